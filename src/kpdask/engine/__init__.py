@@ -1,0 +1,1 @@
+"""Everything that runs on dask: staging, passes, clusters, checkpoints and progress."""

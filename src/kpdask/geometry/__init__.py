@@ -1,0 +1,1 @@
+"""Integers only: configurations, candidates, tiling and the memory plan."""

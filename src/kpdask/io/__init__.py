@@ -1,0 +1,1 @@
+"""Readers, the rules for gaps, and the result store."""

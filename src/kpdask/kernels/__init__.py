@@ -1,0 +1,1 @@
+"""NumPy and numba on one tile or panel. No dask, no xarray."""

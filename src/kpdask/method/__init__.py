@@ -1,0 +1,1 @@
+"""The statistics: selection, fitting, validation and aggregation."""

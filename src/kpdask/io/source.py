@@ -62,3 +62,5 @@ class Source:
     """Sentences for the user: the rule that marks the gaps, and each reading that was taken."""
     fingerprint: Callable[[], str]
     """A digest that changes when the input does."""
+    absent_chunks: Callable[[], int] | None = None
+    """For zarr: counts the stored objects (chunks, or shards) that are absent and read as the fill value."""

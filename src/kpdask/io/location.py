@@ -1,0 +1,124 @@
+"""A path or URL, with what it takes to reach it from any process."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import PurePosixPath
+from typing import IO, Any, TypeVar
+
+import fsspec
+
+from kpdask.errors import InputError, KpdaskError
+from kpdask.io.extras import require
+from kpdask.io.retry import retrying
+
+T = TypeVar("T")
+
+_VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified", "created")
+
+
+@dataclass(frozen=True)
+class Location:
+    url: str
+    """An absolute path, or a URL."""
+    name: str
+    """As the user wrote it, for messages."""
+    storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None) -> "Location":
+        name = os.fspath(path)
+        url = name.removeprefix("file://")
+        if "://" not in url:
+            return cls(os.path.abspath(os.path.expanduser(url)), name)
+        if url.startswith(("s3://", "s3a://")):
+            require("s3fs", "s3")
+        return cls(url.rstrip("/"), name, storage_options or {})
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.url).suffix.lower()
+
+    def child(self, name: str) -> "Location":
+        return replace(self, url=f"{self.url}/{name}", name=f"{self.name.rstrip('/')}/{name}")
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec filesystem and the path within it. Cached listings would hide changes."""
+        filesystem, path = fsspec.core.url_to_fs(self.url, **self.storage_options)
+        filesystem.invalidate_cache()
+        return filesystem, path
+
+    def open(self) -> IO[bytes]:
+        if self.is_local:
+            return open(self.url, "rb")
+        filesystem, path = self.filesystem()
+        return filesystem.open(path, "rb", block_size=2**20)
+
+    def head(self, size: int) -> bytes:
+        with self.open() as file:
+            return file.read(size)
+
+    def info(self) -> dict[str, Any] | None:
+        """fsspec's details, "type" and "size" among them, or None if nothing is there."""
+        filesystem, path = self.filesystem()
+        try:
+            return filesystem.info(os.path.realpath(path) if self.is_local else path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def size(self) -> int:
+        with self.open() as file:
+            return file.seek(0, os.SEEK_END)
+
+    def matches(self) -> list["Location"]:
+        """What this matches as a glob pattern."""
+        filesystem, pattern = self.filesystem()
+        urls = [
+            path if self.is_local else filesystem.unstrip_protocol(path) for path in filesystem.glob(pattern)
+        ]
+        return [replace(self, url=url, name=url) for url in urls]
+
+    def files(self) -> dict[str, dict[str, Any]]:
+        """The details of this file, or of every file in this folder, by relative name."""
+        filesystem, path = self.filesystem()
+        path = os.path.realpath(path) if self.is_local else path
+        found = filesystem.find(path, detail=True)
+        return {name.removeprefix(path).lstrip("/"): details for name, details in found.items()}
+
+
+def digest_files(locations: Iterable[Location]) -> str:
+    """A digest of names, sizes and times or ETags, which reads no content."""
+    digest = hashlib.sha256()
+    for location in locations:
+        for name, details in sorted(reading(location.files, location.name).items()):
+            # A local file's "created" is its ctime, which a mere chmod changes.
+            keys = _VERSION_KEYS[:2] if location.is_local else _VERSION_KEYS
+            digest.update(repr((name, [str(details.get(key)) for key in keys])).encode())
+    return digest.hexdigest()
+
+
+def reading(action: Callable[[], T], what: str) -> T:
+    """Run a read with retries. Whatever a format's library raises becomes an InputError that names `what`."""
+    try:
+        return retrying(action, f"Reading {what}")
+    except (KpdaskError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
+            advice = "Check the permissions or, for a URL, the credentials and --storage-option."
+        elif isinstance(error, FileNotFoundError):
+            advice = "Check the path, and that every worker can see it."
+        else:
+            advice = "Check that it can be reached, and that it is not truncated or corrupt."
+        raise InputError(
+            f"Cannot read {what}: {str(error).rstrip('.') or type(error).__name__}. {advice}"
+        ) from error
+
+
+def digest_text(*parts: str) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -1,0 +1,215 @@
+"""Start or join a dask cluster, and find out what the current scheduler has to offer."""
+
+import logging
+import os
+import pkgutil
+import sys
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.system import cpu_count
+from dask.utils import parse_bytes
+
+from kpdask._version import __version__
+from kpdask.engine.progress import log
+from kpdask.errors import OptionError, ResourceError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+MEMORY_LIMIT_KEY = "kpdask.memory-limit"
+
+_CONNECT_SECONDS = 10
+_FIRST_WORKER_SECONDS = 600
+_LOOPBACK = "127.0.0.1"
+_SMALLEST_WORKER_BYTES = 300 * 10**6
+
+
+@dataclass(frozen=True)
+class Resources:
+    slots: int
+    """How many tasks run at once."""
+    threads_per_worker: int
+    worker_bytes: int
+    """The smallest worker's memory, which its threads share. Without a cluster, this process is the worker."""
+    driver_bytes: int
+
+
+@contextmanager
+def cluster_for(workers: int | None, memory_limit: str | int | None, scheduler: str | None) -> Iterator[None]:
+    """Make current the scheduler that --workers, --memory-limit and --scheduler ask for."""
+    limit = None if memory_limit is None else _parse_memory(memory_limit)
+    if workers is not None and scheduler is not None:
+        raise OptionError("--workers starts a cluster and --scheduler joins one. Give only one of them.")
+    if workers is not None and workers < 1:
+        raise OptionError(f"--workers must be at least 1, not {workers}.")
+    with ExitStack() as stack:
+        if workers is not None:
+            stack.enter_context(_local_cluster(workers, limit))
+        elif scheduler is not None:
+            stack.enter_context(_join(scheduler))
+        if limit is not None:
+            stack.enter_context(dask.config.set({MEMORY_LIMIT_KEY: limit}))
+        yield
+
+
+def _parse_memory(text: str | int) -> int:
+    with suppress(ValueError, OverflowError):
+        if (size := parse_bytes(text)) >= 10**6:
+            return size
+    raise OptionError(f"--memory-limit {text!r} is not a usable size. Give a number and a unit, as in 2GB.")
+
+
+@contextmanager
+def _local_cluster(workers: int, limit: int | None) -> Iterator[None]:
+    from distributed import Client, LocalCluster
+
+    each = limit or _machine_bytes() // workers
+    if each < _SMALLEST_WORKER_BYTES:
+        raise ResourceError(
+            f"Each worker would have {each / 1e6:.0f} MB, and needs {_SMALLEST_WORKER_BYTES / 1e6:.0f} MB "
+            "to start. Raise --memory-limit, or use fewer --workers."
+        )
+    # The nannies hold BLAS to one thread, and their workers end when this process does, however it ends.
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=each,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster),
+    ):
+        yield
+
+
+def _join(scheduler: str) -> "Client":
+    from distributed import Client
+
+    try:
+        return Client(scheduler, timeout=_CONNECT_SECONDS)
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        raise ResourceError(
+            f"Cannot reach a dask scheduler at {scheduler!r}: {error}. Give the address that "
+            "`dask scheduler` prints, such as tcp://HOST:8786, and check that it is running."
+        ) from error
+
+
+def current_client() -> "Client | None":
+    """The Client that dask would compute on, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if isinstance(client, sys.modules["distributed"].Client) else None
+
+
+def current_resources() -> Resources:
+    """What the current Client offers, or else this machine's threads."""
+    limit = dask.config.get(MEMORY_LIMIT_KEY, None)
+    limit = None if limit is None else _parse_memory(limit)
+    machine, client = _machine_bytes(), current_client()
+    if client is None:
+        is_serial = dask.base.get_scheduler() is dask.local.get_sync
+        threads = 1 if is_serial else dask.config.get("num_workers", None) or cpu_count()
+        return Resources(threads, threads, min(machine, limit * threads) if limit else machine, machine)
+    workers = _workers(client)
+    threads = [worker["nthreads"] for worker in workers]
+    memory = min(worker["memory_limit"] or machine for worker in workers)
+    return Resources(sum(threads), max(threads), min(memory, limit or memory), machine)
+
+
+def _machine_bytes() -> int:
+    """Physical memory, or a lower limit from the cgroup or ulimit."""
+    from distributed.system import memory_limit
+
+    return int(memory_limit())
+
+
+def _workers(client: "Client") -> list[dict[str, Any]]:
+    if not client.nthreads():
+        log.info("Waiting up to %d minutes for a first worker to join", _FIRST_WORKER_SECONDS // 60)
+        try:
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
+        except TimeoutError:
+            raise ResourceError(
+                "The cluster has no workers. Start some with `dask worker ADDRESS`."
+            ) from None
+    # Newer versions of distributed list only a few workers unless told otherwise.
+    return list(client.scheduler_info(n_workers=-1)["workers"].values())
+
+
+def check_workers(paths: Sequence[str], work_dir: Path | None) -> None:
+    """Refuse a cluster whose workers run another kpdask, or do not share this machine's files."""
+    client = current_client()
+    if client is None:
+        return
+    _workers(client)
+    # A function of the standard library, since a worker may have none of ours.
+    for worker, version in _ask(client, pkgutil.resolve_name, "kpdask:__version__").items():
+        if version != __version__:
+            problem = (
+                f"cannot import kpdask ({version})"
+                if isinstance(version, Exception)
+                else f"runs kpdask {version}"
+            )
+            raise ResourceError(f"Worker {worker} {problem}. Install kpdask {__version__} on every worker.")
+    local_paths = [os.path.abspath(path) for path in paths if "://" not in path]
+    for worker, unseen in _ask(client, _first_unseen, local_paths).items():
+        if unseen is not None:
+            raise ResourceError(
+                f"Worker {worker} cannot see the input {unseen!r}. "
+                "Put it on a file system that all workers share, or give a URL."
+            )
+    if work_dir is not None:
+        _check_work_dir(client, work_dir.absolute())
+
+
+def _ask(client: "Client", question: Any, *args: Any) -> dict[str, Any]:
+    """Each worker's answer or exception. One that is lost meanwhile is no reason to stop."""
+    from distributed.comm import CommClosedError
+
+    answers = client.run(question, *args, on_error="return")
+    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, CommClosedError)}
+
+
+def _first_unseen(paths: Sequence[str]) -> str | None:
+    return next((path for path in paths if not os.access(path, os.R_OK)), None)
+
+
+def _check_work_dir(client: "Client", work_dir: Path) -> None:
+    advice = "Give --work-dir a folder that this machine and all workers share and may write in."
+    probe = work_dir / f"probe-{uuid.uuid4().hex}"
+    with ExitStack() as cleanup:
+        try:
+            for folder in reversed([probe, *probe.parents]):
+                if not folder.exists():
+                    folder.mkdir()
+                    cleanup.callback(_remove_folder, folder)
+        except OSError as error:
+            raise ResourceError(f"Cannot write in {str(work_dir)!r}: {error}. {advice}") from error
+        for worker, answer in _ask(client, _write_in, str(probe)).items():
+            if isinstance(answer, Exception):
+                problem = "see" if isinstance(answer, FileNotFoundError) else "write in"
+                raise ResourceError(f"Worker {worker} cannot {problem} {str(work_dir)!r}. {advice}")
+
+
+def _remove_folder(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _write_in(folder: str) -> None:
+    path = Path(folder, uuid.uuid4().hex)
+    path.touch()
+    path.unlink()

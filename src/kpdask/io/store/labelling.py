@@ -1,0 +1,110 @@
+"""Turn an input's names, attributes and coordinates into ones that a zarr store can hold."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kpdask.io.source import Labels
+from kpdask.io.store.layout import PENDING_ROOT, ROOT
+
+_FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked")
+_SUFFIXES = ("", "_flag", "_std")
+_LARGEST_WHOLE_COORDINATE_BYTES = 2**24
+
+
+def json_ready(value: Any) -> Any:
+    """The value in plain Python types. What JSON has no type for becomes text."""
+    if isinstance(value, Mapping):
+        return {str(key): json_ready(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return json_ready(value[()])
+    if isinstance(value, list | tuple | np.ndarray):
+        return [json_ready(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, np.floating):
+        return float(value)
+    if isinstance(value, np.generic) and value.dtype.kind in "biuU":
+        return value.item()
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def node_name(name: object) -> str:
+    """A name that zarr takes for one node, and not for a path or for its own metadata."""
+    text = re.sub(r"[/\\]", "_", str(name).strip("/"))
+    reserved = not text.strip(".") or text.startswith("__") or text in (ROOT, PENDING_ROOT)
+    return f"data{text}" if reserved else text
+
+
+def storable(labels: Labels) -> Labels:
+    """The labels under the names that they have in the store."""
+    coords = labels.coords
+    stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
+    coords = coords.reset_index(stacked)
+    coords = coords.rename(
+        {old: node_name(old) for old in {*coords.variables, *coords.dims} if node_name(old) != old}
+    )
+    dims = tuple(map(node_name, labels.dims))
+    name = node_name(labels.name)
+    while any(name + suffix in {*coords.variables, *dims} for suffix in _SUFFIXES):
+        name += "_filled"
+    return replace(labels, name=name, dims=dims, coords=coords)
+
+
+def field_names(name: str) -> list[str]:
+    return [name + suffix for suffix in _SUFFIXES]
+
+
+def field_attrs(labels: Labels) -> dict[str, dict[str, Any]]:
+    """The names and attributes of the values, the flags and the standard deviations, in this order."""
+    name, flag, std = field_names(storable(labels).name)
+    attrs = json_ready(labels.attrs)
+    grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
+    units = {key: attrs[key] for key in ("units",) if key in attrs}
+    return {
+        name: {**attrs, "ancillary_variables": flag},
+        flag: {
+            "long_name": f"origin of each value of {name}",
+            "flag_values": list(range(len(_FLAG_MEANINGS))),
+            "flag_meanings": " ".join(_FLAG_MEANINGS),
+            **grid,
+        },
+        std: {"long_name": f"standard deviation of the prediction of {name}", **units, **grid},
+    }
+
+
+def inherited_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The input's global attributes, without those of any kpdask run that made it."""
+    return {key: value for key, value in json_ready(attrs).items() if not key.startswith("kpdask_")}
+
+
+def freshly_encoded(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy without the chunks, codecs and packing of the file that it came from."""
+    variables = {name: _fresh_variable(variable) for name, variable in dataset.variables.items()}
+    fresh = xr.Dataset(variables, attrs=json_ready(dataset.attrs))
+    return fresh.set_coords(list(dataset.coords))
+
+
+def _fresh_variable(variable: xr.Variable) -> xr.Variable:
+    links = {key: variable.encoding[key] for key in ("bounds", "grid_mapping") if key in variable.encoding}
+    attrs = json_ready({**links, **variable.attrs})
+    encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
+    is_numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
+    if is_numeric and variable.nbytes > _LARGEST_WHOLE_COORDINATE_BYTES:
+        # The coordinates of a curvilinear grid can be as large as the data.
+        chunked = variable.to_base_variable().chunk(dict.fromkeys(variable.dims, "auto"))
+        even = chunked.chunk({dim: max(sizes) for dim, sizes in chunked.chunksizes.items()})
+        return xr.Variable(variable.dims, even.data, attrs)
+    values = np.asarray(variable.values)
+    is_cftime = values.size > 0 and hasattr(values.flat[0], "calendar")
+    if values.dtype.kind in "OSUT" and not is_cftime:
+        # Only strings of variable length have a settled form in zarr v3.
+        texts = [str(json_ready(item)) for item in values.flat]
+        values = np.array(texts, dtype=object).reshape(values.shape)
+    elif encoding and "dtype" in variable.encoding:
+        encoding["dtype"] = variable.encoding["dtype"]
+    return xr.Variable(variable.dims, values, attrs, encoding)

@@ -1,0 +1,38 @@
+"""The names and marks that make up the store's format."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+FORMAT_VERSION = 1
+
+ROOT = "zarr.json"
+PENDING_ROOT = "zarr.json.pending"
+"""Where an unfinished store keeps its root metadata, so that no zarr reader opens it."""
+
+# Suffixes of what lies beside an output while it is being written.
+DRAFT = ".kpdask-draft"
+OLD = ".kpdask-old"
+LOCK = ".kpdask-lock"
+WORK = ".kpdask-work"
+
+Kind = Literal["result", "simulation"]
+VERSION_ATTRS: dict[Kind, str] = {
+    "result": "kpdask_format_version",
+    "simulation": "kpdask_simulation_version",
+}
+"""The root attribute that marks each kind of store, and holds the version of its format."""
+
+LABELS_ATTR = "kpdask_labels"
+MODEL = "model"
+
+
+def subgroup_name(name: str, root_attrs: Mapping[str, Any]) -> str:
+    """Where a subgroup lies. It gives way to the user's names: ensembles often have a `model` coordinate."""
+    labels = root_attrs.get(LABELS_ATTR)
+    if labels is not None and name in (labels["name"], *labels["coords"]):
+        return f"kpdask_{name}"
+    return name
+
+
+def pieces_group(root_attrs: Mapping[str, Any]) -> str:
+    return f"{subgroup_name(MODEL, root_attrs)}/pieces"

@@ -30,7 +30,7 @@ class Killed(BaseException):
 
 def claim(place, *, inputs=(), overwrite=False, resume=False, enter=claim_output):
     options = place.storage_options
-    return enter(place.address, inputs=inputs, overwrite=overwrite, resume=resume, storage_options=options)
+    return enter(place.url, inputs=inputs, overwrite=overwrite, resume=resume, storage_options=options)
 
 
 def fill(draft, value):
@@ -46,7 +46,7 @@ def write_result(place, value, **options):
 
 
 def value_at(place):
-    return float(open_result(place.address, place.storage_options).dataset()["data"][0])
+    return float(open_result(place.url, place.storage_options).dataset()["data"][0])
 
 
 def snapshot(folder):
@@ -92,19 +92,19 @@ def test_an_existing_result_is_kept_until_its_replacement_is_whole(tmp_path, out
 
 @pytest.mark.parametrize("make", [os.mkdir, zarr.create_group, lambda path: open(path, "w").close()])
 def test_only_a_result_is_ever_replaced(tmp_path, local, make):
-    make(local.address)
+    make(local.url)
     assert_refused(tmp_path, local, "not a kpdask result", overwrite=True)
 
 
 @pytest.mark.parametrize("source", ["out.zarr", "out.zarr/data", ".", "link", "out.zarr.kpdask-draft"])
 def test_an_output_that_overlaps_an_input_is_refused(tmp_path, local, source):
     write_result(local, 1)
-    (tmp_path / "link").symlink_to(local.address)
+    (tmp_path / "link").symlink_to(local.url)
     assert_refused(tmp_path, local, "overlaps", inputs=[str(tmp_path / source)], overwrite=True)
 
 
 def test_urls_overlap_too(tmp_path, remote):
-    assert_refused(tmp_path, remote, "overlaps", inputs=[f"{remote.address}/data"])
+    assert_refused(tmp_path, remote, "overlaps", inputs=[f"{remote.url}/data"])
 
 
 def test_unwritable_places_are_refused(tmp_path):
@@ -152,7 +152,8 @@ def test_a_second_job_is_refused(tmp_path, output):
 def test_a_killed_job_leaves_no_lock_stuck(tmp_path, local, remote):
     script = (
         "import sys; from kpdask.io.store.locking import lock; from kpdask.io.store.place import Place\n"
-        f"held = lock({local!r}), lock({remote!r}); print(flush=True); sys.stdin.read()"
+        f"held = lock(Place.of({local.url!r})), lock(Place.of({remote.url!r}, {remote.storage_options!r}))\n"
+        "print(flush=True); sys.stdin.read()"
     )
     with subprocess.Popen(
         [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
@@ -188,7 +189,7 @@ def test_a_lease_from_another_host_holds_only_while_it_is_renewed(remote, monkey
 def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatch):
     def mortal(action, steps_left):
         def step(*args, **kwargs):
-            if not getattr(args[0], "address", "").endswith("-lock") and next(steps_left) <= 0:
+            if not getattr(args[0], "url", "").endswith("-lock") and next(steps_left) <= 0:
                 raise Killed
             return action(*args, **kwargs)
 
@@ -206,7 +207,7 @@ def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatc
                 patch.setattr(owner, name, dying(getattr(owner, name)))
             draft.commit({})
             break
-        if is_result(output.address, output.storage_options):
+        if is_result(output.url, output.storage_options):
             assert value_at(output) in (old, new)
         with claim(output, resume=True) as draft:
             assert draft.finished is not None
@@ -218,7 +219,7 @@ def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatc
 
 def test_an_old_result_comes_back_if_its_replacement_is_gone(tmp_path, local):
     write_result(local, 1)
-    os.rename(local.address, f"{local.address}.kpdask-old")
+    os.rename(local.url, f"{local.url}.kpdask-old")
     assert_refused(tmp_path, local, "--overwrite")
     with claim(local, overwrite=True):
         assert value_at(local) == 1

@@ -1,13 +1,17 @@
 """Start or join a dask cluster, and find out what the current scheduler has to offer."""
 
+import asyncio
 import logging
 import os
 import pkgutil
+import signal
 import sys
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 MEMORY_LIMIT_KEY = "kpdask.memory-limit"
 
 _CONNECT_SECONDS = 10
+_DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 _SMALLEST_WORKER_BYTES = 300 * 10**6
@@ -36,7 +41,7 @@ class Resources:
     """How many tasks run at once."""
     threads_per_worker: int
     worker_bytes: int
-    """The smallest worker's memory, which its threads share. Without a cluster, this process is the worker."""
+    """The smallest worker's memory, shared by its threads. Without a cluster, this process is the worker."""
     driver_bytes: int
 
 
@@ -52,10 +57,32 @@ def cluster_for(workers: int | None, memory_limit: str | int | None, scheduler: 
         if workers is not None:
             stack.enter_context(_local_cluster(workers, limit))
         elif scheduler is not None:
+            from distributed.utils import silence_logging_cmgr
+
+            stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
             stack.enter_context(_join(scheduler))
         if limit is not None:
             stack.enter_context(dask.config.set({MEMORY_LIMIT_KEY: limit}))
+        if workers is not None or scheduler is not None:
+            stack.enter_context(_losses_explained())
         yield
+
+
+@contextmanager
+def _losses_explained() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ResourceError(
+            "Workers died again and again on one task, most likely for lack of memory. Give each more memory."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise ResourceError(
+            "The scheduler was lost, or it cancelled the work. Check that it is running, and try again."
+        ) from error
 
 
 def _parse_memory(text: str | int) -> int:
@@ -75,23 +102,44 @@ def _local_cluster(workers: int, limit: int | None) -> Iterator[None]:
             f"Each worker would have {each / 1e6:.0f} MB, and needs {_SMALLEST_WORKER_BYTES / 1e6:.0f} MB "
             "to start. Raise --memory-limit, or use fewer --workers."
         )
-    # The nannies hold BLAS to one thread, and their workers end when this process does, however it ends.
-    with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            processes=True,
-            memory_limit=each,
-            host=_LOOPBACK,
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster),
-    ):
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        with _children_deaf_to_ctrl_c():
+            # Nannies hold BLAS to one thread, and their workers end when this process does, however it ends.
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                memory_limit=each,
+                host=_LOOPBACK,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                silence_logs=logging.CRITICAL + 1,
+            )
+            stack.enter_context(cluster)
+        stack.callback(cluster.sync, _dismiss, list(cluster.workers.values()))
+        stack.enter_context(Client(cluster))
         yield
+
+
+async def _dismiss(nannies: Sequence[Any]) -> None:
+    """Left to itself, the cluster would wait several seconds for tasks whose results nobody wants."""
+    closings = (nanny.close(timeout=_DISMISS_SECONDS) for nanny in nannies)
+    await asyncio.gather(*closings, return_exceptions=True)
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal interrupts the whole process group, but only the driver should answer."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would unblock the signal.
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _join(scheduler: str) -> "Client":

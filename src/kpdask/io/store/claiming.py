@@ -54,7 +54,7 @@ def claim_output(
     place = _usable_place(output, inputs, storage_options)
     with ExitStack() as stack:
         if place.is_local:
-            for folder in reversed(Path(place.address).parents):
+            for folder in reversed(Path(place.url).parents):
                 if not folder.exists():
                     writing(place, lambda folder=folder: folder.mkdir(exist_ok=True))  # type: ignore[misc]
                     stack.callback(_remove_if_empty, folder)
@@ -62,7 +62,7 @@ def claim_output(
         stack.callback(held.release)
         occupied = _check_occupant(place, kind, overwrite or resume)
         writing(place, lambda: recover(place))
-        finished = open_result(place.address, storage_options) if occupied and not overwrite else None
+        finished = open_result(place.url, storage_options) if occupied and not overwrite else None
         is_fresh = finished is not None or writing(place, lambda: _prepare_draft(place, resume))
         yield Draft(held.permit, kind, *_room(place), is_fresh=is_fresh, finished=finished)
 
@@ -104,11 +104,11 @@ def _usable_place(
                 f"Cannot write {place}: no permission to write in {str(folder)!r}. "
                 "Change its permissions, or choose another output."
             )
-    elif place.address.startswith(("http://", "https://")) or "::" in place.address:
+    elif place.url.startswith(("http://", "https://")) or "::" in place.url:
         raise OutputError(f"Cannot write {place}: it is a read-only or chained URL. Choose another output.")
-    elif any(character in place.address for character in "*?["):
+    elif any(character in place.url for character in "*?["):
         raise OutputError(f"Cannot write {place}: *, ? and [ are wildcards in a URL. Choose another name.")
-    elif "/" not in place.address.partition("://")[2] and place.address.startswith(("s3", "gs", "gcs", "az")):
+    elif "/" not in place.url.partition("://")[2] and place.url.startswith(("s3", "gs", "gcs", "az")):
         raise OutputError(f"{place} is a whole bucket. Name a store in it, such as {place / 'filled.zarr'}.")
     return place
 
@@ -119,10 +119,10 @@ def _refuse_overlap(output: Place, path: str) -> None:
     if source.is_local != output.is_local:
         return
     # A link inside the output would go with it, wherever it points.
-    spellings = {source.address, os.path.abspath(stored)} if source.is_local else {source.address}
+    spellings = {source.url, os.path.abspath(stored)} if source.is_local else {source.url}
     for spelling in spellings:
         for suffix in ("", DRAFT, OLD, LOCK, WORK):
-            ours, theirs = (Path(name.split("://")[-1]) for name in (output.address + suffix, spelling))
+            ours, theirs = (Path(name.split("://")[-1]) for name in (output.url + suffix, spelling))
             if ours.is_relative_to(theirs) or theirs.is_relative_to(ours):
                 raise OutputError(
                     f"The output {output} overlaps the input {path!r}. Choose an output outside the input."
@@ -143,17 +143,17 @@ def _check_occupant(output: Place, kind: Kind, may_exist: bool) -> bool:
         raise OutputError(
             f"{output} already exists. Pass --overwrite to replace it, or choose another output."
         )
-    if occupant.is_local and not os.access(occupant.address, os.W_OK):
+    if occupant.is_local and not os.access(occupant.url, os.W_OK):
         raise OutputError(f"{output} is write-protected. Change its permissions, or choose another output.")
     return True
 
 
 def _nearest_folder(place: Place) -> Path:
-    return next((folder for folder in Path(place.address).parents if os.path.exists(folder)), Path("/"))
+    return next((folder for folder in Path(place.url).parents if os.path.exists(folder)), Path("/"))
 
 
 def _room(output: Place) -> Room:
     if output.is_local:
-        return Room(Path(output.beside(WORK).address), shutil.disk_usage(_nearest_folder(output)).free)
-    digest = sha256(output.address.encode()).hexdigest()[:16]
+        return Room(Path(output.beside(WORK).url), shutil.disk_usage(_nearest_folder(output)).free)
+    digest = sha256(output.url.encode()).hexdigest()[:16]
     return Room(Path(tempfile.gettempdir(), digest + WORK), None)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +19,6 @@ from kpdask.io.store.fields import CODEC, FieldWriter, field_keys, require_array
 from kpdask.io.store.hiding import HiddenRoot
 from kpdask.io.store.labelling import (
     field_attrs,
-    field_names,
     freshly_encoded,
     inherited_attrs,
     json_ready,
@@ -123,7 +122,7 @@ class Draft:
         root.attrs[layout.LABELS_ATTR] = json_ready(record)
         for name, _ in list(root.groups()):
             if (new_name := layout.subgroup_name(name, root.attrs)) != name:
-                fs, path = self._place.locate()
+                fs, path = self._place.filesystem()
                 fs.mv(f"{path}/{name}", f"{path}/{new_name}", recursive=True)
 
     def write_table(self, name: str, table: xr.Dataset) -> None:
@@ -172,7 +171,7 @@ class Draft:
 
         def seal(root: zarr.Group) -> None:
             self._verify(root)
-            root.attrs.update({**json_ready(attrs), **marks})
+            root.attrs.update(json_ready({**attrs, **marks}))
             with warnings.catch_warnings():
                 # zarr warns that this is an extension of the format; xarray warns if it is absent.
                 warnings.filterwarnings("ignore", message="Consolidated metadata")
@@ -184,7 +183,7 @@ class Draft:
         writing(output, lambda: swap_in(output))
 
     def _verify(self, root: zarr.Group) -> None:
-        present = self._place.files()
+        present = self._place.file_names()
         for name in present:
             if name.endswith(".partial"):  # Left by a writer that was killed.
                 (self._place / name).remove_file()

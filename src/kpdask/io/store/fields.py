@@ -49,7 +49,8 @@ def require_array(
             overwrite=True,
         )
     # Chunks of the fill value alone are stored too, so that an absent chunk is always a lost one.
-    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config={"write_empty_chunks": True}))
+    metadata: Any = array.metadata
+    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
 
 
 def chunk_key(array: zarr.Array, index: tuple[int, ...]) -> str:

@@ -44,7 +44,7 @@ class FileLock:
 
     def __init__(self, output: Place) -> None:
         self.permit = Permit(output)
-        self._path = output.beside(LOCK).address
+        self._path = output.beside(LOCK).url
         while True:
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             try:
@@ -87,7 +87,7 @@ class Lease:
         self._file = output.beside(LOCK)
         if _wait_out_lease(output):
             self._file.remove_file()
-        fs, path = self._file.locate()
+        fs, path = self._file.filesystem()
         try:
             fs.pipe_file(path, self._content(), mode="create")
         except FileExistsError:
@@ -172,7 +172,7 @@ def refuse_if_locked(output: Place) -> None:
     """The refusal that `lock` would make, with nothing changed."""
     if output.is_local:
         with suppress(_NoFileLocks):
-            with suppress(FileNotFoundError), open(output.beside(LOCK).address, "r+b") as file:
+            with suppress(FileNotFoundError), open(output.beside(LOCK).url, "r+b") as file:
                 _flock(file.fileno(), output)
             return
     _wait_out_lease(output)

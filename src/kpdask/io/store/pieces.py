@@ -1,19 +1,18 @@
 """Ragged collections in the model: one flat array for each tile, written and read by workers."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import zarr
 
-from kpdask.errors import InputError
+from kpdask.io.location import reading
 from kpdask.io.store.fields import chunk_key, require_array
 from kpdask.io.store.labelling import node_name
 from kpdask.io.store.locking import Permit
-from kpdask.io.store.place import Place, reading, require_files, writing
+from kpdask.io.store.place import Place, require_files, writing
 
 _LONGEST_CHUNK = 2**20
 
@@ -71,7 +70,7 @@ class Shelf:
     group: str
 
     def get(self, name: str, number: int) -> np.ndarray:
-        return reading(self.place, lambda: self._read(f"{self.group}/{node_name(name)}", number))
+        return reading(lambda: self._read(f"{self.group}/{node_name(name)}", number), str(self.place))
 
     def _read(self, path: str, number: int) -> np.ndarray:
         store = self.place.store(read_only=True)

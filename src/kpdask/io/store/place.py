@@ -1,4 +1,4 @@
-"""A local path or a URL, and the few file operations that the store needs on either."""
+"""The few file operations that the store needs, on a local path or a URL."""
 
 import errno
 import json
@@ -6,75 +6,54 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar, cast
 
-import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from kpdask.errors import InputError, KpdaskError, OptionError, OutputError
-from kpdask.io.extras import require
+from kpdask.errors import InputError, KpdaskError, OutputError
+from kpdask.io.location import Location
 from kpdask.io.retry import retrying
 from kpdask.io.store.layout import ROOT
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
+_RESUMING = "`kpdask complete --resume` keeps the work done so far."
 
-@dataclass(frozen=True)
-class Place:
-    """Small and picklable. A local address is absolute, with its symbolic links resolved."""
 
-    address: str
-    storage_options: Mapping[str, Any] | None = None
+class Place(Location):
+    """A location that can be written. A local one has its symbolic links resolved."""
 
     @classmethod
     def of(cls, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Place":
-        text = os.fspath(path).removeprefix("file://")
-        if "://" in text:
-            return cls(text.rstrip("/"), storage_options)
-        return cls(os.path.realpath(os.path.expanduser(text)))
+        given = Location.of(path, dict(storage_options or {}))
+        return cls(
+            os.path.realpath(given.url) if given.is_local else given.url, given.name, given.storage_options
+        )
 
     def __truediv__(self, name: str) -> "Place":
-        return replace(self, address=f"{self.address}/{name}")
+        return cast(Place, self.child(name))
 
     def __str__(self) -> str:
-        return repr(self.address)
+        return repr(self.name)
 
     def beside(self, suffix: str) -> "Place":
-        return replace(self, address=self.address + suffix)
-
-    @property
-    def is_local(self) -> bool:
-        return "://" not in self.address
-
-    def locate(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        """The file system, and the path within it."""
-        if self.is_local:
-            return fsspec.filesystem("file"), self.address
-        if self.address.startswith(("s3://", "s3a://")):
-            require("s3fs", "s3")
-        try:
-            fs, path = fsspec.url_to_fs(self.address, **(self.storage_options or {}))
-        except (ImportError, TypeError, ValueError) as error:
-            raise OptionError(f"Cannot use {self}: {error}. Check the URL and --storage-option.") from error
-        # Workers and other jobs write here too, so no remembered listing can be trusted.
-        fs.invalidate_cache()
-        return fs, path
+        return replace(self, url=self.url + suffix, name=self.name.rstrip("/") + suffix)
 
     def store(self, *, read_only: bool = False) -> Store:
         if self.is_local:
-            return LocalStore(self.address, read_only=read_only)
-        options = {**(self.storage_options or {}), "use_listings_cache": False}
-        return FsspecStore.from_url(self.address, storage_options=options, read_only=read_only)
+            return LocalStore(self.url, read_only=read_only)
+        options = {**self.storage_options, "use_listings_cache": False}
+        return FsspecStore.from_url(self.url, storage_options=options, read_only=read_only)
 
     def exists(self) -> bool:
-        fs, path = self.locate()
+        fs, path = self.filesystem()
         return bool(fs.exists(path))
 
     def read(self) -> bytes | None:
-        fs, path = self.locate()
+        fs, path = self.filesystem()
         try:
             return bytes(fs.cat_file(path))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -82,20 +61,18 @@ class Place:
 
     def write(self, content: bytes) -> None:
         """Write a file, all or nothing."""
-        fs, path = self.locate()
+        fs, path = self.filesystem()
         if self.is_local:
             fs.pipe_file(f"{path}.partial", content)
             os.replace(f"{path}.partial", path)
         else:
             fs.pipe_file(path, content)
 
-    def files(self) -> set[str]:
-        """Every file below, by its relative name."""
-        fs, path = self.locate()
-        return {name[len(path) + 1 :] for name in fs.find(path)} - {""}
+    def file_names(self) -> set[str]:
+        return set(self.files()) - {""}
 
     def remove_file(self) -> None:
-        fs, path = self.locate()
+        fs, path = self.filesystem()
         with suppress(FileNotFoundError):
             fs.rm_file(path)
 
@@ -104,7 +81,7 @@ class Place:
         if not self.exists():
             return
         (self / ROOT).remove_file()
-        fs, path = self.locate()
+        fs, path = self.filesystem()
         if self.is_local:
             shutil.rmtree(path)
         else:
@@ -122,23 +99,11 @@ class Place:
 def writing(place: Place, action: Callable[[], T]) -> T:
     """Run an action on an output, with retries. A lasting failure becomes an OutputError."""
     try:
-        return retrying(action, f"writing {place}")
+        return retrying(action, f"Writing {place}")
     except (KpdaskError, MemoryError):
         raise
     except Exception as error:  # Storage libraries share no base class.
-        raise OutputError(f"Cannot write {place}: {error}. {_way_out(error)}") from error
-
-
-def reading(place: Place, action: Callable[[], T]) -> T:
-    """Run an action on a stored result, with retries. A lasting failure becomes an InputError."""
-    try:
-        return retrying(action, f"reading {place}")
-    except (KpdaskError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"Cannot read {place}: {error}. Check that it is whole and can be reached."
-        ) from error
+        raise OutputError(f"Cannot write {place}: {str(error).rstrip('.')}. {_way_out(error)}") from error
 
 
 def require_files(place: Place, keys: Iterable[str]) -> None:
@@ -151,7 +116,7 @@ def require_files(place: Place, keys: Iterable[str]) -> None:
 def _way_out(error: Exception) -> str:
     code = getattr(error, "errno", None)
     if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return "Free some space and run again with --resume, or choose another output."
-    if isinstance(error, PermissionError) or code == errno.EROFS:
+        return f"Free some space, or choose another output. {_RESUMING}"
+    if isinstance(error, PermissionError) or "Credential" in type(error).__name__ or code == errno.EROFS:
         return "Check the permissions or credentials, or choose another output."
-    return "Check that the storage is there and can be reached, then run again with --resume."
+    return f"Check that the storage is there and can be reached. {_RESUMING}"

@@ -10,19 +10,20 @@ import xarray as xr
 import zarr
 
 from kpdask.errors import InputError
+from kpdask.io.location import reading
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import field_keys
 from kpdask.io.store.labelling import inherited_attrs, node_name
 from kpdask.io.store.pieces import Shelf
-from kpdask.io.store.place import PathLike, Place, reading, require_files
+from kpdask.io.store.place import PathLike, Place, require_files
 
 _VERSION_ATTR = layout.VERSION_ATTRS["result"]
 
 
 def open_group(place: Place, group: str | None = None) -> xr.Dataset:
     """A group of one of our stores, lazily."""
-    return reading(place, lambda: xr.open_zarr(place.store(read_only=True), group=group, zarr_format=3))
+    return reading(lambda: xr.open_zarr(place.store(read_only=True), group=group, zarr_format=3), str(place))
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class StoredResult:
 
     @property
     def path(self) -> str:
-        return self.place.address
+        return self.place.url
 
     @cached_property
     def labels(self) -> Labels:
@@ -51,11 +52,11 @@ class StoredResult:
         return open_group(self.place)
 
     def subgroups(self) -> list[str]:
-        return reading(self.place, lambda: sorted(self._root().group_keys()))
+        return reading(lambda: sorted(self._root().group_keys()), str(self.place))
 
     def table(self, name: str) -> xr.Dataset:
         table = open_group(self.place, self._subgroup(name).path)
-        return reading(self.place, lambda: table.load(scheduler="synchronous"))
+        return reading(lambda: table.load(scheduler="synchronous"), str(self.place))
 
     def model(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The model's description and its small arrays."""
@@ -67,13 +68,13 @@ class StoredResult:
             require_files(self.place, (key for node in nodes.values() for key in field_keys(node)))
             return attrs["description"], {name: np.asarray(node[...]) for name, node in nodes.items()}
 
-        return reading(self.place, read)
+        return reading(read, str(self.place))
 
     def _root(self) -> zarr.Group:
         return zarr.open_group(self.place.store(read_only=True), mode="r", zarr_format=3)
 
     def _subgroup(self, name: str) -> zarr.Group:
-        group = reading(self.place, lambda: self._root().get(layout.subgroup_name(name, self.attrs)))
+        group = reading(lambda: self._root().get(layout.subgroup_name(name, self.attrs)), str(self.place))
         if not isinstance(group, zarr.Group):
             raise InputError(f"{self.place} has no {name!r} subgroup. It has: {', '.join(self.subgroups())}.")
         return group
@@ -82,7 +83,7 @@ class StoredResult:
 def is_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> bool:
     """Whether a finished result, of any format version, is there."""
     place = Place.of(path, storage_options)
-    return _VERSION_ATTR in reading(place, place.root_attrs)
+    return _VERSION_ATTR in reading(place.root_attrs, str(place))
 
 
 def is_unfinished(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> bool:
@@ -94,12 +95,12 @@ def is_unfinished(path: PathLike, storage_options: Mapping[str, Any] | None = No
             return (place / layout.PENDING_ROOT).exists() and not (place / layout.ROOT).exists()
         return any(place.beside(suffix).exists() for suffix in (layout.DRAFT, layout.WORK, layout.LOCK))
 
-    return reading(place, look)
+    return reading(look, str(place))
 
 
 def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> StoredResult:
     place = Place.of(path, storage_options)
-    attrs = reading(place, place.root_attrs)
+    attrs = reading(place.root_attrs, str(place))
     version = attrs.get(_VERSION_ATTR)
     if version is None:
         if is_unfinished(path, storage_options):
@@ -107,7 +108,7 @@ def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None
                 f"{place} is an unfinished result: its job is still running, or was stopped. "
                 "To finish a stopped job, run its command again with --resume."
             )
-        problem = "is not a kpdask result" if reading(place, place.exists) else "does not exist"
+        problem = "is not a kpdask result" if reading(place.exists, str(place)) else "does not exist"
         raise InputError(f"{place} {problem}. Give the output of `kpdask complete`.")
     if version != layout.FORMAT_VERSION:
         raise InputError(

@@ -19,8 +19,8 @@ def _rename_in(draft: Place, output: Place) -> None:
     old = output.beside(OLD)
     if draft.exists():
         if output.exists():
-            os.rename(output.address, old.address)
-        os.rename(draft.address, output.address)
+            os.rename(output.url, old.url)
+        os.rename(draft.url, output.url)
     (output / PENDING_ROOT).remove_file()
     old.remove_store()
 
@@ -32,13 +32,13 @@ def _copy_in(draft: Place, output: Place) -> None:
         # This marks the output as ours for as long as it has no root.
         (output / PENDING_ROOT).write(root)
         (output / ROOT).remove_file()
-        fs, target = output.locate()
-        _, source = draft.locate()
-        names = sorted(draft.files() - {ROOT, PENDING_ROOT})
-        for name in output.files() - {PENDING_ROOT, *names}:
+        fs, target = output.filesystem()
+        _, source = draft.filesystem()
+        names = sorted(draft.file_names() - {ROOT, PENDING_ROOT})
+        for name in output.file_names() - {PENDING_ROOT, *names}:
             (output / name).remove_file()
         fs.copy([f"{source}/{name}" for name in names], [f"{target}/{name}" for name in names])
-        if lost := set(names) - output.files():
+        if lost := set(names) - output.file_names():
             raise OSError(f"{len(lost)} objects were not copied into place, {min(lost)!r} among them")
         (output / ROOT).write(root)
     (output / PENDING_ROOT).remove_file()
@@ -57,7 +57,7 @@ def recover(output: Place) -> None:
     """Finish a swap that was interrupted."""
     whole, old = stranded(output), output.beside(OLD)
     if whole == old:
-        os.rename(old.address, output.address)
+        os.rename(old.url, output.url)
     elif whole is not None:
         swap_in(output)
     old.remove_store()

@@ -134,5 +134,6 @@ def test_a_signal_stops_a_busy_job_promptly_and_leaves_no_process(workers, numbe
         stderr = job.stderr.read()  # Ends when the children, which share it, have ended too.
     assert time.monotonic() - start < 8
     assert bool(children) == bool(workers)
+    assert "Warning" not in stderr
     if number != signal.SIGKILL:
         assert (job.returncode, stderr) == (128 + number, "\nStopped. Resume it.\n")

@@ -10,6 +10,7 @@ import sys
 import time
 import uuid
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -141,6 +142,28 @@ def test_a_full_disk_is_named_and_the_old_result_survives(local, monkeypatch):
     with pytest.raises(OutputError, match="Free some space"):
         write_result(local, 2, overwrite=True)
     assert value_at(local) == 1
+
+
+def test_the_model_gives_way_to_a_variable_of_its_name(output):
+    with claim(output) as draft:
+        draft.write_model({"rank": 1}, {})
+        draft.write_labels(replace(LABELS, name="model"))
+        draft.create_pieces("long", [2], np.float32).put(0, np.ones(2))
+        draft.commit({})
+    result = open_result(output.url, output.storage_options)
+    assert result.subgroups() == ["kpdask_model"]
+    assert result.model() == ({"rank": 1}, {})
+    assert list(result.shelf.get("long", 0)) == [1, 1]
+
+
+def test_a_file_system_without_locks_falls_back_to_a_lease(tmp_path, local, monkeypatch):
+    def unsupported(*args):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    with claim(local):
+        assert_refused(tmp_path, local, "Another job")
+    assert not os.listdir(tmp_path)
 
 
 def test_a_second_job_is_refused(tmp_path, output):

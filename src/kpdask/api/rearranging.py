@@ -12,7 +12,7 @@ import xarray as xr
 
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.configuration import Configuration, Shape, format_shape
-from kpdask.io.lazy import box_size, from_pieces
+from kpdask.io.lazy import box_size
 from kpdask.io.readers.variable import box_shape, split, whole
 
 
@@ -55,8 +55,10 @@ def unrearrange(matrix: Any, block: Sequence[int], shape: Sequence[int]) -> Any:
     shapes = [box_shape(box) for box in split(whole(shape), size)]
     rows = tuple(prod(Configuration.of(each, block).grid) for each in shapes)
     runs = matrix.rechunk((rows, -1)).to_delayed().ravel()
-    pieces = [dask.delayed(_assemble)(run, block, each) for run, each in zip(runs, shapes, strict=True)]
-    return from_pieces(pieces, shape, size, matrix.dtype)
+    pieces = np.empty(len(shapes), object)
+    for number, (run, each) in enumerate(zip(runs, shapes, strict=True)):
+        pieces[number] = da.from_delayed(dask.delayed(_assemble)(run, block, each), each, matrix.dtype)
+    return da.block(pieces.reshape(Configuration.of(shape, size).grid).tolist())
 
 
 def _assemble(rows: np.ndarray, block: Shape, shape: Shape) -> np.ndarray:
@@ -75,7 +77,7 @@ def _unwrapped(array: Any) -> Any:
         if hasattr(array, "chunks"):
             array = da.from_array(array)
         elif np.ma.isMaskedArray(array):
-            array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+            array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
         else:
             array = np.asarray(array)
     if array.dtype.kind not in "biufc" or array.ndim == 0:

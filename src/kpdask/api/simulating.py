@@ -76,8 +76,8 @@ def simulate(
         needed = prod(shape) * _DTYPE.itemsize * (1 + rate)
         if draft.free_bytes is not None and needed > draft.free_bytes:
             raise ResourceError(
-                f"The simulation needs about {needed / 1e9:,.1f} GB, and {draft.free_bytes / 1e9:,.1f} GB are "
-                "free at the output. Choose a smaller --shape, or another output."
+                f"The simulation needs about {needed / 1e9:,.1f} GB, and {draft.free_bytes / 1e9:,.1f} GB "
+                "are free at the output. Choose a smaller --shape, or another output."
             )
         fields = {name: (_DTYPE, field_attrs) for name, field_attrs in _FIELD_ATTRS.items()}
         _write_chunks(simulation, draft.create_arrays(labels, chunks, fields), chunks)

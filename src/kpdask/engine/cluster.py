@@ -134,12 +134,21 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
     if sys.platform == "win32":
         yield
         return
-    resource_tracker.ensure_running()  # Starting it later would unblock the signal.
+    _start_resource_tracker()  # Starting it later would unblock the signal.
     earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+def _start_resource_tracker() -> None:
+    """It inherits our warning options, and would complain of each killed worker's semaphores."""
+    sys.warnoptions.append("ignore")
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
 
 
 def _join(scheduler: str) -> "Client":

@@ -122,8 +122,7 @@ class Draft:
         root.attrs[layout.LABELS_ATTR] = json_ready(record)
         for name, _ in list(root.groups()):
             if (new_name := layout.subgroup_name(name, root.attrs)) != name:
-                fs, path = self._place.filesystem()
-                fs.mv(f"{path}/{name}", f"{path}/{new_name}", recursive=True)
+                (self._place / name).move_store(self._place / new_name)
 
     def write_table(self, name: str, table: xr.Dataset) -> None:
         """Write a small Dataset as a subgroup."""

@@ -4,7 +4,7 @@ import errno
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar, cast
@@ -70,6 +70,20 @@ class Place(Location):
 
     def file_names(self) -> set[str]:
         return set(self.files()) - {""}
+
+    def copy_files(self, names: Collection[str], target: "Place") -> None:
+        """Copy within one file system, which an object store does without moving the data here."""
+        (fs, source), (_, destination) = self.filesystem(), target.filesystem()
+        fs.copy([f"{source}/{name}" for name in names], [f"{destination}/{name}" for name in names])
+        if lost := set(names) - target.file_names():
+            raise OSError(f"{len(lost)} files were not copied to {target}, {min(lost)!r} among them")
+
+    def move_store(self, target: "Place") -> None:
+        if self.is_local:
+            os.rename(self.url, target.url)
+        else:
+            self.copy_files(self.file_names(), target)
+            self.remove_store()
 
     def remove_file(self) -> None:
         fs, path = self.filesystem()

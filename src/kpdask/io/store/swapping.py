@@ -1,7 +1,5 @@
 """Put a whole draft in the output's place. Whichever step a kill interrupts, a whole result survives."""
 
-import os
-
 from kpdask.io.store.layout import DRAFT, OLD, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place
 
@@ -19,8 +17,8 @@ def _rename_in(draft: Place, output: Place) -> None:
     old = output.beside(OLD)
     if draft.exists():
         if output.exists():
-            os.rename(output.url, old.url)
-        os.rename(draft.url, output.url)
+            output.move_store(old)
+        draft.move_store(output)
     (output / PENDING_ROOT).remove_file()
     old.remove_store()
 
@@ -32,14 +30,10 @@ def _copy_in(draft: Place, output: Place) -> None:
         # This marks the output as ours for as long as it has no root.
         (output / PENDING_ROOT).write(root)
         (output / ROOT).remove_file()
-        fs, target = output.filesystem()
-        _, source = draft.filesystem()
-        names = sorted(draft.file_names() - {ROOT, PENDING_ROOT})
+        names = draft.file_names() - {ROOT, PENDING_ROOT}
         for name in output.file_names() - {PENDING_ROOT, *names}:
             (output / name).remove_file()
-        fs.copy([f"{source}/{name}" for name in names], [f"{target}/{name}" for name in names])
-        if lost := set(names) - output.file_names():
-            raise OSError(f"{len(lost)} objects were not copied into place, {min(lost)!r} among them")
+        draft.copy_files(names, output)
         (output / ROOT).write(root)
     (output / PENDING_ROOT).remove_file()
     draft.remove_store()
@@ -57,7 +51,9 @@ def recover(output: Place) -> None:
     """Finish a swap that was interrupted."""
     whole, old = stranded(output), output.beside(OLD)
     if whole == old:
-        os.rename(old.url, output.url)
+        old.move_store(output)
     elif whole is not None:
         swap_in(output)
+    elif (output / PENDING_ROOT).exists() and (output / ROOT).exists():
+        (output / PENDING_ROOT).remove_file()
     old.remove_store()

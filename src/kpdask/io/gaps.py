@@ -77,7 +77,7 @@ def plan_decoding(
     format_marks: Mapping[str, Any],
     missing: tuple[Any, ...] | None,
 ) -> tuple[Decoding, list[str]]:
-    """The decoding that CF attributes, the format's own marks and --missing ask for, and notes that say so."""
+    """The decoding that CF attributes, the format's own marks and --missing ask for, with notes on it."""
     if stored.kind not in "biuf":
         raise InputError(
             f"{origin} holds values of type {stored}, not real numbers. Convert them, or choose another "
@@ -200,7 +200,7 @@ def _as_stored(value: Any, stored: np.dtype[Any], unsigned: bool) -> Any:
 
 
 def _unrounded(value: Any, stored: np.dtype[Any]) -> list[Any]:
-    """`value`, and float32's extreme too if `value` is that printed with too few digits, as -3.40282e+38 is."""
+    """`value`, and float32's extreme too if `value` is that in too few digits, as -3.40282e+38 is."""
     near = stored.kind == "f" and math.isclose(abs(value), _FLOAT32_MAX, rel_tol=1e-5)
     return [math.copysign(_FLOAT32_MAX, value), value] if near else [value]
 

@@ -3,16 +3,17 @@
 import math
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 
-from kpdask.io.readers.variable import split, whole
-from kpdask.io.source import Box, Dense
+from kpdask.io.readers.variable import box_shape, split, whole
+from kpdask.io.source import Box, Dense, Listed
 
 BOX_CELLS = 2**22
 
@@ -27,19 +28,61 @@ def box_size(shape: Sequence[int], chunks: Sequence[int] | None, cells: int = BO
 
 def as_dask(dense: Dense, shape: tuple[int, ...], dtype: np.dtype[Any]) -> da.Array:
     size = box_size(shape, dense.chunks)
-    return from_pieces([dense.piece(box) for box in split(whole(shape), size)], shape, size, dtype)
+    return _from_pieces([dense.piece(box) for box in split(whole(shape), size)], shape, size, dtype)
 
 
-def from_pieces(
+def _from_pieces(
     pieces: Sequence[Delayed], shape: tuple[int, ...], size: tuple[int, ...], dtype: np.dtype[Any]
 ) -> da.Array:
     """The array whose chunks of shape `size` are `pieces`, in C order."""
     name = f"input-{uuid.uuid4().hex}"
     chunks = da.core.normalize_chunks(size, shape)
     places = np.ndindex(*map(len, chunks))
-    layer = {(name, *place): piece.key for place, piece in zip(places, pieces, strict=True)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=pieces)
+    layer: Any = {(name, *place): piece.key for place, piece in zip(places, pieces, strict=True)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, pieces))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), dtype))
+
+
+def listed_as_dask(listed: Listed, shape: tuple[int, ...], dtype: np.dtype[Any]) -> da.Array:
+    """Each chunk is made dense only when it is computed, from the listed cells that fall in it."""
+    size = box_size(shape, None)
+    chunks = da.core.normalize_chunks(size, shape)
+    ordered = delayed(list, pure=False)(
+        [delayed(partial(_in_flat_order, shape), pure=False)(part) for part in listed.parts]
+    )
+    return da.map_blocks(
+        partial(_scatter, shape, dtype),
+        ordered,
+        chunks=chunks,
+        dtype=dtype,
+        meta=np.empty((0,) * len(shape), dtype),
+        name=f"input-{uuid.uuid4().hex}",
+    )
+
+
+def _in_flat_order(
+    shape: tuple[int, ...], part: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    flat = np.ravel_multi_index(tuple(part[0]), shape)
+    order = np.argsort(flat)
+    return flat[order], part[1][order]
+
+
+def _scatter(
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    parts: list[tuple[np.ndarray, np.ndarray]],
+    block_info: Any = None,
+) -> np.ndarray:
+    """A chunk is a run of adjacent cells in C order, since `box_size` fills the last axes first."""
+    box = tuple(slice(*side) for side in block_info[None]["array-location"])
+    start, cells = int(np.ravel_multi_index([side.start for side in box], shape)), math.prod(box_shape(box))
+    spans = [slice(*np.searchsorted(flat, [start, start + cells])) for flat, _ in parts]
+    places = np.concatenate([flat[span] for (flat, _), span in zip(parts, spans, strict=True)]) - start
+    values = np.concatenate([values[span] for (_, values), span in zip(parts, spans, strict=True)])
+    with np.errstate(invalid="ignore"):
+        means = np.bincount(places, values, cells) / np.bincount(places, minlength=cells)
+    return means.astype(dtype).reshape(box_shape(box))
 
 
 def digest_values(

@@ -34,3 +34,11 @@ def check_read_at_once(size: int, what: str) -> None:
             f"{what} would unpack to {size / 2**30:,.1f} GiB at once, beyond the limit of "
             f"{MAX_BYTES_AT_ONCE // 2**30} GiB. Save the data as zarr with smaller chunks."
         )
+
+
+def check_not_truncated(name: str, size: int, needed: int) -> None:
+    if size < needed:
+        raise InputError(
+            f"{name} is truncated: it ends at byte {size:,}, but what it declares needs {needed:,} bytes. "
+            "Copy or save it again."
+        )

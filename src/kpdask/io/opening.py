@@ -1,33 +1,118 @@
 """The one way in: any supported input becomes a Source."""
 
 import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
+import scipy.sparse
 import xarray as xr
+import zarr
+from dask.tokenize import tokenize
 
-from kpdask.io.location import Location, digest_files, reading
+from kpdask.errors import InputError
+from kpdask.io.location import Location, digest_files, digest_text, reading
+from kpdask.io.masks import choose_mask, line_up_mask
 from kpdask.io.options import ReadOptions
-from kpdask.io.readers import numpy_files, objects, zarr_stores
-from kpdask.io.readers.gridded import UNNAMED, gridded_source
+from kpdask.io.readers import objects, zarr_stores
+from kpdask.io.readers.cell_lists import CellList
+from kpdask.io.readers.formats import find_files, open_files, refuse_unused
+from kpdask.io.readers.frames import open_frame
+from kpdask.io.readers.gridded import UNNAMED, find_variable, gridded_source, list_variables
+from kpdask.io.readers.sparse import open_sparse
 from kpdask.io.readers.variable import Container, held
 from kpdask.io.source import Source
 
 
+@dataclass(frozen=True)
+class _Opened:
+    content: Container | CellList
+    origin: str
+    paths: tuple[str, ...]
+    fingerprint: Callable[[], str]
+
+
 def open_source(source: Any, options: ReadOptions) -> Source:
+    """Open a path, URL, pattern or array. Only what gives the shape and the labels is read now."""
+    opened = _open(source, options)
+    content = opened.content
+    fingerprint = partial(_digest_reading, opened.fingerprint, options)
+    if isinstance(content, CellList):
+        result = Source(
+            content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint
+        )
+    else:
+        result = gridded_source(content, options, opened.origin, opened.paths, fingerprint)
+    return result if options.mask is None else _with_mask(result, opened, options)
+
+
+def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:
+    """The same file read in another way is another input."""
+    return digest_text(stored(), repr(replace(options, mask=None, storage_options=None)))
+
+
+def _open(source: Any, options: ReadOptions) -> _Opened:
     if isinstance(source, str | os.PathLike):
         location = Location.of(source, options.storage_options)
-        opener = numpy_files.open_npy if location.suffix == ".npy" else zarr_stores.open_folder
-        container = reading(partial(opener, location), location.name)
-        return gridded_source(
-            container, options, location.name, (location.url,), partial(digest_files, [location])
+        files = reading(partial(find_files, location), location.name)
+        content = reading(partial(open_files, files, options, location.name), location.name)
+        return _Opened(
+            content, location.name, tuple(file.url for file in files), partial(digest_files, files)
         )
-    if isinstance(source, xr.DataArray | xr.Dataset):
-        container = objects.open_xarray(source)
+
+    origin = f"the {type(source).__name__}"
+    refuse_unused(options, origin, has_columns=isinstance(source, pd.DataFrame))
+    paths: tuple[str, ...] = ()
+    if isinstance(source, pd.DataFrame):
+        content = open_frame(source, options, origin)
+    elif scipy.sparse.issparse(source):
+        content = open_sparse(source, options, origin)
+    elif isinstance(source, xr.DataArray | xr.Dataset):
+        content, paths = objects.open_xarray(source), objects.backing_paths(source)
+    elif isinstance(source, zarr.Array | zarr.Group):
+        content, stored = reading(partial(zarr_stores.open_object, source), origin)
+        if stored is not None:
+            return _Opened(content, stored.name, (stored.url,), partial(digest_files, [stored]))
     elif isinstance(source, np.ndarray | da.Array):
-        container = Container({UNNAMED: held(source)})
+        content = Container({UNNAMED: held(source)})
     else:
-        container, _ = zarr_stores.open_object(source)
-    return gridded_source(container, options, "the array", (), str)
+        raise InputError(
+            f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
+            "zarr, scipy.sparse, xarray or pandas object."
+        )
+    return _Opened(content, origin, paths, lambda: tokenize(source))
+
+
+def _with_mask(source: Source, data: _Opened, options: ReadOptions) -> Source:
+    mask, opened, key = options.mask, data, None
+    if isinstance(mask, str) and isinstance(data.content, Container):
+        key = find_variable(data.content, mask)
+    if key is None:
+        if isinstance(mask, str) and reading(Location.of(mask, options.storage_options).info, mask) is None:
+            held_there = (
+                list_variables(data.content.variables) if isinstance(data.content, Container) else "a list"
+            )
+            raise InputError(
+                f"--mask {mask} is neither a path nor a variable of {data.origin}, which holds {held_there}."
+            )
+        is_text = isinstance(mask, str | os.PathLike) and os.fspath(mask).endswith((".csv", ".tsv", ".txt"))
+        layout = "table" if is_text or isinstance(mask, pd.DataFrame) else None
+        mask = np.asarray(mask) if isinstance(mask, list) else mask
+        opened = _open(mask, ReadOptions(storage_options=options.storage_options, layout=layout))
+    if not isinstance(opened.content, Container):
+        raise InputError(f"The mask {opened.origin} is a list of cells, but a mask must be an array.")
+    name = key or (opened.origin if opened.paths else "array")
+    key = key or choose_mask(opened.content, opened.origin)
+    pieces, note = line_up_mask(opened.content, key, source.labels, name)
+    digest = opened.content.variables[key].fingerprint or opened.fingerprint
+    return replace(
+        source,
+        mask=pieces,
+        paths=tuple(dict.fromkeys(source.paths + opened.paths)),
+        notes=(*source.notes, note),
+        fingerprint=lambda: digest_text(source.fingerprint(), key, digest()),
+    )

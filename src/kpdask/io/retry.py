@@ -4,7 +4,8 @@ import errno
 import gzip
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -36,3 +37,14 @@ def retrying(action: Callable[[], T], what: str) -> T:
             logger.info("%s failed (%s); trying again in %g s", what, error, pause)
             time.sleep(pause)
     return action()
+
+
+@contextmanager
+def damage_is_lasting() -> Iterator[None]:
+    """For libraries that report damage as an OSError with no system error code: retries cannot help."""
+    try:
+        yield
+    except OSError as error:
+        if type(error) is OSError and (error.errno or 0) <= 0:
+            raise ValueError(error.strerror or str(error)) from error
+        raise

@@ -41,7 +41,7 @@ class Listed:
     """A list of observed cells, in parts of a million or so."""
 
     parts: Sequence[Delayed]
-    """Each gives (indices, values): int64 of shape (ndim, n), 0-based and in range, and n values, none NaN."""
+    """Each gives (indices, values): int64 of shape (ndim, n), 0-based, in range; and n values, none NaN."""
     count: int
     """How many cells are listed, repeats included. An upper bound will do."""
 

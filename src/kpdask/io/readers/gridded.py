@@ -18,6 +18,7 @@ from kpdask.io.location import digest_text
 from kpdask.io.options import ReadOptions
 from kpdask.io.readers.variable import Container, Variable
 from kpdask.io.source import Dense, Labels, Source
+from kpdask.io.text.dialect import numeric_missing
 
 UNNAMED = "data"
 _LINK_ATTRIBUTES = ("coordinates", "bounds", "climatology", "grid_mapping")
@@ -39,7 +40,8 @@ def gridded_source(
     variable = container.variables[key]
     if len(container.variables) > 1 and container.default is None:
         origin = f"{origin} (variable {key})"
-    decoding, gap_notes = decoding_of(variable, origin, options.missing)
+    missing = numeric_missing(options) if variable.from_text else options.missing
+    decoding, gap_notes = decoding_of(variable, origin, missing)
     labels = Labels(
         posixpath.basename(key),
         _distinct(variable.dims or default_dims(len(variable.shape))),
@@ -73,6 +75,8 @@ def decoding_of(
     variable: Variable, origin: str, missing: tuple[Any, ...] | None
 ) -> tuple[Decoding, list[str]]:
     check_shape(variable.shape, origin)
+    if variable.decoded:
+        return Decoding(origin, variable.dtype), []
     if variable.chunks is not None:
         check_read_at_once(math.prod(variable.chunks) * variable.dtype.itemsize, f"A chunk of {origin}")
     return plan_decoding(origin, variable.dtype, variable.attrs, variable.format_marks, missing)
@@ -130,7 +134,7 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     notes = [f"Reading {key}, the only data variable."]
     if options.mask is None:
         notes += [
-            f"{mask} is not used. If it is non-zero where cells count, pass --mask {mask}."
+            f"{mask} is not used. If it is non-zero where cells may be fitted and filled, pass --mask {mask}."
             for mask in masks
             if mask != key
         ]

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from kpdask.errors import InputError
 from kpdask.io.lazy import box_size
+from kpdask.io.limits import check_not_truncated
 from kpdask.io.location import Location
 from kpdask.io.readers.gridded import UNNAMED
 from kpdask.io.readers.variable import Container, Variable, box_shape, from_storage
@@ -19,7 +19,9 @@ from kpdask.io.source import Box
 
 
 @dataclass(frozen=True)
-class _RawArray:
+class RawArray:
+    """Uncompressed values that lie in one run of bytes."""
+
     location: Location
     member: str | None
     """Its name in a zip file, where it can only be reached through zipfile."""
@@ -48,13 +50,17 @@ class _RawArray:
     @contextmanager
     def _open(self) -> Iterator[IO[bytes]]:
         with self.location.open() as file:
-            yield file if self.member is None else zipfile.ZipFile(file).open(self.member)
+            if self.member is None:
+                yield file
+            else:
+                with zipfile.ZipFile(file) as archive, archive.open(self.member) as member:
+                    yield member
 
 
 def open_npy(location: Location) -> Container:
     with location.open() as file:
         raw = _read_header(file, location, location.name, location.size())
-    return Container({UNNAMED: _variable(raw, location.name)})
+    return Container({UNNAMED: raw_variable(raw, location.name)})
 
 
 def open_npz(location: Location) -> Container:
@@ -70,7 +76,7 @@ def open_npz(location: Location) -> Container:
                 raw = replace(raw, offset=raw.offset + _content_offset(file, entry))
             else:
                 raw = replace(raw, member=entry.filename)
-            variables[entry.filename.removesuffix(".npy")] = _variable(raw, name)
+            variables[entry.filename.removesuffix(".npy")] = raw_variable(raw, name)
     return Container(variables)
 
 
@@ -80,22 +86,18 @@ def _content_offset(file: IO[bytes], entry: zipfile.ZipInfo) -> int:
     return entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
 
 
-def _read_header(file: IO[bytes], location: Location, name: str, size: int) -> _RawArray:
+def _read_header(file: IO[bytes], location: Location, name: str, size: int) -> RawArray:
     first_version = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read(file)
-    needed = file.tell() + math.prod(shape) * dtype.itemsize
-    if size < needed and not dtype.hasobject:
-        raise InputError(
-            f"{name} is truncated: it ends at byte {size:,}, but its shape {shape} needs {needed:,} bytes. "
-            "Copy or save it again."
-        )
-    return _RawArray(location, None, file.tell(), shape, dtype, fortran)
+    if not dtype.hasobject:
+        check_not_truncated(name, size, file.tell() + math.prod(shape) * dtype.itemsize)
+    return RawArray(location, None, file.tell(), shape, dtype, fortran)
 
 
-def _variable(raw: _RawArray, name: str) -> Variable:
+def raw_variable(raw: RawArray, name: str) -> Variable:
     chunks = None
-    if not raw.is_mappable and math.prod(raw.shape):  # boxes should then be runs of adjacent bytes
+    if not raw.is_mappable and all(raw.shape):  # boxes should then be runs of adjacent bytes
         order = slice(None, None, -1 if raw.fortran else 1)
         chunks = box_size(raw.shape[order], None)[order]
     return Variable(raw.shape, raw.dtype, from_storage(raw, name), chunks=chunks)

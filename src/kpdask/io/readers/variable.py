@@ -35,6 +35,10 @@ class Variable:
     fingerprint: Callable[[], str] | None = None
     """None where a digest of the whole file serves."""
     absent_chunks: Callable[[], int] | None = None
+    from_text: bool = False
+    """Whether --missing may name words, which the parser has turned into NaN."""
+    decoded: bool = False
+    """Whether gaps are NaN and values unpacked already, so that no rule may be applied again."""
 
     def read(self, box: Box | None = None) -> np.ndarray:
         job = self.fetch(box or whole(self.shape))

@@ -114,11 +114,11 @@ def _group(group: Any, name: str, folder: Location | None) -> Container:
 
 def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     attrs = dict(array.attrs)
-    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
+    dims: Any = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     named = dims is not None and len(dims) == array.ndim and all(dims)
     fill = array.fill_value if array.dtype.kind in "iuf" else None
     marks = {STORAGE_FILL: fill} if fill else {}
-    notes = ()
+    notes: tuple[str, ...] = ()
     if fill == 0:
         notes = (
             "The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",

@@ -1,0 +1,1 @@
+"""Delimited text: decoding, dialects and fields, shared by every text format."""

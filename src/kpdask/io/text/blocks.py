@@ -1,0 +1,142 @@
+"""Text files in any encoding and with any line ends, cut into blocks of whole lines."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from kpdask.errors import InputError
+from kpdask.io.location import Location, reading
+
+MAX_LINE_BYTES = 2**26
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
+
+
+@dataclass(frozen=True)
+class Block:
+    offset: int
+    size: int
+    first_line: int
+
+
+@dataclass(frozen=True)
+class TextFile:
+    location: Location
+    encoding: str
+
+    @classmethod
+    def of(cls, location: Location, encoding: str | None) -> "TextFile":
+        head = reading(partial(_read_bytes, location, 0, 4096), location.name)
+        marked = [name for name in _MARKED_ENCODINGS if head.startswith("\ufeff".encode(name))]
+        if marked:
+            return cls(location, marked[0])
+        if encoding in (None, "utf-16"):
+            even, odd = head[0::2].count(0), head[1::2].count(0)
+            if encoding or (max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20):
+                encoding = "utf-16-be" if even > odd else "utf-16-le"
+        encoding = {None: "utf-8", "utf-8-sig": "utf-8", "utf-32": "utf-32-le"}.get(encoding, encoding)
+        assert encoding is not None
+        if "\0" in head.decode(encoding, "ignore"):
+            raise InputError(
+                f"{location.name} is neither text nor in a format that kpdask knows, "
+                "or its start is corrupt. "
+                "kpdask reads zarr, netCDF, HDF5, NumPy, MATLAB, TIFF, PNG, Parquet, Matrix Market and CSV."
+            )
+        return cls(location, encoding)
+
+    @property
+    def name(self) -> str:
+        return self.location.name
+
+    def blocks(self, size: int) -> Iterator[tuple[Block, str]]:
+        """The whole file in order, about `size` bytes at a time, with "\\n" for every line end."""
+        offset, line, pending = 0, 1, b""
+        with _opened(self.location) as file:
+            while True:
+                fresh = reading(partial(_read_from, file, offset + len(pending), size), self.name)
+                pending += fresh
+                end = self._last_line_end(pending) if len(fresh) == size else len(pending)
+                if end:
+                    block = Block(offset, end, line)
+                    text = self._decode(pending[:end], block)
+                    yield block, text
+                    offset, line, pending = offset + end, line + text.count("\n"), pending[end:]
+                if len(fresh) < size:
+                    return
+                if len(pending) > MAX_LINE_BYTES:
+                    raise InputError(
+                        f"{self.name}, line {line} is longer than the limit of {MAX_LINE_BYTES // 2**20} "
+                        "MiB. "
+                        "Save so wide a table as zarr or .npy."
+                    )
+
+    def read(self, block: Block) -> str:
+        what = f"{self.name} from line {block.first_line}"
+        content = reading(partial(_read_bytes, self.location, block.offset, block.size), what)
+        if len(content) < block.size:
+            raise InputError(f"{self.name} has been cut short since it was opened. Run the command again.")
+        return self._decode(content, block)
+
+    def _last_line_end(self, content: bytes) -> int:
+        """Where the last whole line ends, outside quotes if that can be had; 0 if there is none."""
+        quote = '"'.encode(self.encoding)
+        unit = len(quote)
+        ends: list[int] = []
+        for newline in ("\n".encode(self.encoding), "\r".encode(self.encoding)):
+            position = len(content) - unit  # a final "\r" may be half of "\r\n"
+            while len(ends) < 20 and (position := content.rfind(newline, 0, position)) >= 0:
+                if position % unit == 0:
+                    ends.append(position + unit)
+                    if content.count(quote, 0, position) % 2 == 0:
+                        break
+            if ends:
+                break
+        if not ends:
+            return 0
+        end = ends[-1] if content.count(quote, 0, ends[-1]) % 2 == 0 else ends[0]
+        splits_crlf = content[end - unit : end + unit] == "\r\n".encode(self.encoding)
+        return end + unit * splits_crlf
+
+    def _decode(self, content: bytes, block: Block) -> str:
+        try:
+            text = codecs.decode(content, self.encoding)
+        except UnicodeDecodeError as error:
+            before = _with_plain_line_ends(content[: error.start].decode(self.encoding, "replace"))
+            line = block.first_line + before.count("\n")
+            raise InputError(
+                f"{self.name}, line {line}: the byte 0x{content[error.start]:02x} is not valid "
+                f"{self.encoding}, "
+                "and the file does not say which code page it uses. Name it with --encoding: for instance "
+                "cp1252 (Western European Windows), cp1250, cp1251, mac-roman or shift-jis."
+            ) from None
+        return _with_plain_line_ends(text).replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _with_plain_line_ends(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    with reading(location.open, location.name) as file:
+        magic = file.read(6)
+        file.seek(0)
+        openers = [opener for start, opener in _COMPRESSIONS.items() if magic.startswith(start)]
+        yield openers[0](file) if openers else file
+
+
+def _read_from(file: Any, offset: int, size: int) -> bytes:
+    file.seek(offset)
+    return file.read(size)
+
+
+def _read_bytes(location: Location, offset: int, size: int) -> bytes:
+    with _opened(location) as file:
+        return _read_from(file, offset, size)

@@ -23,7 +23,9 @@ WRITERS = {
     "a.npz": lambda path: np.savez_compressed(path, NOISE),
     "fixed.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_CLASSIC"),
     "records.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT", unlimited_dims="t"),
-    "cdf5.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT_DATA", engine="netcdf4", unlimited_dims="t"),
+    "cdf5.nc": lambda path: DATASET.to_netcdf(
+        path, format="NETCDF3_64BIT_DATA", engine="netcdf4", unlimited_dims="t"
+    ),
     "modern.nc": DATASET.to_netcdf,
     "a.h5": DATASET.to_netcdf,
     "plain.tif": lambda path: tifffile.imwrite(path, NOISE),
@@ -110,7 +112,12 @@ def test_a_missing_library_names_its_extra():
 
 @pytest.mark.parametrize(
     ("error", "tries"),
-    [(TimeoutError(), 3), (OSError(errno.EIO, "I/O"), 3), (FileNotFoundError(), 1), (OSError(errno.ENOSPC, "full"), 1)],
+    [
+        (TimeoutError(), 3),
+        (OSError(errno.EIO, "I/O"), 3),
+        (FileNotFoundError(), 1),
+        (OSError(errno.ENOSPC, "full"), 1),
+    ],
 )
 def test_only_passing_errors_are_retried(monkeypatch, error, tries):
     monkeypatch.setattr(retry, "PAUSES", (0, 0))

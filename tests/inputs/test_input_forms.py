@@ -26,7 +26,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
 def labelled(matrix):
-    return xr.DataArray(matrix, {"y": np.arange(12) / 2, "x": np.arange(10) + 7}, name="v", attrs={"units": "K"})
+    return xr.DataArray(
+        matrix, {"y": np.arange(12) / 2, "x": np.arange(10) + 7}, name="v", attrs={"units": "K"}
+    )
 
 
 def cells(matrix, base=0):
@@ -56,7 +58,9 @@ def save_zip(matrix, path):
 
 def save_hdf5(matrix, path):
     with h5py.File(path, "w") as file:
-        file.create_dataset("deep/v", data=np.nan_to_num(matrix, nan=-999), chunks=(5, 4), compression="lzf", fillvalue=-999)
+        file.create_dataset(
+            "deep/v", data=np.nan_to_num(matrix, nan=-999), chunks=(5, 4), compression="lzf", fillvalue=-999
+        )
 
 
 def save_matlab_73(matrix, path):
@@ -84,7 +88,9 @@ WRITERS = {
     "stored.npz": lambda m, p: np.savez(p, v=m),
     "deflated.npz": lambda m, p: np.savez_compressed(p, v=np.asfortranarray(m)),
     "sparse.npz": lambda m, p: scipy.sparse.save_npz(p, sparse(m).tocsr()),
-    "plain.tif": lambda m, p: tifffile.imwrite(p, np.nan_to_num(m, nan=-9999), extratags=NODATA, byteorder=">"),
+    "plain.tif": lambda m, p: tifffile.imwrite(
+        p, np.nan_to_num(m, nan=-9999), extratags=NODATA, byteorder=">"
+    ),
     "strips.tif": lambda m, p: tifffile.imwrite(p, m, compression="zlib", rowsperstrip=5),
     "zero.csv": lambda m, p: cells(m).to_csv(p, index=False),
     "one.tsv": lambda m, p: cells(m, 1).to_csv(p, sep="\t", index=False, header=False),

@@ -133,11 +133,23 @@ def test_masks_line_up_by_name_or_by_trailing_shape():
     expected = np.where(allowed, data, NAN)
     np.save("mask.npy", allowed)
     Path("mask.csv").write_text("1,1,1\n0,1,1\n0,0,1\n")
-    for mask in (allowed, "mask.npy", "mask.csv", xr.DataArray(allowed.T, dims=("x", "y")), np.where(allowed, 2, NAN)):
+    for mask in (
+        allowed,
+        "mask.npy",
+        "mask.csv",
+        xr.DataArray(allowed.T, dims=("x", "y")),
+        np.where(allowed, 2, NAN),
+    ):
         assert_array_equal(open_array(data, mask=mask), expected)
-    assert_array_equal(open_array(xr.Dataset({"v": data, "sea": (("y", "x"), allowed)}), mask="sea"), expected)
+    assert_array_equal(
+        open_array(xr.Dataset({"v": data, "sea": (("y", "x"), allowed)}), mask="sea"), expected
+    )
     assert describe(data, mask=allowed)["masked"] == 6
-    for mask, cause in [(np.ones(2), "does not fit"), (data[0, :, ::-1], "other x coordinates"), ("sae", "neither")]:
+    for mask, cause in [
+        (np.ones(2), "does not fit"),
+        (data[0, :, ::-1], "other x coordinates"),
+        ("sae", "neither"),
+    ]:
         with pytest.raises(InputError, match=cause):
             open_array(data, mask=mask)
 

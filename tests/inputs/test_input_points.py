@@ -21,7 +21,9 @@ def labels_of(**coords):
     return open_source(array, ReadOptions()).labels
 
 
-CUBE = labels_of(site=["NA", "Zürich"], day=pd.date_range("2024-01-01", periods=3), lat=np.float32([36.2, 36.1]))
+CUBE = labels_of(
+    site=["NA", "Zürich"], day=pd.date_range("2024-01-01", periods=3), lat=np.float32([36.2, 36.1])
+)
 
 
 def read(text, labels, encoding="utf-8", **options):
@@ -72,7 +74,11 @@ def test_labels_from_python():
     model_days = labels_of(time=xr.date_range("2000-02-29", periods=3, calendar="360_day", use_cftime=True))
     assert locate(model_days, {"time": ["2000-02-30"]}).tolist() == [[1]]
     assert locate(labels_of(id=[2**60, 2**60 + 1]), {"id": [2**60 + 1]}).tolist() == [[1]]
-    for wrong, cause in [({"lat": 36.15}, "36.15"), ({"day": "01/02/2024"}, "Write times"), ({"z": 1}, "dimensions")]:
+    for wrong, cause in [
+        ({"lat": 36.15}, "36.15"),
+        ({"day": "01/02/2024"}, "Write times"),
+        ({"z": 1}, "dimensions"),
+    ]:
         with pytest.raises(InputError, match=cause):
             locate(CUBE, points | wrong)
     with pytest.raises(InputError, match="more than one"):

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from kpdask.api.opening import open_array
 from kpdask.errors import InputError
 from kpdask.io.readers import parquet, tables, triplets
+from kpdask.io.text import quick
 
 NAN = np.nan
 TABLE = "site,a,b,c\nZürich,1.5,,0\nBern,NA,-2,1234.5\n"
@@ -55,6 +56,8 @@ def test_tables(content):
         ("5,1,\n,3,\n", "--shape 2x2", {"shape": (2, 2)}, [[5, 1], [NAN, 3]]),
         ("0,1,5\n1,0,6\n", "--layout", {"layout": "triplets"}, [[NAN, 5], [6, NAN]]),
         ("i,j,v\n70,9,5\n80,9,6\n", "--index-base", {"index_base": "labels"}, [[5], [6]]),
+        (TABLE + "Total,1.5,-2,1234.5\n", "--shape 2x3", {"shape": (2, 3)}, VALUES),
+        ("0,1,2\n0,0,5.0\n1,0,6.0\n", "--header", {"header": True}, [[5], [6]]),
         ("0,0,0,5\n0,1,0,6\n", "--layout", {"layout": "triplets"}, [[[5], [6]]]),
     ],
 )
@@ -76,6 +79,7 @@ def test_doubt_names_the_flag_that_settles_it(content, flag, options, expected):
         ("i,j,v\n0,0,1\n99999999999999,0,1\n", {}, "line 3.*--index-base labels"),
         ("i,j,v\n1,1,1\n", {"shape": (5, 5)}, "--index-base"),
         ("i,j,v\na,b,1\nc,,1\n", {}, "line 3 lacks an index"),
+        ("site,day,v\na,01/02/2024,1\na,02/01/2024,1\n", {}, "dates that cannot be put in order"),
         ("a,b\n", {}, "no data"),
         (BANNER + "general\n2 2 3\n1 1 5\n", {}, "declares 3 entries but holds 1"),
         (BANNER + "general\n2 2 1\n0 1 5\n", {}, "line 3: the row index 0"),
@@ -88,10 +92,16 @@ def test_faults_name_the_file_and_the_place(content, options, cause):
         read(content, **options)
 
 
-def test_lists():
+@pytest.mark.parametrize("arrow", [True, False])
+def test_lists(monkeypatch, arrow):
+    monkeypatch.setattr(quick, "find_spec", lambda name: arrow)
+    assert_array_equal(read("i;j;v\n0;0;0,1\n0;1;2e-30\n"), [[0.1, 2e-30]])
+    assert_array_equal(read("0 0 0.1\n0  1 2e-30\n"), [[0.1, 2e-30]])
     array = read("user,item,rating,when\n1,1,0,99\n2,2,4,99\n2,2,5,99\n1,2,NA,99\n2,1,-1,9\n", missing=-1)
     assert_array_equal(array, [[0, NAN], [NAN, 4.5]])
     assert list(array.user) == [1, 2]
+    assert_array_equal(read("value,col,row\n5,1,0\n"), [[NAN, 5]])
+    assert_array_equal(read("site,day,v,remark,\na,01/02/2024,2,ok,\na,31/01/2024,1,ok,\n"), [[1, 2]])
     assert list(read("zip,day,v\n0123,1,5\n0456,1,6\n0123,2,7\n").zip) == ["0123", "0456"]
 
 
@@ -103,7 +113,7 @@ def test_matrix_market_symmetry(symmetry, mirrored):
 
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
 def test_blocks_lose_no_line(matrix, monkeypatch, encoding, end):
-    frame = pd.DataFrame(matrix, [f"Ċ\nĊ{row}" for row in range(12)], list("abcdefghij"))
+    frame = pd.DataFrame(matrix, [f"Ċ{end}Ċ{row}" for row in range(12)], list("abcdefghij"))
     listed = pd.DataFrame(matrix).stack().dropna().reset_index().set_axis(["i", "j", "v"], axis=1)
     for size in (150, 151, 164):
         monkeypatch.setattr(tables, "_BLOCK_BYTES", size * 2)

@@ -40,7 +40,7 @@ def axis_indices(
         start = base if isinstance(base, int) else 0
         valid = (numbers == np.round(numbers)) & (numbers >= start) & (numbers < start + length)
         found = np.where(valid, numbers - start, -1).astype(np.int64)
-        problem = f"is not a position on {dim}, which runs from {start} to {start + length - 1}. Check --index-base."
+        problem = f"is not a position on {dim}, from {start} to {start + length - 1}. Check --index-base."
     indices = found[codes]
     if (indices < 0).any():
         position = int(np.argmax(indices < 0))

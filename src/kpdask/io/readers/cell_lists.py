@@ -18,9 +18,9 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.readers.layout import Roles
 from kpdask.io.readers.variable import task
 from kpdask.io.source import Labels, Listed
-from kpdask.io.text.fields import Numerals, typed_labels
+from kpdask.io.text.fields import DATE, Numerals, typed_labels
 
-PART_ROWS = 2**20
+PART_ROWS = 2**19
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,7 @@ def scan_cells(
             raise InputError(
                 f"The labels in {origin} make the shape {format_shape(shape)}. Leave out --shape."
             )
+        _refuse_unordered_dates(coords, origin)
         note = "Indices are labels, in sorted order"
         lookups = task("labels", list, [lookup for _, lookup in ordered])
         tasks = [delayed(partial(_by_label, job, decoding), pure=False)(lookups) for job in jobs]
@@ -132,6 +133,19 @@ def _check_listed_shape(shape: tuple[int, ...], origin: str) -> None:
             f"{origin} has the shape {format_shape(shape)}, but a list of cells may have at most "
             f"{MAX_LISTED_AXIS:,} positions on an axis."
         )
+
+
+def _refuse_unordered_dates(coords: dict[str, np.ndarray], origin: str) -> None:
+    """Sorted as text, such dates would shuffle the axis."""
+    for dim, labels in coords.items():
+        if labels.dtype == object and all(
+            DATE.fullmatch(label) and not label[:4].isdigit() for label in labels
+        ):
+            raise InputError(
+                f"In {origin}, the {dim} labels, such as {labels[0]!r}, "
+                "are dates that cannot be put in order for "
+                "sure. Write them as 2024-01-31."
+            )
 
 
 def _find_base(axes: list[_Axis], dims: tuple[str, ...], options: ReadOptions, origin: str) -> int:

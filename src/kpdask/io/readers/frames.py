@@ -34,14 +34,17 @@ class FrameList:
         indexed = head.index.nlevels > 1
         head = _flat(head)
         names = [str(name) for name in head.columns]
-        sample = head.iloc[:, :_WIDEST_SAMPLE]
-        columns = [["" if pd.isna(each) else str(each) for each in column] for _, column in sample.items()]
+        if options.layout == "table" or (
+            head.shape[1] > _WIDEST_SAMPLE and not (options.layout or options.var)
+        ):
+            return None
+        columns = [["" if pd.isna(each) else str(each) for each in column] for _, column in head.items()]
         if not (indexed and options.layout is None) and not lists_cells(
             columns, names, Numerals("."), options, origin
         ):
             return None
         named = not all(isinstance(name, int) for name in head.columns)
-        roles = find_roles(names if named else None, range(len(names)), options, origin)
+        roles = find_roles(dict(enumerate(columns)), names if named else None, Numerals("."), options, origin)
         whole = all(_holds_positions(head.iloc[:, position]) for position in roles.indices)
         return cls(roles, options.index_base == "labels" or (options.index_base is None and not whole))
 

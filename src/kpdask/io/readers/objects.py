@@ -40,6 +40,15 @@ def _variable(dataset: xr.Dataset, key: Any) -> Variable:
     description: dict[str, Any] = {"dims": tuple(map(str, variable.dims)), "attrs": attrs}
     if variable.dtype.kind == "f" and "source" in encoding:
         description["format_marks"] = {"netCDF's default fill value": NETCDF_FLOAT_FILL}
+        if "scale_factor" not in encoding and "add_offset" not in encoding and "missing_value" in encoding:
+            # xarray overlooks a missing_value that has more digits than the stored type.
+            attrs["missing_value"] = encoding["missing_value"]
+    if np.array_equal(encoding.get("_FillValue", np.nan), 0):
+        description["notes"] = (
+            "xarray has turned this variable's zeros into gaps, since its fill value is 0. "
+            "If zeros are data, "
+            "pass the path instead, or open it with mask_and_scale=False.",
+        )
     if variable.chunks is not None or variable._in_memory:
         return held(np.asarray(variable) if variable.chunks is None else variable.data, **description)
     preferred = encoding.get("preferred_chunks", {})

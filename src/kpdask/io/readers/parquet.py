@@ -38,7 +38,7 @@ def _read_rows(location: Location, start: int, stop: int, columns: list[str] | N
             group for group in range(file.num_row_groups) if edges[group] < stop and edges[group + 1] > start
         ]
         position, batches = edges[groups[0]], []
-        for batch in file.iter_batches(2**17, groups, columns, use_threads=False):
+        for batch in file.iter_batches(2**16, groups, columns, use_threads=False):
             if position + len(batch) > start:
                 skipped = max(0, start - position)
                 batches.append(batch.slice(skipped, stop - position - skipped))
@@ -48,7 +48,14 @@ def _read_rows(location: Location, start: int, stop: int, columns: list[str] | N
         table = arrow.Table.from_batches(batches)
     # pandas would turn int64 with nulls into floats, and round it unseen.
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
-    return table.to_pandas(types_mapper=exact.get, date_as_object=False, ignore_metadata=columns is not None)
+    arrow.default_memory_pool().release_unused()
+    return table.to_pandas(
+        types_mapper=exact.get,
+        use_threads=False,
+        memory_pool=arrow.system_memory_pool(),
+        date_as_object=False,
+        ignore_metadata=columns is not None,
+    )
 
 
 def _group_edges(file: Any) -> list[int]:

@@ -1,5 +1,6 @@
 """Wide text tables: a line for each row, a field for each cell."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from kpdask.io.text.edges import find_edges
 from kpdask.io.text.fields import typed_labels
 
 _BLOCK_BYTES = 2**20
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,8 @@ def open_table(sample: Sample, options: ReadOptions) -> Container:
             f"of gaps. To skip them, pass --shape {survey.rows - len(survey.empty_rows)}x{columns}."
         )
     shape = (survey.rows, columns)
+    shape = _without_totals(shape, (survey.labels, names or []), options, grid.dialect.file.name)
+    columns = shape[1]
     if options.shape not in (None, shape):
         raise InputError(
             f"{grid.dialect.file.name} holds a table of {format_shape(shape)}, not the "
@@ -125,7 +129,7 @@ def open_table(sample: Sample, options: ReadOptions) -> Container:
 
     corner = names[0].strip() if names and labelled else ""
     dims = (corner if corner not in ("", "column", UNNAMED) and "/" not in corner else "row", "column")
-    edges = {dims[0]: survey.labels, dims[1]: names[labelled:] if names else []}
+    edges = {dims[0]: survey.labels[: shape[0]], dims[1]: (names or [])[labelled:][:columns]}
     coords = {dim: typed_labels(labels, grid.dialect.numerals) for dim, labels in edges.items() if labels}
     variable = Variable(
         shape,
@@ -137,6 +141,21 @@ def open_table(sample: Sample, options: ReadOptions) -> Container:
         from_text=True,
     )
     return Container({UNNAMED: variable}, coords=xr.Dataset(coords=coords))
+
+
+def _without_totals(
+    shape: tuple[int, int], labels: tuple[list[str], list[str]], options: ReadOptions, name: str
+) -> tuple[int, int]:
+    """A last row or column of totals would be fitted as data, so --shape must keep or drop it."""
+    totals = [bool(each and _TOTAL.fullmatch(each[-1].strip())) for each in labels]
+    trimmed = (shape[0] - totals[0], shape[1] - totals[1])
+    if trimmed != shape and options.shape is None:
+        raise InputError(
+            f"{name} ends in a row or column of totals. Pass --shape {trimmed[0]}x{trimmed[1]} to leave "
+            "it out, or "
+            f"--shape {shape[0]}x{shape[1]} to read it as data."
+        )
+    return trimmed if options.shape == trimmed else shape
 
 
 def _fetch(grid: _Grid, blocks: list[Block], first_rows: list[int], box: Box) -> "partial[np.ndarray]":

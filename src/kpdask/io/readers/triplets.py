@@ -13,8 +13,9 @@ from kpdask.io.readers.layout import Roles, find_roles, is_whole, lists_cells
 from kpdask.io.text.blocks import Block
 from kpdask.io.text.dialect import Dialect, Sample, is_blank, numeric_missing
 from kpdask.io.text.fields import Numerals, is_zero_padded
+from kpdask.io.text.quick import parse_regular
 
-_BLOCK_BYTES = 2**23
+_BLOCK_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -50,27 +51,19 @@ class TripletText:
         return Entries(indices, values, place)
 
     def _regular_columns(self, text: str, first_line: int) -> tuple[Sequence[int], list[np.ndarray]] | None:
-        """NumPy's strict and quick parser, for blocks with a plain row on every line."""
-        skipped = max(0, self.dialect.first_line - first_line)
-        lines = text.rstrip("\n").split("\n")[skipped:]
-        if not any(lines) or ('"' in text and (self.dialect.delimiter == " " or ' "' in text)):
-            return None
+        start = max(first_line, self.dialect.first_line)
+        body = "".join(text.split("\n", start - first_line)[start - first_line :]).rstrip("\n")
         types: list[type] = [object] * self.width
         for position in () if self.labelled else self.roles.indices:
             types[position] = np.int64
-        delimiter = None if self.dialect.delimiter == " " else self.dialect.delimiter
-        for value_type in (object,) if self.dialect.numerals.decimal == "," else (np.float64, object):
+        for value_type in (np.float64, object):
             types[self.roles.value] = value_type
-            record = np.dtype([(str(position), each) for position, each in enumerate(types)])
-            try:
-                table = np.loadtxt(lines, record, None, delimiter, quotechar='"', ndmin=1)
-            except ValueError:
+            columns = parse_regular(body, self.dialect.delimiter, self.dialect.numerals.decimal or ".", types)
+            if columns is None or (self.labelled and (columns[self.roles.indices[0]] == "").any()):
                 continue
-            columns = [table[str(position)] for position in range(self.width)]
-            exact = value_type is object or not (np.abs(columns[self.roles.value]) >= 2.0**53).any()
-            complete = not (self.labelled and (columns[self.roles.indices[0]] == "").any())
-            if len(table) == len(lines) and exact and complete:
-                return range(first_line + skipped, first_line + skipped + len(lines)), columns
+            # Whether a huge value was rounded can only be told from its text.
+            if value_type is object or not (np.abs(columns[self.roles.value]) >= 2.0**53).any():
+                return range(start, start + len(columns[0])), columns
         return None
 
     def _any_columns(self, text: str, first_line: int) -> tuple[Sequence[int], list[np.ndarray]]:
@@ -111,11 +104,12 @@ def _split_head(sample: Sample, options: ReadOptions) -> _Head:
     first, *below = [fields + [""] * (sample.width - len(fields)) for _, fields in sample.filled_rows]
     header = options.header
     if header is None:
-        worded = [
-            [numerals.is_text(field) for field in fields[: sample.width]] for fields in (first, *below[:20])
+        numeric = [
+            field
+            for position, field in enumerate(first[: sample.width])
+            if not below or any(numerals.number(fields[position]) is not None for fields in below[:50])
         ]
-        numeric = ~np.array(worded[1:] or [[False] * sample.width]).all(axis=0)
-        header = bool(numeric.any() and np.array(worded[0])[numeric].sum() * 2 > numeric.sum())
+        header = sum(map(numerals.is_text, numeric)) * 2 > len(numeric) if numeric else True
     if header and len(sample.filled_rows[0][1]) == sample.width - 1 and below and below[0][-1].strip():
         first = ["", *first]
     rows = below if header else [first, *below]
@@ -139,7 +133,17 @@ def open_triplets(samples: Sequence[Sample], options: ReadOptions, origin: str) 
     """One list of cells from one or more files with the same columns."""
     heads = [_split_head(sample, options) for sample in samples]
     head, numerals = heads[0], samples[0].dialect.numerals
-    roles = find_roles(head.names, list(head.columns), options, origin)
+    first = [column[0] for column in head.columns.values() if column]
+    if (
+        options.header is None
+        and first == ["0", "1", "2"]
+        and not any(map(str.isdigit, head.columns[max(head.columns)][1:]))
+    ):
+        raise InputError(
+            f"{origin}: the first row, 0, 1, 2, could be a cell or the header that pandas writes for unnamed "
+            "columns. Pass --header or --no-header."
+        )
+    roles = find_roles(head.columns, head.names, numerals, options, origin)
     labelled = options.index_base == "labels" or (
         options.index_base is None
         and any(_are_labels(head.columns[each], numerals) for each in roles.indices)

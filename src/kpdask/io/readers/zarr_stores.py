@@ -18,6 +18,7 @@ from kpdask.io.lazy import digest_values
 from kpdask.io.location import Location, digest_files
 from kpdask.io.readers.gridded import UNNAMED
 from kpdask.io.readers.variable import Container, Variable, from_storage
+from kpdask.io.readers.zarr_wrappers import RemoteZipStore, with_length_check
 from kpdask.io.source import Box
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -41,12 +42,7 @@ def open_folder(location: Location) -> Container:
 
 def open_zip(location: Location, root: str) -> Container:
     """The store whose top lies at `root` within a zip file."""
-    if location.is_local:
-        store: Any = ZipStore(location.url, mode="r")
-    else:
-        protocol = location.url.partition("://")[0]
-        options = {protocol: location.storage_options}
-        store = FsspecStore.from_url(f"zip://::{location.url}", storage_options=options, read_only=True)
+    store = ZipStore(location.url, mode="r") if location.is_local else RemoteZipStore(location)
     node = _open_node(store, location, root)
     if isinstance(node, zarr.Group):
         return _group(node, location.name, None)
@@ -126,7 +122,7 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     return Variable(
         array.shape,
         np.dtype(array.dtype),
-        from_storage(partial(_read, array), name, array.chunks),
+        from_storage(partial(_read, with_length_check(array)), name, array.chunks),
         tuple(dims) if named else None,
         array.chunks,
         attrs,

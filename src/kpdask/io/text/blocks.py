@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from kpdask.errors import InputError
 from kpdask.io.location import Location, reading
 
@@ -86,23 +88,15 @@ class TextFile:
 
     def _last_line_end(self, content: bytes) -> int:
         """Where the last whole line ends, outside quotes if that can be had; 0 if there is none."""
-        quote = '"'.encode(self.encoding)
-        unit = len(quote)
-        ends: list[int] = []
-        for newline in ("\n".encode(self.encoding), "\r".encode(self.encoding)):
-            position = len(content) - unit  # a final "\r" may be half of "\r\n"
-            while len(ends) < 20 and (position := content.rfind(newline, 0, position)) >= 0:
-                if position % unit == 0:
-                    ends.append(position + unit)
-                    if content.count(quote, 0, position) % 2 == 0:
-                        break
-            if ends:
-                break
-        if not ends:
-            return 0
-        end = ends[-1] if content.count(quote, 0, ends[-1]) % 2 == 0 else ends[0]
-        splits_crlf = content[end - unit : end + unit] == "\r\n".encode(self.encoding)
-        return end + unit * splits_crlf
+        unit = len("\n".encode(self.encoding))
+        order = ">" if self.encoding.endswith("be") else "<"
+        units = np.frombuffer(content, f"{order}u{unit}", len(content) // unit)
+        # A "\r" ends a line only if no "\n" follows, which is not known for the last one.
+        feeds = units == ord("\n")
+        ends = np.flatnonzero(feeds[:-1] | ((units[:-1] == ord("\r")) & ~feeds[1:]))
+        outside = ends[np.searchsorted(np.flatnonzero(units == ord('"')), ends) % 2 == 0]
+        ends = outside if len(outside) else ends
+        return int(ends[-1] + 1) * unit if len(ends) else 0
 
     def _decode(self, content: bytes, block: Block) -> str:
         try:

@@ -19,7 +19,17 @@ _PLAIN = {
     for mark in ".,"
 }
 _INTEGER = re.compile(r"[-+]?\d+")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{4})([T ].*)?")
+_DATE_FORMATS = (
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d-%m-%Y",
+    "%m-%d-%Y",
+    "%d.%m.%Y",
+    "%d %b %Y",
+    "%d-%b-%Y",
+    "%d %B %Y",
+)
 
 
 @dataclass(frozen=True)
@@ -119,7 +129,7 @@ def typed_labels(fields: Sequence[str], numerals: Numerals) -> np.ndarray:
         typed = np.array([int(text) for text in texts]) if max(map(len, texts)) < 19 else None
     elif all(numerals.number(text) is not None for text in texts):
         typed = np.array([numerals.number(text) for text in texts])
-    elif all(map(_ISO_DATE.fullmatch, texts)):
+    elif all(map(DATE.fullmatch, texts)):
         typed = parse_times(texts)
         typed = None if np.isnat(typed).any() else typed
     return typed if typed is not None and len(pd.unique(typed)) == len(pd.unique(texts)) else texts
@@ -130,5 +140,15 @@ def is_zero_padded(field: str) -> bool:
 
 
 def parse_times(values: np.ndarray) -> np.ndarray:
-    """ISO 8601 times, in UTC if they name a zone; NaT for anything else, since 01/02/2024 is ambiguous."""
-    return pd.to_datetime(values, format="ISO8601", errors="coerce", utc=True).tz_localize(None).to_numpy()
+    """Times, in UTC if they name a zone, or NaT. Forms besides ISO 8601 count if one reading alone fits."""
+    iso = _times_in("ISO8601", values)
+    if len(values) == 0 or not np.isnat(iso).all():
+        return iso
+    forms = (date + clock for date in _DATE_FORMATS for clock in ("", " %H:%M", " %H:%M:%S"))
+    readings = [_times_in(form, values) for form in forms if not np.isnat(_times_in(form, values[:1]))[0]]
+    readings = [times for times in readings if not np.isnat(times).any()]
+    return readings[0] if readings and all((times == readings[0]).all() for times in readings) else iso
+
+
+def _times_in(form: str, values: np.ndarray) -> np.ndarray:
+    return pd.to_datetime(values, format=form, errors="coerce", utc=True).tz_localize(None).to_numpy()

@@ -1,0 +1,42 @@
+"""Two things that zarr's own stores do not do."""
+
+import threading
+import zipfile
+from typing import Any
+
+import zarr
+from zarr.storage import StorePath, WrapperStore, ZipStore
+
+from kpdask.io.location import Location
+
+
+class RemoteZipStore(ZipStore):
+    """A zip file read by ranges. Through fsspec's zip filesystem, zarr finds no members in nested groups."""
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(location.url, mode="r")
+        self.location = location
+
+    def _sync_open(self) -> None:
+        self._lock = threading.RLock()
+        self._zf = zipfile.ZipFile(self.location.open())
+        self._is_open = True
+
+
+class _BloscLengthCheck(WrapperStore[Any]):
+    """Blosc trusts the length in a chunk's header, so it decodes a truncated chunk from stray memory."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        chunk = await super().get(key, prototype, byte_range)
+        if chunk is not None and byte_range is None:
+            declared = int.from_bytes(chunk[12:16].to_bytes(), "little")
+            if len(chunk) < max(16, declared):
+                raise ValueError(f"the chunk {key} is shorter than its header declares")
+        return chunk
+
+
+def with_length_check(array: Any) -> Any:
+    codecs = () if array.shards else array.compressors
+    if not codecs or "blosc" not in type(codecs[-1]).__name__.lower():
+        return array
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_BloscLengthCheck(array.store), array.path)))

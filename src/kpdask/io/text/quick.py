@@ -1,0 +1,50 @@
+"""Strict, quick parsers for blocks with one plain row on every line. They give None for anything else."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
+
+import numpy as np
+
+from kpdask.io.extras import require
+
+
+def parse_regular(text: str, delimiter: str, decimal: str, types: Sequence[type]) -> list[np.ndarray] | None:
+    """Columns of the given types: int64, float64, or object for text."""
+    if not text.strip() or ('"' in text and (delimiter == " " or ' "' in text)):
+        return None
+    columns = _with_arrow(text, delimiter, decimal, types) if find_spec("pyarrow") else None
+    if columns is None and (decimal == "." or np.float64 not in types):
+        columns = _with_numpy(text, delimiter, types)
+    # Blank lines and quoted line breaks would put the line numbers out of step.
+    return columns if columns and len(columns[0]) == text.count("\n") + 1 else None
+
+
+def _with_arrow(text: str, delimiter: str, decimal: str, types: Sequence[type]) -> list[np.ndarray] | None:
+    """Several times as fast as NumPy, and it lets other threads run, but it is optional."""
+    arrow, csv = require("pyarrow", "parquet"), require("pyarrow.csv", "parquet")
+    schema = {
+        str(position): arrow.string() if each is object else arrow.from_numpy_dtype(each)
+        for position, each in enumerate(types)
+    }
+    try:
+        table = csv.read_csv(
+            arrow.py_buffer(text.encode()),
+            csv.ReadOptions(column_names=list(schema), use_threads=False),
+            csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
+            csv.ConvertOptions(column_types=schema, null_values=[], decimal_point=decimal),
+            arrow.system_memory_pool(),
+        )
+    except arrow.ArrowInvalid:
+        return None
+    return [column.to_numpy() for column in table.columns]
+
+
+def _with_numpy(text: str, delimiter: str, types: Sequence[type]) -> list[np.ndarray] | None:
+    record = np.dtype([(str(position), each) for position, each in enumerate(types)])
+    try:
+        table = np.loadtxt(
+            text.split("\n"), record, None, delimiter.strip(" ") or None, quotechar='"', ndmin=1
+        )
+    except ValueError:
+        return None
+    return [table[name] for name in record.names or ()]

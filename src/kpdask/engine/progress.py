@@ -15,7 +15,7 @@ _LINE_INTERVAL_SECONDS = 30.0
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[int], object]]:
+def progress(title: str, total: int | None) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts finished steps: a bar on a terminal, otherwise occasional log lines."""
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         with tqdm(desc=title, total=total, delay=_BAR_DELAY_SECONDS, leave=False, unit="task") as bar:
@@ -28,6 +28,6 @@ def progress(title: str, total: int) -> Iterator[Callable[[int], object]]:
         done += steps
         if time.monotonic() - last_line >= _LINE_INTERVAL_SECONDS:
             last_line = time.monotonic()
-            log.info("%s: %d of %d tasks", title, done, total)
+            log.info("%s: %d%s tasks done", title, done, f" of {total}" if total else "")
 
     yield advance

@@ -1,0 +1,80 @@
+"""Checkpoints. A job is a fixed sequence of steps, so resuming is replaying it with the saved results."""
+
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from kpdask.engine import codec
+from kpdask.engine.scratch import atomic_file
+from kpdask.errors import ResourceError
+
+T = TypeVar("T")
+
+_SAVE_INTERVAL_SECONDS = 2.0
+
+
+class Journal:
+    """Numbers nested steps by their order and, if given a folder, keeps their results there."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        self._trail = [0]
+        self._cleanups: list[list[Callable[[], None]]] = [[]]
+        self._last_save = time.monotonic()
+
+    def fresh_name(self, kind: str) -> str:
+        """A name for scratch data that is unique in the job, and the same when the job is replayed."""
+        self._trail[-1] += 1
+        return kind + "-" + "-".join(map(str, self._trail))
+
+    def step(self, work: Callable[[], T]) -> T:
+        """The result of `work`, which runs only if an earlier attempt did not finish it."""
+        name = self.fresh_name("step")
+        if (saved := self.recall(name)) is not None:
+            return saved[0]
+        self._trail.append(0)
+        self._cleanups.append([])
+        try:
+            result = work()
+        finally:
+            self._trail.pop()
+            cleanups = self._cleanups.pop()
+        self._save(name, [result])
+        self._forget_inner_steps()
+        for cleanup in cleanups:
+            cleanup()
+        return result
+
+    def after_step(self, cleanup: Callable[[], None]) -> None:
+        """Run `cleanup` once the current step is saved, and so will never be replayed."""
+        self._cleanups[-1].append(cleanup)
+
+    def recall(self, name: str) -> Any:
+        if self._folder is None or not (path := self._folder / name).exists():
+            return None
+        try:
+            return codec.load(path)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise ResourceError(
+                f"The checkpoint {path} is damaged ({error}). Run the job again without --resume."
+            ) from error
+
+    def note(self, name: str, progress: Any) -> None:
+        """Keep the progress of a long step for `recall`, unless something was saved a moment ago."""
+        if time.monotonic() - self._last_save >= _SAVE_INTERVAL_SECONDS:
+            self._save(name, progress)
+
+    def _save(self, name: str, value: Any) -> None:
+        if self._folder is not None:
+            with atomic_file(self._folder / name) as file:
+                codec.save(value, file)
+            self._last_save = time.monotonic()
+
+    def _forget_inner_steps(self) -> None:
+        if self._folder is not None:
+            prefix = "-".join(map(str, self._trail)) + "-"
+            for path in self._folder.iterdir():
+                if path.name.partition("-")[2].startswith(prefix):
+                    path.unlink()

@@ -1,0 +1,98 @@
+"""Sets of rows of a rearranged matrix, and their division into panels that fit in a task."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from kpdask.geometry.configuration import Configuration, Shape
+from kpdask.geometry.tiling import Tiling, compact_tile, strip_tile
+
+Picks = tuple[np.ndarray, ...]
+
+# A sample keeps at least this many indices on every axis, so that it sees all parts of the array.
+_FEWEST_PICKS = 12
+
+
+@dataclass(frozen=True)
+class RowSet:
+    """The rows in the Cartesian product of sorted row coordinates, in C order."""
+
+    configuration: Configuration
+    picks: Picks | None = None
+    """The coordinates on each axis. None stands for all rows."""
+    column_picks: Picks | None = None
+    """Likewise for the columns, which are then numbered within the sample."""
+
+    @property
+    def shape(self) -> Shape:
+        return self.configuration.row_shape if self.picks is None else tuple(map(len, self.picks))
+
+    @property
+    def column_shape(self) -> Shape:
+        picks = self.column_picks
+        return self.configuration.column_shape if picks is None else tuple(map(len, picks))
+
+    @property
+    def columns(self) -> int:
+        return prod(self.column_shape)
+
+    def on_axis(self, axis: int) -> np.ndarray:
+        return np.arange(self.shape[axis]) if self.picks is None else self.picks[axis]
+
+    def panel(self, tiling: Tiling, number: int) -> "RowSet":
+        spans = enumerate(tiling.box(number))
+        picks = (np.arange(s.start, s.stop) if self.picks is None else self.picks[a][s] for a, s in spans)
+        return RowSet(self.configuration, tuple(picks), self.column_picks)
+
+    def tiling(self, rows: float) -> Tiling:
+        """Panels of at most `rows` rows. Whole lines of the array are the cheapest to read."""
+        cut = compact_tile if self.configuration.rows_are_blocks else strip_tile
+        return Tiling(self.shape, cut(self.shape, rows))
+
+
+def sample_rows(configuration: Configuration, share: float, rng: np.random.Generator) -> RowSet:
+    """About `share` of the rows, whole."""
+    return RowSet(configuration, _thinned(configuration.row_shape, share, rng))
+
+
+def sample_square(configuration: Configuration, share: float, rng: np.random.Generator) -> RowSet:
+    """About `share` of the matrix, as near a square as it allows: the most evidence for the cells read."""
+    side = (share * configuration.rows * configuration.columns) ** 0.5
+    columns = _thinned(configuration.column_shape, side / configuration.columns, rng)
+    kept = 1 if columns is None else prod(map(len, columns)) / configuration.columns
+    return RowSet(configuration, _thinned(configuration.row_shape, share / kept, rng), columns)
+
+
+def _thinned(shape: Shape, share: float, rng: np.random.Generator) -> Picks | None:
+    """Stratified on each axis. Leading axes are thinned first, since whole lines are the cheapest to read."""
+    if share > 0.7:
+        return None
+    counts = list(shape)
+    for floor in (_FEWEST_PICKS, 2):
+        for axis, n in enumerate(counts):
+            counts[axis] = min(n, max(floor, round(n * share * prod(shape) / prod(counts))))
+    return tuple(_stratified(n, count, rng) for n, count in zip(shape, counts, strict=True))
+
+
+def _stratified(length: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    edges = np.linspace(0, length, count + 1).astype(np.int64)
+    return rng.integers(edges[:-1], edges[1:])
+
+
+def sample_windows(shape: Shape, cells: float, rng: np.random.Generator, per_axis: int = 4) -> Picks:
+    """Indices on each axis whose product is about `cells` cells, in a few windows spread over the array."""
+    picks = []
+    for n, extent in zip(shape, compact_tile(shape, cells), strict=True):
+        if extent == n:
+            picks.append(np.arange(n))
+            continue
+        windows = max(1, min(per_axis, extent // 32))
+        width, stratum = extent // windows, n // windows
+        starts = np.arange(windows) * stratum + rng.integers(0, stratum - width + 1, windows)
+        picks.append((starts[:, None] + np.arange(width)).ravel())
+    return tuple(picks)
+
+
+def strides_of(shape: Shape) -> Shape:
+    return tuple(prod(shape[axis + 1 :]) for axis in range(len(shape)))

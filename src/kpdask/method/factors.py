@@ -1,0 +1,75 @@
+"""The short side of a fitted configuration: all that is needed to solve any row of the long side."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpdask.kernels.posterior import Prior, flat_prior, gaussian_prior
+from kpdask.kernels.records import Layout, diagonal, outer
+from kpdask.kernels.rows import Rows
+from kpdask.kernels.sweeps import solve_rows
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A prior on factors: Gaussian classes, each with its own scale for the noise."""
+
+    share: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def single(cls, mean: np.ndarray, covariance: np.ndarray) -> "Mixture":
+        return cls(np.ones(1), mean[None], covariance[None], np.ones(1))
+
+    @cached_property
+    def prior(self) -> Prior:
+        return gaussian_prior(self.share, self.mean, self.covariance, self.noise)
+
+    def widened(self, extra: int, variance: float) -> "Mixture":
+        """With `extra` more components, independent of the others."""
+        rank = self.mean.shape[1]
+        covariance = np.pad(self.covariance, ((0, 0), (0, extra), (0, extra)))
+        covariance[:, rank:, rank:] = variance * self.noise[:, None, None] * np.eye(extra)
+        return Mixture(self.share, np.pad(self.mean, ((0, 0), (0, extra))), covariance, self.noise)
+
+    def rotated(self, basis: np.ndarray) -> "Mixture":
+        return Mixture(self.share, self.mean @ basis, basis.T @ self.covariance @ basis, self.noise)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """One factor for each column. Plain least squares has no posterior, noise or priors."""
+
+    mean: np.ndarray
+    seen: np.ndarray
+    """Whether the column has an observed cell."""
+    second: np.ndarray | None = None
+    """Packed posterior second moments."""
+    noise: np.ndarray | None = None
+    row_prior: Mixture | None = None
+    column_prior: Mixture | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.mean.shape[1]
+
+    @property
+    def prior(self) -> Prior:
+        return flat_prior(self.rank) if self.row_prior is None else self.row_prior.prior
+
+    def table(self) -> np.ndarray:
+        """The columns' moments, as the kernels read them."""
+        second = outer(self.mean) if self.second is None else self.second
+        return Layout(self.rank).moments(self.mean, second, None if self.noise is None else 1 / self.noise)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The expected square of every entry."""
+        return self.mean**2 if self.second is None else diagonal(self.second, self.rank)
+
+    def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
+        energy = None if self.row_prior is None else self.squares.mean(axis=0)
+        return solve_rows(rows, self.table() if table is None else table, self.prior, energy)

@@ -1,0 +1,31 @@
+"""What a fit returns: the model, and the evidence for it."""
+
+from dataclasses import dataclass
+
+from kpdask.method.ensemble import Ensemble
+from kpdask.method.selection import Scored
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point on the validation curves."""
+
+    stage: str
+    label: str
+    rank: int
+    terms: int
+    error: float
+    """The mean squared error on held-out cells, in the members' units."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    ensemble: Ensemble
+    selection: list[Scored]
+    trials: list[Trial]
+    held_out_cells: int
+    error: float
+    """The held-out mean squared error, in the members' units."""
+    mean_error: float
+    """The same for filling with the mean."""
+    warnings: list[str]

@@ -1,0 +1,142 @@
+"""Find the block shapes that predict held-out cells, by quick fits of many."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.candidates import (
+    block_sides,
+    configurations,
+    default_min_side,
+    may_shift,
+    neighbouring_blocks,
+    starting_blocks,
+)
+from kpdask.geometry.configuration import Configuration, Shape
+from kpdask.method.blending import choose_members
+from kpdask.method.fitting import QUICK, Fitter, Recipe, describe
+from kpdask.method.selection import FIRST_SAMPLE_CELLS, Scored, candidates_for, criterion_cells, sample_scores
+from kpdask.method.settings import Settings
+from kpdask.method.terms import Estimate
+from kpdask.method.variational import Phase
+
+SHORTLIST = 16
+_MOST_SCORED = 350
+_SMALLEST_SIDE = 4
+_QUICK_PHASES = (Phase(6, rank=10), Phase(5, rank=14))
+_QUICK_SHIFTS = 6
+_CELLS_PER_STARTING_BLOCK = 20
+_CLIMBS, _NEIGHBOURS_PER_CLIMB = 3, 9
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A quick fit's predictions. Its factors are not kept: together they could fill the driver."""
+
+    configuration: Configuration
+    shifted: bool
+    label: str
+    rank: int
+    parts: tuple
+    error: float
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(*self.parts)
+
+
+def shortlist(engine: Engine, cells: Cells, settings: Settings, periods: Sequence[Sequence[int]], fold: int) -> list[Scored]:
+    """The configurations that lead on the criterion, scored on samples. Among many, it climbs axis by axis."""
+    cells = criterion_cells(cells, settings.criterion)
+    shape, observed = cells.staged.shape, cells.staged.observed
+    sides = [sorted({*block_sides(n, True), *found}) for n, found in zip(shape, periods, strict=True)]
+    every = candidates_for(shape, settings)
+    if not settings.blocks:
+        every = configurations(shape, sides, settings.min_side or _SMALLEST_SIDE) or every
+    scores: dict[Configuration, float] = {}
+
+    def score(candidates: Iterable[Configuration], size: float) -> list[Configuration]:
+        fresh = [c for c in candidates if c not in scores]
+        scores.update(zip(fresh, sample_scores(engine, cells, settings, fresh, size, fold), strict=True))
+        ranked = sorted(scores, key=lambda c: (-round(scores[c], 7), c.block))
+        # Tiny short sides explain much of any smooth array, and must not crowd the balanced ones out.
+        balanced = [c for c in ranked if c.short_side >= default_min_side(shape) or settings.blocks]
+        kept = {*balanced[: SHORTLIST - 4], *[c for c in ranked if c not in balanced][:4]}
+        return [c for c in ranked if c in kept or settings.blocks]
+
+    size = FIRST_SAMPLE_CELLS / 2
+    if len(every) <= _MOST_SCORED:
+        best = score(every, size)
+    else:
+        best = score([every[at] for at in settings.random(2).permutation(len(every))[: _MOST_SCORED // 2]], size)
+        for _ in range(len(shape) + 1):
+            leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
+            best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)
+    if observed > size:
+        scores.clear()
+        best = score(best, 16 * size)
+    total = cells.scale * observed**0.5
+    return [Scored(c, float(total * scores[c])) for c in best]
+
+
+def _axes_apart(left: Configuration, right: Configuration) -> int:
+    return sum(a != b for a, b in zip(left.block, right.block, strict=True))
+
+
+def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
+    """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
+    settings, staged = fitter.settings, fitter.cells.staged
+    shape = staged.shape
+    ranked = [scored.configuration for scored in selection]
+    balanced = [c for c in ranked if c.short_side >= default_min_side(shape)]
+    leaders = ranked if settings.blocks else [*ranked[:2], *balanced[:4], *ranked[: settings.terms or 0]]
+    blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
+    tried: dict[tuple[Configuration, bool], Screened] = {}
+
+    def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
+        fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)][:most]
+        recipes = [Recipe(c, _QUICK_SHIFTS if shifted else 1, _QUICK_PHASES, QUICK) for c, shifted in fresh]
+        found = fitter.engine.in_batches(partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes])
+        tried.update(zip(fresh, found, strict=True))
+
+    attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
+    for _ in range(0 if settings.blocks or not tried else _CLIMBS):
+        pool = list(tried.values())
+        chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
+        local = [entry for entry in pool if entry.shifted and entry.error < 0.98 * fitter.held.error(0.0)]
+        # The best local block is always followed up: a better size may overtake the leaders.
+        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(local, key=lambda entry: entry.error)[:1]
+        around = [list(neighbouring_blocks(shape, entry.configuration.block)) for entry in leading]
+        attempt((_natural(shape, block) for blocks in around for block in blocks), _NEIGHBOURS_PER_CLIMB)
+    return list(tried.values())
+
+
+def _natural(shape: Shape, block: Shape) -> tuple[Configuration, bool]:
+    """Shifted if the block is small enough for that."""
+    if may_shift(shape, block):
+        return replace(Configuration.of(shape, block), rows_are_blocks=True), True
+    return Configuration.of(shape, block), False
+
+
+def _is_worthwhile(fitter: Fitter, configuration: Configuration, shifted: bool) -> bool:
+    settings, staged = fitter.settings, fitter.cells.staged
+    if configuration.short_side < (settings.rank or 1):
+        return False
+    if settings.blocks:
+        return True
+    if configuration.short_side < (settings.min_side or (1 if shifted else 2)):
+        return False
+    # Rows that are nearly all empty teach nothing, and in a sparse array they far outnumber the cells.
+    return configuration.rows <= max(2 * staged.observed * prod(staged.shape) / (prod(staged.shape) - staged.masked), 1000)
+
+
+def _try(fitter: Fitter, recipes: list[Recipe]) -> list[Screened]:
+    terms = fitter.fit(recipes)
+    judged = fitter.judge([[term] for term in terms])
+    return [
+        Screened(term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error)
+        for term, entry in zip(terms, judged, strict=True)
+    ]

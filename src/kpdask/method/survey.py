@@ -1,0 +1,128 @@
+"""A look at a few windows of the data, for the shape of its gaps and for periods that suggest block sides."""
+
+from collections import Counter
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from kpdask.engine.cells import Cells, Staged
+from kpdask.engine.core import Engine
+from kpdask.geometry.configuration import Shape
+from kpdask.geometry.panels import sample_windows
+from kpdask.method.settings import Settings
+
+_WINDOW_CELLS = 1 << 20
+_MOST_WINDOWS = 6
+_GAPS_MEASURED = 96
+# A run of gaps counts as a hole if scattered gaps would make it less often than this.
+_CHANCE = 0.002
+_MOST_HOLE_SHAPES = 4
+# A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
+_FEWEST_HOLES = 200
+
+
+@dataclass(frozen=True)
+class Survey:
+    holes: tuple[Shape, ...]
+    """Typical shapes of the gaps, the largest first."""
+    shares: tuple[float, ...]
+    periods: tuple[tuple[int, ...], ...]
+    """For each axis."""
+
+
+def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
+    shape = cells.staged.shape
+    windows = min(_MOST_WINDOWS, -(-prod(shape) // _WINDOW_CELLS))
+    found = engine.each("Surveying the gaps", _look, None, range(windows), cells, settings, windows)
+    periods = tuple(tuple(sorted({p for _, each in found[:2] for p in each[axis]})) for axis in range(len(shape)))
+    holes = [_capped(hole, shape, cells.staged.masked) for each, _ in found for hole in each] or [(1,) * len(shape)]
+    return Survey(*_typical(holes), periods)
+
+
+def _look(cells: Cells, settings: Settings, windows: int, _: None, number: int) -> tuple[list[Shape], list[list[int]]]:
+    rng = settings.random(number)
+    picks = sample_windows(cells.staged.shape, _WINDOW_CELLS, rng, per_axis=1)
+    box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
+    values = (cells.dense(box).astype(np.float64) - cells.centre) / cells.scale
+    observed = ~np.isnan(values)
+    gaps = ~observed & cells.allowed(box)
+    count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
+    periods = [_periods(np.where(observed, values, 0), observed, axis) for axis in range(values.ndim)]
+    return _measure_holes(observed, gaps, cells.staged, count, rng), periods
+
+
+def _measure_holes(
+    observed: np.ndarray, gaps: np.ndarray, staged: Staged, count: int, rng: np.random.Generator
+) -> list[Shape]:
+    """The extent of the gap around each of a few gap cells, with 1 where chance explains it."""
+    if not gaps.any():
+        return []
+    shortest = []
+    for axis in range(gaps.ndim):
+        seen, missing = np.moveaxis(observed, axis, 0), np.moveaxis(gaps, axis, 0)
+        stays, leaves = np.count_nonzero(seen[:-1] & seen[1:]), np.count_nonzero(seen[:-1] & missing[1:])
+        rate = (stays + staged.rate) / (stays + leaves + 1)
+        lengths = np.arange(1, gaps.shape[axis] + 1)
+        chance = (1 + (lengths - 1) * rate) * (1 - rate) ** (lengths - 1)
+        shortest.append(1 + np.count_nonzero(chance > _CHANCE))
+    holes = []
+    for cell in zip(*np.unravel_index(rng.choice(np.flatnonzero(gaps), count), gaps.shape), strict=True):
+        extents = []
+        for axis, at in enumerate(cell):
+            line = (*cell[:axis], slice(None), *cell[axis + 1 :])
+            ends = np.flatnonzero(observed[line])
+            before, after = ends[ends < at].max(initial=-1), ends[ends > at].min(initial=gaps.shape[axis])
+            run = np.count_nonzero(gaps[line][before + 1 : after])
+            # Real holes are ragged, so a box of their full span would be much deeper than they are.
+            extent = staged.shape[axis] if not len(ends) and run > 0.8 * gaps.shape[axis] else max(1, run // 2)
+            extents.append(int(extent) if run >= shortest[axis] else 1)
+        holes.append(tuple(extents))
+    return holes
+
+
+def _capped(hole: Shape, shape: Shape, masked: int) -> Shape:
+    """Whole rows or slices stay whole, as long as there are enough of them to hold one out."""
+    sides, room = list(hole), prod(shape) - masked
+    while prod(sides) > max(1, room / _FEWEST_HOLES):
+        partial = [axis for axis, n in enumerate(shape) if 1 < sides[axis] < n]
+        if not partial and prod(sides) <= prod(shape) / 24:
+            break
+        axis = max(partial or range(len(shape)), key=lambda a: sides[a])
+        sides[axis] = sides[axis] * 3 // 4
+    return tuple(sides)
+
+
+def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
+    """The most common shapes, each standing for those nearest to it on a log scale."""
+    logs = np.log2(holes)
+    groups = Counter(map(tuple, np.ceil(logs / 2)))
+    centres = np.array([key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20])
+    centres = centres if len(centres) else np.ceil(logs[:1] / 2)
+    nearest = np.abs(np.ceil(logs / 2)[:, None] - centres).sum(axis=2).argmin(axis=1)
+    found = []
+    for group in range(len(centres)):
+        members = sorted((hole for hole, at in zip(holes, nearest, strict=True) if at == group), key=prod)
+        found.append((members[len(members) // 2], len(members) / len(holes)))
+    shapes, shares = zip(*sorted(found, key=lambda pair: -prod(pair[0])), strict=True)
+    return shapes, shares
+
+
+def _periods(values: np.ndarray, observed: np.ndarray, axis: int) -> list[int]:
+    """The strongest period of the mean along the axis, and of the mean square, which a Kronecker product has too."""
+    others, n = tuple(a for a in range(values.ndim) if a != axis), values.shape[axis]
+    counts = observed.sum(axis=others)
+    periods = np.arange(3, min(n // 4, 2048) + 1)
+    found = []
+    for power in (1, 2) if len(periods) and counts.any() else ():
+        sums = (values**power).sum(axis=others)
+        profile = (sums - counts * sums.sum() / counts.sum()) / np.sqrt(np.maximum(counts, 1))
+        correlation = np.fft.irfft(np.abs(np.fft.rfft(profile, 2 * n)) ** 2)[:n]
+        strength = []
+        for period in periods:
+            lags = np.arange(period, min(n - period, 16384), period)
+            beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
+            strength.append((correlation[lags] - beside).sum() / len(lags) ** 0.5)
+        if max(strength) > 3 * correlation[0] / n**0.5:
+            found.append(int(periods[np.argmax(strength)]))
+    return found

@@ -1,0 +1,71 @@
+"""Held-out cells, and what fitted terms predict for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.staging import assign_folds
+from kpdask.geometry.panels import Picks, sample_windows
+from kpdask.kernels.folds import FoldRule
+from kpdask.method.settings import Settings
+from kpdask.method.terms import Estimate, Term
+
+# Errors are measured in windows that hold about this many observed cells, however large the array.
+_WINDOW_CELLS = 1_000_000
+_WINDOW_ATTEMPTS = 8
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    rule: FoldRule
+    windows: Picks
+    indices: Picks
+    values: np.ndarray
+    folds: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def of_fold(self, fold: int) -> Picks:
+        return tuple(index[self.folds == fold] for index in self.indices)
+
+    def error(self, predicted: np.ndarray | float) -> float:
+        return float(np.mean((self.values - predicted) ** 2, dtype=np.float64)) if len(self) else 0.0
+
+
+def hold_out(engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
+    """Deal the cells into folds, and list those of the first `folds_used` that lie in the windows."""
+    assign_folds(engine, cells, rule)
+    return engine.each("Choosing held-out cells", _list_held_out, rule, [folds_used], cells, settings)[0]
+
+
+def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
+    staged, found = cells.staged, []
+    span = max(_WINDOW_CELLS / staged.density, min(prod(staged.shape) * _WINDOW_CELLS / staged.observed, 4 * _WINDOW_CELLS / staged.density))
+    for attempt in range(_WINDOW_ATTEMPTS):
+        windows = sample_windows(staged.shape, span, settings.random(attempt, 1))
+        indices, rows = cells.within(windows, with_folds=True)
+        held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
+        # In a fixed order, so that sums over them do not depend on the tiling.
+        held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
+        found.append(HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held]))
+        found = [max(found, key=len)]
+        # Windows can miss the data where most of the array is empty.
+        if span >= prod(staged.shape) or len(found[0]) > _WINDOW_CELLS * folds_used / rule.folds / 8:
+            break
+    return found[0]
+
+
+def predict_held_out(engine: Engine, cells: Cells, held: HeldOut, terms: Sequence[Term]) -> list[Estimate]:
+    """Each term's estimate at the cells of the fold that it left out."""
+    shared = (list(terms), held)
+    return [Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)]
+
+
+def _predict(cells: Cells, shared: tuple[list[Term], HeldOut], number: int) -> tuple[np.ndarray, ...]:
+    term, held = shared[0][number], shared[1]
+    return tuple(term.estimate(cells, held.of_fold(term.fold), False, True))

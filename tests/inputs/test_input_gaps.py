@@ -87,6 +87,12 @@ def test_geotiff(tag, pixel):
     assert array[array.grid_mapping].attrs == {"spatial_ref": "EPSG:32633"}
 
 
+def test_lzw_tiff(matrix):
+    pytest.importorskip("imagecodecs")
+    tifffile.imwrite("a.tif", matrix, compression="lzw", predictor=True, tile=(16, 16))
+    assert_array_equal(open_array("a.tif"), matrix)
+
+
 def test_png_black_is_data_and_transparent_is_a_gap():
     Image.fromarray(np.array([[[0, 255], [9, 0]]], "u1")).save("a.png")
     assert_array_equal(open_array("a.png"), [[0, NAN]])

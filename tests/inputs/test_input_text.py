@@ -50,6 +50,7 @@ def test_tables(content):
         ("a;b\n1,234;\n2;3\n", "--decimal", {"decimal": ","}, [[1.234, NAN], [2, 3]]),
         ("a;b\n1.234;\n2;3\n", "--decimal", {"decimal": ","}, [[1234, NAN], [2, 3]]),
         ("id,2001,2002\nA,5,\nB,,1\n", "--header", {"header": True}, [[5, NAN], [NAN, 1]]),
+        ("id,77,12\nA,5.5,\nB,,1\n", "--header", {"header": True}, [[5.5, NAN], [NAN, 1]]),
         ("year,a\n2001,5\n2002,\n2003,1\n", "--row-labels", {"row_labels": True}, [[5], [NAN], [1]]),
         ("5,1\n,3\n,\n", "--shape 3x2", {"shape": (3, 2)}, [[5, 1], [NAN, 3], [NAN, NAN]]),
         ("5,1\n,3\n,\n", "--shape 2x2", {"shape": (2, 2)}, [[5, 1], [NAN, 3]]),

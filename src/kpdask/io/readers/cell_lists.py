@@ -116,9 +116,10 @@ def scan_cells(
         note = f"Indices count from {base}"
         tasks = [task("cells", _by_position, job, decoding, base, shape) for job in jobs]
     _check_listed_shape(shape, origin)
+    advice = "; --index-base and --shape change that" if options.index_base is None and not labelled else ""
     notes = (
         *roles.notes,
-        f"{note}, and the shape is {format_shape(shape)}.",
+        f"{note}, and the shape is {format_shape(shape)}{advice}.",
         "Unlisted cells are gaps, listed zeros are data, and a cell listed more than once gets the mean.",
         *(gap_notes if decoding.marks else ()),
     )

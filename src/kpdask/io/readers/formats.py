@@ -80,7 +80,12 @@ def _is_zarr(location: Location) -> bool:
 
 def _format_of(location: Location) -> str:
     details = location.info()
-    if details is None or details["type"] == "directory" or (not location.is_local and _is_zarr(location)):
+    # A web server answers for a folder with a page, which looks like a file.
+    if (
+        details is None
+        or details["type"] == "directory"
+        or (location.url.startswith("http") and _is_zarr(location))
+    ):
         return "zarr"
     head = location.head(520)
     if not head:

@@ -25,6 +25,8 @@ from kpdask.io.source import Box
 
 _AXIS_NAMES = {"Y": "y", "X": "x", "S": "band", "C": "channel", "T": "time", "Z": "z"}
 _PIXEL_IS_POINT = 2
+_BUILT_IN_COMPRESSIONS = (1, 8, 32773, 32946, 34925)
+"""None, Deflate, PackBits and LZMA. For LZW and the rest, tifffile needs imagecodecs."""
 
 
 def open_picture(location: Location) -> Container:
@@ -106,6 +108,8 @@ def open_tiff(location: Location) -> Container:
 
 def _check_tiff(tiff: Any, location: Location) -> None:
     series = tiff.series[0]
+    if series.keyframe.compression not in _BUILT_IN_COMPRESSIONS or series.keyframe.predictor > 2:
+        require("imagecodecs", "images")
     if series.dataoffset is not None:
         needed = series.dataoffset + series.nbytes
     elif any(page is None for page in series.pages):

@@ -7,7 +7,7 @@ import numpy as np
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.text.dialect import Sample, is_blank
-from kpdask.io.text.fields import Numerals
+from kpdask.io.text.fields import DATE, Numerals
 
 
 def find_edges(sample: Sample, options: ReadOptions) -> tuple[bool, bool]:
@@ -74,8 +74,15 @@ def _has_header(
             return True
         if _is_monotonic(rest, numerals) and _is_monotonic(first_column, numerals):
             return None
-    if len(first) == width - 1 and worded_column:
+    if worded_column and len(first) == width - 1:
         return True
+    if worded_column and numerals.is_text(corner):
+        if all(DATE.fullmatch(field.strip()) for field in first_column) and not DATE.fullmatch(
+            corner.strip()
+        ):
+            return True
+        if _all_digits(rest) and not any(_all_digits(row[1 : len(rest) + 1]) for row in below[:50]):
+            return None  # identifiers, or a row that happens to be whole and complete
     start = 1 if worded_column or not corner.strip() else 0
     least = 2 if worded_column else 3
     if _counts_along(first[start : len(rest) + 1], numerals, least):
@@ -83,6 +90,10 @@ def _has_header(
             False if _counts_along(below[0][start : len(rest) + 1], numerals, least) and not start else None
         )
     return False
+
+
+def _all_digits(fields: Sequence[str]) -> bool:
+    return all(field.strip().isdigit() for field in fields)
 
 
 def _glimpse(fields: Sequence[str]) -> str:

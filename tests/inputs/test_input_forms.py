@@ -6,6 +6,7 @@ from pathlib import Path
 
 import dask.array as da
 import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +81,7 @@ WRITERS = {
     "store.zip": save_zip,
     "classic.nc": lambda m, p: labelled(m).to_netcdf(p, format="NETCDF3_CLASSIC", encoding=PACKED),
     "modern.nc": lambda m, p: labelled(m).to_netcdf(p, encoding=PACKED),
+    "zstd.nc": lambda m, p: labelled(m).to_netcdf(p, encoding={"v": {"compression": "zstd"}}),
     "plain.h5": save_hdf5,
     "old.mat": lambda m, p: scipy.io.savemat(p, {"v": m}),
     "new.mat": save_matlab_73,
@@ -170,7 +172,9 @@ def test_a_bucket_has_a_fingerprint_and_names_what_is_absent(matrix, s3):
         open_source(f"{s3.url}/b.zarr", options)
 
 
-@pytest.mark.parametrize("name", ["group2.zarr", "group3.zarr/v", "nested.zarr", "store.zip", "classic.nc"])
+@pytest.mark.parametrize(
+    "name", ["group2.zarr", "group3.zarr/v", "nested.zarr", "store.zip", "classic.nc", "modern.nc"]
+)
 def test_labels_carry_over(matrix, name):
     WRITERS[name.split("/")[0]](matrix, name.split("/")[0])
     xr.testing.assert_identical(open_array(name).compute(), labelled(matrix))
@@ -197,6 +201,22 @@ def test_a_lazy_xarray_object_names_its_file(matrix):
     with xr.open_dataset("a.nc") as dataset:
         assert open_source(dataset.v, ReadOptions()).paths == (str(Path("a.nc").resolve()),)
         assert_array_equal(open_array(dataset), matrix)
+
+
+def test_unwritten_records_are_gaps():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("time", None)
+        file.createVariable("time", "i4", ("time",))[:] = [1, 2, 3]
+        file.createVariable("v", "f4", ("time",))[:2] = [5, 6]
+    assert_array_equal(open_array("a.nc"), [5, 6, np.nan])
+
+
+def test_a_file_with_strings_that_the_caller_holds_open(matrix):
+    array = labelled(matrix).assign_coords(x=list("abcdefghij"))
+    array.to_netcdf("a.nc")
+    with xr.open_dataset("a.nc"):
+        for _ in range(3):
+            xr.testing.assert_equal(open_array("a.nc"), array)
 
 
 @pytest.mark.parametrize("shape", [(7,), (2, 3, 4, 5)])

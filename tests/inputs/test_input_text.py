@@ -137,3 +137,11 @@ def test_lists_in_several_files_and_parts(matrix, monkeypatch):
     assert_array_equal(open_array("*.csv"), matrix)
     with pytest.raises(InputError, match=r"1\.parquet, row \d+: the i index 11"):
         open_array("set", shape=(11, 10))
+
+
+def test_parquet_nulls_beside_large_integers():
+    values = pd.array([1, None, 2**53 + 1], "Int64")
+    pd.DataFrame({"row": [0, 0, 0], "col": [0, 1, 2], "value": values}).to_parquet("a.parquet")
+    with pytest.raises(InputError, match="cannot hold exactly"):
+        open_array("a.parquet").compute()
+    assert_array_equal(open_array("a.parquet", missing=2**53 + 1), [[1, NAN, NAN]])

@@ -82,7 +82,7 @@ def _open(source: Any, options: ReadOptions) -> _Opened:
     else:
         raise InputError(
             f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
-            "zarr, scipy.sparse, xarray or pandas object."
+            "zarr, scipy.sparse, xarray or DataFrame object."
         )
     return _Opened(content, origin, paths, lambda: tokenize(source))
 

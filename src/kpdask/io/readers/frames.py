@@ -75,9 +75,10 @@ def _holds_positions(column: pd.Series) -> bool:
 
 
 def column_values(column: pd.Series, origin: str) -> np.ndarray:
-    """A column as NumPy numbers. Where it has nulls, that takes floats."""
+    """A column as NumPy numbers. Nulls are masked, so that large integers stay exact."""
     if column.dtype == object:
-        column = column.convert_dtypes() if column.notna().any() else column.astype(float)
+        is_float = column.isna().all() or pd.api.types.infer_dtype(column) == "decimal"
+        column = column.astype(float) if is_float else column.convert_dtypes()
     if column.dtype.kind not in "biuf":
         raise InputError(
             f"The column {column.name!r} of {origin} holds {column.dtype} values, not numbers. "
@@ -87,8 +88,7 @@ def column_values(column: pd.Series, origin: str) -> np.ndarray:
     stored = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
     if isinstance(column.dtype, np.dtype) or not column.hasnans:
         return column.to_numpy(stored)
-    exact = Decoding(origin, np.result_type(stored, np.float32))
-    return exact(np.ma.masked_array(column.to_numpy(stored, copy=True, na_value=0), column.isna()))
+    return np.ma.masked_array(column.to_numpy(stored, na_value=0), column.isna())
 
 
 def table_values(frame: pd.DataFrame, origin: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""netCDF files through netCDF4, and other HDF5 files through h5py."""
+"""netCDF and HDF5 files."""
 
 import posixpath
 import shutil
@@ -43,12 +43,13 @@ def open_classic(location: Location) -> Container:
 
 
 def open_hdf5(location: Location) -> Container:
-    """Only h5py reads parts of a remote file, and only netCDF4 brings netCDF's compression filters."""
-    if location.is_local and location.suffix.startswith((".nc", ".cdf")):
-        return _open_netcdf(location)
-    variables = {}
+    """Through h5py where it can, which reads parts of remote files too.
+
+    The netCDF library may crash on reopening a file that has strings while the caller holds it open.
+    """
+    h5py = require("h5py", "netcdf")
+    variables, filters = {}, set()
     with _h5py_file(location) as file:
-        h5py = require("h5py", "netcdf")
         is_netcdf = "_NCProperties" in file.attrs or location.suffix.startswith(".nc")
         keys: list[str] = []
         file.visit(keys.append)
@@ -56,7 +57,24 @@ def open_hdf5(location: Location) -> Container:
             node = file[key]
             if isinstance(node, h5py.Dataset) and node.shape is not None and not _is_bare_dimension(node):
                 variables[key] = _hdf5_variable(location, key, node, is_netcdf)
-        return Container(variables, _hdf5_attributes(file))
+                pipeline = node.id.get_create_plist()
+                filters |= {pipeline.get_filter(step)[0] for step in range(pipeline.get_nfilters())}
+        attrs = _hdf5_attributes(file)
+    if is_netcdf and not (all(map(h5py.h5z.filter_avail, filters)) and _has_plain_dimensions(variables)):
+        return _open_netcdf(location)
+    return Container(variables, attrs)
+
+
+def _has_plain_dimensions(variables: dict[str, Variable]) -> bool:
+    """False where only the netCDF library knows the shapes, as when some last records are unwritten."""
+    lengths: dict[tuple[str, str], int] = {}
+    for key, variable in variables.items():
+        if variable.dims is None or "_nc4_non_coord_" in key:
+            return False
+        for dim, length in zip(variable.dims, variable.shape, strict=True):
+            if lengths.setdefault((posixpath.dirname(key), dim), length) != length:
+                return False
+    return True
 
 
 def _default_fill(dtype: np.dtype[Any], attrs: dict[str, Any]) -> dict[str, Any]:

@@ -64,7 +64,8 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, **keywords:
     """
     with _computing(keywords, "" if dry_run else _resume_advice(keywords)):
         from kpdask.api.jobs import plan_completion
-        from kpdask.api.summary import format_plan, format_summary, summarise
+        from kpdask.api.planning import format_plan
+        from kpdask.api.summary import format_summary, summarise
 
         if dry_run:
             show(plan_completion(source, output, **keywords), as_json, format_plan)

@@ -93,20 +93,18 @@ class Cells:
         rows.starts = starts.view(np.int64)
         return rows
 
-    def dense(self, box: Box) -> np.ndarray:
-        """The box as it was read, with NaN at the gaps."""
-        out = None
+    def paste(self, box: Box, flags: np.ndarray, values: np.ndarray | None, zeros: np.ndarray | None) -> None:
+        """At the box's observed cells, clear the flat `flags` and `zeros`, and set `values` to the data as read."""
         for number, inside, within in self._overlaps(box):
-            tile = self.tile(number)
-            out = np.full(box_shape(box), np.nan, tile.values.dtype) if out is None else out
-            maps = []
-            for axis, stride in enumerate(strides_of(out.shape)):
+            tile, maps = self.tile(number), []
+            for axis, stride in enumerate(strides_of(box_shape(box))):
                 target = np.full(box_shape(self.staged.tiling.box(number))[axis], -1)
                 target[inside[axis]] = np.arange(within[axis].start, within[axis].stop) * stride
                 maps.append(AxisMap(target, target))
-            paste_cells(tile, route(maps), out.reshape(-1))
-        assert out is not None
-        return out
+            unwanted = np.empty(0, tile.values.dtype)
+            paste_cells(
+                tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros))
+            )
 
     def allowed(self, box: Box) -> np.ndarray:
         """True where the mask lets cells be fitted and filled."""
@@ -137,7 +135,10 @@ class Cells:
             tile = self.staged.tiling.box(number)
             common = [(max(t.start, b.start), min(t.stop, b.stop)) for t, b in zip(tile, box, strict=True)]
             inside, within = (
-                tuple(slice(low - span.start, high - span.start) for (low, high), span in zip(common, frame, strict=True))
+                tuple(
+                    slice(low - span.start, high - span.start)
+                    for (low, high), span in zip(common, frame, strict=True)
+                )
                 for frame in (tile, box)
             )
             yield number, inside, within

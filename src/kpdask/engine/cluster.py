@@ -63,13 +63,12 @@ def cluster_for(workers: int | None, memory_limit: str | int | None, scheduler: 
             stack.enter_context(_join(scheduler))
         if limit is not None:
             stack.enter_context(dask.config.set({MEMORY_LIMIT_KEY: limit}))
-        if workers is not None or scheduler is not None:
-            stack.enter_context(_losses_explained())
         yield
 
 
 @contextmanager
-def _losses_explained() -> Iterator[None]:
+def losses_explained() -> Iterator[None]:
+    """Turn the failures of a cluster into errors that say what to do."""
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 

@@ -46,6 +46,8 @@ def _decode(tree: Any, arrays: Any) -> Any:
         return tuple(_decode(item, arrays) for item in tree["tuple"])
     module, name = tree["class"]
     kind = getattr(sys.modules.get(module), name, None)
-    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")):
+    if not (
+        isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")
+    ):
         raise ValueError(f"{module}.{name} is not a kpdask record")
     return kind(**{key: _decode(item, arrays) for key, item in tree["fields"].items()})

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
+from kpdask.engine.cluster import current_client
 from kpdask.engine.journal import Journal
 from kpdask.engine.progress import progress
-from kpdask.engine.running import compute, current_client, task
+from kpdask.engine.running import compute, task
 from kpdask.engine.scratch import Scratch, Shared
 from kpdask.geometry.plan import Budget
 
@@ -68,7 +69,9 @@ class Engine:
 
         return self.journal.step(run)
 
-    def in_batches(self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]) -> list[T]:
+    def in_batches(
+        self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]
+    ) -> list[T]:
         """Apply `work` to runs of items whose sizes, in bytes of factors, fit the budget together."""
         results: list[T] = []
         first, held = 0, 0
@@ -79,7 +82,9 @@ class Engine:
             held += size or 0
         return results
 
-    def each(self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any) -> list[T]:
+    def each(
+        self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any
+    ) -> list[T]:
         """function(*fixed, shared, item) for every item. `shared` may be large; it goes by reference."""
         with self.sharing() as share:
             reference: list[Shared[Any]] = []

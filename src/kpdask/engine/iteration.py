@@ -80,7 +80,10 @@ def iterate(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Any]]:
 
 
 def _fits_one_task(engine: Engine, job: Job) -> bool:
-    return sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows) <= engine.budget.panel_cells
+    return (
+        sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows)
+        <= engine.budget.panel_cells
+    )
 
 
 def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Solver]]) -> list[Solver]:
@@ -117,7 +120,12 @@ def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: in
 
 
 def _visit(
-    cells: Cells, wanted: Sequence[RowSet], tilings: list[Tiling], shared: Shared[list[Solver]], first: int, step: int
+    cells: Cells,
+    wanted: Sequence[RowSet],
+    tilings: list[Tiling],
+    shared: Shared[list[Solver]],
+    first: int,
+    step: int,
 ) -> list[Sums]:
     """Visit every `step`-th panel from `first` on."""
     solvers = [solver for solver in shared.get() if not solver.done]

@@ -1,6 +1,5 @@
 """Hand tasks to whichever dask scheduler is current."""
 
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -9,11 +8,10 @@ from functools import cache, partial
 from typing import Any
 
 import dask
-from dask.base import get_scheduler
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 
-from kpdask.errors import ResourceError
+from kpdask.engine.cluster import current_client, losses_explained
 
 _FAN_IN = 4
 
@@ -62,7 +60,18 @@ class _Call:
 def task(function: Callable[..., Any], *arguments: Any, after: Sequence[Delayed] = ()) -> Delayed:
     """A task that calls `function` with `arguments`, followed by the results of the tasks in `after`."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(_Call(partial(function, *arguments)), name=name, traverse=False)(*after, dask_key_name=name)
+    return dask.delayed(_Call(partial(function, *arguments)), name=name, traverse=False)(
+        *after, dask_key_name=name
+    )
+
+
+def held(value: Any) -> Delayed:
+    """A value that many tasks need, so that the graph has it once."""
+    return task(_identity, value)
+
+
+def _identity(value: Any) -> Any:
+    return value
 
 
 def tree(combine: Callable[..., Any], tasks: Sequence[Delayed]) -> Delayed:
@@ -72,21 +81,12 @@ def tree(combine: Callable[..., Any], tasks: Sequence[Delayed]) -> Delayed:
     return tasks[0]
 
 
-def current_client() -> Any:
-    """The `distributed` client that dask would use now, or None."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import Client
-
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if isinstance(client, Client) else None
-
-
 def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
     """The tasks' results in order. `advance` is told of each as it ends."""
     client = current_client()
     if client is not None:
-        return _compute_on_cluster(client, tasks, advance)
+        with losses_explained():
+            return _compute_on_cluster(client, tasks, advance)
     keys = {item.key for item in tasks}
 
     def finished(key: Any, *_: Any) -> None:
@@ -97,7 +97,7 @@ def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[
 
 
 def _compute_on_cluster(client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
-    from distributed import KilledWorker, as_completed
+    from distributed import as_completed
 
     futures = client.compute(list(tasks), optimize_graph=False)
     try:
@@ -106,11 +106,6 @@ def _compute_on_cluster(client: Any, tasks: Sequence[Delayed], advance: Callable
                 future.result()
             advance(1)
         return client.gather(futures)
-    except KilledWorker as error:
-        raise ResourceError(
-            "One task outlived none of the workers that tried it, most likely for lack of memory. "
-            "Give each worker more with --memory-limit, and add --resume."
-        ) from error
     except BaseException:
         client.cancel(futures)
         raise

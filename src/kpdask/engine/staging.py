@@ -28,7 +28,9 @@ def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | N
     return _summarise(tiling, engine.in_waves("Staging", len(tiling), make), origin)
 
 
-def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str) -> Staged:
+def stage_listed(
+    engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str
+) -> Staged:
     """Sort each part of the list by tile, then let every tile collect its stretch of each part."""
 
     def sort(number: int) -> Delayed:
@@ -46,7 +48,9 @@ def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask:
 
 
 def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
-    engine.each("Choosing held-out cells", _assign_tile, rule, range(len(cells.staged.tiling)), engine.scratch, cells)
+    engine.each(
+        "Choosing held-out cells", _assign_tile, rule, range(len(cells.staged.tiling)), engine.scratch, cells
+    )
 
 
 def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
@@ -54,7 +58,12 @@ def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) ->
 
 
 def _stage_tile(
-    scratch: Scratch, tiling: Tiling, number: int, origin: str, dense: np.ndarray, mask: np.ndarray | None = None
+    scratch: Scratch,
+    tiling: Tiling,
+    number: int,
+    origin: str,
+    dense: np.ndarray,
+    mask: np.ndarray | None = None,
 ) -> list[float]:
     tile = pack_dense(dense if mask is None else np.where(mask, dense, np.nan))
     return _keep(scratch, tiling, number, origin, tile, mask, 0)
@@ -89,7 +98,13 @@ def _collect_tile(
 
 
 def _keep(
-    scratch: Scratch, tiling: Tiling, number: int, origin: str, tile: Tile, mask: np.ndarray | None, repeats: int
+    scratch: Scratch,
+    tiling: Tiling,
+    number: int,
+    origin: str,
+    tile: Tile,
+    mask: np.ndarray | None,
+    repeats: int,
 ) -> list[float]:
     """Write the tile, and return its cells, masked cells, repeats, density, mean, deviation, low and high."""
     box, values = tiling.box(number), tile.values
@@ -113,7 +128,16 @@ def _keep(
     scaled -= mean
     deviation = (float(scaled @ scaled) / max(1, len(values))) ** 0.5
     masked = 0 if mask is None else mask.size - np.count_nonzero(mask)
-    return [len(values), masked, repeats, len(values) / prod(box_shape(box)), mean * unit, deviation * unit, low, high]
+    return [
+        len(values),
+        masked,
+        repeats,
+        len(values) / prod(box_shape(box)),
+        mean * unit,
+        deviation * unit,
+        low,
+        high,
+    ]
 
 
 def _summarise(tiling: Tiling, summaries: list[list[float]], origin: str) -> Staged:
@@ -129,5 +153,7 @@ def _summarise(tiling: Tiling, summaries: list[list[float]], origin: str) -> Sta
     low, high, weights = lows.min(), highs.max(), counts / observed
     unit = max(abs(low), abs(high)) or 1.0
     mean = np.clip(weights @ means, low, high)
-    spread = unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2)) * (high > low)
+    spread = (
+        unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2)) * (high > low)
+    )
     return Staged(tiling, observed, masked, repeats, *map(float, (density.max(), mean, spread, low, high)))

@@ -184,7 +184,13 @@ def _normalise(shares: np.ndarray, live: int) -> None:
 @kernel
 def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, work: Workspace) -> None:
     """Add the class's moments, times `weight` and its share, to the rows' moments and to its own tallies."""
-    normal, moments, factors, means, tallies = work.normal, work.moments, work.factors, work.means, work.tallies
+    normal, moments, factors, means, tallies = (
+        work.normal,
+        work.moments,
+        work.factors,
+        work.means,
+        work.tallies,
+    )
     at = label * factors.shape[1]
     if spread:
         _invert(factors, at, rank, work.inverse)

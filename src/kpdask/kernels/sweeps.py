@@ -160,7 +160,13 @@ def _weight_slot(layout: Layout) -> np.ndarray:
 
 
 def _run(
-    rows: Rows, table: np.ndarray, prior: Prior, spread: bool, sums: np.ndarray, solved: np.ndarray, energy: np.ndarray
+    rows: Rows,
+    table: np.ndarray,
+    prior: Prior,
+    spread: bool,
+    sums: np.ndarray,
+    solved: np.ndarray,
+    energy: np.ndarray,
 ) -> Workspace:
     layout = Layout(prior.pull.shape[1])
     work = workspace(layout, len(prior.noise))
@@ -168,11 +174,26 @@ def _run(
     slices = max(1, min(table.nbytes // _CACHE_BYTES, len(rows.values) // (32 * len(rows) + 1)))
     records = aligned_zeros(batch, layout.width)
     cells = (rows.starts, rows.columns, rows.values)
-    _sweep(*cells, table, _weight_slot(layout), slices, layout.rank, prior, spread, work, records, sums, energy, solved)
+    _sweep(
+        *cells,
+        table,
+        _weight_slot(layout),
+        slices,
+        layout.rank,
+        prior,
+        spread,
+        work,
+        records,
+        sums,
+        energy,
+        solved,
+    )
     return work
 
 
-def sweep(rows: Rows, table: np.ndarray, prior: Prior, spread: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sweep(
+    rows: Rows, table: np.ndarray, prior: Prior, spread: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve every row against the columns' moments in `table`.
 
     Returns the columns' normal equations, and the tallies and cell counts of the prior's classes.

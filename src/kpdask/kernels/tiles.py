@@ -158,12 +158,17 @@ def copy_cells(
 
 
 @kernel
-def paste_cells(tile: Tile, path: Route, out: np.ndarray) -> None:
-    """Write the wanted cells into a flat dense array, at the positions that the route gives as rows."""
+def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray, zeros: np.ndarray) -> None:
+    """Mark the wanted cells in flat dense arrays, where the route puts their rows. Empty arrays are skipped."""
     starts, places, values = tile
     lines, line_row, _, runs, place_row, _ = path
     for number in range(len(lines)):
         first, end = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1])
         begin = _seek(places, first, end, runs[0, 0])
         for cell in range(np.uint64(begin), np.uint64(_seek(places, begin, end, runs[0, 1]))):
-            out[np.uint64(line_row[number]) + place_row[places[cell]]] = values[cell]
+            at = np.uint64(line_row[number]) + place_row[places[cell]]
+            flags[at] = 0
+            if len(out):
+                out[at] = values[cell]
+            if len(zeros):
+                zeros[at] = 0

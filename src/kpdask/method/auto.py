@@ -25,12 +25,12 @@ from kpdask.method.settings import AUTO, DEBIASED, Settings
 from kpdask.method.survey import survey
 from kpdask.method.terms import Estimate, Term
 from kpdask.method.validation import HeldOut, hold_out
-from kpdask.method.variational import Phase, P
+from kpdask.method.variational import P, Phase
 
 # Above this many cells the output pass, not the search, sets the time, so each member must earn more.
 _LARGE = 8_000_000
 _FEW_HOLES = 200
-_GROWTH = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=int(P("RMAX",28))))
+_GROWTH = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=int(P("RMAX", 28))))
 _FURTHER_GROWTH = (Phase(10, rank=48), Phase(10, rank=80))
 _ROWS_PER_CLASS, _MOST_CLASSES = 300, 6
 
@@ -38,7 +38,9 @@ _ROWS_PER_CLASS, _MOST_CLASSES = 300, 6
 def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
     cells, step = criterion_cells(cells, DEBIASED), engine.journal.step
     staged = cells.staged
-    ensemble = Ensemble(AUTO, (), cells.centre, cells.scale, 0.0, fallback_variance=float(staged.deviation > 0))
+    ensemble = Ensemble(
+        AUTO, (), cells.centre, cells.scale, staged.mean, fallback_variance=float(staged.deviation > 0)
+    )
     if not staged.deviation:
         return Outcome(ensemble, [], [], 0, 0.0, 0.0, [])
     found = step(partial(survey, engine, cells, settings))
@@ -69,7 +71,9 @@ def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
     ensemble = replace(ensemble, calibration=calibrate(held.values, ensemble.combine(estimates)))
     log.info("Fitting to all observed cells: %s", "; ".join(describe(member.terms) for member in members))
     members = step(partial(_refit_on_all, replace(fitter, fold=0), members))
-    return Outcome(replace(ensemble, members=tuple(members)), selection, trials, len(held), error, held.error(0.0), [])
+    return Outcome(
+        replace(ensemble, members=tuple(members)), selection, trials, len(held), error, held.error(0.0), []
+    )
 
 
 def _trial(stage: str, terms: Sequence[Term], count: int, error: float) -> Trial:
@@ -84,14 +88,20 @@ def _holes(held: HeldOut) -> float:
     """About how many independent pieces of evidence the held-out cells are."""
     rule = held.rule
     counts = [len(np.unique(Tiling(rule.shape, hole).number_of(held.indices))) for hole in rule.holes]
-    return 1 / sum(share**2 / max(1.0, count * share) for share, count in zip(rule.shares, counts, strict=True))
+    return 1 / sum(
+        share**2 / max(1.0, count * share) for share, count in zip(rule.shares, counts, strict=True)
+    )
 
 
 def _least_gain(fitter: Fitter) -> float:
     """What a member must take off the error. Few holes cannot show that, and then averaging is the safer bet."""
     if _is_large(fitter):
         return 0.01
-    return -0.01 if _holes(fitter.held) < _FEW_HOLES < len(fitter.held) / 10 else 0.0005 + 4 / max(1, len(fitter.held))
+    return (
+        -0.01
+        if _holes(fitter.held) < _FEW_HOLES < len(fitter.held) / 10
+        else 0.0005 + 4 / max(1, len(fitter.held))
+    )
 
 
 def _finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged]:
@@ -99,7 +109,9 @@ def _finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Scree
     held, settings, large = fitter.held, fitter.settings, _is_large(fitter)
     most = settings.terms or (3 if large else 5)
     least_gain = -np.inf if settings.terms else max(0.002, _least_gain(fitter))
-    entries = [screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, least_gain)]
+    entries = [
+        screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, least_gain)
+    ]
     useful = sorted((e for e in screened if e.error < 0.98 * held.error(0.0)), key=lambda e: e.error)
     # Either kind may gain much from a higher rank, and few holes cannot tell close rivals apart.
     extra = [next((e for e in useful if e.shifted == kind), None) for kind in (True, False)]
@@ -107,7 +119,9 @@ def _finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Scree
     extra += [e for e in useful[:most] if _least_gain(fitter) < 0 and e.error < 1.5 * useful[0].error]
     entries = list({id(entry): entry for entry in entries + extra}.values())[: most + 1]
     recipes = [_thorough(fitter, entry) for entry in entries]
-    pool = fitter.engine.in_batches(partial(_perfect, fitter), recipes, [recipe.footprint for recipe in recipes])
+    pool = fitter.engine.in_batches(
+        partial(_perfect, fitter), recipes, [recipe.footprint for recipe in recipes]
+    )
     if settings.terms == 1 or settings.rank:
         return pool
     best = min(entry.error for entry in pool)
@@ -134,7 +148,9 @@ def _perfect(fitter: Fitter, recipes: list[Recipe]) -> list[Judged]:
     """Fit each recipe, try each refinement on top, and keep whatever predicts best."""
     best = fitter.judge([[term] for term in fitter.fit(recipes)])
     for refine in (_with_higher_rank, _with_all_rows, _with_classes):
-        refined = {at: recipe for at, entry in enumerate(best) if (recipe := refine(fitter, entry.member.terms[0]))}
+        refined = {
+            at: recipe for at, entry in enumerate(best) if (recipe := refine(fitter, entry.member.terms[0]))
+        }
         judged = fitter.judge([[term] for term in fitter.fit(list(refined.values()))])
         for at, entry in zip(refined, judged, strict=True):
             best[at] = entry if entry.error < best[at].error * 0.999 else best[at]
@@ -142,13 +158,24 @@ def _perfect(fitter: Fitter, recipes: list[Recipe]) -> list[Judged]:
 
 
 def _continued(term: Term, *phases: Phase) -> Recipe:
-    return Recipe(term.configuration, term.shifts, phases, THOROUGH if term.shifts > 1 else WHOLE, term.factors, term.column)
+    return Recipe(
+        term.configuration,
+        term.shifts,
+        phases,
+        THOROUGH if term.shifts > 1 else WHOLE,
+        term.factors,
+        term.column,
+    )
 
 
 def _with_higher_rank(fitter: Fitter, term: Term) -> Recipe | None:
     """Only for long rows: with short ones the cost, cubic in the rank, buys next to nothing."""
     cells_per_row = fitter.cells.staged.observed / term.configuration.rows
-    if term.shifts == 1 and term.factors.rank >= _GROWTH[-1].rank - 1 and cells_per_row > 3 * term.factors.rank:
+    if (
+        term.shifts == 1
+        and term.factors.rank >= _GROWTH[-1].rank - 1
+        and cells_per_row > 3 * term.factors.rank
+    ):
         return replace(_continued(term, *_FURTHER_GROWTH), sample=THOROUGH)
     return None
 
@@ -193,7 +220,10 @@ def _choose(fitter: Fitter, pool: list[Judged]) -> list[Judged]:
 
 
 def _weigh(held: HeldOut, estimates: Sequence[Estimate], where: np.ndarray) -> tuple[list[float], float]:
-    values, parts = held.values[where], [Estimate(*(array[where] for array in estimate)) for estimate in estimates]
+    values, parts = (
+        held.values[where],
+        [Estimate(*(array[where] for array in estimate)) for estimate in estimates],
+    )
     holes = _holes(held) * np.count_nonzero(where) / max(1, len(held))
     weights = learn_weights(values, parts, holes)
     return weights, learn_gain(values, blend(parts, weights).mean, holes)

@@ -20,7 +20,9 @@ def _own_weight(values: np.ndarray, estimate: Estimate) -> float:
     return float(np.mean(estimate.variance, dtype=np.float64) / (error + 1e-14))
 
 
-def choose_members(values: np.ndarray, estimates: Sequence[Estimate], most: int, least_gain: float) -> list[int]:
+def choose_members(
+    values: np.ndarray, estimates: Sequence[Estimate], most: int, least_gain: float
+) -> list[int]:
     """Start from the best member and add whichever helps most, while it cuts the error by `least_gain`."""
     if not len(values):
         return list(range(min(most, len(estimates))))

@@ -45,8 +45,7 @@ class Ensemble:
     members: tuple[Member, ...]
     centre: float
     scale: float
-    fallback: float
-    """The observed mean, in the members' units."""
+    observed_mean: float
     leading: int = 0
     """The paper's d. Later members only fill the cells that are irrecoverable under all before them."""
     gain: float = 1.0
@@ -55,6 +54,14 @@ class Ensemble:
     """Turns the blended variance into one that covers held-out cells."""
     fallback_variance: float = 1.0
 
+    @property
+    def fallback(self) -> float:
+        return (self.observed_mean - self.centre) / self.scale
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for member in self.members for term in member.terms]
+
     def estimate(self, cells: Cells, indices: Picks, crossed: bool, with_variance: bool) -> Estimate:
         """In the members' units. `seen` is false at irrecoverable cells, which get the observed mean."""
         if not self.members:
@@ -62,7 +69,9 @@ class Ensemble:
             mean, variance = (np.full(size, v, np.float32) for v in (self.fallback, self.fallback_variance))
             return Estimate(mean, variance, np.ones(size, bool))
         need_variance = with_variance or (self.method != PAPER and len(self.members) > 1)
-        return self.combine(member.estimate(cells, indices, crossed, need_variance) for member in self.members)
+        return self.combine(
+            member.estimate(cells, indices, crossed, need_variance) for member in self.members
+        )
 
     def combine(self, estimates: Iterable[Estimate]) -> Estimate:
         """Combine the members' estimates, which are consumed one at a time."""

@@ -60,6 +60,18 @@ class Factors:
     def prior(self) -> Prior:
         return flat_prior(self.rank) if self.row_prior is None else self.row_prior.prior
 
+    def check(self, columns: int) -> None:
+        """Raise ValueError unless the arrays fit each other, which the kernels take on trust."""
+        rank = self.rank
+        shapes = [(self.mean, (columns, rank)), (self.seen, (columns,)), (self.noise, (columns,))]
+        shapes.append((self.second, (columns, rank * (rank + 1) // 2)))
+        for prior in filter(None, (self.row_prior, self.column_prior)):
+            classes = len(prior.share)
+            shapes += [(prior.share, (classes,)), (prior.noise, (classes,)), (prior.mean, (classes, rank))]
+            shapes.append((prior.covariance, (classes, rank, rank)))
+        if any(array is not None and (array.shape != shape or not array.size) for array, shape in shapes):
+            raise ValueError("the factors do not have the shapes of their configuration")
+
     def table(self) -> np.ndarray:
         """The columns' moments, as the kernels read them."""
         second = outer(self.mean) if self.second is None else self.second

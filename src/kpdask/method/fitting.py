@@ -80,7 +80,16 @@ class Fitter:
     def fit(self, recipes: Sequence[Recipe]) -> list[Term]:
         solved = iterate(self.engine, "Fitting", [self._job(recipe) for recipe in recipes])
         return [
-            Term(r.configuration, solver.factors, r.shifts, r.column, self.fold, None, solver.changes, solver.stopped)
+            Term(
+                r.configuration,
+                solver.factors,
+                r.shifts,
+                r.column,
+                self.fold,
+                None,
+                solver.changes,
+                solver.stopped,
+            )
             for r, (solver,) in zip(recipes, solved, strict=True)
         ]
 
@@ -91,7 +100,13 @@ class Fitter:
         def predict() -> list[tuple]:
             fresh = [number for number, term in enumerate(terms) if term.stored is None]
             ready = dict(enumerate(terms))
-            ready.update(zip(fresh, store_rows(self.engine, self.cells, [terms[n] for n in fresh], self.held.windows), strict=True))
+            ready.update(
+                zip(
+                    fresh,
+                    store_rows(self.engine, self.cells, [terms[n] for n in fresh], self.held.windows),
+                    strict=True,
+                )
+            )
             self.engine.discard_after_step(stored.name for n in fresh if (stored := ready[n].stored))
             return list(predict_held_out(self.engine, self.cells, self.held, list(ready.values())))
 
@@ -116,7 +131,11 @@ class Fitter:
         repeats = max(1.0, sum(prod(part.shape) / part.configuration.rows for part in rows))
         highest = min(configuration.columns, sum(prod(part.shape) for part in rows))
         highest = min(highest, self.engine.budget.highest_rank(configuration.columns))
-        phases = tuple(replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in recipe.phases)
+        phases = tuple(
+            replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in recipe.phases
+        )
         solver = Variational(phases, self.fold, settings.seed, repeats, settings.rank is not None)
-        solver = solver.from_factors(recipe.start) if recipe.start else solver.from_spectrum(configuration.columns)
+        solver = (
+            solver.from_factors(recipe.start) if recipe.start else solver.from_spectrum(configuration.columns)
+        )
         return Job(self.cells.using(recipe.column), rows, [solver])

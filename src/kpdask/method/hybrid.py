@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from kpdask.engine.cells import VALUES, Cells
+from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
 from kpdask.method.fitting import THOROUGH, Fitter, Judged, Recipe
 from kpdask.method.passes import store_rows, write_residual
 from kpdask.method.selection import FIRST_SAMPLE_CELLS, sample_scores
+from kpdask.method.settings import DEBIASED
 from kpdask.method.terms import Term
 from kpdask.method.variational import Phase
 
@@ -20,18 +21,18 @@ _LEAST_GAIN = 0.003
 _RIVALS = 3
 
 
-def backfit(
-    engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable[[Term], Term], first: int = 0
-) -> list[Term]:
-    """Refit each term from `first` on to the residual of the unshifted others, and store it.
+def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable[[Term], Term]) -> list[Term]:
+    """Refit each term in turn to the residual of the unshifted others, and store it.
 
     A shifted term comes last and nothing is fitted to its residual, so it never needs solving everywhere twice.
     """
     terms = list(terms)
-    for number in range(first, len(terms)):
+    for number in range(len(terms)):
         others = [term for at, term in enumerate(terms) if at != number and term.stored]
         column = write_residual(engine, cells, others)
-        terms[number] = store_rows(engine, cells, [refit(replace(terms[number], column=column, stored=None))])[0]
+        terms[number] = store_rows(
+            engine, cells, [refit(replace(terms[number], column=column, stored=None))]
+        )[0]
     return terms
 
 
@@ -50,7 +51,10 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
     error = fitter.held.error(0.0)
     for _ in range(_MOST_STEPS):
         column = write_residual(engine, cells, terms)
-        leader = _leaders(fitter, candidates, column)[0]
+        scores = _scores(fitter, candidates, column)
+        # A term already in the sum must lead clearly, for its block can mimic a neighbouring one.
+        handicap = [0.9 if any(term.configuration == c for term in terms) else 1.0 for c in candidates]
+        leader = candidates[int(np.argmax(scores * handicap))]
         added = _rank_one(fitter, leader, column)
         gained = fitter.judge([[*terms, added]])[0].error
         if gained > error * (1 - _LEAST_GAIN) or error < 1e-10:
@@ -75,10 +79,11 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
     return fitter.judge(sums)
 
 
-def _leaders(fitter: Fitter, candidates: list[Configuration], column: str) -> list[Configuration]:
+def _scores(fitter: Fitter, candidates: list[Configuration], column: str) -> np.ndarray:
     cells, size = fitter.cells.using(column), 4 * FIRST_SAMPLE_CELLS
-    scores = sample_scores(fitter.engine, cells, replace(fitter.settings, criterion="debiased"), candidates, size)
-    return [candidates[at] for at in np.argsort(-scores.round(7), kind="stable")]
+    return sample_scores(
+        fitter.engine, cells, replace(fitter.settings, criterion=DEBIASED), candidates, size
+    ).round(7)
 
 
 def _rank_one(fitter: Fitter, configuration: Configuration, column: str, rank: int = 1) -> Term:
@@ -90,17 +95,31 @@ def _refit(fitter: Fitter, term: Term, wider: bool = False) -> Term:
     return fitter.fit([Recipe(term.configuration, 1, (phase,), THOROUGH, term.factors, term.column)])[0]
 
 
-def _rivals(fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int) -> list[list[Term]]:
+def _rivals(
+    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int
+) -> list[list[Term]]:
     others = [term for at, term in enumerate(terms) if at != number]
     column = write_residual(fitter.engine, fitter.cells, others)
     taken = [term.configuration for term in terms]
-    rivals = [c for c in _leaders(fitter, candidates, column)[: _RIVALS + 1] if c not in taken]
+    scores = _scores(fitter, candidates, column)
+    leading = np.argsort(-scores, kind="stable")[: _RIVALS + 1]
+    rivals = [
+        candidates[at] for at in leading if scores[at] > 0.9 * scores.max() and candidates[at] not in taken
+    ]
     return [[*others, _rank_one(fitter, rival, column, terms[number].factors.rank)] for rival in rivals]
 
 
-def _with_best_rival(fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int) -> list[Term]:
+def _with_best_rival(
+    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int
+) -> list[Term]:
     """An early term was chosen while the later ones still clouded the criterion, so it may not be the best."""
-    best = min(fitter.judge([terms, *_rivals(fitter, candidates, terms, number)]), key=lambda entry: entry.error)
+    best = min(
+        fitter.judge([terms, *_rivals(fitter, candidates, terms, number)]), key=lambda entry: entry.error
+    )
     if best.member.terms[-1].stored:
         return terms
-    return [*terms[:number], *store_rows(fitter.engine, fitter.cells, best.member.terms[-1:]), *terms[number + 1 :]]
+    return [
+        *terms[:number],
+        *store_rows(fitter.engine, fitter.cells, best.member.terms[-1:]),
+        *terms[number + 1 :],
+    ]

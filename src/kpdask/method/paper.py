@@ -46,7 +46,9 @@ class _Paper:
 
     def fit(self) -> Outcome:
         engine, settings, staged = self.engine, self.settings, self.cells.staged
-        candidates = [c for c in candidates_for(staged.shape, settings) if c.short_side >= (settings.rank or 1)]
+        candidates = [
+            c for c in candidates_for(staged.shape, settings) if c.short_side >= (settings.rank or 1)
+        ]
         terms = settings.terms or len(settings.weights) or None
         if len(candidates) < (terms or 1):
             raise OptionError(
@@ -58,10 +60,19 @@ class _Paper:
         ranked = [scored.configuration for scored in selection]
         outcome, rank = engine.journal.step(partial(self._cross_validate, ranked, terms))
         leading = outcome.ensemble.leading
-        chosen = ranked[:leading] + engine.journal.step(partial(self._fall_through, ranked, candidates, leading, rank))
+        chosen = ranked[:leading] + engine.journal.step(
+            partial(self._fall_through, ranked, candidates, leading, rank)
+        )
         fitted, warnings = engine.journal.step(partial(self._fit_all, chosen, rank))
-        members = tuple(Member((term,), weight) for term, weight in zip(fitted, self._weights(len(fitted)), strict=True))
-        return replace(outcome, ensemble=replace(outcome.ensemble, members=members), selection=selection, warnings=warnings)
+        members = tuple(
+            Member((term,), weight) for term, weight in zip(fitted, self._weights(len(fitted)), strict=True)
+        )
+        return replace(
+            outcome,
+            ensemble=replace(outcome.ensemble, members=members),
+            selection=selection,
+            warnings=warnings,
+        )
 
     def _select(self, candidates: list[Configuration], top: int) -> list[Scored]:
         log.info("Ranking %d configurations", len(candidates))
@@ -84,27 +95,31 @@ class _Paper:
         held = hold_out(self.engine, cells, settings, rule, used)
         ranked = ranked[: terms or len(ranked)]
         members = tuple(Member((), weight) for weight in self._weights(len(ranked)))
-        mean, variance = staged.mean / cells.scale, (staged.deviation / cells.scale) ** 2
-        base = Ensemble(PAPER, members, 0.0, cells.scale, mean, fallback_variance=variance)
+        variance = (staged.deviation / cells.scale) ** 2
+        base = Ensemble(PAPER, members, 0.0, cells.scale, staged.mean, fallback_variance=variance)
         highest = min(self.engine.budget.highest_rank(c.columns) for c in ranked)
         trials: list[Trial] = []
         best: tuple[float, int, Ensemble] | None = None
         for rank in [settings.rank] if settings.rank else [r for r in _RANKS if r <= highest]:
             sizes = [used * LeastSquares.from_svd(c.columns, rank, 0, 0, 0, 0).footprint for c in ranked]
-            predictions = self.engine.in_batches(partial(self._predict_folds, held, used, rank), ranked, sizes)
+            predictions = self.engine.in_batches(
+                partial(self._predict_folds, held, used, rank), ranked, sizes
+            )
             estimates = [Estimate(*parts) for parts in predictions]
             for leading in range(1, len(ranked) + 1):
                 ensemble = replace(base, leading=leading)
                 combined = ensemble.combine(estimates)
                 error = held.error(combined.mean)
-                trials.append(Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error))
+                trials.append(
+                    Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error)
+                )
                 if leading == (terms or leading) and (best is None or error < best[0] * (1 - 1e-6) - 1e-12):
                     best = (error, rank, replace(ensemble, calibration=calibrate(held.values, combined)))
             assert best is not None
             if best[1] < rank:
                 break
         assert best is not None
-        return Outcome(best[2], [], trials, len(held), best[0], held.error(mean), []), best[1]
+        return Outcome(best[2], [], trials, len(held), best[0], held.error(base.fallback), []), best[1]
 
     def _predict_folds(
         self, held: HeldOut, folds: int, rank: int, batch: list[Configuration]
@@ -166,5 +181,7 @@ class _Paper:
                     "which has no regularisation, may give wild values there. Lower --rank or use --method auto."
                 )
             elif solver.stopped != CONVERGED:
-                warnings.append(f"{name} had not converged after {len(solver.changes)} sweeps. Try a lower --rank.")
+                warnings.append(
+                    f"{name} had not converged after {len(solver.changes)} sweeps. Try a lower --rank."
+                )
         return store_rows(self.engine, self.cells, terms), warnings

@@ -32,7 +32,9 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
         term = terms[members[0]]
         numbers: Sequence[int] = range(len(term.pieces))
         if near is not None:
-            numbers = term.pieces.touching([term.configuration.split(*on_axis)[0] for on_axis in enumerate(near)])
+            numbers = term.pieces.touching(
+                [term.configuration.split(*on_axis)[0] for on_axis in enumerate(near)]
+            )
         work += [(members, number) for number in numbers]
     engine.each("Solving rows", _store_piece, terms, work, engine.scratch, cells)
     return terms

@@ -48,7 +48,9 @@ class Screened:
         return Estimate(*self.parts)
 
 
-def shortlist(engine: Engine, cells: Cells, settings: Settings, periods: Sequence[Sequence[int]], fold: int) -> list[Scored]:
+def shortlist(
+    engine: Engine, cells: Cells, settings: Settings, periods: Sequence[Sequence[int]], fold: int
+) -> list[Scored]:
     """The configurations that lead on the criterion, scored on samples. Among many, it climbs axis by axis."""
     cells = criterion_cells(cells, settings.criterion)
     shape, observed = cells.staged.shape, cells.staged.observed
@@ -71,7 +73,9 @@ def shortlist(engine: Engine, cells: Cells, settings: Settings, periods: Sequenc
     if len(every) <= _MOST_SCORED:
         best = score(every, size)
     else:
-        best = score([every[at] for at in settings.random(2).permutation(len(every))[: _MOST_SCORED // 2]], size)
+        best = score(
+            [every[at] for at in settings.random(2).permutation(len(every))[: _MOST_SCORED // 2]], size
+        )
         for _ in range(len(shape) + 1):
             leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
             best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)
@@ -97,9 +101,13 @@ def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
     tried: dict[tuple[Configuration, bool], Screened] = {}
 
     def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
-        fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)][:most]
+        fresh = [
+            pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)
+        ][:most]
         recipes = [Recipe(c, _QUICK_SHIFTS if shifted else 1, _QUICK_PHASES, QUICK) for c, shifted in fresh]
-        found = fitter.engine.in_batches(partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes])
+        found = fitter.engine.in_batches(
+            partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes]
+        )
         tried.update(zip(fresh, found, strict=True))
 
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
@@ -108,7 +116,9 @@ def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
         chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
         local = [entry for entry in pool if entry.shifted and entry.error < 0.98 * fitter.held.error(0.0)]
         # The best local block is always followed up: a better size may overtake the leaders.
-        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(local, key=lambda entry: entry.error)[:1]
+        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(
+            local, key=lambda entry: entry.error
+        )[:1]
         around = [list(neighbouring_blocks(shape, entry.configuration.block)) for entry in leading]
         attempt((_natural(shape, block) for blocks in around for block in blocks), _NEIGHBOURS_PER_CLIMB)
     return list(tried.values())
@@ -130,13 +140,17 @@ def _is_worthwhile(fitter: Fitter, configuration: Configuration, shifted: bool) 
     if configuration.short_side < (settings.min_side or (1 if shifted else 2)):
         return False
     # Rows that are nearly all empty teach nothing, and in a sparse array they far outnumber the cells.
-    return configuration.rows <= max(2 * staged.observed * prod(staged.shape) / (prod(staged.shape) - staged.masked), 1000)
+    return configuration.rows <= max(
+        2 * staged.observed * prod(staged.shape) / (prod(staged.shape) - staged.masked), 1000
+    )
 
 
 def _try(fitter: Fitter, recipes: list[Recipe]) -> list[Screened]:
     terms = fitter.fit(recipes)
     judged = fitter.judge([[term] for term in terms])
     return [
-        Screened(term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error)
+        Screened(
+            term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error
+        )
         for term, entry in zip(terms, judged, strict=True)
     ]

@@ -85,7 +85,12 @@ def criterion_cells(cells: Cells, criterion: str) -> Cells:
 
 
 def sample_scores(
-    engine: Engine, cells: Cells, settings: Settings, candidates: Sequence[Configuration], size: float, fold: int = 0
+    engine: Engine,
+    cells: Cells,
+    settings: Settings,
+    candidates: Sequence[Configuration],
+    size: float,
+    fold: int = 0,
 ) -> np.ndarray:
     """Scores estimated from about `size` observed cells each, in units of the data's root sum of squares.
 
@@ -103,7 +108,9 @@ def sample_scores(
     return np.sqrt([score.value / score.energy if score.energy else 0.0 for score in scores])
 
 
-def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: Sequence[Configuration]) -> list[float]:
+def exact_scores(
+    engine: Engine, cells: Cells, settings: Settings, candidates: Sequence[Configuration]
+) -> list[float]:
     """Scores on all the data, in the data's units."""
 
     def score(batch: Sequence[Configuration]) -> list[float]:
@@ -115,7 +122,9 @@ def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: S
             if (share := cells_wanted / cells.staged.observed) < 0.1:
                 rough = replace(solvers[number], wanted=min(c.columns, 6), tolerance=0.1, most_steps=5)
                 warm_ups[number] = Job(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
-        for number, (rough,) in zip(warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True):
+        for number, (rough,) in zip(
+            warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True
+        ):
             solvers[number] = replace(solvers[number], vectors=rough.vectors)
         jobs = [Job(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
         return [cells.scale * done.value**0.5 for (done,) in iterate(engine, "Scoring", jobs)]
@@ -156,7 +165,10 @@ def rank_candidates(
         alive = [c for c in alive if c not in exact and (estimates[c] * slack >= bar() or not estimates[c])]
         size *= _SAMPLE_GROWTH
     settle(alive)
-    return [Scored(c, exact[c]) for c in sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))[:top]]
+    return [
+        Scored(c, exact[c])
+        for c in sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))[:top]
+    ]
 
 
 def _rounded(score: float) -> float:

@@ -10,6 +10,7 @@ from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Shape
 from kpdask.geometry.panels import sample_windows
+from kpdask.geometry.tiling import box_shape
 from kpdask.method.settings import Settings
 
 _WINDOW_CELLS = 1 << 20
@@ -35,20 +36,28 @@ def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
     shape = cells.staged.shape
     windows = min(_MOST_WINDOWS, -(-prod(shape) // _WINDOW_CELLS))
     found = engine.each("Surveying the gaps", _look, None, range(windows), cells, settings, windows)
-    periods = tuple(tuple(sorted({p for _, each in found[:2] for p in each[axis]})) for axis in range(len(shape)))
-    holes = [_capped(hole, shape, cells.staged.masked) for each, _ in found for hole in each] or [(1,) * len(shape)]
+    periods = tuple(
+        tuple(sorted({p for _, each in found[:2] for p in each[axis]})) for axis in range(len(shape))
+    )
+    holes = [_capped(hole, shape, cells.staged.masked) for each, _ in found for hole in each] or [
+        (1,) * len(shape)
+    ]
     return Survey(*_typical(holes), periods)
 
 
-def _look(cells: Cells, settings: Settings, windows: int, _: None, number: int) -> tuple[list[Shape], list[list[int]]]:
+def _look(
+    cells: Cells, settings: Settings, windows: int, _: None, number: int
+) -> tuple[list[Shape], list[list[int]]]:
     rng = settings.random(number)
     picks = sample_windows(cells.staged.shape, _WINDOW_CELLS, rng, per_axis=1)
     box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
-    values = (cells.dense(box).astype(np.float64) - cells.centre) / cells.scale
-    observed = ~np.isnan(values)
+    indices, rows = cells.within(picks)
+    local = tuple(index - span.start for index, span in zip(indices, box, strict=True))
+    values, observed = np.zeros(box_shape(box)), np.zeros(box_shape(box), bool)
+    values[local], observed[local] = rows.values, True
     gaps = ~observed & cells.allowed(box)
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
-    periods = [_periods(np.where(observed, values, 0), observed, axis) for axis in range(values.ndim)]
+    periods = [_periods(values, observed, axis) for axis in range(values.ndim)]
     return _measure_holes(observed, gaps, cells.staged, count, rng), periods
 
 
@@ -75,7 +84,9 @@ def _measure_holes(
             before, after = ends[ends < at].max(initial=-1), ends[ends > at].min(initial=gaps.shape[axis])
             run = np.count_nonzero(gaps[line][before + 1 : after])
             # Real holes are ragged, so a box of their full span would be much deeper than they are.
-            extent = staged.shape[axis] if not len(ends) and run > 0.8 * gaps.shape[axis] else max(1, run // 2)
+            extent = (
+                staged.shape[axis] if not len(ends) and run > 0.8 * gaps.shape[axis] else max(1, run // 2)
+            )
             extents.append(int(extent) if run >= shortest[axis] else 1)
         holes.append(tuple(extents))
     return holes
@@ -97,7 +108,9 @@ def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
     """The most common shapes, each standing for those nearest to it on a log scale."""
     logs = np.log2(holes)
     groups = Counter(map(tuple, np.ceil(logs / 2)))
-    centres = np.array([key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20])
+    centres = np.array(
+        [key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20]
+    )
     centres = centres if len(centres) else np.ceil(logs[:1] / 2)
     nearest = np.abs(np.ceil(logs / 2)[:, None] - centres).sum(axis=2).argmin(axis=1)
     found = []

@@ -45,14 +45,21 @@ def hold_out(engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, f
 
 def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
     staged, found = cells.staged, []
-    span = max(_WINDOW_CELLS / staged.density, min(prod(staged.shape) * _WINDOW_CELLS / staged.observed, 4 * _WINDOW_CELLS / staged.density))
+    span = max(
+        _WINDOW_CELLS / staged.density,
+        min(prod(staged.shape) * _WINDOW_CELLS / staged.observed, 4 * _WINDOW_CELLS / staged.density),
+    )
     for attempt in range(_WINDOW_ATTEMPTS):
         windows = sample_windows(staged.shape, span, settings.random(attempt, 1))
         indices, rows = cells.within(windows, with_folds=True)
         held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
         # In a fixed order, so that sums over them do not depend on the tiling.
         held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
-        found.append(HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held]))
+        found.append(
+            HeldOut(
+                rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held]
+            )
+        )
         found = [max(found, key=len)]
         # Windows can miss the data where most of the array is empty.
         if span >= prod(staged.shape) or len(found[0]) > _WINDOW_CELLS * folds_used / rule.folds / 8:
@@ -63,7 +70,9 @@ def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used:
 def predict_held_out(engine: Engine, cells: Cells, held: HeldOut, terms: Sequence[Term]) -> list[Estimate]:
     """Each term's estimate at the cells of the fold that it left out."""
     shared = (list(terms), held)
-    return [Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)]
+    return [
+        Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)
+    ]
 
 
 def _predict(cells: Cells, shared: tuple[list[Term], HeldOut], number: int) -> tuple[np.ndarray, ...]:

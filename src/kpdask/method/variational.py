@@ -3,6 +3,7 @@
 The rank is chosen by dropping components whose posterior no longer differs from their prior.
 """
 
+import os
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,17 +17,19 @@ from kpdask.method.factors import Factors, Mixture
 from kpdask.method.least_squares import CONVERGED, SWEEP_LIMIT
 from kpdask.method.spectrum import Eigensolver
 
-import os
-def P(n,d): return float(os.environ.get(n,d))
+
+def P(n, d):
+    return float(os.environ.get(n, d))
+
 
 # The data have unit variance and are held as float32, so nothing below this is signal.
 _NOISE_FLOOR = 1e-12
 _START_NOISE = 0.1
 # Converged: a sweep moves the fitted values by less than this share of the noise variance.
-_TOLERANCE = P('TOL',1e-4)
+_TOLERANCE = P("TOL", 1e-4)
 # A component is dropped when its posterior means hold less than this share of its second moment.
-_DEAD_SHARE = P("DEAD",0.03)
-_CLASS_PSEUDO_ROWS = P("PSEUDO",20.0)
+_DEAD_SHARE = P("DEAD", 0.03)
+_CLASS_PSEUDO_ROWS = P("PSEUDO", 20.0)
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ class Variational:
 
     def from_spectrum(self, columns: int) -> Self:
         rank = min(self.phases[0].rank, columns)
-        return replace(self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold))
+        return replace(
+            self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold)
+        )
 
     def from_factors(self, factors: Factors) -> Self:
         phase, before = self.phases[0], factors.rank
@@ -90,7 +95,11 @@ class Variational:
     def advance(self, sums: Sums) -> Self:
         if self.start is not None:
             start = self.start.advance(sums)
-            return replace(self, start=None, factors=_first_factors(start)) if start.done else replace(self, start=start)
+            return (
+                replace(self, start=None, factors=_first_factors(start))
+                if start.done
+                else replace(self, start=start)
+            )
         assert self.factors is not None
         if not sums[2].sum():
             return replace(self, stopped=CONVERGED)
@@ -114,7 +123,10 @@ def _first_factors(start: Eigensolver) -> Factors:
     strength = np.maximum(start.values, 1e-3 * np.abs(start.values).max() + 1e-300)
     strength /= strength.sum()
     mean = start.vectors * np.sqrt(columns * strength)
-    rows, prior = Mixture.single(np.zeros(rank), np.eye(rank)), Mixture.single(np.zeros(rank), np.diag(strength))
+    rows, prior = (
+        Mixture.single(np.zeros(rank), np.eye(rank)),
+        Mixture.single(np.zeros(rank), np.diag(strength)),
+    )
     return Factors(mean, start.squares > 0, outer(mean), np.full(columns, _START_NOISE), rows, prior)
 
 
@@ -126,9 +138,11 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     seen = counts > 0
 
     scaled = aligned_copy(equations)
-    scaled /= (old.noise * repeats ** P("REP",0.5))[:, None]
+    scaled /= (old.noise * repeats ** P("REP", 0.5))[:, None]
     mean, second = solve_columns(scaled, old.column_prior.prior, True)
-    fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(equations[:, layout.triangle], second, rank)
+    fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(
+        equations[:, layout.triangle], second, rank
+    )
     noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
 
     row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout)
@@ -156,7 +170,7 @@ def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
     errors = np.maximum(errors, _NOISE_FLOOR * counts)
     pooled = errors.sum() / counts.sum()
     enough = counts >= 5
-    if enough.sum() < 2 or P("HET",1)==0:
+    if enough.sum() < 2 or P("HET", 1) == 0:
         return np.full(len(counts), pooled)
     logs = np.log(errors[enough] / counts[enough])
     excess = logs.var() - np.mean(2 / (counts[enough] - 1))
@@ -171,13 +185,17 @@ def _row_prior(old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Lay
     """The classes' new parameters, and the common factor of their noise scales, which the columns take over."""
     rank, rows = layout.rank, tallies[:, layout.count] + 1e-9
     mean = tallies[:, :rank] / rows[:, None]
-    covariance = unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
+    covariance = (
+        unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
+    )
     if len(rows) == 1:
         return Mixture.single(mean[0], covariance[0]), 1.0
     share = (rows + 1) / (rows + 1).sum()
     pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
     # A small class leans on the common shape, at its own size.
-    size = np.exp((np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank)
+    size = np.exp(
+        (np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank
+    )
     lean = (_CLASS_PSEUDO_ROWS / (rows + _CLASS_PSEUDO_ROWS))[:, None, None]
     covariance = (1 - lean) * covariance + lean * np.maximum(size, 1e-6)[:, None, None] * pooled
     errors = np.maximum(tallies[:, rank], 0)
@@ -188,7 +206,9 @@ def _row_prior(old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Lay
     return Mixture(share, mean, covariance, noise / common), common
 
 
-def _canonical_bases(mean: np.ndarray, second: np.ndarray, row_second: np.ndarray, prune: bool) -> tuple[np.ndarray, np.ndarray]:
+def _canonical_bases(
+    mean: np.ndarray, second: np.ndarray, row_second: np.ndarray, prune: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Bases that whiten the rows' factors and order the columns' by strength, without the dead components."""
     rank = mean.shape[1]
     sizes, directions = np.linalg.eigh(row_second)
@@ -200,7 +220,9 @@ def _canonical_bases(mean: np.ndarray, second: np.ndarray, row_second: np.ndarra
     alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR) | (not prune)
     alive[np.argmax(explained)] = True
     # Signs are fixed, so that rounding cannot flip a basis vector.
-    rotation = rotation[:, alive] * np.where(((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1)
+    rotation = rotation[:, alive] * np.where(
+        ((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1
+    )
     return colouring @ rotation, whitening @ rotation
 
 
@@ -208,13 +230,15 @@ def split_classes(factors: Factors, classes: int, seed: int) -> Factors:
     """Replace the single prior of the rows by classes that differ in size and, at random, in shape."""
     assert factors.row_prior is not None
     rng, rank = np.random.default_rng([seed, classes]), factors.rank
-    sizes = np.geomspace(P("LO",0.05), P("HI",4), classes)
+    sizes = np.geomspace(P("LO", 0.05), P("HI", 4), classes)
     shapes = rng.standard_normal((classes, rank, 2 * rank))
     root = np.linalg.cholesky(factors.row_prior.covariance[0])
     roots = root @ shapes * np.sqrt(sizes / (2 * rank))[:, None, None]
     roots[:, 0] /= np.sqrt(sizes)[:, None]
     mean = np.repeat(factors.row_prior.mean, classes, axis=0)
-    prior = Mixture(np.full(classes, 1 / classes), mean, roots @ roots.transpose(0, 2, 1), np.sqrt(sizes) ** P("NS",0))
+    prior = Mixture(
+        np.full(classes, 1 / classes), mean, roots @ roots.transpose(0, 2, 1), np.sqrt(sizes) ** P("NS", 0)
+    )
     return replace(factors, row_prior=prior)
 
 
@@ -224,7 +248,10 @@ def widen(factors: Factors, rank: int, seed: int) -> Factors:
     assert factors.row_prior is not None and factors.column_prior is not None
     extra = rank - factors.rank
     rng = np.random.default_rng([seed, factors.rank, rank])
-    added = rng.standard_normal((len(factors.mean), extra)) * np.sqrt(factors.noise * P("INJ",1) / extra)[:, None]
+    added = (
+        rng.standard_normal((len(factors.mean), extra))
+        * np.sqrt(factors.noise * P("INJ", 1) / extra)[:, None]
+    )
     mean = np.hstack([factors.mean, added])
     second = outer(mean)
     second[:, : factors.second.shape[1]] = factors.second

@@ -3,7 +3,7 @@
 from kpdask.io.store.claiming import check_output, claim_output
 from kpdask.io.store.draft import Draft
 from kpdask.io.store.fields import FieldWriter
-from kpdask.io.store.labelling import field_attrs
+from kpdask.io.store.labelling import field_attrs, inherited_attrs, storable
 from kpdask.io.store.pieces import PieceWriter, Shelf
 from kpdask.io.store.reading import StoredResult, is_result, is_unfinished, open_result
 
@@ -16,7 +16,9 @@ __all__ = [
     "check_output",
     "claim_output",
     "field_attrs",
+    "inherited_attrs",
     "is_result",
     "is_unfinished",
     "open_result",
+    "storable",
 ]

@@ -1,5 +1,6 @@
 """A store while it is being written."""
 
+import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -119,7 +120,7 @@ class Draft:
             "attrs": labels.attrs,
             "coords": list(labels.coords.variables),
         }
-        root.attrs[layout.LABELS_ATTR] = json_ready(record)
+        root.attrs[layout.LABELS_ATTR] = json.dumps(json_ready(record))
         for name, _ in list(root.groups()):
             if (new_name := layout.subgroup_name(name, root.attrs)) != name:
                 (self._place / name).move_store(self._place / new_name)
@@ -196,9 +197,9 @@ class Draft:
 
 def _expected_keys(root: zarr.Group) -> Iterator[str]:
     """The files that workers were to write."""
-    labels: Any = root.attrs.get(layout.LABELS_ATTR, {"coords": ()})
+    coords = layout.labels_record(root.attrs).get("coords", ())
     for name, array in root.arrays():
-        if name not in labels["coords"]:
+        if name not in coords:
             yield from field_keys(array)
     collections = root.get(layout.pieces_group(root.attrs))
     if isinstance(collections, zarr.Group):

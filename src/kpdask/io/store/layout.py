@@ -1,5 +1,6 @@
 """The names and marks that make up the store's format."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -26,10 +27,15 @@ LABELS_ATTR = "kpdask_labels"
 MODEL = "model"
 
 
+def labels_record(root_attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested attributes are JSON text, since netCDF, to which users convert results, cannot hold them."""
+    return json.loads(root_attrs.get(LABELS_ATTR, "{}"))
+
+
 def subgroup_name(name: str, root_attrs: Mapping[str, Any]) -> str:
     """Where a subgroup lies. It gives way to the user's names: ensembles often have a `model` coordinate."""
-    labels = root_attrs.get(LABELS_ATTR)
-    if labels is not None and name in (labels["name"], *labels["coords"]):
+    labels = labels_record(root_attrs)
+    if name in (labels.get("name"), *labels.get("coords", ())):
         return f"kpdask_{name}"
     return name
 

@@ -9,6 +9,7 @@ import numpy.typing as npt
 import zarr
 
 from kpdask.io.location import reading
+from kpdask.io.readers.zarr_wrappers import with_length_check
 from kpdask.io.store.fields import chunk_key, require_array
 from kpdask.io.store.labelling import node_name
 from kpdask.io.store.locking import Permit
@@ -75,10 +76,13 @@ class Shelf:
     def _read(self, path: str, number: int) -> np.ndarray:
         store = self.place.store(read_only=True)
         values, lengths = (
-            zarr.open_array(store, path=f"{path}/{part}", mode="r", zarr_format=3)
+            with_length_check(zarr.open_array(store, path=f"{path}/{part}", mode="r", zarr_format=3))
             for part in ("values", "lengths")
         )
         length = int(np.asarray(lengths[number]))
         length_key = chunk_key(lengths, (number // lengths.chunks[0],))
         require_files(self.place, (length_key, *piece_keys(values, number, length)))
-        return np.asarray(values[number, :length]) if length else np.empty(0, values.dtype)
+        piece = np.asarray(values[number, :length]) if length else np.empty(0, values.dtype)
+        # Like scratch data, so that one compiled kernel serves both.
+        piece.flags.writeable = False
+        return piece

@@ -11,6 +11,7 @@ import zarr
 
 from kpdask.errors import InputError
 from kpdask.io.location import reading
+from kpdask.io.readers.zarr_wrappers import with_length_check
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import field_keys
@@ -37,7 +38,7 @@ class StoredResult:
 
     @cached_property
     def labels(self) -> Labels:
-        record, dataset = self.attrs[layout.LABELS_ATTR], self.dataset()
+        record, dataset = layout.labels_record(self.attrs), self.dataset()
         coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])
         coords.attrs = inherited_attrs(dataset.attrs)
         dims, shape = tuple(record["dims"]), tuple(record["shape"])
@@ -66,7 +67,9 @@ class StoredResult:
             attrs: dict[str, Any] = dict(group.attrs)
             nodes: dict[str, Any] = {name: group[f"arrays/{node_name(name)}"] for name in attrs["arrays"]}
             require_files(self.place, (key for node in nodes.values() for key in field_keys(node)))
-            return attrs["description"], {name: np.asarray(node[...]) for name, node in nodes.items()}
+            return attrs["description"], {
+                name: np.asarray(with_length_check(node)[...]) for name, node in nodes.items()
+            }
 
         return reading(read, str(self.place))
 

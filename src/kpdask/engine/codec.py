@@ -1,12 +1,14 @@
 """Save kpdask's own dataclasses as JSON and arrays. Unlike pickle, loading one runs no code from the file."""
 
 import dataclasses
+import importlib
 import json
-import sys
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+_PACKAGES = ("kpdask.method.", "kpdask.engine.", "kpdask.kernels.", "kpdask.geometry.")
 
 
 def save(value: Any, file: IO[bytes]) -> None:
@@ -45,7 +47,8 @@ def _decode(tree: Any, arrays: Any) -> Any:
     if "tuple" in tree:
         return tuple(_decode(item, arrays) for item in tree["tuple"])
     module, name = tree["class"]
-    kind = getattr(sys.modules.get(module), name, None)
+    # A worker may not have needed the module yet.
+    kind = getattr(importlib.import_module(module), name, None) if module.startswith(_PACKAGES) else None
     if not (
         isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")
     ):

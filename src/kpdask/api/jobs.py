@@ -126,7 +126,8 @@ def complete(
     going_on = resume and (has_checkpoints(folder) or (not overwrite and is_result(output, storage)))
     if not going_on:
         check_space(plan, job.source, folder, room.free_bytes)
-    identity = {"input": job.source.fingerprint(), "options": job.options}
+    fingerprint = job.source.fingerprint()
+    identity = {"input": fingerprint, "options": job.options}
     with claim_output(
         output, inputs=paths, overwrite=overwrite, resume=going_on, storage_options=storage
     ) as draft:
@@ -137,11 +138,13 @@ def complete(
                 {"input": earlier.get("input"), "options": earlier["options"]}, identity, way_out
             )
             log.info("The result is already finished")
+            for concern in earlier["warnings"]:
+                warnings.warn(concern, KpdaskWarning, stacklevel=2)
             shutil.rmtree(folder, ignore_errors=True)
             return draft.finished.dataset()
         with resumable_engine(folder, paths, plan.budget, identity, going_on) as engine:
-            fitted = job.fit(engine)
-            fitted = replace(fitted, summary={**fitted.summary, "input": identity["input"]})
+            fitted = job.fit(engine, fingerprint)
+            fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
             # These checkpoints speak of chunks in the draft, so they last no longer than it does.
             if draft.is_fresh:
                 engine.scratch.remove("written")
@@ -212,8 +215,8 @@ class _Job:
             **reading,
         }
 
-    def fit(self, engine: Engine) -> Fitted:
-        cells, concerns = stage(engine, self.source)
+    def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
+        cells, concerns = stage(engine, self.source, fingerprint)
         method = fit_paper if self.settings.method == PAPER else fit_auto
         outcome = engine.journal.step(partial(method, engine, cells, self.settings))
         ensemble, staged = outcome.ensemble, cells.staged

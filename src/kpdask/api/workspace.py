@@ -18,7 +18,7 @@ from kpdask._version import __version__
 from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.cluster import check_workers, current_resources
 from kpdask.engine.core import Engine
-from kpdask.engine.journal import Journal
+from kpdask.engine.journal import Journal, damaged_checkpoint
 from kpdask.engine.progress import log
 from kpdask.engine.running import one_blas_thread
 from kpdask.engine.scratch import Scratch, atomic_file
@@ -27,6 +27,7 @@ from kpdask.errors import InputError, KpdaskWarning, OptionError, OutputError, R
 from kpdask.geometry.plan import Budget
 from kpdask.geometry.tiling import Tiling, dense_tile, listed_tile
 from kpdask.io.gaps import sentinel_warnings
+from kpdask.io.location import OutOfReachError
 from kpdask.io.source import Listed, Source
 
 PathLike = str | os.PathLike[str]
@@ -80,8 +81,12 @@ def resumable_engine(
         raise ResourceError(
             f"The work directory {str(folder)!r} is another user's. Name another with --work-dir."
         )
+    new_parents = [parent for parent in folder.parents if not parent.exists()]
     if resume and has_checkpoints(folder):
-        earlier = json.loads((folder / _JOB).read_text())
+        try:
+            earlier = json.loads((folder / _JOB).read_text())
+        except ValueError as error:
+            raise damaged_checkpoint(folder / _JOB, error) from error
         refuse_if_changed(earlier, identity, "Run without --resume to start again.")
         # The checkpoints are laid out for the pieces that the job began with.
         budget = Budget(**earlier["budget"])
@@ -95,10 +100,14 @@ def resumable_engine(
     try:
         with one_blas_thread():
             yield Engine(Scratch(folder), Journal(folder / "checkpoints"), budget, current_resources().slots)
-    except (InputError, OptionError) as error:
-        # The input must change before it can succeed, unless it was only out of reach.
-        if not isinstance(error.__cause__, OSError):
-            _remove(folder)
+    except OutOfReachError as error:
+        raise InputError(f"{error} Then add --resume to keep the work done so far.") from error
+    except (InputError, OptionError):
+        # The job must change before it can succeed, so nothing here can be resumed.
+        _remove(folder)
+        with suppress(OSError):
+            for parent in new_parents:
+                parent.rmdir()
         raise
     _remove(folder)
 
@@ -124,7 +133,7 @@ def _creating(folder: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise ResourceError(
-            f"Cannot make a work directory at {str(folder)!r}: {error.strerror}. Name another with --work-dir."
+            f"Cannot make the work directory {str(folder)!r}: {error.strerror}. Name another with --work-dir."
         ) from error
 
 
@@ -138,11 +147,25 @@ def _remove(folder: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def stage(engine: Engine, source: Source) -> tuple[Cells, list[str]]:
-    """The staged cells, and what the user should know of how they were read."""
+def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tuple[Cells, list[str]]:
+    """The staged cells, and what the user should know of how they were read.
+
+    If the input's `fingerprint` is given, its files must still have it once they are read.
+    """
+
+    def stage_unchanged() -> Staged:
+        staged = _stage(engine, source)
+        # zarr reads a chunk that has gone as the fill value, without a word.
+        if fingerprint and source.paths and source.fingerprint() != fingerprint:
+            raise InputError(
+                f"{source.origin} changed or vanished while it was being read. "
+                "Run the job again when the input is in place and nothing is writing to it."
+            )
+        return staged
+
     for note in source.notes:
         log.info("%s", note)
-    staged = engine.journal.step(lambda: _stage(engine, source))
+    staged = engine.journal.step(stage_unchanged)
     cells = prod(staged.shape) - staged.masked
     counts = (
         f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {cells - staged.observed:,} are gaps"

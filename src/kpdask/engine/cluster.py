@@ -24,7 +24,7 @@ from kpdask.engine.progress import log
 from kpdask.errors import OptionError, ResourceError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, LocalCluster
 
 MEMORY_LIMIT_KEY = "kpdask.memory-limit"
 
@@ -93,7 +93,7 @@ def _parse_memory(text: str | int) -> int:
 
 @contextmanager
 def _local_cluster(workers: int, limit: int | None) -> Iterator[None]:
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     each = limit or _machine_bytes() // workers
     if each < _SMALLEST_WORKER_BYTES:
@@ -104,21 +104,34 @@ def _local_cluster(workers: int, limit: int | None) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
         with _children_deaf_to_ctrl_c():
-            # Nannies hold BLAS to one thread, and their workers end when this process does, however it ends.
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                processes=True,
-                memory_limit=each,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL + 1,
-            )
-            stack.enter_context(cluster)
+            cluster = stack.enter_context(_start_workers(workers, each))
         stack.callback(cluster.sync, _dismiss, list(cluster.workers.values()))
         stack.enter_context(Client(cluster))
         yield
+
+
+def _start_workers(workers: int, memory_limit: int, tries: int = 3) -> "LocalCluster":
+    """Nannies hold BLAS to one thread, and their workers end when this process does, however it ends."""
+    from distributed import LocalCluster
+
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=memory_limit,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL + 1,
+        )
+    except RuntimeError as error:
+        # A nanny replaces a lost worker only if that worker had started.
+        if tries > 1:
+            return _start_workers(workers, memory_limit, tries - 1)
+        raise ResourceError(
+            f"The workers do not start ({error.__cause__ or error}). Use fewer --workers, or none."
+        ) from error
 
 
 async def _dismiss(nannies: Sequence[Any]) -> None:
@@ -193,7 +206,8 @@ def _machine_bytes() -> int:
 
 
 def _workers(client: "Client") -> list[dict[str, Any]]:
-    if not client.nthreads():
+    # Newer versions of distributed list only a few workers unless told otherwise.
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
         log.info("Waiting up to %d minutes for a first worker to join", _FIRST_WORKER_SECONDS // 60)
         try:
             client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
@@ -201,8 +215,7 @@ def _workers(client: "Client") -> list[dict[str, Any]]:
             raise ResourceError(
                 "The cluster has no workers. Start some with `dask worker ADDRESS`."
             ) from None
-    # Newer versions of distributed list only a few workers unless told otherwise.
-    return list(client.scheduler_info(n_workers=-1)["workers"].values())
+    return list(workers.values())
 
 
 def check_workers(paths: Sequence[str], work_dir: Path | None) -> None:
@@ -236,7 +249,10 @@ def _ask(client: "Client", question: Any, *args: Any) -> dict[str, Any]:
     from distributed.comm import CommClosedError
 
     answers = client.run(question, *args, on_error="return")
-    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, CommClosedError)}
+    present = client.nthreads()
+    return {
+        w: answer for w, answer in answers.items() if w in present and not isinstance(answer, CommClosedError)
+    }
 
 
 def _first_unseen(paths: Sequence[str]) -> str | None:

@@ -15,6 +15,10 @@ T = TypeVar("T")
 _SAVE_INTERVAL_SECONDS = 2.0
 
 
+def damaged_checkpoint(path: Path, error: Exception) -> ResourceError:
+    return ResourceError(f"The checkpoint {path} is damaged ({error}). Run the job again without --resume.")
+
+
 class Journal:
     """Numbers nested steps by their order and, if given a folder, keeps their results there."""
 
@@ -56,10 +60,16 @@ class Journal:
             return None
         try:
             return codec.load(path)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise ResourceError(
-                f"The checkpoint {path} is damaged ({error}). Run the job again without --resume."
-            ) from error
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            ImportError,
+            EOFError,
+            zipfile.BadZipFile,
+        ) as error:
+            raise damaged_checkpoint(path, error) from error
 
     def note(self, name: str, progress: Any) -> None:
         """Keep the progress of a long step for `recall`, unless something was saved a moment ago."""

@@ -11,11 +11,15 @@ import fsspec
 
 from kpdask.errors import InputError, KpdaskError
 from kpdask.io.extras import require
-from kpdask.io.retry import retrying
+from kpdask.io.retry import may_pass, retrying
 
 T = TypeVar("T")
 
 _VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified", "created")
+
+
+class OutOfReachError(InputError):
+    """The input could not be got at. Nothing is known to be wrong with it."""
 
 
 @dataclass(frozen=True)
@@ -109,13 +113,15 @@ def reading(action: Callable[[], T], what: str) -> T:
     except (KpdaskError, MemoryError):
         raise
     except Exception as error:
+        kind: type[InputError] = OutOfReachError
         if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
             advice = "Check the permissions or, for a URL, the credentials and --storage-option."
         elif isinstance(error, FileNotFoundError):
             advice = "Check the path, and that every worker can see it."
         else:
             advice = "Check that it can be reached, and that it is not truncated or corrupt."
-        raise InputError(
+            kind = OutOfReachError if may_pass(error) else InputError
+        raise kind(
             f"Cannot read {what}: {str(error).rstrip('.') or type(error).__name__}. {advice}"
         ) from error
 

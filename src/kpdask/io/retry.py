@@ -22,8 +22,19 @@ _LASTING_ERRORS = (
     gzip.BadGzipFile,
 )
 _LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.EINVAL}
+# botocore's and aiohttp's, which are not OSErrors. By name, since both libraries are optional.
+_NETWORK_ERRORS = {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"}
+_BUSY_STATUSES = (408, 429, 500, 502, 503, 504)
 
 logger = logging.getLogger(__name__)
+
+
+def may_pass(error: Exception) -> bool:
+    """Whether the fault lies with the storage or the way to it, and not with the data or the request."""
+    if isinstance(error, OSError):
+        return not isinstance(error, _LASTING_ERRORS) and error.errno not in _LASTING_CODES
+    is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
+    return is_network or getattr(error, "status", None) in _BUSY_STATUSES
 
 
 def retrying(action: Callable[[], T], what: str) -> T:
@@ -31,8 +42,8 @@ def retrying(action: Callable[[], T], what: str) -> T:
     for pause in PAUSES:
         try:
             return action()
-        except OSError as error:
-            if isinstance(error, _LASTING_ERRORS) or error.errno in _LASTING_CODES:
+        except Exception as error:
+            if not may_pass(error):
                 raise
             logger.info("%s failed (%s); trying again in %g s", what, error, pause)
             time.sleep(pause)

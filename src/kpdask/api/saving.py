@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kpdask.engine.caching import CachedShelf
 from kpdask.engine.cells import MASK, PLACES, STARTS, VALUES, Cells, Staged
 from kpdask.engine.checked_shelf import CheckedShelf
 from kpdask.engine.core import Engine
@@ -16,6 +17,8 @@ from kpdask.io.store import Draft, PieceWriter, StoredResult
 from kpdask.method.ensemble import Ensemble, Member
 from kpdask.method.factors import Factors, Mixture
 from kpdask.method.terms import Stored, Term
+
+_CACHE_BYTES = 100_000_000
 
 _ENSEMBLE = (
     "method",
@@ -106,7 +109,10 @@ def read_model(result: StoredResult) -> tuple[Cells, Ensemble]:
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged ({error!r}). Fit it again.") from error
     return Cells(
-        CheckedShelf(result.shelf, staged.tiling, result.path), staged, ensemble.centre, ensemble.scale
+        CachedShelf(CheckedShelf(result.shelf, staged.tiling, result.path), _CACHE_BYTES),
+        staged,
+        ensemble.centre,
+        ensemble.scale,
     ), ensemble
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from kpdask._version import __version__
+from kpdask.engine.caching import CachedShelf
 from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.cluster import check_workers, current_resources
 from kpdask.engine.core import Engine
@@ -178,7 +179,7 @@ def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tup
         )
     for concern in concerns:
         warnings.warn(concern, KpdaskWarning, stacklevel=2)
-    return Cells(engine.scratch, staged), concerns
+    return Cells(CachedShelf(engine.scratch, engine.budget.cache_bytes), staged), concerns
 
 
 def _stage(engine: Engine, source: Source) -> Staged:

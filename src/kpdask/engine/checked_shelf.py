@@ -1,7 +1,6 @@
 """Staged cells that come from a result store."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -10,26 +9,19 @@ from kpdask.engine.scratch import Shelf
 from kpdask.errors import InputError
 from kpdask.geometry.tiling import Tiling, box_shape
 
-_RECENT_BYTES = 100_000_000
-
 
 class CheckedShelf:
     """The kernels do not check their indices, so those that come from a store are checked here."""
 
     def __init__(self, shelf: Shelf, tiling: Tiling, path: str) -> None:
         self._shelf, self._tiling, self._path = shelf, tiling, path
-        self._recent: dict[tuple[str, int], np.ndarray] = {}
 
     def get(self, name: str, number: int) -> np.ndarray:
-        # Every shift reads the same few tiles twice, and a store is far slower to read than scratch.
-        if (piece := self._recent.get((name, number))) is None:
-            piece = self._shelf.get(name, number)
-            if not self._is_sound(name, number, piece):
-                raise InputError(
-                    f"The model in {self._path!r} is damaged: piece {number} of {name!r}. Fit it again."
-                )
-            held = sum(array.nbytes for array in list(self._recent.values()))
-            self._recent = {**(self._recent if held < _RECENT_BYTES else {}), (name, number): piece}
+        piece = self._shelf.get(name, number)
+        if not self._is_sound(name, number, piece):
+            raise InputError(
+                f"The model in {self._path!r} is damaged: piece {number} of {name!r}. Fit it again."
+            )
         return piece
 
     def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
@@ -52,6 +44,3 @@ class CheckedShelf:
             and piece.max(initial=0) < width
             and bool(np.isin(falls, self.get(STARTS, number)).all())
         )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CheckedShelf, (self._shelf, self._tiling, self._path)

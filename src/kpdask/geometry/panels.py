@@ -12,6 +12,8 @@ Picks = tuple[np.ndarray, ...]
 
 # A sample keeps at least this many indices on every axis, so that it sees all parts of the array.
 _FEWEST_PICKS = 12
+# And it lies in about this many patches, so that it opens few tiles however large the array.
+_MOST_PATCHES = 36
 
 
 @dataclass(frozen=True)
@@ -72,26 +74,23 @@ def _thinned(shape: Shape, share: float, rng: np.random.Generator) -> Picks | No
     for floor in (_FEWEST_PICKS, 2):
         for axis, n in enumerate(counts):
             counts[axis] = min(n, max(floor, round(n * share * prod(shape) / prod(counts))))
-    return tuple(_stratified(n, count, rng) for n, count in zip(shape, counts, strict=True))
+    runs = round(_MOST_PATCHES ** (1 / max(1, sum(n > 1 for n in shape))))
+    return tuple(_windows(n, count, runs, rng) for n, count in zip(shape, counts, strict=True))
 
 
-def _stratified(length: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    edges = np.linspace(0, length, count + 1).astype(np.int64)
-    return rng.integers(edges[:-1], edges[1:])
+def _windows(length: int, count: int, most: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` indices in at most `most` runs, one at random in each equal stretch of the axis."""
+    runs = max(1, min(most, count))
+    widths = np.diff(np.arange(runs + 1) * count // runs)
+    slack = np.arange(runs + 1) * (length - count) // runs
+    skipped = rng.integers(slack[:-1], slack[1:], endpoint=True)
+    return np.arange(count) + np.repeat(skipped, widths)
 
 
 def sample_windows(shape: Shape, cells: float, rng: np.random.Generator, per_axis: int = 4) -> Picks:
     """Indices on each axis whose product is about `cells` cells, in a few windows spread over the array."""
-    picks = []
-    for n, extent in zip(shape, compact_tile(shape, cells), strict=True):
-        if extent == n:
-            picks.append(np.arange(n))
-            continue
-        windows = max(1, min(per_axis, extent // 32))
-        width, stratum = extent // windows, n // windows
-        starts = np.arange(windows) * stratum + rng.integers(0, stratum - width + 1, windows)
-        picks.append((starts[:, None] + np.arange(width)).ravel())
-    return tuple(picks)
+    sides = zip(shape, compact_tile(shape, cells), strict=True)
+    return tuple(_windows(n, extent, min(per_axis, extent // 32), rng) for n, extent in sides)
 
 
 def strides_of(shape: Shape) -> Shape:

@@ -16,7 +16,7 @@ _FEWEST_CELLS = 50_000
 # A task holds the solver, its table, the sums of one panel and of all so far, and the update's temporaries.
 _FACTOR_COPIES = 8
 _DRIVER_FACTOR_COPIES = 4
-_MOST_FACTOR_BYTES = 256_000_000
+_MOST_FACTOR_BYTES, _MOST_CACHE_BYTES = 256_000_000, 400_000_000
 _KRYLOV_BYTES_PER_COLUMN = 160
 _VALIDATION_BYTES_PER_CELL, _MOST_VALIDATION_CELLS = 120, 1_000_000
 _HIGHEST_AUTOMATIC_RANK = 80
@@ -37,6 +37,8 @@ class Budget:
     """Observed cells that a task holds as rows at one time."""
     factor_bytes: int
     """Short-side factors that are in play at one time."""
+    cache_bytes: int
+    """Staged data that a process keeps mapped."""
 
     def highest_rank(self, columns: int) -> int:
         rank = 1
@@ -83,7 +85,8 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
     validation = _VALIDATION_BYTES_PER_CELL * min(observed, _MOST_VALIDATION_CELLS)
     fixed = PROCESS_BYTES + validation * embedded
     copies = _FACTOR_COPIES + _DRIVER_FACTOR_COPIES * embedded / threads
-    room = max(0, (worker_limit * _USABLE_SHARE - fixed) / threads)
+    cache_bytes = int(min(_MOST_CACHE_BYTES, max(0, worker_limit * _USABLE_SHARE - fixed) / 6))
+    room = max(0, (worker_limit * _USABLE_SHARE - fixed - cache_bytes) / threads)
 
     least_factors = max(table_bytes(side, demand.rank or 1), _KRYLOV_BYTES_PER_COLUMN * side)
     least_panel = max(_FEWEST_CELLS, min(side, observed))
@@ -100,13 +103,14 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
         return int(fixed + threads * max(fitting, writing, decoding + writing / 2))
 
     factors = min(factor_bytes, 4 * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
-    needed = worker(tile_cells, panel_cells, factors)
+    # A position, a fold and the value, and up to four residuals while hybrids are tried.
+    scratch_bytes = observed * (5 + demand.itemsize + 16)
+    needed = worker(tile_cells, panel_cells, factors) + min(cache_bytes, scratch_bytes)
     return Plan(
-        Budget(tile_cells, panel_cells, factor_bytes),
+        Budget(tile_cells, panel_cells, factor_bytes, cache_bytes),
         worker_bytes=needed,
         driver_bytes=needed if embedded else PROCESS_BYTES + validation + _DRIVER_FACTOR_COPIES * factors,
         least_worker_bytes=int(worker(_FEWEST_CELLS, least_panel, least_factors) / _USABLE_SHARE),
-        # A position, a fold and the value, and up to four residuals while hybrids are tried.
-        scratch_bytes=observed * (5 + demand.itemsize + 16),
+        scratch_bytes=scratch_bytes,
         output_bytes=cells * (demand.fields * demand.itemsize + bool(demand.fields)),
     )

@@ -25,12 +25,12 @@ from kpdask.method.settings import AUTO, DEBIASED, Settings
 from kpdask.method.survey import survey
 from kpdask.method.terms import Estimate, Term
 from kpdask.method.validation import HeldOut, hold_out
-from kpdask.method.variational import P, Phase
+from kpdask.method.variational import Phase
 
 # Above this many cells the output pass, not the search, sets the time, so each member must earn more.
 _LARGE = 8_000_000
 _FEW_HOLES = 200
-_GROWTH = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=int(P("RMAX", 28))))
+_GROWTH = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28))
 _FURTHER_GROWTH = (Phase(10, rank=48), Phase(10, rank=80))
 _ROWS_PER_CLASS, _MOST_CLASSES = 300, 6
 
@@ -163,7 +163,7 @@ def _continued(term: Term, *phases: Phase) -> Recipe:
         term.shifts,
         phases,
         THOROUGH if term.shifts > 1 else WHOLE,
-        term.factors,
+        term,
         term.column,
     )
 
@@ -240,7 +240,7 @@ def _cross_fitted_error(held: HeldOut, estimates: Sequence[Estimate]) -> float:
 
 def _refit_on_all(fitter: Fitter, members: list[Member]) -> list[Member]:
     def recipe(term: Term) -> Recipe:
-        return _continued(term, Phase(3 if term.shifts > 1 or _is_large(fitter) else 15))
+        return _continued(term, Phase(3 if _is_large(fitter) else 15 if term.shifts == 1 else 8))
 
     engine, cells = fitter.engine, fitter.cells
     singles = [member.terms[0] for member in members if len(member.terms) == 1]

@@ -80,5 +80,5 @@ def learn_gain(values: np.ndarray, blended: np.ndarray, holes: float) -> float:
         return 1.0
     slope = float(blended @ values) / size
     doubt = float(np.sum((blended * (values - blended)) ** 2)) / size**2 * len(values) / max(holes, 1.0)
-    shortfall = max(0.0, 1 - slope)
-    return max(0.0, 1 - shortfall * max(0.0, 1 - doubt / (shortfall**2 + 1e-300)))
+    shortfall = 1 - slope
+    return max(0.0, slope + doubt / shortfall) if shortfall > doubt**0.5 else 1.0

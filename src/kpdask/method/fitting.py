@@ -11,7 +11,6 @@ from kpdask.geometry.configuration import Configuration, format_shape
 from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.records import Layout
 from kpdask.method.ensemble import Member, add_terms
-from kpdask.method.factors import Factors
 from kpdask.method.passes import store_rows
 from kpdask.method.settings import Settings
 from kpdask.method.terms import Estimate, Term
@@ -43,12 +42,12 @@ class Recipe:
     shifts: int
     phases: tuple[Phase, ...]
     sample: Sample
-    start: Factors | None = None
+    start: Term | None = None
     column: str = VALUES
 
     @property
     def footprint(self) -> int:
-        rank = max([phase.rank for phase in self.phases] + [self.start.rank if self.start else 0])
+        rank = max([phase.rank for phase in self.phases] + [self.start.factors.rank if self.start else 0])
         return 8 * self.configuration.columns * Layout(rank).width
 
 
@@ -134,8 +133,13 @@ class Fitter:
         phases = tuple(
             replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in recipe.phases
         )
-        solver = Variational(phases, self.fold, settings.seed, repeats, settings.rank is not None)
+        changes = recipe.start.changes if recipe.start else ()
+        solver = Variational(
+            phases, self.fold, settings.seed, repeats, settings.rank is not None, changes=changes
+        )
         solver = (
-            solver.from_factors(recipe.start) if recipe.start else solver.from_spectrum(configuration.columns)
+            solver.from_factors(recipe.start.factors)
+            if recipe.start
+            else solver.from_spectrum(configuration.columns)
         )
         return Job(self.cells.using(recipe.column), rows, [solver])

@@ -92,7 +92,7 @@ def _rank_one(fitter: Fitter, configuration: Configuration, column: str, rank: i
 
 def _refit(fitter: Fitter, term: Term, wider: bool = False) -> Term:
     phase = Phase(20, rank=term.factors.rank + 2) if wider else Phase(8)
-    return fitter.fit([Recipe(term.configuration, 1, (phase,), THOROUGH, term.factors, term.column)])[0]
+    return fitter.fit([Recipe(term.configuration, 1, (phase,), THOROUGH, term, term.column)])[0]
 
 
 def _rivals(

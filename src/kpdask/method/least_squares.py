@@ -14,6 +14,9 @@ from kpdask.method.spectrum import Eigensolver
 
 CONVERGED, SWEEP_LIMIT = "converged", "sweep limit"
 
+# Values are held as float32, so a smaller squared change means nothing.
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class LeastSquares:
@@ -21,7 +24,7 @@ class LeastSquares:
     """Finds the SVD start. None once `factors` is set."""
     fold: int
     tolerance: float
-    """It has converged when a sweep changes the fitted matrix by less than this share of its sum of squares."""
+    """It has converged when a sweep changes the fitted matrix by less than this share of the residual."""
     most_sweeps: int
     factors: Factors | None = None
     changes: tuple[float, ...] = ()
@@ -69,7 +72,10 @@ class LeastSquares:
         gram, step = unpack(tallies[0, layout.triangle], layout.rank), mean - self.factors.mean
         change = float(np.sum(step @ gram * step) / max(np.sum(mean @ gram * mean), 1e-300))
         changes = (*self.changes, change)
-        stopped = CONVERGED if change <= self.tolerance else SWEEP_LIMIT * (len(changes) >= self.most_sweeps)
+        squares = max(equations[:, layout.rank].sum(), 1e-300)
+        unexplained = 1 - np.sum(equations[:, : layout.rank] * mean) / squares
+        converged = change <= max(self.tolerance * unexplained, _ROUNDING)
+        stopped = CONVERGED if converged else SWEEP_LIMIT * (len(changes) >= self.most_sweeps)
         # An orthonormal short side is what gives the next sweep's minimum-norm solves their meaning.
         factors = Factors(np.linalg.qr(mean)[0], counts > 0)
         thin = int(thin_rows[0]) + _thin(counts, layout.rank)

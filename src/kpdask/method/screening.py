@@ -26,6 +26,7 @@ from kpdask.method.variational import Phase
 SHORTLIST = 16
 _MOST_SCORED = 350
 _SMALLEST_SIDE = 4
+_EVERY_SIDE_OF_A_SERIES = 128
 _QUICK_PHASES = (Phase(6, rank=10), Phase(5, rank=14))
 _QUICK_SHIFTS = 6
 _CELLS_PER_STARTING_BLOCK = 20
@@ -55,6 +56,11 @@ def shortlist(
     cells = criterion_cells(cells, settings.criterion)
     shape, observed = cells.staged.shape, cells.staged.observed
     sides = [sorted({*block_sides(n, True), *found}) for n, found in zip(shape, periods, strict=True)]
+    if sum(n > 1 for n in shape) == 1:
+        sides = [
+            sorted({*each, *range(1, min(n, _EVERY_SIDE_OF_A_SERIES))})
+            for n, each in zip(shape, sides, strict=True)
+        ]
     every = candidates_for(shape, settings)
     if not settings.blocks:
         every = configurations(shape, sides, settings.min_side or _SMALLEST_SIDE) or every

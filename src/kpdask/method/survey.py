@@ -137,5 +137,6 @@ def _periods(values: np.ndarray, observed: np.ndarray, axis: int) -> list[int]:
             beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
             strength.append((correlation[lags] - beside).sum() / len(lags) ** 0.5)
         if max(strength) > 3 * correlation[0] / n**0.5:
-            found.append(int(periods[np.argmax(strength)]))
+            # A fraction of the true period can score higher by chance.
+            found += [multiple * int(periods[np.argmax(strength)]) for multiple in (1, 2, 3)]
     return found

@@ -3,7 +3,6 @@
 The rank is chosen by dropping components whose posterior no longer differs from their prior.
 """
 
-import os
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,19 +16,14 @@ from kpdask.method.factors import Factors, Mixture
 from kpdask.method.least_squares import CONVERGED, SWEEP_LIMIT
 from kpdask.method.spectrum import Eigensolver
 
-
-def P(n, d):
-    return float(os.environ.get(n, d))
-
-
 # The data have unit variance and are held as float32, so nothing below this is signal.
 _NOISE_FLOOR = 1e-12
 _START_NOISE = 0.1
 # Converged: a sweep moves the fitted values by less than this share of the noise variance.
-_TOLERANCE = P("TOL", 1e-4)
+_TOLERANCE = 1e-4
 # A component is dropped when its posterior means hold less than this share of its second moment.
-_DEAD_SHARE = P("DEAD", 0.03)
-_CLASS_PSEUDO_ROWS = P("PSEUDO", 20.0)
+_DEAD_SHARE = 0.2
+_CLASS_PSEUDO_ROWS = 20.0
 
 
 @dataclass(frozen=True)
@@ -138,14 +132,15 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     seen = counts > 0
 
     scaled = aligned_copy(equations)
-    scaled /= (old.noise * repeats ** P("REP", 0.5))[:, None]
+    # Overlapping blocks hold more than one shift's worth of evidence, and less than that of all.
+    scaled /= (old.noise * repeats**0.5)[:, None]
     mean, second = solve_columns(scaled, old.column_prior.prior, True)
     fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(
         equations[:, layout.triangle], second, rank
     )
     noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
 
-    row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout)
+    row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout, repeats)
     row_second = unpack(tallies[:, layout.triangle].sum(axis=0), rank) / tallies[:, layout.count].sum()
     step = mean - old.mean
     moved = counts @ (np.einsum("ij,ij->i", step @ row_second, step) / noise) / counts.sum()
@@ -155,10 +150,19 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     mean, second = mean @ for_columns, rotate(second, for_columns)
     centre = mean[seen].mean(axis=0)
     spread = unpack(second[seen].mean(axis=0), len(centre))
-    column_prior = Mixture.single(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)))
+    column_prior = _gaussian(
+        centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum()
+    )
     row_prior = row_prior.rotated(for_rows)
     row_prior = replace(row_prior, covariance=_definite(row_prior.covariance, np.ones(len(centre))))
     return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior), change
+
+
+def _gaussian(mean: np.ndarray, covariance: np.ndarray, count: float) -> Mixture:
+    """The mean is what an empty row gets, so it is shrunk by as much as chance could account for."""
+    evidence = count * mean @ np.linalg.solve(covariance, mean)
+    excess = mean * min(1.0, len(mean) / (evidence + 1e-300))
+    return Mixture.single(mean - excess, covariance + np.outer(excess, excess))
 
 
 def _definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -170,7 +174,7 @@ def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
     errors = np.maximum(errors, _NOISE_FLOOR * counts)
     pooled = errors.sum() / counts.sum()
     enough = counts >= 5
-    if enough.sum() < 2 or P("HET", 1) == 0:
+    if enough.sum() < 2:
         return np.full(len(counts), pooled)
     logs = np.log(errors[enough] / counts[enough])
     excess = logs.var() - np.mean(2 / (counts[enough] - 1))
@@ -181,7 +185,9 @@ def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (errors + pseudo_count * typical) / (counts + pseudo_count)
 
 
-def _row_prior(old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Layout) -> tuple[Mixture, float]:
+def _row_prior(
+    old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Layout, repeats: float
+) -> tuple[Mixture, float]:
     """The classes' new parameters, and the common factor of their noise scales, which the columns take over."""
     rank, rows = layout.rank, tallies[:, layout.count] + 1e-9
     mean = tallies[:, :rank] / rows[:, None]
@@ -189,7 +195,7 @@ def _row_prior(old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Lay
         unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
     )
     if len(rows) == 1:
-        return Mixture.single(mean[0], covariance[0]), 1.0
+        return _gaussian(mean[0], _definite(covariance[0], np.ones(rank)), rows[0] / repeats), 1.0
     share = (rows + 1) / (rows + 1).sum()
     pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
     # A small class leans on the common shape, at its own size.
@@ -230,15 +236,13 @@ def split_classes(factors: Factors, classes: int, seed: int) -> Factors:
     """Replace the single prior of the rows by classes that differ in size and, at random, in shape."""
     assert factors.row_prior is not None
     rng, rank = np.random.default_rng([seed, classes]), factors.rank
-    sizes = np.geomspace(P("LO", 0.05), P("HI", 4), classes)
+    sizes = np.geomspace(0.05, 4, classes)
     shapes = rng.standard_normal((classes, rank, 2 * rank))
     root = np.linalg.cholesky(factors.row_prior.covariance[0])
     roots = root @ shapes * np.sqrt(sizes / (2 * rank))[:, None, None]
     roots[:, 0] /= np.sqrt(sizes)[:, None]
     mean = np.repeat(factors.row_prior.mean, classes, axis=0)
-    prior = Mixture(
-        np.full(classes, 1 / classes), mean, roots @ roots.transpose(0, 2, 1), np.sqrt(sizes) ** P("NS", 0)
-    )
+    prior = Mixture(np.full(classes, 1 / classes), mean, roots @ roots.transpose(0, 2, 1), np.ones(classes))
     return replace(factors, row_prior=prior)
 
 
@@ -248,10 +252,7 @@ def widen(factors: Factors, rank: int, seed: int) -> Factors:
     assert factors.row_prior is not None and factors.column_prior is not None
     extra = rank - factors.rank
     rng = np.random.default_rng([seed, factors.rank, rank])
-    added = (
-        rng.standard_normal((len(factors.mean), extra))
-        * np.sqrt(factors.noise * P("INJ", 1) / extra)[:, None]
-    )
+    added = rng.standard_normal((len(factors.mean), extra)) * np.sqrt(factors.noise / extra)[:, None]
     mean = np.hstack([factors.mean, added])
     second = outer(mean)
     second[:, : factors.second.shape[1]] = factors.second

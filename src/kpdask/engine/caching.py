@@ -1,0 +1,60 @@
+"""Keep recent pieces of a shelf at hand."""
+
+import math
+import threading
+import time
+import uuid
+import weakref
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from kpdask.engine.scratch import Shelf
+
+# Each mapped piece holds a file descriptor, of which a process may have as few as 256.
+_MOST_PIECES = 200
+_LINGER_SECONDS = 10
+
+
+class CachedShelf:
+    """Mapping a file anew costs more than reading a sample from it, and a store is slower still."""
+
+    def __init__(self, shelf: Shelf, most_bytes: int, token: str | None = None) -> None:
+        self.token = token or uuid.uuid4().hex
+        self._shelf, self._most_bytes = shelf, most_bytes
+        self._pieces: OrderedDict[tuple[str, int], np.ndarray] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+        self.kept_until = -math.inf
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        key = name, number
+        with self._lock:
+            if key in self._pieces:
+                self._pieces.move_to_end(key)
+                return self._pieces[key]
+        piece = self._shelf.get(name, number)
+        with self._lock:
+            if key not in self._pieces:
+                self._pieces[key] = piece
+                self._bytes += piece.nbytes
+            while self._bytes > self._most_bytes or len(self._pieces) > _MOST_PIECES:
+                self._bytes -= self._pieces.popitem(last=False)[1].nbytes
+        return piece
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_this_worker, (self._shelf, self._most_bytes, self.token)
+
+
+_arrived: weakref.WeakValueDictionary[str, CachedShelf] = weakref.WeakValueDictionary()
+
+
+def _on_this_worker(shelf: Shelf, most_bytes: int, token: str) -> CachedShelf:
+    """Tasks share one cache in each process. A timer keeps it between them, but not long after the job."""
+    cache = _arrived.setdefault(token, CachedShelf(shelf, most_bytes, token))
+    if time.monotonic() > cache.kept_until - _LINGER_SECONDS / 2:
+        cache.kept_until = time.monotonic() + _LINGER_SECONDS
+        timer = threading.Timer(_LINGER_SECONDS, id, [cache])
+        timer.daemon = True
+        timer.start()
+    return cache

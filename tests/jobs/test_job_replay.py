@@ -1,0 +1,54 @@
+"""Checkpoints inside a step, which come and go too quickly for a kill from outside to aim at."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from job_harness import SEARCHES, assert_same_result, succeed
+
+import kpdask
+from kpdask.engine import journal
+
+
+class CrashError(Exception):
+    pass
+
+
+def crash_again_and_again(monkeypatch, saves_per_run, *command):
+    """Resume until the job ends, and return the kinds of checkpoint that it crashed after."""
+    save, saved, crashes = journal.Journal._save, [], set()
+
+    def save_and_crash(self, name, value):
+        save(self, name, value)
+        saved.append(name)
+        kind = name.partition("-")[0]
+        if kind not in crashes or len(saved) % saves_per_run == 0:
+            crashes.add(kind)
+            raise CrashError
+
+    monkeypatch.setattr(journal, "_SAVE_INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(journal.Journal, "_save", save_and_crash)
+    while True:
+        with suppress(CrashError):
+            succeed("complete", *command, "--resume")
+            break
+    # The steps inside the fit, of which none may run twice.
+    steps = [name for name in saved if name.startswith("step-2-")]
+    assert len(steps) == len(set(steps)) > 0
+    return crashes
+
+
+@pytest.mark.parametrize("method", SEARCHES)
+def test_passes_and_waves_go_on_where_they_stopped(method, large, tight, uninterrupted, monkeypatch):
+    flags = (*SEARCHES[method], *tight)
+    expected = uninterrupted(large, *flags)
+    assert crash_again_and_again(monkeypatch, 17, large, "out.zarr", *flags) == {"step", "waves", "solvers"}
+    assert_same_result("out.zarr", expected)
+
+
+def test_a_search_with_no_option_replays_from_any_checkpoint(uninterrupted, tmp_path, monkeypatch):
+    source = tmp_path / "in.npy"
+    np.save(source, kpdask.simulate(shape=(128, 128), scenario="L2", rate=0.5, snr=4)["data"].values)
+    expected = uninterrupted(source)
+    assert "step" in crash_again_and_again(monkeypatch, 3, source, "out.zarr")
+    assert_same_result("out.zarr", expected)

@@ -121,7 +121,7 @@ def run_uninterrupted(folder: Path, case: Case) -> Reference:
 
 
 def run_round(folder: Path, case: Case, reference: Reference, share: float) -> str:
-    """Kill after `share` of the job's usual time, check what comes of it, and return its last line till then."""
+    """Kill after `share` of the job's usual time, check what follows, and return its last line till then."""
     shutil.rmtree(folder)
     folder.mkdir()
     earlier = None

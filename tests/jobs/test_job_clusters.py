@@ -9,7 +9,7 @@ from job_harness import SEARCHES, STAGES, assert_same_result, least_memory, name
 
 @pytest.mark.parametrize("method", SEARCHES)
 def test_threads_workers_and_a_scheduler_agree(method, small, cluster, uninterrupted):
-    flags = ("--method", method, "--min-side", "48")
+    flags = ("--method", method, "--min-side", "64", "--folds", "3")
     for name, where in {"workers": 2, "scheduler": cluster.address}.items():
         succeed("complete", small, f"{name}.zarr", *flags, f"--{name}", where)
         assert_same_result(f"{name}.zarr", uninterrupted(small, *flags))

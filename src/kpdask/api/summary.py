@@ -13,12 +13,11 @@ from kpdask.geometry.configuration import format_shape
 from kpdask.method.ensemble import Ensemble
 from kpdask.method.outcome import Outcome, Trial
 from kpdask.method.selection import Scored
+from kpdask.method.validation import LEAST_SKILL
 
 _PREFIX = "kpdask_"
 # Stored as JSON text, since netCDF cannot hold nested attributes.
 _NESTED = ("options", "cells", "terms", "notes", "warnings")
-# The least share of the mean's squared error that the model must remove to count as having found anything.
-_LEAST_SKILL = 0.02
 
 
 def to_attrs(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,7 +52,7 @@ def found_nothing(outcome: Outcome, staged: Staged) -> bool:
     return (
         staged.deviation > 0
         and outcome.held_out_cells > 0
-        and outcome.error > (1 - _LEAST_SKILL) * outcome.mean_error
+        and outcome.error > (1 - LEAST_SKILL) * outcome.mean_error
     )
 
 
@@ -66,7 +65,13 @@ def verdict(outcome: Outcome, staged: Staged) -> str:
         return "No structure found: on held-out cells, the fill is no better than the observed mean."
     skill = 1 - outcome.error / outcome.mean_error if outcome.mean_error else 1.0
     share = "over 99.9%" if skill > 0.999 else f"{skill:.1%}"
-    return f"The fill explains {share} of the variance of held-out cells. The rest includes any noise in the data."
+    text = f"The fill explains {share} of the variance of held-out cells. The rest includes any noise in the data."
+    if outcome.oversized_gaps > 0.2:
+        text += (
+            f" About {outcome.oversized_gaps:.0%} of the gaps lie in holes far larger than those held out, "
+            "and deep inside them the error may be larger."
+        )
+    return text
 
 
 def _describe_terms(ensemble: Ensemble) -> list[dict[str, Any]]:

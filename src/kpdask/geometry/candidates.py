@@ -56,6 +56,13 @@ def starting_blocks(shape: Shape, cells: float) -> Iterator[Shape]:
             yield tuple(min(n, extents[role]) for n, role in zip(shape, pattern, strict=True))
 
 
+def seasonal_blocks(shape: Shape, periods: Sequence[Sequence[int]]) -> Iterator[Shape]:
+    """One period of one axis, such as a day, alone or across all the other axes."""
+    for axis, found in enumerate(periods):
+        for period, others in product(found[:2], (shape, (1,) * len(shape))):
+            yield (*others[:axis], period, *others[axis + 1 :])
+
+
 def neighbouring_blocks(shape: Shape, block: Shape) -> Iterator[Shape]:
     """The block doubled or halved, on all its local axes together and then on each axis alone."""
     local = [axis for axis, (n, b) in enumerate(zip(shape, block, strict=True)) if 1 < b < n]

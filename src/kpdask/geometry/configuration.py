@@ -66,16 +66,20 @@ class Configuration:
 
 @lru_cache(maxsize=256)
 def _spread_offsets(periods: Shape, count: int) -> tuple[Shape, ...]:
-    """Farthest-point sampling on the torus of offsets. Saved models rely on this exact order."""
+    """Farthest-point sampling on the torus of offsets. Saved models rely on this exact order.
+
+    Small remainders are used in turn, since a regular lattice would fall in step with periods in the data.
+    """
     offsets = np.indices(periods).reshape(len(periods), -1).T
     size, stretch = np.array(periods), prod(periods) // np.array(periods)
-    nearest = np.full(len(offsets), np.iinfo(np.int64).max)
+    nearest, used = np.full(len(offsets), np.iinfo(np.int64).max), np.zeros(len(offsets), np.int64)
     chosen = []
     for _ in range(min(count, len(offsets))):
-        offset = offsets[np.argmax(nearest)]
-        chosen.append(tuple(int(o) for o in offset))
+        offset = offsets[np.lexsort((-nearest, used, nearest == 0))[0]]
+        chosen.append(tuple(offset.tolist()))
         apart = np.abs(offsets - offset)
         nearest = np.minimum(nearest, ((np.minimum(apart, size - apart) * stretch) ** 2).sum(axis=1))
+        used += sum((apart % modulus == 0).sum(axis=1) for modulus in (2, 4, 8))
     return tuple(chosen)
 
 

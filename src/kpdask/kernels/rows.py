@@ -31,8 +31,11 @@ class Rows:
             self._latest = (fold, self._where(self.folds != fold))
         return self._latest[1] if fold and self._latest else self
 
-    def only(self, fold: int) -> "Rows":
-        return self._where(self.folds == fold)
+    def emptied_but(self, wanted: np.ndarray) -> "Rows":
+        """With the cells of the listed rows alone."""
+        keep = np.zeros(len(self), bool)
+        keep[wanted] = True
+        return self._where(np.repeat(keep, np.diff(self.starts)))
 
     def occupied(self) -> "Rows":
         """Without the empty rows."""

@@ -7,6 +7,7 @@ import numpy as np
 from kpdask.method.terms import Estimate
 
 _STEP_SIZES = (0.1, 0.4, 1.5)
+_SIGNIFICANCE = 1.5
 _NEWTON_STEPS = 25
 # The pull of the weights towards those that each member earns alone, counted in held-out holes.
 _PRIOR_HOLES = 0.5
@@ -44,10 +45,16 @@ def choose_members(
                 blended = (miss + size * more_miss) / (precision + size * more_precision)
                 options.append((float(blended @ blended) / len(values), number, size))
         new_error, number, size = min(options)
-        if new_error + 1e-12 > (error + 1e-12) * (1 - least_gain):
-            break
         more_miss, more_precision = parts(number)
-        error, miss, precision = new_error, miss + size * more_miss, precision + size * more_precision
+        before = (miss / precision) ** 2
+        miss, precision = miss + size * more_miss, precision + size * more_precision
+        # A gain that rests on a few wild cells is luck.
+        luck = (
+            np.std(before - (miss / precision) ** 2) / len(values) ** 0.5 * _SIGNIFICANCE * (least_gain > 0)
+        )
+        if new_error + 1e-12 > min((error + 1e-12) * (1 - least_gain), error - luck if luck else np.inf):
+            break
+        error = new_error
         chosen.append(number)
     return chosen
 

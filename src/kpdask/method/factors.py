@@ -1,6 +1,6 @@
 """The short side of a fitted configuration: all that is needed to solve any row of the long side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -84,4 +84,11 @@ class Factors:
 
     def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
         energy = None if self.row_prior is None else self.squares.mean(axis=0)
-        return solve_rows(rows, self.table() if table is None else table, self.prior, energy)
+        table = self.table() if table is None else table
+        occupied, counts = rows.occupied(), np.diff(rows.starts)
+        if len(occupied) == len(rows):
+            return solve_rows(rows, table, self.prior, energy)
+        # All empty rows have the same answer, so one stands for them.
+        padded = replace(occupied, starts=np.append(0, occupied.starts))
+        solved = solve_rows(padded, table, self.prior, energy)
+        return solved[np.cumsum(counts > 0) * (counts > 0)]

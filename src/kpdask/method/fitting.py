@@ -19,7 +19,12 @@ from kpdask.method.variational import Phase, Variational
 
 VALIDATION_FOLD = 1
 
-_TRAINING_SHIFTS = 4
+# Above this many cells the output pass, not the search, sets the time, so each member must earn more.
+_LARGE = 8_000_000
+# Overlapping blocks add little once each cell is in this many.
+_MOST_REPEATS = 6
+# With fewer, a fit can learn one pattern for each offset, and seem better than it is with more.
+_FEWEST_TRAINING_SHIFTS = 16
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,11 @@ class Recipe:
     sample: Sample
     start: Term | None = None
     column: str = VALUES
+
+    @classmethod
+    def continuing(cls, term: Term, *phases: Phase, sample: Sample | None = None) -> "Recipe":
+        sample = sample or (THOROUGH if term.shifts > 1 else WHOLE)
+        return cls(term.configuration, term.shifts, phases, sample, term, term.column)
 
     @property
     def footprint(self) -> int:
@@ -75,6 +85,14 @@ class Fitter:
     settings: Settings
     held: HeldOut
     fold: int
+
+    @property
+    def is_large(self) -> bool:
+        return prod(self.cells.staged.shape) > _LARGE
+
+    @property
+    def shifts(self) -> int:
+        return 8 if self.is_large else 32
 
     def fit(self, recipes: Sequence[Recipe]) -> list[Term]:
         solved = iterate(self.engine, "Fitting", [self._job(recipe) for recipe in recipes])
@@ -118,10 +136,12 @@ class Fitter:
 
     def rows_for(self, configuration: Configuration, shifts: int, sample: Sample) -> list[RowSet]:
         staged = self.cells.staged
-        copies = configuration.shifted(min(shifts, _TRAINING_SHIFTS))
+        # Every offset that will predict must train, or a period in the data could hide from the fit.
+        copies = configuration.shifted(max(shifts, _FEWEST_TRAINING_SHIFTS) if shifts > 1 else 1)
         occupied = min(staged.observed, configuration.rows * (1 - staged.masked / prod(staged.shape)))
         share = min(sample.cells / staged.observed, sample.rows / occupied)
-        share = max(share, sample.per_column * configuration.columns / staged.observed) / len(copies)
+        share = max(share, sample.per_column * configuration.columns / staged.observed)
+        share = min(share, _MOST_REPEATS) / len(copies)
         return [sample_rows(c, share, self.settings.random(*c.block, *c.offset)) for c in copies]
 
     def _job(self, recipe: Recipe) -> Job:

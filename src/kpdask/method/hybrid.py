@@ -9,7 +9,7 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
-from kpdask.method.fitting import THOROUGH, Fitter, Judged, Recipe
+from kpdask.method.fitting import QUICK, THOROUGH, Fitter, Judged, Recipe
 from kpdask.method.passes import store_rows, write_residual
 from kpdask.method.selection import FIRST_SAMPLE_CELLS, sample_scores
 from kpdask.method.settings import DEBIASED
@@ -18,17 +18,16 @@ from kpdask.method.variational import Phase
 
 _MOST_STEPS = 6
 _LEAST_GAIN = 0.003
-_RIVALS = 3
+_RIVALS, _SETTLING_ROUNDS = 3, 8
+_LOCAL_SHIFTS, _LOCAL_ROUNDS = 8, 3
+_GROWTH = (Phase(8, rank=8), Phase(12, rank=16))
 
 
 def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable[[Term], Term]) -> list[Term]:
-    """Refit each term in turn to the residual of the unshifted others, and store it.
-
-    A shifted term comes last and nothing is fitted to its residual, so it never needs solving everywhere twice.
-    """
+    """Refit each term in turn to the residual of the others, and store it."""
     terms = list(terms)
     for number in range(len(terms)):
-        others = [term for at, term in enumerate(terms) if at != number and term.stored]
+        others = [term for at, term in enumerate(terms) if at != number]
         column = write_residual(engine, cells, others)
         terms[number] = store_rows(
             engine, cells, [refit(replace(terms[number], column=column, stored=None))]
@@ -53,9 +52,9 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
         column = write_residual(engine, cells, terms)
         scores = _scores(fitter, candidates, column)
         # A term already in the sum must lead clearly, for its block can mimic a neighbouring one.
-        handicap = [0.9 if any(term.configuration == c for term in terms) else 1.0 for c in candidates]
+        handicap = [0.78 if any(term.configuration == c for term in terms) else 1.0 for c in candidates]
         leader = candidates[int(np.argmax(scores * handicap))]
-        added = _rank_one(fitter, leader, column)
+        added = _fresh(fitter, leader, column)
         gained = fitter.judge([[*terms, added]])[0].error
         if gained > error * (1 - _LEAST_GAIN) or error < 1e-10:
             break
@@ -70,13 +69,68 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
         error = fitter.judge([terms])[0].error
     if len(terms) < 2:
         return []
-    for number in range(len(terms)):
-        terms = _with_best_rival(fitter, candidates, terms, number)
-    terms = backfit(engine, cells, terms, partial(_refit, fitter))
+    terms = _settled(fitter, candidates, terms)
+    if len(terms) > 2:
+        # A term may have been needed only while the others were unsettled.
+        fewer = min(
+            fitter.judge([terms[:at] + terms[at + 1 :] for at in range(len(terms))]), key=lambda e: e.error
+        )
+        options = fitter.judge([_settled(fitter, candidates, fewer.member.terms), terms])
+        terms = list(options[options[0].error > options[1].error * (1 + _LEAST_GAIN)].member.terms)
     sums = [terms, backfit(engine, cells, terms, partial(_refit, fitter, wider=True))]
     for number in range(len(terms)):
-        sums += _rivals(fitter, candidates, terms, number)
+        others = terms[:number] + terms[number + 1 :]
+        rivals = _rivals(fitter, candidates, terms, number, _RIVALS + 1)
+        sums += [[*others, rival] for rival in rivals if rival.configuration != terms[number].configuration]
     return fitter.judge(sums)
+
+
+def _settled(fitter: Fitter, candidates: list[Configuration], terms: Sequence[Term]) -> list[Term]:
+    """Where one block can mimic another, the terms start as mixtures, and take some rounds to come apart."""
+    terms = list(terms)
+    for _ in range(_SETTLING_ROUNDS // (4 if fitter.is_large else 1)):
+        for number in range(len(terms)):
+            terms[number] = store_rows(
+                fitter.engine, fitter.cells, _rivals(fitter, candidates, terms, number, 1)
+            )[0]
+    return terms
+
+
+def with_local_term(
+    fitter: Fitter, terms: Sequence[Term], nearby: Configuration, to_beat: float
+) -> list[Judged]:
+    """Add a shifted term for the smooth part of the data, if the sum then has less error than `to_beat`.
+
+    Whichever is fitted first soaks up part of the other's signal, so several starts are tried.
+    """
+    engine, cells = fitter.engine, fitter.cells
+
+    def local(others: Sequence[Term]) -> Term:
+        column = write_residual(engine, cells, others)
+        return fitter.fit([Recipe(nearby, _LOCAL_SHIFTS, _GROWTH, QUICK, column=column)])[0]
+
+    def afresh(term: Term) -> Term:
+        if term.shifts > 1:
+            return fitter.fit([Recipe(nearby, _LOCAL_SHIFTS, _GROWTH, THOROUGH, column=term.column)])[0]
+        phases = _GROWTH if len(terms) == 1 else (Phase(12, rank=term.factors.rank),)
+        return fitter.fit([Recipe(term.configuration, 1, phases, THOROUGH, column=term.column)])[0]
+
+    stored = [term if term.stored else store_rows(engine, cells, [term])[0] for term in terms]
+    starts = [[*stored, local(stored)]]
+    if len(terms) == 1:
+        strongest = store_rows(engine, cells, [_fresh(fitter, terms[0].configuration, cells.column)])
+        starts.append([*strongest, local(strongest)])
+        starts.append(backfit(engine, cells, [*terms, local([])], afresh))
+    best = min(fitter.judge(starts), key=lambda entry: entry.error)
+    for _ in range(_LOCAL_ROUNDS if best.error < to_beat else 0):
+        (next_best,) = fitter.judge([backfit(engine, cells, best.member.terms, afresh)])
+        gained, best = (
+            next_best.error < 0.98 * best.error,
+            min(best, next_best, key=lambda entry: entry.error),
+        )
+        if not gained:
+            break
+    return [best] if best.error < 0.98 * to_beat else []
 
 
 def _scores(fitter: Fitter, candidates: list[Configuration], column: str) -> np.ndarray:
@@ -86,7 +140,7 @@ def _scores(fitter: Fitter, candidates: list[Configuration], column: str) -> np.
     ).round(7)
 
 
-def _rank_one(fitter: Fitter, configuration: Configuration, column: str, rank: int = 1) -> Term:
+def _fresh(fitter: Fitter, configuration: Configuration, column: str, rank: int = 1) -> Term:
     return fitter.fit([Recipe(configuration, 1, (Phase(12, rank=rank),), THOROUGH, column=column)])[0]
 
 
@@ -96,30 +150,19 @@ def _refit(fitter: Fitter, term: Term, wider: bool = False) -> Term:
 
 
 def _rivals(
-    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int
-) -> list[list[Term]]:
-    others = [term for at, term in enumerate(terms) if at != number]
-    column = write_residual(fitter.engine, fitter.cells, others)
-    taken = [term.configuration for term in terms]
-    scores = _scores(fitter, candidates, column)
-    leading = np.argsort(-scores, kind="stable")[: _RIVALS + 1]
-    rivals = [
-        candidates[at] for at in leading if scores[at] > 0.9 * scores.max() and candidates[at] not in taken
-    ]
-    return [[*others, _rank_one(fitter, rival, column, terms[number].factors.rank)] for rival in rivals]
-
-
-def _with_best_rival(
-    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int
+    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int, most: int
 ) -> list[Term]:
-    """An early term was chosen while the later ones still clouded the criterion, so it may not be the best."""
-    best = min(
-        fitter.judge([terms, *_rivals(fitter, candidates, terms, number)]), key=lambda entry: entry.error
-    )
-    if best.member.terms[-1].stored:
-        return terms
+    """Fits, to the residual of the other terms, of the configurations that lead on it."""
+    term, others = terms[number], terms[:number] + terms[number + 1 :]
+    column = write_residual(fitter.engine, fitter.cells, others)
+    free = [c for c in candidates if all(c != other.configuration for other in others)]
+    scores = _scores(fitter, free, column)
+    leading = [
+        free[at] for at in np.argsort(-scores, kind="stable")[:most] if scores[at] >= 0.9 * scores.max()
+    ]
     return [
-        *terms[:number],
-        *store_rows(fitter.engine, fitter.cells, best.member.terms[-1:]),
-        *terms[number + 1 :],
+        _refit(fitter, replace(term, column=column))
+        if configuration == term.configuration
+        else _fresh(fitter, configuration, column, term.factors.rank)
+        for configuration in leading
     ]

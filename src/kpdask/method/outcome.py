@@ -29,3 +29,5 @@ class Outcome:
     mean_error: float
     """The same for filling with the mean."""
     warnings: list[str]
+    oversized_gaps: float = 0.0
+    """The share of gap cells in holes far larger than those held out."""

@@ -13,6 +13,7 @@ from kpdask.geometry.candidates import (
     default_min_side,
     may_shift,
     neighbouring_blocks,
+    seasonal_blocks,
     starting_blocks,
 )
 from kpdask.geometry.configuration import Configuration, Shape
@@ -96,13 +97,15 @@ def _axes_apart(left: Configuration, right: Configuration) -> int:
     return sum(a != b for a, b in zip(left.block, right.block, strict=True))
 
 
-def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
+def screen(fitter: Fitter, selection: Sequence[Scored], periods: Sequence[Sequence[int]]) -> list[Screened]:
     """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
     settings, staged = fitter.settings, fitter.cells.staged
     shape = staged.shape
     ranked = [scored.configuration for scored in selection]
     balanced = [c for c in ranked if c.short_side >= default_min_side(shape)]
     leaders = ranked if settings.blocks else [*ranked[:2], *balanced[:4], *ranked[: settings.terms or 0]]
+    if not settings.blocks:
+        leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, periods)]
     blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
     tried: dict[tuple[Configuration, bool], Screened] = {}
 
@@ -120,14 +123,36 @@ def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
     for _ in range(0 if settings.blocks or not tried else _CLIMBS):
         pool = list(tried.values())
         chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
-        local = [entry for entry in pool if entry.shifted and entry.error < 0.98 * fitter.held.error(0.0)]
+        local = [entry for entry in pool if entry.shifted and fitter.held.has_skill(entry.error)]
         # The best local block is always followed up: a better size may overtake the leaders.
         leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(
             local, key=lambda entry: entry.error
         )[:1]
         around = [list(neighbouring_blocks(shape, entry.configuration.block)) for entry in leading]
         attempt((_natural(shape, block) for blocks in around for block in blocks), _NEIGHBOURS_PER_CLIMB)
+    if rival := _best_shiftable(list(tried.values())):
+        attempt([_natural(shape, rival.configuration.block)])
     return list(tried.values())
+
+
+def _best_shiftable(screened: list[Screened]) -> Screened | None:
+    unshifted = (
+        e for e in screened if not e.shifted and may_shift(e.configuration.shape, e.configuration.block)
+    )
+    return min(unshifted, key=lambda entry: entry.error, default=None)
+
+
+def without_outshifted(screened: list[Screened]) -> list[Screened]:
+    """If the best small block does better shifted, its alignment means nothing, and nor does that of the others."""
+    best = _best_shiftable(screened)
+    twins = (
+        e
+        for e in screened
+        if best and e.configuration.block == best.configuration.block and e.error < best.error
+    )
+    if not any(twins):
+        return screened
+    return [e for e in screened if e.shifted or not may_shift(e.configuration.shape, e.configuration.block)]
 
 
 def _natural(shape: Shape, block: Shape) -> tuple[Configuration, bool]:

@@ -28,6 +28,8 @@ class Survey:
     holes: tuple[Shape, ...]
     """Typical shapes of the gaps, the largest first."""
     shares: tuple[float, ...]
+    oversized: float
+    """The share of gap cells in holes far larger than any that can be held out."""
     periods: tuple[tuple[int, ...], ...]
     """For each axis."""
 
@@ -39,10 +41,10 @@ def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
     periods = tuple(
         tuple(sorted({p for _, each in found[:2] for p in each[axis]})) for axis in range(len(shape))
     )
-    holes = [_capped(hole, shape, cells.staged.masked) for each, _ in found for hole in each] or [
-        (1,) * len(shape)
-    ]
-    return Survey(*_typical(holes), periods)
+    measured = [hole for each, _ in found for hole in each] or [(1,) * len(shape)]
+    holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
+    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
+    return Survey(*_typical(holes), float(oversized), periods)
 
 
 def _look(
@@ -83,10 +85,8 @@ def _measure_holes(
             ends = np.flatnonzero(observed[line])
             before, after = ends[ends < at].max(initial=-1), ends[ends > at].min(initial=gaps.shape[axis])
             run = np.count_nonzero(gaps[line][before + 1 : after])
-            # Real holes are ragged, so a box of their full span would be much deeper than they are.
-            extent = (
-                staged.shape[axis] if not len(ends) and run > 0.8 * gaps.shape[axis] else max(1, run // 2)
-            )
+            is_whole = not len(ends) and run > 0.8 * gaps.shape[axis]
+            extent = staged.shape[axis] if is_whole else run
             extents.append(int(extent) if run >= shortest[axis] else 1)
         holes.append(tuple(extents))
     return holes

@@ -66,25 +66,33 @@ class Term:
             )
             picks, places = zip(*map(_distinct, rows), strict=True)
             wanted = RowSet(configuration, picks)
-            solved = self.solved_rows(cells, wanted, table)
             row_parts = [
                 place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)
             ]
             column_parts = [
                 c * s for c, s in zip(columns, strides_of(configuration.column_shape), strict=True)
             ]
+            solved = self.solved_rows(cells, wanted, table, None if crossed else row_parts)
             accumulate(row_parts, column_parts, crossed, solved, self._trust(solved), self._columns, totals)
         if self.shifts > 1:
             np.divide(totals.mean, totals.weight, out=totals.mean)
             np.divide(totals.variance, totals.weight[: len(totals.variance)], out=totals.variance)
         return Estimate(totals.mean, totals.variance, totals.seen)
 
-    def solved_rows(self, cells: Cells, wanted: RowSet, table: np.ndarray | None = None) -> np.ndarray:
-        """Each wanted row's factor and extras."""
+    def solved_rows(
+        self,
+        cells: Cells,
+        wanted: RowSet,
+        table: np.ndarray | None = None,
+        only: list[np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Each wanted row's factor and extras. With `only`, whose parts sum to row numbers, others may be skipped."""
         if self.stored:
             return self.stored_rows(cells, tuple(map(wanted.on_axis, range(len(wanted.shape)))))
         observed = cells.using(self.column).rows(wanted, bool(self.fold)).without(self.fold)
-        return self.factors.solve(observed, table)
+        return self.factors.solve(
+            observed if only is None else observed.emptied_but(np.sum(only, axis=0)), table
+        )
 
     def stored_rows(self, cells: Cells, picks: Picks) -> np.ndarray:
         assert self.stored is not None

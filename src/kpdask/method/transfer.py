@@ -25,10 +25,9 @@ def transfer(engine: Engine, old: Cells, new: Cells, ensemble: Ensemble) -> Ense
     members = []
     for member in ensemble.members:
         solved: dict[int, Term] = {}
-        unshifted = sum(term.shifts == 1 for term in member.terms)
-        for _ in range(_HYBRID_ROUNDS if unshifted > 1 else 1):
+        for _ in range(_HYBRID_ROUNDS if len(member.terms) > 1 else 1):
             for number, term in enumerate(member.terms):
-                others = [other for at, other in solved.items() if at != number and other.stored]
+                others = [other for at, other in solved.items() if at != number]
                 solved[number] = _transfer_term(engine, old, new, term, write_residual(engine, new, others))
         members.append(replace(member, terms=tuple(solved.values())))
     return replace(ensemble, members=tuple(members), observed_mean=new.staged.mean)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -10,6 +11,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
 from kpdask.geometry.panels import Picks, sample_windows
+from kpdask.geometry.tiling import Tiling
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.settings import Settings
 from kpdask.method.terms import Estimate, Term
@@ -17,6 +19,9 @@ from kpdask.method.terms import Estimate, Term
 # Errors are measured in windows that hold about this many observed cells, however large the array.
 _WINDOW_CELLS = 1_000_000
 _WINDOW_ATTEMPTS = 8
+
+LEAST_SKILL = 0.02
+"""The share of the mean's squared error that a model must remove to count as having found anything."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,17 @@ class HeldOut:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def holes(self) -> float:
+        """About how many independent pieces of evidence the cells are."""
+        rule = self.rule
+        counts = [len(np.unique(Tiling(rule.shape, hole).number_of(self.indices))) for hole in rule.holes]
+        return 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
+
+    def has_skill(self, error: float) -> bool:
+        """For centred data."""
+        return error < (1 - LEAST_SKILL) * self.error(0.0)
 
     def of_fold(self, fold: int) -> Picks:
         return tuple(index[self.folds == fold] for index in self.indices)

@@ -1,0 +1,33 @@
+"""What kpdask's speed is held against, as commands of their own.
+
+python benchmarks/baselines.py copy INPUT OUTPUT
+python benchmarks/baselines.py select INPUT BLOCK...
+"""
+
+import sys
+import time
+
+import dask.array as da
+
+
+def copy(source: str, output: str) -> None:
+    """Read the store, replace its gaps with random numbers, and write it."""
+    array = da.from_zarr(source)
+    noise = da.random.default_rng(0).random(array.shape, dtype="float32", chunks=array.chunks)
+    da.where(da.isnan(array), noise, array).to_zarr(output, overwrite=True)
+
+
+def select(source: str, *blocks: str) -> None:
+    """The paper's criterion in stock dask. Prints the seconds spent on each configuration."""
+    array = da.nan_to_num(da.from_zarr(source))
+    for block in blocks:
+        start = time.perf_counter()
+        height, width = map(int, block.split("x"))
+        rows, columns = array.shape[0] // height, array.shape[1] // width
+        matrix = array.reshape(rows, height, columns, width).transpose(0, 2, 1, 3).reshape(rows * columns, -1)
+        da.linalg.svd_compressed(matrix, 1, n_power_iter=2, seed=0)[1].compute()
+        print(time.perf_counter() - start)
+
+
+if __name__ == "__main__":
+    {"copy": copy, "select": select}[sys.argv[1]](*sys.argv[2:])

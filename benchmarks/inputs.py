@@ -1,0 +1,120 @@
+"""Large inputs for the benchmarks. They are written without their truth, which would double the disk used."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter, zoom
+
+Shape = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Product:
+    """A Kronecker product of standard normal factors, with unit noise."""
+
+    shape: Shape
+    block: Shape
+    chunks: Shape = (1536, 1536)
+    rate: float = 0.2
+    noise: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, (type(self).__name__.lower(), *self.shape, *self.block, self.rate)))
+
+    @property
+    def gigabytes(self) -> float:
+        return 4 * prod(self.shape) / 1e9
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        rng = np.random.default_rng(0)
+        grid = tuple(-(-n // b) for n, b in zip(self.shape, self.block, strict=True))
+        return [rng.standard_normal(side, np.float32) for side in (grid, self.block)]
+
+    def truth(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        (a, b), (height, width) = self._factors, self.block
+        return a[rows // height, columns // width] * b[rows % height, columns % width]
+
+    def write(self, folder: Path) -> Path:
+        path = folder / f"{self.name}.zarr"
+        if not path.exists():
+            chunks = da.core.normalize_chunks(self.chunks, self.shape)
+            array = da.map_blocks(
+                self._chunk, chunks=chunks, meta=np.empty((0, 0), np.float32), name=self.name
+            )
+            array.to_zarr(path.with_suffix(".part"), overwrite=True)
+            path.with_suffix(".part").rename(path)
+        return path
+
+    def _chunk(self, block_info: dict) -> np.ndarray:
+        (top, bottom), (left, right) = block_info[None]["array-location"]
+        rng = np.random.default_rng([1, top, left])
+        chunk = np.full((bottom - top, right - left), np.nan, np.float32)
+        rows, columns = np.nonzero(rng.random(chunk.shape, np.float32) < self.rate)
+        noise = self.noise * rng.standard_normal(len(rows), np.float32)
+        chunk[rows, columns] = self.truth(rows + top, columns + left) + noise
+        return chunk
+
+    def error(self, result: Path) -> float:
+        """The relative squared error on the gaps of two opposite corners."""
+        filled, wrong, total = xr.open_zarr(result), 0.0, 0.0
+        for corner in (slice(0, 1500), slice(-1500, None)):
+            rows, columns = (np.arange(n)[corner] for n in self.shape)
+            gaps = filled["data_flag"][corner, corner].values > 0
+            truth = self.truth(rows[:, None], columns)[gaps]
+            wrong += np.sum((filled["data"][corner, corner].values[gaps] - truth) ** 2)
+            total += np.sum(truth**2)
+        return float(wrong / total)
+
+    def write_triplets(self, folder: Path) -> Path:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        path, rng = folder / f"{self.name}.parquet", np.random.default_rng(1)
+        if not path.exists():
+            schema = pa.schema({"row": pa.int32(), "column": pa.int32(), "value": pa.float32()})
+            with pq.ParquetWriter(path.with_suffix(".part"), schema) as writer:
+                for _ in range(round(prod(self.shape) * self.rate / 500_000)):
+                    rows, columns = (rng.integers(0, n, 500_000, np.int32) for n in self.shape)
+                    values = self.truth(rows, columns) + self.noise * rng.standard_normal(
+                        len(rows), np.float32
+                    )
+                    writer.write_table(pa.table([rows, columns, values], schema=schema))
+            path.with_suffix(".part").rename(path)
+        return path
+
+
+@dataclass(frozen=True)
+class Landscape(Product):
+    """Like an image: smooth at several scales, with sharp edges, and with no exact block structure."""
+
+    noise: float = 0.1
+
+    @cached_property
+    def _layers(self) -> list[np.ndarray]:
+        rng = np.random.default_rng(0)
+        # Periods with no common factor, so that the sum never repeats.
+        layers = [
+            zoom(
+                gaussian_filter(rng.normal(size=(n, n)), 1.5, mode="wrap"),
+                scale,
+                order=1,
+                mode="grid-wrap",
+                grid_mode=True,
+            )
+            for n, scale in ((1009, 2), (307, 7), (97, 23))
+        ]
+        return [(layer / layer.std()).astype(np.float32) for layer in layers]
+
+    def truth(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        fine, middle, coarse = (layer[rows % len(layer), columns % len(layer)] for layer in self._layers)
+        return 0.15 * fine + 0.5 * np.sign(middle + coarse) + 0.7 * coarse
+
+
+STANDARD = Product((12288, 12288), (96, 128))

@@ -1,0 +1,77 @@
+"""Run whole commands, as users do, and measure their time and memory."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    stdout: str
+    driver_bytes: int
+    worker_bytes: list[int]
+    """The peak of each worker process that ever ran. More than were asked for means that one was restarted."""
+
+    @property
+    def json(self) -> dict[str, Any]:
+        return json.loads(self.stdout)
+
+
+def run(command: Sequence[object]) -> Run:
+    peaks: dict[int, int] = {}
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as messages:
+        start = time.perf_counter()
+        process = psutil.Popen(list(map(str, command)), stdout=out, stderr=messages)
+        while process.poll() is None:
+            with suppress(psutil.Error, OSError):
+                for each in [process, *process.children(recursive=True)]:
+                    if each is process or "spawn_main" in " ".join(each.cmdline()):
+                        peaks[each.pid] = max(peaks.get(each.pid, 0), _peak_bytes(each.pid))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.25)
+        seconds = time.perf_counter() - start
+        out.seek(0)
+        messages.seek(0)
+        if process.returncode:
+            raise SystemExit(f"{command} failed:\n{messages.read()}")
+        return Run(seconds, out.read(), peaks.pop(process.pid, 0), list(peaks.values()))
+
+
+def _peak_bytes(pid: int) -> int:
+    """Linux's high-water mark of resident memory, which misses no peak between two looks."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM")), 0)
+
+
+def kpdask(*arguments: object) -> Run:
+    return run([sys.executable, "-m", "kpdask", *arguments])
+
+
+def complete(source: Path, *options: object) -> Run:
+    """Write beside the input, so that `result_of(source)` holds the latest result."""
+    return kpdask("complete", source, result_of(source), "--overwrite", "--json", *options)
+
+
+def result_of(source: Path) -> Path:
+    return source.with_name(f"{source.stem}-filled.zarr")
+
+
+def row(*cells: object) -> None:
+    """One line of a Markdown table."""
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def header(*titles: str) -> None:
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))

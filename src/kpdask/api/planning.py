@@ -64,12 +64,12 @@ def check_space(plan: Plan, source: Source, work_dir: Path, output_free: int | N
             "there. Free some space, choose another output, or use --model-only."
         )
     free = free_bytes(work_dir)
-    if isinstance(source.data, Listed) and plan.scratch_bytes / 3 > free:
+    if isinstance(source.data, Listed) and plan.staged_bytes > free:
         raise ResourceError(
-            f"The listed cells need up to {size(plan.scratch_bytes)} of scratch space, and {str(work_dir)!r} has "
+            f"The listed cells need {size(plan.staged_bytes)} of scratch space, and {str(work_dir)!r} has "
             f"{size(free)} free. Name another place with --work-dir."
         )
-    if plan.scratch_bytes / 3 > free:
+    if plan.staged_bytes > free:
         warnings.warn(
             f"If most cells are observed, scratch data will outgrow the {size(free)} free in {str(work_dir)!r}. "
             "--work-dir names another place.",

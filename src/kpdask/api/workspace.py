@@ -17,7 +17,7 @@ from typing import Any
 from kpdask._version import __version__
 from kpdask.engine.caching import CachedShelf
 from kpdask.engine.cells import Cells, Staged
-from kpdask.engine.cluster import check_workers, current_resources
+from kpdask.engine.cluster import check_workers
 from kpdask.engine.core import Engine
 from kpdask.engine.journal import Journal, damaged_checkpoint
 from kpdask.engine.progress import log
@@ -50,7 +50,7 @@ def temporary_engine(paths: tuple[str, ...], budget: Budget, work_dir: PathLike 
     try:
         check_workers(paths, root)
         with one_blas_thread():
-            yield Engine(scratch, Journal(None), budget, current_resources().slots)
+            yield Engine(scratch, Journal(None, scratch), budget)
     except BaseException:
         remove()
         raise
@@ -100,7 +100,8 @@ def resumable_engine(
             file.write(json.dumps({**identity, "budget": asdict(budget)}).encode())
     try:
         with one_blas_thread():
-            yield Engine(Scratch(folder), Journal(folder / "checkpoints"), budget, current_resources().slots)
+            scratch = Scratch(folder)
+            yield Engine(scratch, Journal(folder / "checkpoints", scratch), budget)
     except OutOfReachError as error:
         raise InputError(f"{error} Then add --resume to keep the work done so far.") from error
     except (InputError, OptionError):

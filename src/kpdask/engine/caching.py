@@ -1,6 +1,7 @@
 """Keep recent pieces of a shelf at hand."""
 
 import math
+import os
 import threading
 import time
 import uuid
@@ -13,7 +14,7 @@ import numpy as np
 from kpdask.engine.scratch import Shelf
 
 # Each mapped piece holds a file descriptor, of which a process may have as few as 256.
-_MOST_PIECES = 200
+_MOST_PIECES = min(2000, max(128, os.sysconf("SC_OPEN_MAX") // 2)) if hasattr(os, "sysconf") else 128
 _LINGER_SECONDS = 10
 
 
@@ -33,13 +34,15 @@ class CachedShelf:
             if key in self._pieces:
                 self._pieces.move_to_end(key)
                 return self._pieces[key]
-        piece = self._shelf.get(name, number)
+        # What is dropped is unmapped on return, outside the lock.
+        piece, dropped = self._shelf.get(name, number), []
         with self._lock:
             if key not in self._pieces:
                 self._pieces[key] = piece
                 self._bytes += piece.nbytes
             while self._bytes > self._most_bytes or len(self._pieces) > _MOST_PIECES:
-                self._bytes -= self._pieces.popitem(last=False)[1].nbytes
+                dropped.append(self._pieces.popitem(last=False)[1])
+                self._bytes -= dropped[-1].nbytes
         return piece
 
     def __reduce__(self) -> tuple[Any, ...]:

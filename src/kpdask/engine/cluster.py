@@ -183,14 +183,20 @@ def current_client() -> "Client | None":
     return client if isinstance(client, sys.modules["distributed"].Client) else None
 
 
+def current_slots() -> int:
+    if (client := current_client()) is not None:
+        return max(1, sum(client.nthreads().values()))
+    is_serial = dask.base.get_scheduler() is dask.local.get_sync
+    return 1 if is_serial else dask.config.get("num_workers", None) or cpu_count()
+
+
 def current_resources() -> Resources:
     """What the current Client offers, or else this machine's threads."""
     limit = dask.config.get(MEMORY_LIMIT_KEY, None)
     limit = None if limit is None else _parse_memory(limit)
     machine, client = _machine_bytes(), current_client()
     if client is None:
-        is_serial = dask.base.get_scheduler() is dask.local.get_sync
-        threads = 1 if is_serial else dask.config.get("num_workers", None) or cpu_count()
+        threads = current_slots()
         return Resources(threads, threads, min(machine, limit * threads) if limit else machine, machine)
     workers = _workers(client)
     threads = [worker["nthreads"] for worker in workers]

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +21,17 @@ def save(value: Any, file: IO[bytes]) -> None:
 def load(path: Path) -> Any:
     with np.load(path, allow_pickle=False) as arrays:
         return _decode(json.loads(arrays["tree"].tobytes()), arrays)
+
+
+def strings(value: Any) -> Iterator[str]:
+    """Every string that would be saved."""
+    if isinstance(value, str):
+        yield value
+    elif dataclasses.is_dataclass(value):
+        yield from strings([getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from strings(item)
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

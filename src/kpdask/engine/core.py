@@ -1,7 +1,7 @@
 """What the method needs of the machine: a place for scratch data, checkpoints, and a way to run passes."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
-from kpdask.engine.cluster import current_client
+from kpdask.engine.cluster import current_client, current_slots
 from kpdask.engine.journal import Journal
 from kpdask.engine.progress import progress
 from kpdask.engine.running import compute, task
@@ -28,13 +28,16 @@ class Engine:
     scratch: Scratch
     journal: Journal
     budget: Budget
-    slots: int
-    """How many tasks can run at once."""
+
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once. Asked afresh, since workers come and go."""
+        return current_slots()
 
     @contextmanager
     def sharing(self) -> Iterator[Callable[[Any], Shared[Any]]]:
         """Yield a function that makes a value available to tasks until the block ends."""
-        name = f"shared-{uuid.uuid4().hex}"
+        name = f"shared.{uuid.uuid4().hex}"
         remote = current_client() is not None
 
         def share(value: Any) -> Shared[Any]:
@@ -48,10 +51,6 @@ class Engine:
             yield share
         finally:
             self.scratch.remove(name)
-
-    def discard_after_step(self, names: Iterable[str]) -> None:
-        for name in names:
-            self.journal.after_step(partial(self.scratch.remove, name))
 
     def in_waves(self, title: str, count: int, make: Callable[[int], Delayed]) -> list[Any]:
         """Run `count` independent tasks, a bounded graph at a time, and go on from the last wave on resume."""

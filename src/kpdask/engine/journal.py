@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from kpdask.engine import codec
-from kpdask.engine.scratch import atomic_file
+from kpdask.engine.scratch import Scratch, atomic_file
 from kpdask.errors import ResourceError
 
 T = TypeVar("T")
@@ -22,10 +22,9 @@ def damaged_checkpoint(path: Path, error: Exception) -> ResourceError:
 class Journal:
     """Numbers nested steps by their order and, if given a folder, keeps their results there."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path | None, scratch: Scratch | None = None) -> None:
+        self._folder, self._scratch = folder, scratch
         self._trail = [0]
-        self._cleanups: list[list[Callable[[], None]]] = [[]]
         self._last_save = time.monotonic()
 
     def fresh_name(self, kind: str) -> str:
@@ -39,21 +38,14 @@ class Journal:
         if (saved := self.recall(name)) is not None:
             return saved[0]
         self._trail.append(0)
-        self._cleanups.append([])
         try:
             result = work()
         finally:
             self._trail.pop()
-            cleanups = self._cleanups.pop()
         self._save(name, [result])
         self._forget_inner_steps()
-        for cleanup in cleanups:
-            cleanup()
+        self._discard_unused(result)
         return result
-
-    def after_step(self, cleanup: Callable[[], None]) -> None:
-        """Run `cleanup` once the current step is saved, and so will never be replayed."""
-        self._cleanups[-1].append(cleanup)
 
     def recall(self, name: str) -> Any:
         if self._folder is None or not (path := self._folder / name).exists():
@@ -82,9 +74,17 @@ class Journal:
                 codec.save(value, file)
             self._last_save = time.monotonic()
 
+    def _inside_step(self, folder: Path) -> list[Path]:
+        """What the step that has just ended, or one within it, named."""
+        prefix = "-".join(map(str, self._trail)) + "-"
+        return [path for path in folder.iterdir() if path.name.partition("-")[2].startswith(prefix)]
+
     def _forget_inner_steps(self) -> None:
-        if self._folder is not None:
-            prefix = "-".join(map(str, self._trail)) + "-"
-            for path in self._folder.iterdir():
-                if path.name.partition("-")[2].startswith(prefix):
-                    path.unlink()
+        for path in self._inside_step(self._folder) if self._folder else ():
+            path.unlink()
+
+    def _discard_unused(self, result: Any) -> None:
+        """A saved step is never replayed, so of its scratch data only what its result names is still needed."""
+        if self._scratch and (made := {path.name for path in self._inside_step(self._scratch.root)}):
+            for name in made - set(codec.strings(result)):
+                self._scratch.remove(name)

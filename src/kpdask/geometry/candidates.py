@@ -56,10 +56,10 @@ def starting_blocks(shape: Shape, cells: float) -> Iterator[Shape]:
             yield tuple(min(n, extents[role]) for n, role in zip(shape, pattern, strict=True))
 
 
-def seasonal_blocks(shape: Shape, periods: Sequence[Sequence[int]]) -> Iterator[Shape]:
-    """One period of one axis, such as a day, alone or across all the other axes."""
-    for axis, found in enumerate(periods):
-        for period, others in product(found[:2], (shape, (1,) * len(shape))):
+def seasonal_blocks(shape: Shape, seasons: Sequence[int]) -> Iterator[Shape]:
+    """A period or two of one axis, such as a day, alone or across all the other axes."""
+    for axis, season in enumerate(seasons):
+        for period, others in product((season, 2 * season) if season else (), (shape, (1,) * len(shape))):
             yield (*others[:axis], period, *others[axis + 1 :])
 
 

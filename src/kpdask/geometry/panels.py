@@ -53,9 +53,11 @@ class RowSet:
         return Tiling(self.shape, cut(self.shape, rows))
 
 
-def sample_rows(configuration: Configuration, share: float, rng: np.random.Generator) -> RowSet:
-    """About `share` of the rows, whole."""
-    return RowSet(configuration, _thinned(configuration.row_shape, share, rng))
+def sample_rows(
+    configuration: Configuration, share: float, rng: np.random.Generator, among: int = 1
+) -> RowSet:
+    """About `share` of the rows, whole. It is one of `among` samples that will be used together."""
+    return RowSet(configuration, _thinned(configuration.row_shape, share, rng, _MOST_PATCHES / among))
 
 
 def sample_square(configuration: Configuration, share: float, rng: np.random.Generator) -> RowSet:
@@ -66,7 +68,9 @@ def sample_square(configuration: Configuration, share: float, rng: np.random.Gen
     return RowSet(configuration, _thinned(configuration.row_shape, share / kept, rng), columns)
 
 
-def _thinned(shape: Shape, share: float, rng: np.random.Generator) -> Picks | None:
+def _thinned(
+    shape: Shape, share: float, rng: np.random.Generator, patches: float = _MOST_PATCHES
+) -> Picks | None:
     """Stratified on each axis. Leading axes are thinned first, since whole lines are the cheapest to read."""
     if share > 0.7:
         return None
@@ -74,7 +78,7 @@ def _thinned(shape: Shape, share: float, rng: np.random.Generator) -> Picks | No
     for floor in (_FEWEST_PICKS, 2):
         for axis, n in enumerate(counts):
             counts[axis] = min(n, max(floor, round(n * share * prod(shape) / prod(counts))))
-    runs = round(_MOST_PATCHES ** (1 / max(1, sum(n > 1 for n in shape))))
+    runs = round(max(4, patches) ** (1 / max(1, sum(n > 1 for n in shape))))
     return tuple(_windows(n, count, runs, rng) for n, count in zip(shape, counts, strict=True))
 
 

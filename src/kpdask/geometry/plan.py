@@ -20,6 +20,7 @@ _MOST_FACTOR_BYTES, _MOST_CACHE_BYTES = 256_000_000, 400_000_000
 _KRYLOV_BYTES_PER_COLUMN = 160
 _VALIDATION_BYTES_PER_CELL, _MOST_VALIDATION_CELLS = 120, 1_000_000
 _HIGHEST_AUTOMATIC_RANK = 80
+_MOST_RESIDUALS = 12
 
 
 def table_bytes(columns: int, rank: int) -> int:
@@ -71,8 +72,10 @@ class Plan:
     driver_bytes: int
     least_worker_bytes: int
     """The smallest memory limit under which the job can run."""
-    scratch_bytes: int
+    staged_bytes: int
     """At most: if every cell were observed."""
+    scratch_bytes: int
+    """With the residuals that are written while hybrids are tried."""
     output_bytes: int
     """Before compression."""
 
@@ -103,14 +106,16 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
         return int(fixed + threads * max(fitting, writing, decoding + writing / 2))
 
     factors = min(factor_bytes, 4 * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
-    # A position, a fold and the value, and up to four residuals while hybrids are tried.
-    scratch_bytes = observed * (5 + demand.itemsize + 16)
+    # Each cell has a position, a fold and a value.
+    staged_bytes = observed * (5 + demand.itemsize)
+    scratch_bytes = staged_bytes + observed * 4 * _MOST_RESIDUALS
     needed = worker(tile_cells, panel_cells, factors) + min(cache_bytes, scratch_bytes)
     return Plan(
         Budget(tile_cells, panel_cells, factor_bytes, cache_bytes),
         worker_bytes=needed,
         driver_bytes=needed if embedded else PROCESS_BYTES + validation + _DRIVER_FACTOR_COPIES * factors,
         least_worker_bytes=int(worker(_FEWEST_CELLS, least_panel, least_factors) / _USABLE_SHARE),
+        staged_bytes=staged_bytes,
         scratch_bytes=scratch_bytes,
         output_bytes=cells * (demand.fields * demand.itemsize + bool(demand.fields)),
     )

@@ -45,7 +45,7 @@ def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
     fitter = Fitter(engine, cells, settings, held, VALIDATION_FOLD)
 
     selection = step(partial(shortlist, engine, cells, settings, found.periods, VALIDATION_FOLD))
-    screened = step(partial(screen, fitter, selection, found.periods))
+    screened = step(partial(screen, fitter, selection, found.seasons))
     log.info("Screened %d configurations", len(screened))
     trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
     if not screened:

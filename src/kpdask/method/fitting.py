@@ -115,17 +115,8 @@ class Fitter:
         terms = [term for member in members for term in member]
 
         def predict() -> list[tuple]:
-            fresh = [number for number, term in enumerate(terms) if term.stored is None]
-            ready = dict(enumerate(terms))
-            ready.update(
-                zip(
-                    fresh,
-                    store_rows(self.engine, self.cells, [terms[n] for n in fresh], self.held.windows),
-                    strict=True,
-                )
-            )
-            self.engine.discard_after_step(stored.name for n in fresh if (stored := ready[n].stored))
-            return list(predict_held_out(self.engine, self.cells, self.held, list(ready.values())))
+            ready = store_rows(self.engine, self.cells, terms, self.held.windows)
+            return list(predict_held_out(self.engine, self.cells, self.held, ready))
 
         estimates = (Estimate(*parts) for parts in self.engine.journal.step(predict))
         judged = []
@@ -142,7 +133,7 @@ class Fitter:
         share = min(sample.cells / staged.observed, sample.rows / occupied)
         share = max(share, sample.per_column * configuration.columns / staged.observed)
         share = min(share, _MOST_REPEATS) / len(copies)
-        return [sample_rows(c, share, self.settings.random(*c.block, *c.offset)) for c in copies]
+        return [sample_rows(c, share, self.settings.random(*c.block, *c.offset), len(copies)) for c in copies]
 
     def _job(self, recipe: Recipe) -> Job:
         configuration, settings = recipe.configuration, self.settings

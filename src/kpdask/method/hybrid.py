@@ -87,13 +87,16 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
 
 def _settled(fitter: Fitter, candidates: list[Configuration], terms: Sequence[Term]) -> list[Term]:
     """Where one block can mimic another, the terms start as mixtures, and take some rounds to come apart."""
-    terms = list(terms)
-    for _ in range(_SETTLING_ROUNDS // (4 if fitter.is_large else 1)):
-        for number in range(len(terms)):
-            terms[number] = store_rows(
-                fitter.engine, fitter.cells, _rivals(fitter, candidates, terms, number, 1)
-            )[0]
-    return terms
+
+    def settle() -> list[Term]:
+        settled = list(terms)
+        for _ in range(_SETTLING_ROUNDS // (4 if fitter.is_large else 1)):
+            for number in range(len(settled)):
+                rival = _rivals(fitter, candidates, settled, number, 1)
+                settled[number] = store_rows(fitter.engine, fitter.cells, rival)[0]
+        return settled
+
+    return fitter.engine.journal.step(settle)
 
 
 def with_local_term(
@@ -115,7 +118,7 @@ def with_local_term(
         phases = _GROWTH if len(terms) == 1 else (Phase(12, rank=term.factors.rank),)
         return fitter.fit([Recipe(term.configuration, 1, phases, THOROUGH, column=term.column)])[0]
 
-    stored = [term if term.stored else store_rows(engine, cells, [term])[0] for term in terms]
+    stored = store_rows(engine, cells, terms)
     starts = [[*stored, local(stored)]]
     if len(terms) == 1:
         strongest = store_rows(engine, cells, [_fresh(fitter, terms[0].configuration, cells.column)])

@@ -98,6 +98,9 @@ class _Paper:
         variance = (staged.deviation / cells.scale) ** 2
         base = Ensemble(PAPER, members, 0.0, cells.scale, staged.mean, fallback_variance=variance)
         highest = min(self.engine.budget.highest_rank(c.columns) for c in ranked)
+        # A fit to a sample has variance that averaging removes, but that the final fit will not have.
+        sampled = self._job(ranked[0], 1, (), 0, 0).rows[0].picks is not None
+        margin = 1 / _SAMPLE_CELLS_PER_PARAMETER if sampled else 1e-6
         trials: list[Trial] = []
         best: tuple[float, int, Ensemble] | None = None
         for rank in [settings.rank] if settings.rank else [r for r in _RANKS if r <= highest]:
@@ -113,7 +116,7 @@ class _Paper:
                 trials.append(
                     Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error)
                 )
-                if leading == (terms or leading) and (best is None or error < best[0] * (1 - 1e-6) - 1e-12):
+                if leading == (terms or leading) and (best is None or error < best[0] * (1 - margin) - 1e-12):
                     best = (error, rank, replace(ensemble, calibration=calibrate(held.values, combined)))
             assert best is not None
             if best[1] < rank:
@@ -130,7 +133,6 @@ class _Paper:
         terms = [Term(c, solver.factors, fold=solver.fold) for c, solvers in solved for solver in solvers]
         terms = store_rows(self.engine, self.cells, terms, held.windows)
         estimates = predict_held_out(self.engine, self.cells, held, terms)
-        self.engine.discard_after_step(term.stored.name for term in terms if term.stored)
         by_configuration = (estimates[first : first + folds] for first in range(0, len(terms), folds))
         return [tuple(map(np.concatenate, zip(*parts, strict=True))) for parts in by_configuration]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -16,26 +17,28 @@ from kpdask.method.terms import Stored, Term
 
 
 def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks | None = None) -> list[Term]:
-    """Solve and store the rows of each unshifted term: all of them, or the pieces that meet the cells `near`.
+    """Solve and store the rows of each unshifted term that lacks them. Terms of one configuration and column share the reading.
 
-    Terms of one configuration and column share the reading of their rows.
+    With `near`, the terms need only serve those cells: just the pieces that meet them are stored, or nothing if
+    their rows are few enough to be solved when they are asked for.
     """
     groups: dict[object, list[int]] = {}
-    terms = list(terms)
+    terms, work = list(terms), []
     for number, term in enumerate(terms):
-        if term.shifts == 1:
-            piece = panel_tiling(engine, cells, RowSet(term.configuration), term.factors.rank).tile
-            terms[number] = replace(term, stored=Stored(engine.journal.fresh_name("rows"), piece))
-            groups.setdefault((term.configuration, term.column, piece), []).append(number)
-    work = []
-    for members in groups.values():
-        term = terms[members[0]]
-        numbers: Sequence[int] = range(len(term.pieces))
+        if term.shifts > 1 or term.stored:
+            continue
+        configuration = term.configuration
+        pieces = panel_tiling(engine, cells, RowSet(configuration), term.factors.rank)
+        numbers: Sequence[int] = range(len(pieces))
         if near is not None:
-            numbers = term.pieces.touching(
-                [term.configuration.split(*on_axis)[0] for on_axis in enumerate(near)]
-            )
-        work += [(members, number) for number in numbers]
+            picks = tuple(np.unique(configuration.split(*on_axis)[0]) for on_axis in enumerate(near))
+            if prod(map(len, picks)) <= min(prod(pieces.tile), configuration.rows / 2):
+                continue
+            numbers = pieces.touching(picks)
+        terms[number] = replace(term, stored=Stored(engine.journal.fresh_name("rows"), pieces.tile))
+        members = groups.setdefault((configuration, term.column, pieces), [])
+        work += [] if members else [(members, piece) for piece in numbers]
+        members.append(number)
     engine.each("Solving rows", _store_piece, terms, work, engine.scratch, cells)
     return terms
 
@@ -53,10 +56,21 @@ def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
     """Write what the terms leave of the data as a new column, and return its name."""
     if not terms:
         return cells.column
-    name = engine.journal.fresh_name("residual")
-    tiles = range(len(cells.staged.tiling))
-    engine.each("Taking residuals", _residual_tile, list(terms), tiles, engine.scratch, cells, name)
-    return name
+
+    def write() -> str:
+        name, tiles = engine.journal.fresh_name("residual"), range(len(cells.staged.tiling))
+        engine.each(
+            "Taking residuals",
+            _residual_tile,
+            store_rows(engine, cells, terms),
+            tiles,
+            engine.scratch,
+            cells,
+            name,
+        )
+        return name
+
+    return engine.journal.step(write)
 
 
 def _residual_tile(scratch: Scratch, cells: Cells, name: str, terms: list[Term], number: int) -> None:

@@ -97,7 +97,7 @@ def _axes_apart(left: Configuration, right: Configuration) -> int:
     return sum(a != b for a, b in zip(left.block, right.block, strict=True))
 
 
-def screen(fitter: Fitter, selection: Sequence[Scored], periods: Sequence[Sequence[int]]) -> list[Screened]:
+def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) -> list[Screened]:
     """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
     settings, staged = fitter.settings, fitter.cells.staged
     shape = staged.shape
@@ -105,7 +105,7 @@ def screen(fitter: Fitter, selection: Sequence[Scored], periods: Sequence[Sequen
     balanced = [c for c in ranked if c.short_side >= default_min_side(shape)]
     leaders = ranked if settings.blocks else [*ranked[:2], *balanced[:4], *ranked[: settings.terms or 0]]
     if not settings.blocks:
-        leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, periods)]
+        leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, seasons)]
     blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
     tried: dict[tuple[Configuration, bool], Screened] = {}
 

@@ -21,6 +21,8 @@ _CHANCE = 0.002
 _MOST_HOLE_SHAPES = 4
 # A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
 _FEWEST_HOLES = 200
+# How far a period stands out, in standard deviations.
+_HINT, _CLEAR = 3.0, 6.0
 
 
 @dataclass(frozen=True)
@@ -31,25 +33,32 @@ class Survey:
     oversized: float
     """The share of gap cells in holes far larger than any that can be held out."""
     periods: tuple[tuple[int, ...], ...]
-    """For each axis."""
+    """For each axis, block sides that the data hint at."""
+    seasons: tuple[int, ...]
+    """For each axis, the period with which the values clearly repeat, or 0."""
 
 
 def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
     shape = cells.staged.shape
     windows = min(_MOST_WINDOWS, -(-prod(shape) // _WINDOW_CELLS))
     found = engine.each("Surveying the gaps", _look, None, range(windows), cells, settings, windows)
-    periods = tuple(
-        tuple(sorted({p for _, each in found[:2] for p in each[axis]})) for axis in range(len(shape))
-    )
+    periods, seasons = [], []
+    for axis in range(len(shape)):
+        peaks = [peak for _, each in found[:2] for peak in each[axis]]
+        # A fraction of the true period can score higher by chance.
+        periods.append(
+            tuple(sorted({k * period for period, score in peaks if score > _HINT for k in (1, 2, 3)}))
+        )
+        seasons.append(peaks[0][0] * (peaks[0][1] > _CLEAR))
     measured = [hole for each, _ in found for hole in each] or [(1,) * len(shape)]
     holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
     oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
-    return Survey(*_typical(holes), float(oversized), periods)
+    return Survey(*_typical(holes), float(oversized), tuple(periods), tuple(seasons))
 
 
 def _look(
     cells: Cells, settings: Settings, windows: int, _: None, number: int
-) -> tuple[list[Shape], list[list[int]]]:
+) -> tuple[list[Shape], list[list[tuple[int, float]]]]:
     rng = settings.random(number)
     picks = sample_windows(cells.staged.shape, _WINDOW_CELLS, rng, per_axis=1)
     box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
@@ -59,7 +68,8 @@ def _look(
     values[local], observed[local] = rows.values, True
     gaps = ~observed & cells.allowed(box)
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
-    periods = [_periods(values, observed, axis) for axis in range(values.ndim)]
+    # A Kronecker product repeats in its squares, even where its values cancel.
+    periods = [[_period(values**power, observed, axis) for power in (1, 2)] for axis in range(values.ndim)]
     return _measure_holes(observed, gaps, cells.staged, count, rng), periods
 
 
@@ -121,22 +131,16 @@ def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
     return shapes, shares
 
 
-def _periods(values: np.ndarray, observed: np.ndarray, axis: int) -> list[int]:
-    """The strongest period of the mean along the axis, and of the mean square, which a Kronecker product has too."""
+def _period(values: np.ndarray, observed: np.ndarray, axis: int) -> tuple[int, float]:
+    """The strongest period of the mean along the axis, and how far it stands out."""
     others, n = tuple(a for a in range(values.ndim) if a != axis), values.shape[axis]
-    counts = observed.sum(axis=others)
-    periods = np.arange(3, min(n // 4, 2048) + 1)
-    found = []
-    for power in (1, 2) if len(periods) and counts.any() else ():
-        sums = (values**power).sum(axis=others)
-        profile = (sums - counts * sums.sum() / counts.sum()) / np.sqrt(np.maximum(counts, 1))
-        correlation = np.fft.irfft(np.abs(np.fft.rfft(profile, 2 * n)) ** 2)[:n]
-        strength = []
-        for period in periods:
-            lags = np.arange(period, min(n - period, 16384), period)
-            beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
-            strength.append((correlation[lags] - beside).sum() / len(lags) ** 0.5)
-        if max(strength) > 3 * correlation[0] / n**0.5:
-            # A fraction of the true period can score higher by chance.
-            found += [multiple * int(periods[np.argmax(strength)]) for multiple in (1, 2, 3)]
-    return found
+    counts, sums = observed.sum(axis=others), values.sum(axis=others)
+    profile = (sums - counts * sums.sum() / max(1, counts.sum())) / np.sqrt(np.maximum(counts, 1))
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(profile, 2 * n)) ** 2)[:n]
+    best = (0, 0.0)
+    for period in range(3, min(n // 4, 2048) + 1) if correlation[0] > 0 else ():
+        lags = np.arange(period, min(n - period, 16384), period)
+        beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
+        score = float((correlation[lags] - beside).sum() / correlation[0] * (n / len(lags)) ** 0.5)
+        best = max(best, (period, score), key=lambda peak: peak[1])
+    return best

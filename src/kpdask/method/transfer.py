@@ -1,6 +1,7 @@
 """Apply a fitted model to other data: every B is kept, and every A is solved from the new cells."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.posterior import flat_prior
 from kpdask.kernels.records import Layout, aligned_copy, outer, pack
 from kpdask.kernels.sweeps import EXTRAS, NOISE, SPREAD, column_equations, solve_columns
-from kpdask.method.ensemble import Ensemble
+from kpdask.method.ensemble import Ensemble, Member
 from kpdask.method.factors import Factors
 from kpdask.method.passes import store_rows, write_residual
 from kpdask.method.terms import Term
@@ -22,15 +23,17 @@ _HYBRID_ROUNDS = 6
 
 
 def transfer(engine: Engine, old: Cells, new: Cells, ensemble: Ensemble) -> Ensemble:
-    members = []
-    for member in ensemble.members:
-        solved: dict[int, Term] = {}
-        for _ in range(_HYBRID_ROUNDS if len(member.terms) > 1 else 1):
-            for number, term in enumerate(member.terms):
-                others = [other for at, other in solved.items() if at != number]
-                solved[number] = _transfer_term(engine, old, new, term, write_residual(engine, new, others))
-        members.append(replace(member, terms=tuple(solved.values())))
+    members = (engine.journal.step(partial(_transfer_member, engine, old, new, m)) for m in ensemble.members)
     return replace(ensemble, members=tuple(members), observed_mean=new.staged.mean)
+
+
+def _transfer_member(engine: Engine, old: Cells, new: Cells, member: Member) -> Member:
+    solved: dict[int, Term] = {}
+    for _ in range(_HYBRID_ROUNDS if len(member.terms) > 1 else 1):
+        for number, term in enumerate(member.terms):
+            others = [other for at, other in solved.items() if at != number]
+            solved[number] = _transfer_term(engine, old, new, term, write_residual(engine, new, others))
+    return replace(member, terms=tuple(solved.values()))
 
 
 def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: str) -> Term:
@@ -39,9 +42,8 @@ def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: s
         return store_rows(engine, new, [replace(moved, stored=None)])[0]
     assert term.stored is not None
     name = engine.journal.fresh_name("rows")
-    groups = [
-        range(first, len(term.pieces), engine.slots) for first in range(min(engine.slots, len(term.pieces)))
-    ]
+    tasks = min(engine.slots, len(term.pieces))
+    groups = [range(first, len(term.pieces), tasks) for first in range(tasks)]
     sums = sum(engine.each("Solving blocks", _column_sums, moved, groups, engine.scratch, old, new, name))
     return replace(moved, factors=_solve_grid(term, sums), stored=replace(term.stored, name=name))
 

@@ -23,7 +23,7 @@ from kpdask.engine.journal import Journal, damaged_checkpoint
 from kpdask.engine.progress import log
 from kpdask.engine.running import one_blas_thread
 from kpdask.engine.scratch import Scratch, atomic_file
-from kpdask.engine.staging import stage_dense, stage_listed
+from kpdask.engine.staging import stage_dense, stage_listed, stage_stored
 from kpdask.errors import InputError, KpdaskWarning, OptionError, OutputError, ResourceError
 from kpdask.geometry.plan import Budget
 from kpdask.geometry.tiling import Tiling, dense_tile, listed_tile
@@ -191,4 +191,7 @@ def _stage(engine: Engine, source: Source) -> Staged:
         tile = listed_tile(shape, min(cells, _MOST_MASKED_TILE_CELLS) if mask else cells)
         return stage_listed(engine, Tiling(shape, tile), data.parts, mask, source.origin)
     tile = dense_tile(shape, data.chunks, engine.budget.tile_cells)
-    return stage_dense(engine, Tiling(shape, tile), data.piece, mask, source.origin)
+    is_stored = data.is_stored and (source.mask is None or source.mask.is_stored)
+    return (stage_stored if is_stored else stage_dense)(
+        engine, Tiling(shape, tile), data.piece, mask, source.origin
+    )

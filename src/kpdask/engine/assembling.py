@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,6 @@ from kpdask.geometry.tiling import Tiling
 def assemble(tiling: Tiling, tasks: Sequence[Delayed], dtype: np.dtype[Any]) -> da.Array:
     name = f"kpdask-{uuid.uuid4().hex}"
     keys = [(name, *position) for position in np.ndindex(*tiling.counts)]
-    layer = {key: Alias(key, item.key) for key, item in zip(keys, tasks, strict=True)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
+    layer: Any = {key: Alias(key, item.key) for key, item in zip(keys, tasks, strict=True)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, tasks))
     return da.Array(graph, name, da.core.normalize_chunks(tiling.tile, tiling.shape), dtype=dtype)

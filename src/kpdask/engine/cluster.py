@@ -196,8 +196,8 @@ def current_resources() -> Resources:
     limit = None if limit is None else _parse_memory(limit)
     machine, client = _machine_bytes(), current_client()
     if client is None:
-        threads = current_slots()
-        return Resources(threads, threads, min(machine, limit * threads) if limit else machine, machine)
+        slots = current_slots()
+        return Resources(slots, slots, min(machine, limit * slots) if limit else machine, machine)
     workers = _workers(client)
     threads = [worker["nthreads"] for worker in workers]
     memory = min(worker["memory_limit"] or machine for worker in workers)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
@@ -21,6 +22,8 @@ U = TypeVar("U")
 
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
+# Beyond this, a task takes several items, so that the scheduler is never what limits a pass.
+_MOST_TASKS = 16384
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,17 @@ class Engine:
         """Run `count` independent tasks, a bounded graph at a time, and go on from the last wave on resume."""
 
         def run() -> list[Any]:
-            name = self.journal.fresh_name("waves")
-            results = self.journal.recall(name) or []
+            results: list[Any] = []
+            while saved := self.journal.recall(name := self.journal.fresh_name("waves")):
+                results += saved
+            noted = len(results)
             with progress(title, count) as advance:
                 advance(len(results))
                 while len(results) < count:
                     numbers = range(len(results), min(count, len(results) + _TASKS_PER_SLOT * self.slots))
                     results += compute([make(number) for number in numbers], advance)
-                    self.journal.note(name, results)
+                    if self.journal.note(name, results[noted:]):
+                        name, noted = self.journal.fresh_name("waves"), len(results)
             return results
 
         return self.journal.step(run)
@@ -85,16 +91,20 @@ class Engine:
         self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any
     ) -> list[T]:
         """function(*fixed, shared, item) for every item. `shared` may be large; it goes by reference."""
+        size = -(-len(items) // _MOST_TASKS) or 1
         with self.sharing() as share:
             reference: list[Shared[Any]] = []
 
             def make(number: int) -> Delayed:
                 if not reference:
                     reference.append(share([shared]))
-                return task(_apply, function, fixed, reference[0], items[number])
+                return task(_apply, function, fixed, reference[0], items[number * size : (number + 1) * size])
 
-            return self.in_waves(title, len(items), make)
+            return list(chain.from_iterable(self.in_waves(title, -(-len(items) // size), make)))
 
 
-def _apply(function: Callable[..., T], fixed: tuple[Any, ...], shared: Shared[Any], item: Any) -> T:
-    return function(*fixed, shared.get()[0], item)
+def _apply(
+    function: Callable[..., T], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any]
+) -> list[T]:
+    value = shared.get()[0]
+    return [function(*fixed, value, item) for item in items]

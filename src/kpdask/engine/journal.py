@@ -63,10 +63,11 @@ class Journal:
         ) as error:
             raise damaged_checkpoint(path, error) from error
 
-    def note(self, name: str, progress: Any) -> None:
+    def note(self, name: str, progress: Any) -> bool:
         """Keep the progress of a long step for `recall`, unless something was saved a moment ago."""
-        if time.monotonic() - self._last_save >= _SAVE_INTERVAL_SECONDS:
+        if is_due := time.monotonic() - self._last_save >= _SAVE_INTERVAL_SECONDS:
             self._save(name, progress)
+        return is_due
 
     def _save(self, name: str, value: Any) -> None:
         if self._folder is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from math import prod
 
+import dask.core
 import numpy as np
 from dask.delayed import Delayed
 
@@ -26,6 +27,12 @@ def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | N
         return task(_stage_tile, engine.scratch, tiling, number, origin, after=inputs)
 
     return _summarise(tiling, engine.in_waves("Staging", len(tiling), make), origin)
+
+
+def stage_stored(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
+    """As `stage_dense`, but workers make the reading tasks, so the driver's work does not grow with the tiles."""
+    fixed = engine.scratch, tiling, origin, [read for read in (pieces, mask) if read]
+    return _summarise(tiling, engine.each("Staging", _read_tile, None, range(len(tiling)), *fixed), origin)
 
 
 def stage_listed(
@@ -55,6 +62,13 @@ def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
 
 def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
     scratch.put(FOLDS, number, np.concatenate([rule.assign(indices) for indices, _ in cells.listed(number)]))
+
+
+def _read_tile(
+    scratch: Scratch, tiling: Tiling, origin: str, readers: list[Pieces], _: None, number: int
+) -> list[float]:
+    tasks = (read(tiling.box(number)) for read in readers)
+    return _stage_tile(scratch, tiling, number, origin, *(dask.core.get(dict(t.dask), t.key) for t in tasks))
 
 
 def _stage_tile(
@@ -127,7 +141,7 @@ def _keep(
     mean = float(scaled.sum()) / max(1, len(values))
     scaled -= mean
     deviation = (float(scaled @ scaled) / max(1, len(values))) ** 0.5
-    masked = 0 if mask is None else mask.size - np.count_nonzero(mask)
+    masked = 0 if mask is None else mask.size - int(np.count_nonzero(mask))
     return [
         len(values),
         masked,

@@ -50,10 +50,16 @@ def starting_blocks(shape: Shape, cells: float) -> Iterator[Shape]:
     for pattern in product(*roles):
         whole = prod(n for n, role in zip(shape, pattern, strict=True) if role == "whole")
         local = pattern.count("local")
+        # Flattening either way round gives one matrix. The first axis stays in the grid, so that it may grow.
+        if not local and next((r for n, r in zip(shape, pattern, strict=True) if n > 1), "") == "whole":
+            continue
         side = max(4, 1 << round(log2(max(1, cells / whole)) / max(1, local)))
         for scale in (1, 4) if local and whole <= 4 else (1,):
             extents = {"none": 1, "local": side * scale, "whole": max(shape)}
-            yield tuple(min(n, extents[role]) for n, role in zip(shape, pattern, strict=True))
+            block = tuple(min(n, extents[role]) for n, role in zip(shape, pattern, strict=True))
+            # In a matrix, a few whole lines that cannot shift are only low rank again.
+            if len(shape) > 2 or not local or may_shift(shape, block):
+                yield block
 
 
 def seasonal_blocks(shape: Shape, seasons: Sequence[int]) -> Iterator[Shape]:

@@ -58,7 +58,7 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
         f"The mask {origin} lies along {', '.join(labels.dims[axis] for axis in axes)}. "
         "Cells where it is zero or a gap are neither fitted nor filled."
     )
-    return Dense(None, partial(_piece, variable, decoding, axes)), note
+    return Dense(None, partial(_piece, variable.bare(), decoding, axes), variable.is_stored), note
 
 
 def _check_coordinates(mask: xr.Dataset, data: xr.Dataset, origin: str) -> None:

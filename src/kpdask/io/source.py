@@ -34,6 +34,8 @@ class Dense:
     """The stored chunk shape, or None where any box is as cheap to read as another."""
     piece: Callable[[Box], Delayed]
     """A task that gives the box as a NumPy array."""
+    is_stored: bool = False
+    """Whether `piece` is small and picklable and its tasks need no others, so that a worker can call it."""
 
 
 @dataclass(frozen=True)

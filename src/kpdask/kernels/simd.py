@@ -12,12 +12,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import models, overload, register_model
 
 LANES = 8
 
 _IR_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _IR_INDEX = ir.IntType(32)
+
+# Its declared type counts the typing context among the arguments of a call.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba_intrinsic
 
 
 class VectorType(types.Type):

@@ -113,7 +113,7 @@ def _cross_fitted_error(held: HeldOut, estimates: Sequence[Estimate]) -> float:
 
 def _refit_on_all(fitter: Fitter, members: list[Member]) -> list[Member]:
     def recipe(term: Term) -> Recipe:
-        return Recipe.continuing(term, Phase(3 if fitter.is_large else 15 if term.shifts == 1 else 8))
+        return Recipe.continuing(term, Phase(2 if fitter.is_large else 15 if term.shifts == 1 else 8))
 
     engine, cells = fitter.engine, fitter.cells
     singles = [member.terms[0] for member in members if len(member.terms) == 1]

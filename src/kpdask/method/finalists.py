@@ -1,13 +1,14 @@
 """Thorough fits of the configurations that screening favoured, and hybrids of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 
 import numpy as np
 
 from kpdask.method.blending import choose_members
-from kpdask.method.fitting import THOROUGH, Fitter, Judged, Recipe
+from kpdask.method.fitting import THOROUGH, WIDE, Fitter, Judged, Recipe
 from kpdask.method.hybrid import pursue, with_local_term
 from kpdask.method.screening import Screened, without_outshifted
 from kpdask.method.selection import Scored
@@ -74,13 +75,19 @@ def _entrants(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
 def _thorough(fitter: Fitter, entry: Screened) -> Recipe:
     if entry.shifted:
         return Recipe(entry.configuration, fitter.shifts, _GROWTH, THOROUGH)
-    return Recipe(entry.configuration, 1, (*_GROWTH, Phase(20)), THOROUGH)
+    phases = _GROWTH
+    if fitter.is_large:
+        phases = (
+            Phase(8, rank=entry.rank + 2),
+            *(replace(p, only_if_full=True) for p in _GROWTH if p.rank > entry.rank + 2),
+        )
+    return Recipe(entry.configuration, 1, (*phases, Phase(20)), THOROUGH)
 
 
 def _perfect(fitter: Fitter, recipes: list[Recipe]) -> list[Judged]:
     """Fit each recipe, try each refinement on top, and keep whatever predicts best."""
     best = fitter.judge([[term] for term in fitter.fit(recipes)])
-    for refine in (_with_higher_rank, _with_all_rows, _with_classes):
+    for refine in (_with_higher_rank, _with_more_rows, _with_classes):
         refined = {
             at: recipe for at, entry in enumerate(best) if (recipe := refine(fitter, entry.member.terms[0]))
         }
@@ -102,9 +109,9 @@ def _with_higher_rank(fitter: Fitter, term: Term) -> Recipe | None:
     return None
 
 
-def _with_all_rows(fitter: Fitter, term: Term) -> Recipe | None:
+def _with_more_rows(fitter: Fitter, term: Term) -> Recipe | None:
     if term.shifts == 1 and fitter.rows_for(term.configuration, 1, THOROUGH)[0].picks is not None:
-        return Recipe.continuing(term, Phase(4, rank=term.factors.rank + 2))
+        return Recipe.continuing(term, Phase(4, rank=term.factors.rank + 2), sample=WIDE)
     return None
 
 

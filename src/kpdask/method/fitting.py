@@ -38,6 +38,7 @@ class Sample:
 
 QUICK = Sample(100_000, 6_000, 60)
 THOROUGH = Sample(500_000, 16_000, 300)
+WIDE = Sample(500_000, 16_000, 2_500)
 WHOLE = Sample(500_000, 16_000, 20_000)
 
 

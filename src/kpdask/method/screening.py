@@ -29,6 +29,9 @@ _MOST_SCORED = 350
 _SMALLEST_SIDE = 4
 _EVERY_SIDE_OF_A_SERIES = 128
 _QUICK_PHASES = (Phase(6, rank=10), Phase(5, rank=14))
+# Where the columns' moments outgrow the caches, rank is dear, so it starts low.
+_MANY_COLUMNS = 8192
+_THRIFTY_PHASES = (Phase(6, rank=3), Phase(6, rank=12, only_if_full=True))
 _QUICK_SHIFTS = 6
 _CELLS_PER_STARTING_BLOCK = 20
 _CLIMBS, _NEIGHBOURS_PER_CLIMB = 3, 9
@@ -103,7 +106,11 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
     shape = staged.shape
     ranked = [scored.configuration for scored in selection]
     balanced = [c for c in ranked if c.short_side >= default_min_side(shape)]
-    leaders = ranked if settings.blocks else [*ranked[:2], *balanced[:4], *ranked[: settings.terms or 0]]
+    leaders = (
+        ranked
+        if settings.blocks
+        else [*ranked[:2], *balanced[: 2 if fitter.is_large else 4], *ranked[: settings.terms or 0]]
+    )
     if not settings.blocks:
         leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, seasons)]
     blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
@@ -113,7 +120,7 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
         fresh = [
             pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)
         ][:most]
-        recipes = [Recipe(c, _QUICK_SHIFTS if shifted else 1, _QUICK_PHASES, QUICK) for c, shifted in fresh]
+        recipes = [Recipe(c, _QUICK_SHIFTS if shifted else 1, _phases(c), QUICK) for c, shifted in fresh]
         found = fitter.engine.in_batches(
             partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes]
         )
@@ -153,6 +160,10 @@ def without_outshifted(screened: list[Screened]) -> list[Screened]:
     if not any(twins):
         return screened
     return [e for e in screened if e.shifted or not may_shift(e.configuration.shape, e.configuration.block)]
+
+
+def _phases(configuration: Configuration) -> tuple[Phase, ...]:
+    return _THRIFTY_PHASES if configuration.columns > _MANY_COLUMNS else _QUICK_PHASES
 
 
 def _natural(shape: Shape, block: Shape) -> tuple[Configuration, bool]:

@@ -45,7 +45,7 @@ def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: s
     tasks = min(engine.slots, len(term.pieces))
     groups = [range(first, len(term.pieces), tasks) for first in range(tasks)]
     sums = sum(engine.each("Solving blocks", _column_sums, moved, groups, engine.scratch, old, new, name))
-    return replace(moved, factors=_solve_grid(term, sums), stored=replace(term.stored, name=name))
+    return replace(moved, factors=_solve_grid(term, np.asarray(sums)), stored=replace(term.stored, name=name))
 
 
 def _column_sums(

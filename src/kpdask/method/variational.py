@@ -33,6 +33,8 @@ class Phase:
     sweeps: int
     rank: int = 0
     classes: int = 1
+    only_if_full: bool = False
+    """Skip it if the phase before did not need all of its rank."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ class Variational:
         if factors.rank <= self.rank_before:
             # Nothing that was added survived, so there is nothing more to find.
             phases = tuple(phase for phase in phases if not phase.rank)
+        if factors.rank < self.phases[0].rank:
+            phases = tuple(phase for phase in phases if not phase.only_if_full)
         if not phases:
             return replace(swept, stopped=CONVERGED if converged else SWEEP_LIMIT)
         return replace(swept, phases=phases).from_factors(factors)

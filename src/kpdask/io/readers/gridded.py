@@ -56,7 +56,7 @@ def gridded_source(
     )
     return Source(
         labels,
-        Dense(variable.chunks, partial(variable.piece, decoding)),
+        Dense(variable.chunks, partial(variable.bare().piece, decoding), variable.is_stored),
         None,
         origin,
         paths,

@@ -40,6 +40,14 @@ class Variable:
     decoded: bool = False
     """Whether gaps are NaN and values unpacked already, so that no rule may be applied again."""
 
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self.fetch, _FromStorage)
+
+    def bare(self) -> "Variable":
+        """Just what reading needs, which is small and picklable if it is stored."""
+        return Variable(self.shape, self.dtype, self.fetch)
+
     def read(self, box: Box | None = None) -> np.ndarray:
         job = self.fetch(box or whole(self.shape))
         return job.compute() if isinstance(job, da.Array) else job()
@@ -120,7 +128,15 @@ def from_storage(
     read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None = None
 ) -> Fetch:
     """Jobs that call `read` with retries, and whose failures name the file and the place."""
-    return lambda box: partial(_read_box, read, name, chunks, box)
+    return _FromStorage(partial(_read_box, read, name, chunks))
+
+
+@dataclass(frozen=True)
+class _FromStorage:
+    read: Callable[[Box], np.ndarray]
+
+    def __call__(self, box: Box) -> Callable[[], np.ndarray]:
+        return partial(self.read, box)
 
 
 def _read_box(

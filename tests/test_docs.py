@@ -1,0 +1,49 @@
+"""The manual's examples run, and it names everything that is public."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import kpdask
+from kpdask.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def test_the_tutorial_runs_word_for_word(tmp_path):
+    page = ROOT / "docs" / "tutorial.md"
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for interpreter, language in ((["bash", "-e"], "sh"), ([sys.executable], "python")):
+        script = "\n".join(blocks(page, language))
+        done = subprocess.run([*interpreter, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert {"report.html", "model.zarr"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_every_example_command_has_real_flags():
+    lines = (line for page in PAGES for block in blocks(page, "(?:sh)?") for line in block.splitlines())
+    examples = [line.split("#")[0].split() for line in lines if line.startswith("kpdask ")]
+    assert len(examples) > 10
+    for _, command, *words in examples:
+        known = {flag for option in main.commands[command].params for flag in option.opts + option.secondary_opts}
+        assert {word for word in words if word.startswith("--")} <= known
+
+
+def test_every_public_name_and_flag_is_documented():
+    manual = "".join(page.read_text() for page in PAGES)
+    flags = {flag for command in main.commands.values() for option in command.params for flag in option.opts}
+    names = {name for name in [*kpdask.__all__, *dir(kpdask.Model)] if not name.startswith("_")}
+    assert not [word for word in names | {flag for flag in flags if flag.startswith("--")} if word not in manual]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

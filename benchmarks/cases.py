@@ -88,9 +88,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "camera": lambda: _sampled(skimage.data.camera() / 255, 0.2, 0.1, "denoised"),
     "camera, noiseless": partial(noiseless, skimage.data.camera),
     "astronaut, noiseless": partial(noiseless, lambda: skimage.color.rgb2gray(skimage.data.astronaut())),
-    "smooth field": partial(
-        noiseless, lambda: gaussian_filter(np.random.default_rng(1).normal(size=(512, 512)), 8)
-    ),
+    "smooth field": partial(noiseless, lambda: gaussian_filter(np.random.default_rng(1).normal(size=(512, 512)), 8)),
 }
 if os.environ.get("KPDASK_DATA"):
     CASES |= {

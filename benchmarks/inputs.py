@@ -45,9 +45,7 @@ class Product:
         path = folder / f"{self.name}.zarr"
         if not path.exists():
             chunks = da.core.normalize_chunks(self.chunks, self.shape)
-            array = da.map_blocks(
-                self._chunk, chunks=chunks, meta=np.empty((0, 0), np.float32), name=self.name
-            )
+            array = da.map_blocks(self._chunk, chunks=chunks, meta=np.empty((0, 0), np.float32), name=self.name)
             array.to_zarr(path.with_suffix(".part"), overwrite=True)
             path.with_suffix(".part").rename(path)
         return path
@@ -82,9 +80,7 @@ class Product:
             with pq.ParquetWriter(path.with_suffix(".part"), schema) as writer:
                 for _ in range(round(prod(self.shape) * self.rate / 500_000)):
                     rows, columns = (rng.integers(0, n, 500_000, np.int32) for n in self.shape)
-                    values = self.truth(rows, columns) + self.noise * rng.standard_normal(
-                        len(rows), np.float32
-                    )
+                    values = self.truth(rows, columns) + self.noise * rng.standard_normal(len(rows), np.float32)
                     writer.write_table(pa.table([rows, columns, values], schema=schema))
             path.with_suffix(".part").rename(path)
         return path

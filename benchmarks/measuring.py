@@ -1,7 +1,6 @@
 """Run whole commands, as users do, and measure their time and memory."""
 
 import json
-import subprocess
 import sys
 import tempfile
 import time

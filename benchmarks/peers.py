@@ -38,9 +38,7 @@ def cmfrec(case: Case) -> Iterator[np.ndarray]:
     listed = scipy.sparse.coo_matrix(((matrix[seen] - centre) / scale, seen), matrix.shape)
     for rank in (2, 5, 12, 30):
         for ridge in (0.1, 1.0, 5.0):
-            model = CMF(k=rank, lambda_=ridge, use_float=False, niter=15, verbose=False, nthreads=1).fit(
-                listed
-            )
+            model = CMF(k=rank, lambda_=ridge, use_float=False, niter=15, verbose=False, nthreads=1).fit(listed)
             fitted = model.A_ @ model.B_.T + model.user_bias_[:, None] + model.item_bias_ + model.glob_mean_
             yield (fitted * scale + centre).reshape(case.observed.shape)
 
@@ -73,9 +71,7 @@ def smoother(case: Case) -> Iterator[np.ndarray]:
     seen, mean = ~np.isnan(case.observed), np.nanmean(case.observed)
     for width in (0.6, 0.8, 1, 1.5, 2, 3, 5, 8, 12):
         for widths in [width] if seen.ndim == 2 else [(first, width, width) for first in (0, 0.5, 1)]:
-            total, weight = (
-                gaussian_filter(x, widths) for x in (np.nan_to_num(case.observed - mean), seen * 1.0)
-            )
+            total, weight = (gaussian_filter(x, widths) for x in (np.nan_to_num(case.observed - mean), seen * 1.0))
             yield mean + total / (weight + 1e-12)
 
 

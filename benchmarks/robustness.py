@@ -89,9 +89,7 @@ def main() -> int:
         print(f"{ratio:7.3f} x the mean's error{'' if finite else ', NOT FINITE'}  {name}")
     failures = sum(not finite or ratio > MATERIALLY_WORSE for _, finite, ratio in results)
     median = np.median([ratio for _, _, ratio in results])
-    print(
-        f"{len(results)} cases, median ratio {median:.2f}, {failures} not finite or above {MATERIALLY_WORSE}"
-    )
+    print(f"{len(results)} cases, median ratio {median:.2f}, {failures} not finite or above {MATERIALLY_WORSE}")
     return int(failures > 0)
 
 

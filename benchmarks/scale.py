@@ -55,9 +55,7 @@ def dense(folder: Path, matrix: Product, method: str) -> None:
 
 def triplets(folder: Path) -> None:
     source = TRIPLETS.write_triplets(folder)
-    done = complete(
-        source, "--model-only", "--shape", format_shape(TRIPLETS.shape), "--index-base", "0", *LIMITS
-    )
+    done = complete(source, "--model-only", "--shape", format_shape(TRIPLETS.shape), "--index-base", "0", *LIMITS)
     points = np.random.default_rng(2).integers(0, TRIPLETS.shape, (20_000, 2))
     (predicted,) = kpdask.load_model(result_of(source)).predict(points).values()
     truth = TRIPLETS.truth(*points.T)

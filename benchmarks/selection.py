@@ -40,9 +40,7 @@ def agrees(case: tuple[str, float, int]) -> bool:
         array = draw(snr, seed, (0.1, 0.2)[seed % 2], (0.3, 0.4, 0.5)[seed % 3])
         cells, _ = stage(engine, open_source(array, ReadOptions()))
         candidates, observed = candidates_for(array.shape, settings), cells.staged.observed
-        raced, exact = (
-            rank_candidates(engine, cells, settings, candidates, 1, n) for n in (observed // 6, observed)
-        )
+        raced, exact = (rank_candidates(engine, cells, settings, candidates, 1, n) for n in (observed // 6, observed))
     return raced[0].configuration == exact[0].configuration
 
 

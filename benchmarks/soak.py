@@ -64,9 +64,7 @@ def running(folder: Path, flags: list[str]) -> Iterator[subprocess.Popen[bytes]]
     command = [sys.executable, "-m", "kpdask", "complete", "../in.zarr", "out.zarr", *flags]
     log, environment = folder.parent / "log", os.environ | {"DASK_NUM_WORKERS": "2"}
     with log.open("w") as file:
-        job = subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=file, stderr=file, start_new_session=True
-        )
+        job = subprocess.Popen(command, cwd=folder, env=environment, stdout=file, stderr=file, start_new_session=True)
     try:
         while job.poll() is None and not log.stat().st_size:
             time.sleep(0.01)

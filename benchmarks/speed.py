@@ -40,39 +40,27 @@ GIVEN = ("--method", "paper", "--block", "96x128", "--rank", "1")
 
 
 def exact_score(array: np.ndarray, block: list[int], debiased: bool) -> float:
-    matrix = np.nan_to_num(
-        rearrange(array - np.float32(np.nanmean(array, dtype=float) * debiased), block), copy=False
-    )
+    matrix = np.nan_to_num(rearrange(array - np.float32(np.nanmean(array, dtype=float) * debiased), block), copy=False)
     matrix = matrix if len(matrix) >= matrix.shape[1] else matrix.T
     diagonal = np.einsum("ij,ij->j", matrix, matrix) * debiased
-    gram = LinearOperator(
-        (len(diagonal),) * 2, lambda v: matrix.T @ (matrix @ v) - diagonal * v, dtype="float32"
-    )
+    gram = LinearOperator((len(diagonal),) * 2, lambda v: matrix.T @ (matrix @ v) - diagonal * v, dtype="float32")
     return float(eigsh(gram, 1, which="LA", tol=1e-4)[0][0]) ** 0.5
 
 
 def select(folder: Path) -> None:
     source = STANDARD.write(folder)
     candidates = candidates_for(STANDARD.shape, Settings())
-    sample = [
-        format_shape(candidates[at].block) for at in np.random.default_rng(0).permutation(len(candidates))
-    ]
+    sample = [format_shape(candidates[at].block) for at in np.random.default_rng(0).permutation(len(candidates))]
     each = np.array(run([*BASELINES, "select", source, *sample[:STOCK_SAMPLE]]).stdout.split(), float)
     stock = each.mean() * len(candidates)
-    print(
-        f"\nStock dask: {each.min():.1f} to {each.max():.1f} s for each of {STOCK_SAMPLE} random configurations"
-    )
-    header(
-        "criterion", "seconds", f"stock dask, scaled to all {len(candidates)}", "ratio", "worst score error"
-    )
+    print(f"\nStock dask: {each.min():.1f} to {each.max():.1f} s for each of {STOCK_SAMPLE} random configurations")
+    header("criterion", "seconds", f"stock dask, scaled to all {len(candidates)}", "ratio", "worst score error")
     array = zarr.open_array(source)[:]
     for criterion in ("debiased", "spectral"):
         ours = kpdask("select", source, "--json", "--criterion", criterion)
         listed = ours.json["candidates"]
         assert tuple(listed[0]["block"]) == STANDARD.block
-        worst = max(
-            abs(c["score"] / exact_score(array, c["block"], criterion == "debiased") - 1) for c in listed
-        )
+        worst = max(abs(c["score"] / exact_score(array, c["block"], criterion == "debiased") - 1) for c in listed)
         row(criterion, ours.seconds, f"{stock:.0f}", stock / ours.seconds, f"{worst:.3%}")
 
 
@@ -116,9 +104,7 @@ def sweep(folder: Path) -> None:
     with ThreadPoolExecutor(CORES) as pool:
         bandwidth = CORES * 4e8 / min(_seconds(lambda: list(pool.map(np.max, buffers))) for _ in range(5))
     print(f"\nMemory bandwidth, reading on {CORES} threads: {bandwidth / 1e9:.1f} GB/s")
-    header(
-        "rank", "kpdask, s", "cmfrec CG, s", "cmfrec Cholesky, s", "ratio to the best", "share of bandwidth"
-    )
+    header("rank", "kpdask, s", "cmfrec CG, s", "cmfrec Cholesky, s", "ratio to the best", "share of bandwidth")
     with temporary_engine((), Budget(2_500_000, 4_000_000, 256_000_000, 400_000_000), folder) as engine:
         cells, _ = stage(engine, open_source(source, ReadOptions()))
 
@@ -149,9 +135,7 @@ def _against_a_copy(folder: Path, matrix: object, cases: dict[str, tuple[str, ..
 
 
 def completing(folder: Path) -> None:
-    _against_a_copy(
-        folder, STANDARD, {"paper, block and rank given": GIVEN, "paper": GIVEN[:2], "default": ()}
-    )
+    _against_a_copy(folder, STANDARD, {"paper, block and rank given": GIVEN, "paper": GIVEN[:2], "default": ()})
 
 
 def image(folder: Path) -> None:

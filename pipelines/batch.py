@@ -48,9 +48,7 @@ def main() -> None:
     arguments.into.mkdir(parents=True, exist_ok=True)
 
     with ExitStack() as stack:
-        cluster = arguments.scheduler or stack.enter_context(
-            start_cluster(arguments.workers, arguments.memory_limit)
-        )
+        cluster = arguments.scheduler or stack.enter_context(start_cluster(arguments.workers, arguments.memory_limit))
         stack.enter_context(Client(cluster))
         table = pd.DataFrame([complete_one(sources[output], output, arguments.options) for output in sources])
 

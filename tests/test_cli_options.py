@@ -120,9 +120,7 @@ with running(False, "Resume it."), cluster_for(int(sys.argv[1]) or None, None, N
 """
 
 
-@pytest.mark.parametrize(
-    ("workers", "number"), [(0, signal.SIGTERM), (1, signal.SIGINT), (1, signal.SIGKILL)], ids=str
-)
+@pytest.mark.parametrize(("workers", "number"), [(0, signal.SIGTERM), (1, signal.SIGINT), (1, signal.SIGKILL)], ids=str)
 def test_a_signal_stops_a_busy_job_promptly_and_leaves_no_process(workers, number):
     command = [sys.executable, "-c", BUSY_JOB, str(workers)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

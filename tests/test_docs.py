@@ -22,7 +22,9 @@ def test_the_tutorial_runs_word_for_word(tmp_path):
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for interpreter, language in ((["bash", "-e"], "sh"), ([sys.executable], "python")):
         script = "\n".join(blocks(page, language))
-        done = subprocess.run([*interpreter, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            [*interpreter, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
     assert {"report.html", "model.zarr"} <= {path.name for path in tmp_path.iterdir()}
 

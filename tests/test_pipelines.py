@@ -100,9 +100,7 @@ def test_clouds_are_filled_and_land_is_not(run: Run, mask: list[str]) -> None:
     }
     xr.Dataset(variables).to_zarr("in.zarr", consolidated=False)
     options = json.dumps({"method": "paper", "block": [12, 4, 4], "rank": 1, "folds": 2})
-    assert "cloud_share" in run(
-        "clouds.py", "in.zarr", "out.zarr", "--var", "sst", *mask, "--options", options
-    )
+    assert "cloud_share" in run("clouds.py", "in.zarr", "out.zarr", "--var", "sst", *mask, "--options", options)
     assert (np.isfinite(xr.open_zarr("out.zarr")["sst"].values) == sea).all()
 
 

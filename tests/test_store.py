@@ -90,9 +90,7 @@ def test_indexes_come_back(tmp_path, index):
 
 def test_a_stacked_index_becomes_plain_coordinates(tmp_path):
     coords = xr.Dataset(coords={"a": [1, 2], "b": ["x", "y"]}).stack(time=("a", "b"))
-    assert list(write_result(tmp_path / "out.zarr", labelled(coords=coords)).dataset().b.values) == list(
-        "xyxy"
-    )
+    assert list(write_result(tmp_path / "out.zarr", labelled(coords=coords)).dataset().b.values) == list("xyxy")
 
 
 @pytest.mark.parametrize(

@@ -178,9 +178,7 @@ def test_a_killed_job_leaves_no_lock_stuck(tmp_path, local, remote):
         f"held = lock(Place.of({local.url!r})), lock(Place.of({remote.url!r}, {remote.storage_options!r}))\n"
         "print(flush=True); sys.stdin.read()"
     )
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-    ) as job:
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
         job.stdout.readline()
         for place in (local, remote):
             assert_refused(tmp_path, place, "Another job")

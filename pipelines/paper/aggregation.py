@@ -87,9 +87,7 @@ def main() -> None:
     arguments = make_parser(__doc__).parse_args()
     runs = repeat(partial(repetition, arguments.setting), arguments)
     table = runs.drop(columns="seed").groupby(["scenario", "rank", "terms"], sort=False).mean().reset_index()
-    save(
-        arguments.folder, runs, {"aggregation": table, "aggregation-agreement": agreement(runs)}, plot(table)
-    )
+    save(arguments.folder, runs, {"aggregation": table, "aggregation-agreement": agreement(runs)}, plot(table))
 
 
 if __name__ == "__main__":

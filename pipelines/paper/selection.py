@@ -37,9 +37,7 @@ def run_case(case: Case, seed: int) -> Rows:
     rows = []
     for snr in SNRS:
         if rivals != []:
-            drawn = kpdask.simulate(
-                scenario="selection", shape=(size, size), rate=rate, gap=gap, snr=snr, seed=seed
-            )
+            drawn = kpdask.simulate(scenario="selection", shape=(size, size), rate=rate, gap=gap, snr=snr, seed=seed)
             (truth,) = drawn.attrs["kpdask_blocks"]
             candidates = {"min_side": 2 ** min(SETS)} if rivals is None else {"block": [truth, *rivals]}
             ranked = kpdask.select(drawn["data"].values, method="paper", top=size, **candidates)

@@ -23,9 +23,7 @@ WRITERS = {
     "a.npz": lambda path: np.savez_compressed(path, NOISE),
     "fixed.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_CLASSIC"),
     "records.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT", unlimited_dims="t"),
-    "cdf5.nc": lambda path: DATASET.to_netcdf(
-        path, format="NETCDF3_64BIT_DATA", engine="netcdf4", unlimited_dims="t"
-    ),
+    "cdf5.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT_DATA", engine="netcdf4", unlimited_dims="t"),
     "modern.nc": DATASET.to_netcdf,
     "a.h5": DATASET.to_netcdf,
     "plain.tif": lambda path: tifffile.imwrite(path, NOISE),

@@ -27,9 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
 def labelled(matrix):
-    return xr.DataArray(
-        matrix, {"y": np.arange(12) / 2, "x": np.arange(10) + 7}, name="v", attrs={"units": "K"}
-    )
+    return xr.DataArray(matrix, {"y": np.arange(12) / 2, "x": np.arange(10) + 7}, name="v", attrs={"units": "K"})
 
 
 def cells(matrix, base=0):
@@ -90,9 +88,7 @@ WRITERS = {
     "stored.npz": lambda m, p: np.savez(p, v=m),
     "deflated.npz": lambda m, p: np.savez_compressed(p, v=np.asfortranarray(m)),
     "sparse.npz": lambda m, p: scipy.sparse.save_npz(p, sparse(m).tocsr()),
-    "plain.tif": lambda m, p: tifffile.imwrite(
-        p, np.nan_to_num(m, nan=-9999), extratags=NODATA, byteorder=">"
-    ),
+    "plain.tif": lambda m, p: tifffile.imwrite(p, np.nan_to_num(m, nan=-9999), extratags=NODATA, byteorder=">"),
     "strips.tif": lambda m, p: tifffile.imwrite(p, m, compression="zlib", rowsperstrip=5),
     "zero.csv": lambda m, p: cells(m).to_csv(p, index=False),
     "one.tsv": lambda m, p: cells(m, 1).to_csv(p, sep="\t", index=False, header=False),

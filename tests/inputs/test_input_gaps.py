@@ -147,9 +147,7 @@ def test_masks_line_up_by_name_or_by_trailing_shape():
         np.where(allowed, 2, NAN),
     ):
         assert_array_equal(open_array(data, mask=mask), expected)
-    assert_array_equal(
-        open_array(xr.Dataset({"v": data, "sea": (("y", "x"), allowed)}), mask="sea"), expected
-    )
+    assert_array_equal(open_array(xr.Dataset({"v": data, "sea": (("y", "x"), allowed)}), mask="sea"), expected)
     assert describe(data, mask=allowed)["masked"] == 6
     for mask, cause in [
         (np.ones(2), "does not fit"),

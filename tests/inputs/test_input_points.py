@@ -21,9 +21,7 @@ def labels_of(**coords):
     return open_source(array, ReadOptions()).labels
 
 
-CUBE = labels_of(
-    site=["NA", "Zürich"], day=pd.date_range("2024-01-01", periods=3), lat=np.float32([36.2, 36.1])
-)
+CUBE = labels_of(site=["NA", "Zürich"], day=pd.date_range("2024-01-01", periods=3), lat=np.float32([36.2, 36.1]))
 
 
 def read(text, labels, encoding="utf-8", **options):

@@ -97,9 +97,7 @@ class Job:
         self.openings = OPENINGS["paper" if "paper" in flags else "auto"]
         command = [sys.executable, "-m", "kpdask", "complete", *map(str, (source, output, *flags))]
         with log.open("w") as file:
-            self.process = subprocess.Popen(
-                command, stdout=subprocess.DEVNULL, stderr=file, start_new_session=True
-            )
+            self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=file, start_new_session=True)
 
     def __enter__(self):
         return self

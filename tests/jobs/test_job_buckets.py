@@ -109,6 +109,4 @@ def test_an_input_out_of_reach_keeps_its_checkpoints(
     assert names_in(".") == ["out.zarr.kpdask-work", "temp"]
     door.fails = lambda request: False
     assert "Resuming" in succeed(*command).stderr
-    xr.testing.assert_allclose(
-        xr.open_zarr("out.zarr"), xr.open_zarr(uninterrupted(small, *QUICK)), atol=1e-5
-    )
+    xr.testing.assert_allclose(xr.open_zarr("out.zarr"), xr.open_zarr(uninterrupted(small, *QUICK)), atol=1e-5)

@@ -26,9 +26,7 @@ FLAGS = ("--block", "1x10", "--rank", 1, "--terms", 1)
 def matrix():
     """Near rank one, with observed zeros, in quarters, which every format holds exactly."""
     random = np.random.default_rng(0)
-    values = (
-        np.outer(np.arange(12) + 1, [2, -1, 3, 0, -4, 1, 5, -2, 4, -3]) + random.integers(-1, 2, (12, 10)) / 4
-    )
+    values = np.outer(np.arange(12) + 1, [2, -1, 3, 0, -4, 1, 5, -2, 4, -3]) + random.integers(-1, 2, (12, 10)) / 4
     values[1:-1][random.random((10, 10)) < 0.25] = np.nan
     values[5, 3] = 0
     return values

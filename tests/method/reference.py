@@ -13,9 +13,7 @@ def rearranged(array, block, offset=None):
     grid = grid_of(np.add(array.shape, offset), block)
     padding = [(o, g * b - n - o) for n, b, g, o in zip(array.shape, block, grid, offset, strict=True)]
     padded = np.pad(array.astype(float), padding, constant_values=np.nan)
-    boxes = (
-        tuple(slice(g * b, (g + 1) * b) for g, b in zip(at, block, strict=True)) for at in np.ndindex(grid)
-    )
+    boxes = (tuple(slice(g * b, (g + 1) * b) for g, b in zip(at, block, strict=True)) for at in np.ndindex(grid))
     return np.array([padded[box].ravel() for box in boxes])
 
 
@@ -39,9 +37,7 @@ def debiased_criterion(array, block):
 
 def _solve_rows(matrix, other):
     seen = ~np.isnan(matrix)
-    return np.array(
-        [np.linalg.lstsq(other[keep], row[keep])[0] for row, keep in zip(matrix, seen, strict=True)]
-    )
+    return np.array([np.linalg.lstsq(other[keep], row[keep])[0] for row, keep in zip(matrix, seen, strict=True)])
 
 
 def algorithm_1(array, block, rank):

@@ -35,9 +35,7 @@ def test_ordinary_low_rank_is_as_good_as_als_given_the_rank():
     truth = kronecker((151, 127), (1, 127), rank=3)
     array = observe(truth, 0.3, noise=0.3)
     result = kpdask.complete(array, denoise=True)
-    assert relative_error(result.data, truth) < 1.1 * relative_error(
-        reference.algorithm_1(array, (1, 127), 3), truth
-    )
+    assert relative_error(result.data, truth) < 1.1 * relative_error(reference.algorithm_1(array, (1, 127), 3), truth)
     # Taking off the mean can add one component.
     assert terms_of(result)[0]["rank"] in (3, 4)
 

@@ -38,9 +38,7 @@ def test_rows_are_those_of_the_rearranged_matrix(staged, data):
     array.flat[0] = 0
     expected = rearranged(array, block, offset)
     expected = expected if configuration.rows_are_blocks else expected.T
-    expected = expected.reshape(configuration.row_shape + configuration.column_shape)[
-        np.ix_(*row_picks, *column_picks)
-    ]
+    expected = expected.reshape(configuration.row_shape + configuration.column_shape)[np.ix_(*row_picks, *column_picks)]
     wanted = RowSet(configuration, row_picks, column_picks)
     with staged(da.from_array(array, chunks), tile_cells=array.size // 6 + 1) as (_, cells):
         found = dense(cells.rows(wanted), wanted.columns)
@@ -56,9 +54,7 @@ def test_a_sweep_is_exact_inference_under_a_mixture(rank):
     rows = Rows(starts, np.nonzero(seen)[1].astype(np.uint32), matrix[seen], np.zeros(0, np.uint8))
     factors = rng.normal(size=(30, rank)) / rank**0.5
     share, means, noise = np.array([0.3, 0.7]), rng.normal(size=(2, rank)), np.array([0.8, 1.5])
-    covariances = np.array(
-        [np.cov(rng.normal(size=(rank, 3 * rank + 2))).reshape(rank, rank) for _ in range(2)]
-    )
+    covariances = np.array([np.cov(rng.normal(size=(rank, 3 * rank + 2))).reshape(rank, rank) for _ in range(2)])
     prior, layout = gaussian_prior(share, means, covariances, noise), Layout(rank)
     table = layout.moments(factors, outer(factors))
 
@@ -66,17 +62,13 @@ def test_a_sweep_is_exact_inference_under_a_mixture(rank):
     for number, keep in enumerate(seen):
         w, y = factors[keep], matrix[number, keep].astype(float)
         spreads = [w @ c @ w.T + n * np.eye(len(y)) for c, n in zip(covariances, noise, strict=True)]
-        odds = softmax(
-            [np.log(share[k]) + multivariate_normal(w @ means[k], spreads[k]).logpdf(y) for k in (0, 1)]
-        )
+        odds = softmax([np.log(share[k]) + multivariate_normal(w @ means[k], spreads[k]).logpdf(y) for k in (0, 1)])
         for k in (0, 1):
             gain = covariances[k] @ w.T @ np.linalg.inv(spreads[k])
             mean = means[k] + gain @ (y - w @ means[k])
             posterior[number] += odds[k] * mean
             pulls[keep] += odds[k] / noise[k] * np.outer(y, mean)
-            grams[keep] += (
-                odds[k] / noise[k] * (covariances[k] - gain @ w @ covariances[k] + np.outer(mean, mean))
-            )
+            grams[keep] += odds[k] / noise[k] * (covariances[k] - gain @ w @ covariances[k] + np.outer(mean, mean))
 
     sums = sweep(rows, table, prior, True)[0]
     np.testing.assert_allclose(solve_rows(rows, table, prior, None)[:, :rank], posterior, atol=1e-5)

@@ -55,9 +55,7 @@ def test_factors_rebuild_the_estimate(block):
     array = observe(kronecker((58, 70), block, rank=2), 0.9, noise=0.1)
     model = kpdask.fit(array, method="paper", block=block, rank=2, folds=2)
     (factors,) = model.factors()
-    rebuilt = sum(
-        w * np.kron(a, b) for w, a, b in zip(*(factors[k].values for k in ("lambda", "A", "B")), strict=True)
-    )
+    rebuilt = sum(w * np.kron(a, b) for w, a, b in zip(*(factors[k].values for k in ("lambda", "A", "B")), strict=True))
     np.testing.assert_allclose(rebuilt[:58, :70], model.complete(denoise=True).data, atol=1e-4)
 
 
@@ -97,9 +95,7 @@ def test_reprs_show_the_terms_and_escape_names():
 def test_scratch_data_lasts_as_long_as_a_lazy_result(tmp_path, monkeypatch):
     monkeypatch.setattr("kpdask.api.results._EAGER_CELLS", 0)
     truth = kronecker((40, 40), (4, 5))
-    result = kpdask.complete(
-        observe(truth, 0.9), method="paper", block=(4, 5), rank=1, folds=2, work_dir=tmp_path
-    )
+    result = kpdask.complete(observe(truth, 0.9), method="paper", block=(4, 5), rank=1, folds=2, work_dir=tmp_path)
     gc.collect()
     assert result.data.chunks is not None
     assert relative_error(result.data, truth) < 1e-6

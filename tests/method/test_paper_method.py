@@ -76,9 +76,7 @@ def test_given_weights_follow_their_blocks_and_fall_back_to_the_mean():
     array[:12, :8] = np.nan
     blocks = [(12, 8), (6, 8), (6, 4)]
     with pytest.warns(kpdask.KpdaskWarning, match="96 cells are irrecoverable"):
-        result = kpdask.complete(
-            array, method="paper", block=blocks, weights=[1, 3], rank=1, folds=2, denoise=True
-        )
+        result = kpdask.complete(array, method="paper", block=blocks, weights=[1, 3], rank=1, folds=2, denoise=True)
     assert relative_error(result.data, reference.aggregate(array, blocks, 1, [1, 3])) < 1e-4
     assert (result.data_flag[:12, :8] == 2).all()
 
@@ -111,9 +109,7 @@ def test_the_aggregate_recovers_a_lost_block(lost_block, terms):
 def test_cross_validation_finds_the_rank_and_estimates_the_noise():
     array = observe(kronecker((128, 128), (8, 16), rank=3), 0.6, noise=0.3)
     summary = kpdask.fit(array, method="paper", block=[(8, 16), (16, 16)], folds=5).summary
-    assert [(term["block"], term["rank"], term["stopped"]) for term in summary["terms"]] == [
-        ([8, 16], 3, "converged")
-    ]
+    assert [(term["block"], term["rank"], term["stopped"]) for term in summary["terms"]] == [([8, 16], 3, "converged")]
     assert summary["heldout_cells"] == np.count_nonzero(~np.isnan(array))
     assert 0.3 < summary["heldout_rmse"] < 0.34
 

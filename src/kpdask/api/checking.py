@@ -62,9 +62,7 @@ def checked_clip(clip: Any) -> tuple[float, float] | None:
     if clip is None:
         return None
     try:
-        low, high = (
-            float(open_end if v is None else v) for v, open_end in zip(clip, ("-inf", "inf"), strict=True)
-        )
+        low, high = (float(open_end if v is None else v) for v, open_end in zip(clip, ("-inf", "inf"), strict=True))
     except (TypeError, ValueError):
         low = high = math.nan
     if not (low <= high and low < math.inf and high > -math.inf):
@@ -95,9 +93,7 @@ def _weights(weights: Any, method: str, terms: int | None) -> tuple[float, ...]:
     if not given or not all(isinstance(w, numbers.Real) and 0 < float(w) < math.inf for w in given):
         raise OptionError(f"--weights needs a positive number for each term, as in 2,1,1, not {weights!r}.")
     if terms not in (None, len(given)):
-        raise OptionError(
-            f"--terms is {terms}, but --weights has {len(given)} entries. Give one for each term."
-        )
+        raise OptionError(f"--terms is {terms}, but --weights has {len(given)} entries. Give one for each term.")
     return tuple(float(weight / max(given)) for weight in given)
 
 

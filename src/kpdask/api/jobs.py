@@ -57,9 +57,7 @@ def select(
     `source` and the remaining keywords are as for `open_array`.
     """
     top = whole_number("--top", top, 1)
-    job = _Job.of(
-        source, method=method, block=block, min_side=min_side, criterion=criterion, seed=seed, **read_options
-    )
+    job = _Job.of(source, method=method, block=block, min_side=min_side, criterion=criterion, seed=seed, **read_options)
     shape, settings = job.source.labels.shape, job.settings
     with temporary_engine(job.source.paths, plan_job(job.source, settings, 0).budget, work_dir) as engine:
         cells, _ = stage(engine, job.source)
@@ -128,15 +126,11 @@ def complete(
         check_space(plan, job.source, folder, room.free_bytes)
     fingerprint = job.source.fingerprint()
     identity = {"input": fingerprint, "options": job.options}
-    with claim_output(
-        output, inputs=paths, overwrite=overwrite, resume=going_on, storage_options=storage
-    ) as draft:
+    with claim_output(output, inputs=paths, overwrite=overwrite, resume=going_on, storage_options=storage) as draft:
         if draft.finished is not None:
             earlier = summarise(draft.finished.attrs)
             way_out = "The output is a finished result: add --overwrite to replace it."
-            refuse_if_changed(
-                {"input": earlier.get("input"), "options": earlier["options"]}, identity, way_out
-            )
+            refuse_if_changed({"input": earlier.get("input"), "options": earlier["options"]}, identity, way_out)
             log.info("The result is already finished")
             for concern in earlier["warnings"]:
                 warnings.warn(concern, KpdaskWarning, stacklevel=2)
@@ -160,9 +154,7 @@ def plan_completion(
     finish = [options.pop(name) for name in ("denoise", "std", "clip", "model_only")]
     job = _Job.of(source, **options).finished_with(*finish)
     plan, storage = plan_job(job.source, job.settings, job.field_count), job.reading.storage_options
-    room = check_output(
-        output, inputs=job.source.paths, overwrite=overwrite, resume=resume, storage_options=storage
-    )
+    room = check_output(output, inputs=job.source.paths, overwrite=overwrite, resume=resume, storage_options=storage)
     folder = job_folder(room.work_dir, work_dir)
     check_space(plan, job.source, folder, room.free_bytes)
     return describe_plan(plan, job.source, folder, room.free_bytes)
@@ -181,9 +173,7 @@ class _Job:
         method = {name: options.pop(name) for name in _METHOD_OPTIONS if name in options}
         reading = ReadOptions.from_keywords(**options)
         opened = open_source(source, reading)
-        return cls(
-            opened, reading, checked_settings(opened.labels.shape, **method), Finish(opened.labels.dtype.name)
-        )
+        return cls(opened, reading, checked_settings(opened.labels.shape, **method), Finish(opened.labels.dtype.name))
 
     def finished_with(self, denoise: bool, std: bool, clip: Any, model_only: bool) -> "_Job":
         finish = Finish(self.finish.dtype, bool(denoise), bool(std), checked_clip(clip))
@@ -196,17 +186,11 @@ class _Job:
     @property
     def options(self) -> Mapping[str, Any]:
         """Those that affect the result. Storage options do not, and may hold secrets."""
-        method = {
-            name: getattr(self.settings, "blocks" if name == "block" else name) for name in _METHOD_OPTIONS
-        }
-        reading = {
-            f.name: getattr(self.reading, f.name) for f in fields(self.reading) if f.name != "storage_options"
-        }
+        method = {name: getattr(self.settings, "blocks" if name == "block" else name) for name in _METHOD_OPTIONS}
+        reading = {f.name: getattr(self.reading, f.name) for f in fields(self.reading) if f.name != "storage_options"}
         reading["missing"] = reading["missing"] and [str(value) for value in reading["missing"]]
         if (mask := reading["mask"]) is not None:
-            reading["mask"] = (
-                str(mask) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
-            )
+            reading["mask"] = str(mask) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
         finish = {"denoise": self.finish.denoise, "std": self.finish.std, "clip": self.finish.clip}
         return {
             **{k: None if v == () else v for k, v in method.items()},

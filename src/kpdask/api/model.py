@@ -82,9 +82,7 @@ class Model:
         indices = self._indices(points)
         finish = Finish(labels.dtype.name, std=std, clip=checked_clip(fitted.summary["options"].get("clip")))
         # Nearby points share the rows that must be read or solved.
-        regions = Tiling(
-            labels.shape, compact_tile(labels.shape, _CELLS_PER_REGION / fitted.cells.staged.density**0.5)
-        )
+        regions = Tiling(labels.shape, compact_tile(labels.shape, _CELLS_PER_REGION / fitted.cells.staged.density**0.5))
         numbers = regions.number_of(list(indices))
         order = np.argsort(numbers, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
@@ -138,9 +136,7 @@ class Model:
                 }
                 ensemble = transfer(engine, fitted.cells, cells, fitted.ensemble)
                 fitted = Fitted(cells, ensemble, labels, fitted.summary | summary, fitted.tables)
-            fitted = fitted.with_options(
-                denoise=finish.denoise, std=finish.std, clip=bounds, model_only=False
-            )
+            fitted = fitted.with_options(denoise=finish.denoise, std=finish.std, clip=bounds, model_only=False)
             if output is None:
                 return as_dataset(fitted, finish, budget.tile_cells)
             with claim_output(output, **guards) as draft:
@@ -178,9 +174,7 @@ class Model:
             columns,
             *([formats.get(key, str)(term[key]) for key in columns] for term in summary["terms"]),
         ]  # type: ignore[operator]
-        table = "".join(
-            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows
-        )
+        table = "".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
         title = f"kpdask.Model of {labels.name} ({format_shape(labels.shape)}), method {summary['method']}"
         closing = "<br>".join(map(html.escape, format_summary({**summary, "terms": []}).splitlines()[2:]))
         return f"<div><b>{html.escape(title)}</b><table>{table}</table><p>{closing}</p></div>"
@@ -192,9 +186,7 @@ class Model:
     def _open(self, source: Any, reading: ReadOptions) -> Source | None:
         if source is None:
             if self._paths and not keeps_cells(self._fitted.ensemble):
-                raise OptionError(
-                    "This saved model does not hold its data. Pass them: model.complete(source)."
-                )
+                raise OptionError("This saved model does not hold its data. Pass them: model.complete(source).")
             return None
         opened, fitted = open_source(source, reading), self._fitted.labels
         dims, shape = opened.labels.dims, opened.labels.shape
@@ -212,20 +204,14 @@ class Model:
         ndim, positions = len(labels.shape), np.asarray(points)
         if positions.ndim == 1 and (ndim == 1 or len(positions) in (0, ndim)):
             positions = positions.reshape(-1, ndim)
-        if (
-            positions.ndim != 2
-            or positions.shape[1] != ndim
-            or (positions.size and positions.dtype.kind not in "iu")
-        ):
+        if positions.ndim != 2 or positions.shape[1] != ndim or (positions.size and positions.dtype.kind not in "iu"):
             raise InputError(
                 f"points must be whole numbers of shape (n, {ndim}), or labels by dimension, not "
                 f"{positions.dtype} of shape {positions.shape}."
             )
         if (outside := ((positions < 0) | (positions >= labels.shape)).any(axis=1)).any():
             first = tuple(positions[np.argmax(outside)].tolist())
-            raise InputError(
-                f"The point {first} is outside the {format_shape(labels.shape)} array. Count from 0."
-            )
+            raise InputError(f"The point {first} is outside the {format_shape(labels.shape)} array. Count from 0.")
         return positions.T.astype(np.int64)
 
 

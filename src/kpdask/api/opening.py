@@ -26,15 +26,9 @@ def open_array(source: Any, **read_options: Any) -> xr.DataArray:
     else:
         values = listed_as_dask(opened.data, labels.shape, labels.dtype)
     if opened.mask is not None:
-        allowed = as_dask(
-            Dense(tuple(map(int, values.chunksize)), opened.mask.piece), labels.shape, np.dtype(bool)
-        )
+        allowed = as_dask(Dense(tuple(map(int, values.chunksize)), opened.mask.piece), labels.shape, np.dtype(bool))
         values = da.where(allowed, values, labels.dtype.type(np.nan))
-    coords = {
-        name: each.variable
-        for name, each in labels.coords.coords.items()
-        if set(each.dims) <= set(labels.dims)
-    }
+    coords = {name: each.variable for name, each in labels.coords.coords.items() if set(each.dims) <= set(labels.dims)}
     array = xr.DataArray(values, coords, labels.dims, labels.name, labels.attrs)
     if len(opened.paths) == 1:
         array.encoding["source"] = opened.paths[0]

@@ -19,12 +19,8 @@ def plan_job(source: Source, settings: Settings, fields: int) -> Plan:
     labels, data, resources = source.labels, source.data, current_resources()
     sides = [Configuration.of(labels.shape, block).columns for block in settings.blocks]
     listed = data.count if isinstance(data, Listed) else None
-    chunk = (
-        0 if isinstance(data, Listed) or data.chunks is None else prod(map(min, data.chunks, labels.shape))
-    )
-    demand = Demand(
-        labels.shape, labels.dtype.itemsize, listed, chunk, max(sides, default=None), settings.rank, fields
-    )
+    chunk = 0 if isinstance(data, Listed) or data.chunks is None else prod(map(min, data.chunks, labels.shape))
+    demand = Demand(labels.shape, labels.dtype.itemsize, listed, chunk, max(sides, default=None), settings.rank, fields)
     plan = _plan(demand, resources)
     if plan.least_worker_bytes > resources.worker_bytes:
         remedies = ["Raise --memory-limit", *["lower --rank"] * bool(settings.rank)]
@@ -44,16 +40,12 @@ def plan_job(source: Source, settings: Settings, fields: int) -> Plan:
 
 def budget_for(labels: Labels) -> Budget:
     """For work on data that are staged already."""
-    return _plan(
-        Demand(labels.shape, labels.dtype.itemsize, None, 0, None, None, 1), current_resources()
-    ).budget
+    return _plan(Demand(labels.shape, labels.dtype.itemsize, None, 0, None, None, 1), current_resources()).budget
 
 
 def _plan(demand: Demand, resources: Resources) -> Plan:
     embedded = current_client() is None
-    return make_plan(
-        demand, resources.worker_bytes, resources.threads_per_worker, resources.driver_bytes, embedded
-    )
+    return make_plan(demand, resources.worker_bytes, resources.threads_per_worker, resources.driver_bytes, embedded)
 
 
 def check_space(plan: Plan, source: Source, work_dir: Path, output_free: int | None) -> None:

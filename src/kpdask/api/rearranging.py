@@ -28,9 +28,7 @@ def rearrange(array: Any, block: Sequence[int]) -> Any:
     grid = Configuration.of(array.shape, block).grid
     overhang = [(0, -size % side) for size, side in zip(array.shape, block, strict=True)]
     if any(after for _, after in overhang):
-        array = np.pad(
-            array.astype(np.result_type(array.dtype, np.float32)), overhang, constant_values=np.nan
-        )
+        array = np.pad(array.astype(np.result_type(array.dtype, np.float32)), overhang, constant_values=np.nan)
     if isinstance(array, da.Array):
         # Such chunks are runs of consecutive blocks, so that reshaping moves nothing between them.
         array = array.rechunk(box_size(array.shape, block))

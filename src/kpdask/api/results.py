@@ -64,21 +64,15 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
 def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
     labels, tiling = storable(fitted.labels), _chunks(fitted, chunk_cells)
     model = held(fitted.ensemble)
-    filled = [
-        task(_fill, fitted.cells, finish, tiling, number, after=[model]) for number in range(len(tiling))
-    ]
+    filled = [task(_fill, fitted.cells, finish, tiling, number, after=[model]) for number in range(len(tiling))]
     dtypes = [labels.dtype, np.dtype(np.uint8), *[labels.dtype] * finish.std]
-    arrays = [
-        assemble(tiling, [dask.delayed(getitem)(f, at) for f in filled], kind)
-        for at, kind in enumerate(dtypes)
-    ]
+    arrays = [assemble(tiling, [dask.delayed(getitem)(f, at) for f in filled], kind) for at, kind in enumerate(dtypes)]
     summary = fitted.summary
     if arrays[0].size <= _EAGER_CELLS:
         arrays = list(dask.compute(*arrays))
         summary = _with_irrecoverable(summary, int(np.count_nonzero(arrays[1] == IRRECOVERABLE)))
     fields = {
-        name: (labels.dims, a, attrs)
-        for (name, attrs), a in zip(field_attrs(labels).items(), arrays, strict=False)
+        name: (labels.dims, a, attrs) for (name, attrs), a in zip(field_attrs(labels).items(), arrays, strict=False)
     }
     dataset = labels.coords.assign(fields)
     dataset.attrs = {**inherited_attrs(labels.coords.attrs), **to_attrs({**summary, "version": __version__})}

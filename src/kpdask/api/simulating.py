@@ -142,9 +142,7 @@ def _chunks(chunks: Sequence[int] | None, shape: Shape) -> Shape:
         return tuple(sides)
     checked = checked_sizes(chunks, "chunk shape")
     if len(checked) != len(shape):
-        raise OptionError(
-            f"--chunks {format_shape(checked)} needs one side for each of the {len(shape)} axes."
-        )
+        raise OptionError(f"--chunks {format_shape(checked)} needs one side for each of the {len(shape)} axes.")
     return tuple(map(min, checked, shape))
 
 

@@ -50,9 +50,7 @@ def count_cells(staged: Staged) -> dict[str, int]:
 
 def found_nothing(outcome: Outcome, staged: Staged) -> bool:
     return (
-        staged.deviation > 0
-        and outcome.held_out_cells > 0
-        and outcome.error > (1 - LEAST_SKILL) * outcome.mean_error
+        staged.deviation > 0 and outcome.held_out_cells > 0 and outcome.error > (1 - LEAST_SKILL) * outcome.mean_error
     )
 
 
@@ -104,15 +102,11 @@ def selection_table(selection: Sequence[Scored], ndim: int, criterion: str) -> x
 
 
 def validation_table(trials: Sequence[Trial], ensemble: Ensemble) -> xr.Dataset:
-    changes = np.full(
-        (len(ensemble.terms), max((len(term.changes) for term in ensemble.terms), default=0)), np.nan
-    )
+    changes = np.full((len(ensemble.terms), max((len(term.changes) for term in ensemble.terms), default=0)), np.nan)
     for row, term in zip(changes, ensemble.terms, strict=True):
         row[: len(term.changes)] = term.changes
     kinds = {"stage": object, "label": object, "rank": np.int64, "terms": np.int64}
-    table = {
-        name: ("trial", np.array([getattr(t, name) for t in trials], kind)) for name, kind in kinds.items()
-    }
+    table = {name: ("trial", np.array([getattr(t, name) for t in trials], kind)) for name, kind in kinds.items()}
     rmse = ensemble.scale * np.sqrt([trial.error for trial in trials])
     return xr.Dataset({**table, "rmse": ("trial", rmse), "change": (("term", "sweep"), changes)})
 
@@ -132,9 +126,7 @@ def format_summary(summary: Mapping[str, Any]) -> str:
 def format_term(term: Mapping[str, Any], terms: Sequence[Mapping[str, Any]]) -> str:
     first = next(other for other in terms if other["member"] == term["member"])
     shifts = f", {term['shifts']} shifts" * (term["shifts"] > 1)
-    role = (
-        f"weight {term['weight']:.2f}" if term["weight"] else "only where those above cannot recover a cell"
-    )
+    role = f"weight {term['weight']:.2f}" if term["weight"] else "only where those above cannot recover a cell"
     if term is not first:
         role = "added to the term above"
     fit = f"{term['stopped']} after {term['sweeps']} sweeps"

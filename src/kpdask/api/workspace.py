@@ -79,9 +79,7 @@ def resumable_engine(
         and hasattr(os, "getuid")
         and folder.lstat().st_uid not in (os.getuid(), folder.parent.stat().st_uid)
     ):
-        raise ResourceError(
-            f"The work directory {str(folder)!r} is another user's. Name another with --work-dir."
-        )
+        raise ResourceError(f"The work directory {str(folder)!r} is another user's. Name another with --work-dir.")
     new_parents = [parent for parent in folder.parents if not parent.exists()]
     if resume and has_checkpoints(folder):
         try:
@@ -119,8 +117,7 @@ def refuse_if_changed(earlier: Mapping[str, Any], now: Mapping[str, Any], way_ou
     options = [name for name, value in now["options"].items() if earlier["options"].get(name) != value]
     if options:
         changes = (
-            f"--{o.replace('_', '-')} was {earlier['options'].get(o)} and is now {now['options'][o]}"
-            for o in options
+            f"--{o.replace('_', '-')} was {earlier['options'].get(o)} and is now {now['options'][o]}" for o in options
         )
         raise OutputError(f"Cannot resume, because the options have changed: {'; '.join(changes)}. {way_out}")
     if earlier["input"] != now["input"]:
@@ -169,9 +166,7 @@ def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tup
         log.info("%s", note)
     staged = engine.journal.step(stage_unchanged)
     cells = prod(staged.shape) - staged.masked
-    counts = (
-        f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {cells - staged.observed:,} are gaps"
-    )
+    counts = f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {cells - staged.observed:,} are gaps"
     log.info("%s%s.", counts, f"; {staged.masked:,} are masked" * bool(staged.masked))
     concerns = sentinel_warnings(staged.low, staged.high)
     if staged.repeats:
@@ -192,6 +187,4 @@ def _stage(engine: Engine, source: Source) -> Staged:
         return stage_listed(engine, Tiling(shape, tile), data.parts, mask, source.origin)
     tile = dense_tile(shape, data.chunks, engine.budget.tile_cells)
     is_stored = data.is_stored and (source.mask is None or source.mask.is_stored)
-    return (stage_stored if is_stored else stage_dense)(
-        engine, Tiling(shape, tile), data.piece, mask, source.origin
-    )
+    return (stage_stored if is_stored else stage_dense)(engine, Tiling(shape, tile), data.piece, mask, source.origin)

@@ -104,9 +104,7 @@ def _format_candidates(result: dict[str, Any]) -> str:
 
 @click.command()
 @click.argument("output")
-@click.option(
-    "--shape", type=options.Sizes(), default="512x512", show_default=True, help="The array's shape."
-)
+@click.option("--shape", type=options.Sizes(), default="512x512", show_default=True, help="The array's shape.")
 @click.option(
     "--scenario",
     type=click.Choice(["kronecker", "selection", "L1", "S1", "L2", "S2"]),
@@ -114,16 +112,10 @@ def _format_candidates(result: dict[str, Any]) -> str:
     show_default=True,
     help="Gaussian factors in any dimensions, or a matrix from the paper's section 6.1 or 6.2.",
 )
-@click.option(
-    "--block", type=options.Sizes(), help="The true block.  [default: near the shape's square root]"
-)
-@click.option(
-    "--rank", type=int, default=1, show_default=True, metavar="R", help="Products in scenario kronecker."
-)
+@click.option("--block", type=options.Sizes(), help="The true block.  [default: near the shape's square root]")
+@click.option("--rank", type=int, default=1, show_default=True, metavar="R", help="Products in scenario kronecker.")
 @click.option("--rate", type=float, default=0.2, show_default=True, help="The share of cells observed.")
-@click.option(
-    "--snr", type=float, help="Signal to noise; inf for no noise.  [default: 1; 0.5 in L1, S1, L2, S2]"
-)
+@click.option("--snr", type=float, help="Signal to noise; inf for no noise.  [default: 1; 0.5 in L1, S1, L2, S2]")
 @click.option("--gap", type=float, help="The representation gap, phi^2, in the paper's scenarios.")
 @options.seed
 @click.option("--chunks", type=options.Sizes(), help="The stored chunk shape.  [default: 4 million cells]")

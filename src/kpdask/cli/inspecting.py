@@ -27,9 +27,7 @@ def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
             result = open_result(*where)
             contents = {
                 "dims": dict(zip(result.labels.dims, result.labels.shape, strict=True)),
-                "variables": sorted(
-                    str(name) for name in result.dataset() if name not in result.labels.coords
-                ),
+                "variables": sorted(str(name) for name in result.dataset() if name not in result.labels.coords),
                 "coordinates": list(result.labels.coords.variables),
                 "subgroups": result.subgroups(),
             }

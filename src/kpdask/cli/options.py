@@ -17,9 +17,7 @@ class Sizes(click.ParamType):
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return self.name
 
-    def convert(
-        self, value: str, param: click.Parameter | None, ctx: click.Context | None
-    ) -> tuple[int, ...]:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> tuple[int, ...]:
         parts = [part.strip() for part in value.lower().replace(",", "x").split("x")]
         if not all(part.isdecimal() and int(part) > 0 for part in parts):
             self.fail(f"{value!r} needs a positive whole number for each axis, as in 16x32.", param, ctx)
@@ -44,9 +42,7 @@ def _parse_storage(_context: click.Context, _option: click.Parameter, pairs: tup
             options[key] = json.loads(text)
         except ValueError:
             if text.startswith(("{", "[")):
-                raise click.BadParameter(
-                    f"the value of {key!r} starts like JSON, but is not valid."
-                ) from None
+                raise click.BadParameter(f"the value of {key!r} starts like JSON, but is not valid.") from None
             options[key] = text
     return options or None
 
@@ -62,9 +58,7 @@ def _group(*options: Decorator) -> Decorator:
 
 quiet = click.option("--quiet", is_flag=True, help="Show only warnings and errors on stderr.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-seed = click.option(
-    "--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of every random draw."
-)
+seed = click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of every random draw.")
 storage = click.option(
     "--storage-option",
     "storage_options",
@@ -104,9 +98,7 @@ reading = _group(
         help="Whether text lists cells (row, column, value) or is a table of values.",
     ),
     click.option("--shape", type=Sizes(), help="The shape of an array given as a list of cells."),
-    click.option(
-        "--row-labels/--no-row-labels", default=None, help="Whether the first column names the rows."
-    ),
+    click.option("--row-labels/--no-row-labels", default=None, help="Whether the first column names the rows."),
     text_reading,
 )
 

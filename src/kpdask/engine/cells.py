@@ -102,9 +102,7 @@ class Cells:
                 target[inside[axis]] = np.arange(within[axis].start, within[axis].stop) * stride
                 maps.append(AxisMap(target, target))
             unwanted = np.empty(0, tile.values.dtype)
-            paste_cells(
-                tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros))
-            )
+            paste_cells(tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros)))
 
     def allowed(self, box: Box) -> np.ndarray:
         """True where the mask lets cells be fitted and filled."""
@@ -136,8 +134,7 @@ class Cells:
             common = [(max(t.start, b.start), min(t.stop, b.stop)) for t, b in zip(tile, box, strict=True)]
             inside, within = (
                 tuple(
-                    slice(low - span.start, high - span.start)
-                    for (low, high), span in zip(common, frame, strict=True)
+                    slice(low - span.start, high - span.start) for (low, high), span in zip(common, frame, strict=True)
                 )
                 for frame in (tile, box)
             )

@@ -19,9 +19,7 @@ class CheckedShelf:
     def get(self, name: str, number: int) -> np.ndarray:
         piece = self._shelf.get(name, number)
         if not self._is_sound(name, number, piece):
-            raise InputError(
-                f"The model in {self._path!r} is damaged: piece {number} of {name!r}. Fit it again."
-            )
+            raise InputError(f"The model in {self._path!r} is damaged: piece {number} of {name!r}. Fit it again.")
         return piece
 
     def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
@@ -30,9 +28,7 @@ class CheckedShelf:
         *leading, width = box_shape(self._tiling.box(number))
         if name == STARTS:
             return (
-                piece.dtype == np.uint32
-                and len(piece) == prod(leading) + 1
-                and bool((piece[1:] >= piece[:-1]).all())
+                piece.dtype == np.uint32 and len(piece) == prod(leading) + 1 and bool((piece[1:] >= piece[:-1]).all())
             )
         if len(piece) != self.get(STARTS, number)[-1]:
             return False

@@ -218,9 +218,7 @@ def _workers(client: "Client") -> list[dict[str, Any]]:
         try:
             client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
-            raise ResourceError(
-                "The cluster has no workers. Start some with `dask worker ADDRESS`."
-            ) from None
+            raise ResourceError("The cluster has no workers. Start some with `dask worker ADDRESS`.") from None
     return list(workers.values())
 
 
@@ -234,9 +232,7 @@ def check_workers(paths: Sequence[str], work_dir: Path | None) -> None:
     for worker, version in _ask(client, pkgutil.resolve_name, "kpdask:__version__").items():
         if version != __version__:
             problem = (
-                f"cannot import kpdask ({version})"
-                if isinstance(version, Exception)
-                else f"runs kpdask {version}"
+                f"cannot import kpdask ({version})" if isinstance(version, Exception) else f"runs kpdask {version}"
             )
             raise ResourceError(f"Worker {worker} {problem}. Install kpdask {__version__} on every worker.")
     local_paths = [os.path.abspath(path) for path in paths if "://" not in path]
@@ -256,9 +252,7 @@ def _ask(client: "Client", question: Any, *args: Any) -> dict[str, Any]:
 
     answers = client.run(question, *args, on_error="return")
     present = client.nthreads()
-    return {
-        w: answer for w, answer in answers.items() if w in present and not isinstance(answer, CommClosedError)
-    }
+    return {w: answer for w, answer in answers.items() if w in present and not isinstance(answer, CommClosedError)}
 
 
 def _first_unseen(paths: Sequence[str]) -> str | None:

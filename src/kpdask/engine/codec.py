@@ -61,8 +61,6 @@ def _decode(tree: Any, arrays: Any) -> Any:
     module, name = tree["class"]
     # A worker may not have needed the module yet.
     kind = getattr(importlib.import_module(module), name, None) if module.startswith(_PACKAGES) else None
-    if not (
-        isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")
-    ):
+    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")):
         raise ValueError(f"{module}.{name} is not a kpdask record")
     return kind(**{key: _decode(item, arrays) for key, item in tree["fields"].items()})

@@ -74,9 +74,7 @@ class Engine:
 
         return self.journal.step(run)
 
-    def in_batches(
-        self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]
-    ) -> list[T]:
+    def in_batches(self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]) -> list[T]:
         """Apply `work` to runs of items whose sizes, in bytes of factors, fit the budget together."""
         results: list[T] = []
         first, held = 0, 0
@@ -87,9 +85,7 @@ class Engine:
             held += size or 0
         return results
 
-    def each(
-        self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any
-    ) -> list[T]:
+    def each(self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any) -> list[T]:
         """function(*fixed, shared, item) for every item. `shared` may be large; it goes by reference."""
         size = -(-len(items) // _MOST_TASKS) or 1
         with self.sharing() as share:
@@ -103,8 +99,6 @@ class Engine:
             return list(chain.from_iterable(self.in_waves(title, -(-len(items) // size), make)))
 
 
-def _apply(
-    function: Callable[..., T], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any]
-) -> list[T]:
+def _apply(function: Callable[..., T], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any]) -> list[T]:
     value = shared.get()[0]
     return [function(*fixed, value, item) for item in items]

@@ -80,10 +80,7 @@ def iterate(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Any]]:
 
 
 def _fits_one_task(engine: Engine, job: Job) -> bool:
-    return (
-        sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows)
-        <= engine.budget.panel_cells
-    )
+    return sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows) <= engine.budget.panel_cells
 
 
 def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Solver]]) -> list[Solver]:

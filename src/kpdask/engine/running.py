@@ -60,9 +60,7 @@ class _Call:
 def task(function: Callable[..., Any], *arguments: Any, after: Sequence[Delayed] = ()) -> Delayed:
     """A task that calls `function` with `arguments`, followed by the results of the tasks in `after`."""
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(_Call(partial(function, *arguments)), name=name, traverse=False)(
-        *after, dask_key_name=name
-    )
+    return dask.delayed(_Call(partial(function, *arguments)), name=name, traverse=False)(*after, dask_key_name=name)
 
 
 def held(value: Any) -> Delayed:

@@ -35,9 +35,7 @@ def stage_stored(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | 
     return _summarise(tiling, engine.each("Staging", _read_tile, None, range(len(tiling)), *fixed), origin)
 
 
-def stage_listed(
-    engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str
-) -> Staged:
+def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str) -> Staged:
     """Sort each part of the list by tile, then let every tile collect its stretch of each part."""
 
     def sort(number: int) -> Delayed:
@@ -55,9 +53,7 @@ def stage_listed(
 
 
 def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
-    engine.each(
-        "Choosing held-out cells", _assign_tile, rule, range(len(cells.staged.tiling)), engine.scratch, cells
-    )
+    engine.each("Choosing held-out cells", _assign_tile, rule, range(len(cells.staged.tiling)), engine.scratch, cells)
 
 
 def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
@@ -167,7 +163,5 @@ def _summarise(tiling: Tiling, summaries: list[list[float]], origin: str) -> Sta
     low, high, weights = lows.min(), highs.max(), counts / observed
     unit = max(abs(low), abs(high)) or 1.0
     mean = np.clip(weights @ means, low, high)
-    spread = (
-        unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2)) * (high > low)
-    )
+    spread = unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2)) * (high > low)
     return Staged(tiling, observed, masked, repeats, *map(float, (density.max(), mean, spread, low, high)))

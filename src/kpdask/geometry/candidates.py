@@ -44,9 +44,7 @@ def starting_blocks(shape: Shape, cells: float) -> Iterator[Shape]:
 
     Those with no local axis are ordinary low-rank completions, one for each way to flatten the array.
     """
-    roles = [
-        ("whole",) if n == 1 else ("none", "whole") if n <= 4 else ("none", "local", "whole") for n in shape
-    ]
+    roles = [("whole",) if n == 1 else ("none", "whole") if n <= 4 else ("none", "local", "whole") for n in shape]
     for pattern in product(*roles):
         whole = prod(n for n, role in zip(shape, pattern, strict=True) if role == "whole")
         local = pattern.count("local")

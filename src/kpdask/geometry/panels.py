@@ -53,9 +53,7 @@ class RowSet:
         return Tiling(self.shape, cut(self.shape, rows))
 
 
-def sample_rows(
-    configuration: Configuration, share: float, rng: np.random.Generator, among: int = 1
-) -> RowSet:
+def sample_rows(configuration: Configuration, share: float, rng: np.random.Generator, among: int = 1) -> RowSet:
     """About `share` of the rows, whole. It is one of `among` samples that will be used together."""
     return RowSet(configuration, _thinned(configuration.row_shape, share, rng, _MOST_PATCHES / among))
 
@@ -68,9 +66,7 @@ def sample_square(configuration: Configuration, share: float, rng: np.random.Gen
     return RowSet(configuration, _thinned(configuration.row_shape, share / kept, rng), columns)
 
 
-def _thinned(
-    shape: Shape, share: float, rng: np.random.Generator, patches: float = _MOST_PATCHES
-) -> Picks | None:
+def _thinned(shape: Shape, share: float, rng: np.random.Generator, patches: float = _MOST_PATCHES) -> Picks | None:
     """Stratified on each axis. Leading axes are thinned first, since whole lines are the cheapest to read."""
     if share > 0.7:
         return None

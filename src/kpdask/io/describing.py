@@ -135,7 +135,5 @@ def format_description(description: dict[str, Any]) -> str:
         *(("note", note) for note in description["notes"]),
         *(("warning", warning) for warning in description["warnings"]),
     ]
-    wrap = partial(
-        textwrap.fill, width=110, subsequent_indent=" " * 10, break_long_words=False, break_on_hyphens=False
-    )
+    wrap = partial(textwrap.fill, width=110, subsequent_indent=" " * 10, break_long_words=False, break_on_hyphens=False)
     return "\n".join(wrap(f"{title:<10}{text}") for title, text in lines if text)

@@ -97,9 +97,7 @@ def plan_decoding(
     for rule, value in declared + [("--missing", value) for value in _missing_numbers(missing, origin)]:
         forms = [_as_stored(form, stored, unsigned) for form in _unrounded(value, stored)]
         if forms[0] is None and rule == "--missing":
-            raise OptionError(
-                f"--missing {value} cannot occur in {origin}, which stores {stored.name} values."
-            )
+            raise OptionError(f"--missing {value} cannot occur in {origin}, which stores {stored.name} values.")
         for mark in forms:
             if mark is not None and mark not in marks:
                 marks.append(mark)
@@ -170,9 +168,7 @@ def attribute_numbers(attrs: Mapping[str, Any], key: str, origin: str) -> list[A
         if number is None and isinstance(each, str) and len(each) == 12 and each.endswith("="):
             number = np.frombuffer(base64.b64decode(each), "<f8")[0]
         if not isinstance(number, int | float | np.integer | np.floating | np.bool_):
-            raise InputError(
-                f"{origin} has the attribute {key} = {value!r}, which is not a number. Correct it."
-            )
+            raise InputError(f"{origin} has the attribute {key} = {value!r}, which is not a number. Correct it.")
         numbers.append(number)
     return numbers
 

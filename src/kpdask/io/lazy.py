@@ -60,9 +60,7 @@ def listed_as_dask(listed: Listed, shape: tuple[int, ...], dtype: np.dtype[Any])
     )
 
 
-def _in_flat_order(
-    shape: tuple[int, ...], part: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _in_flat_order(shape: tuple[int, ...], part: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     flat = np.ravel_multi_index(tuple(part[0]), shape)
     order = np.argsort(flat)
     return flat[order], part[1][order]
@@ -85,8 +83,6 @@ def _scatter(
     return means.astype(dtype).reshape(box_shape(box))
 
 
-def digest_values(
-    shape: tuple[int, ...], chunks: tuple[int, ...] | None, read: Callable[[Box], np.ndarray]
-) -> str:
+def digest_values(shape: tuple[int, ...], chunks: tuple[int, ...] | None, read: Callable[[Box], np.ndarray]) -> str:
     """A digest of the content, for an array that has no files to look at."""
     return tokenize([tokenize(read(box)) for box in split(whole(shape), box_size(shape, chunks))])

@@ -82,9 +82,7 @@ class Location:
     def matches(self) -> list["Location"]:
         """What this matches as a glob pattern."""
         filesystem, pattern = self.filesystem()
-        urls = [
-            path if self.is_local else filesystem.unstrip_protocol(path) for path in filesystem.glob(pattern)
-        ]
+        urls = [path if self.is_local else filesystem.unstrip_protocol(path) for path in filesystem.glob(pattern)]
         return [replace(self, url=url, name=url) for url in urls]
 
     def files(self) -> dict[str, dict[str, Any]]:
@@ -121,9 +119,7 @@ def reading(action: Callable[[], T], what: str) -> T:
         else:
             advice = "Check that it can be reached, and that it is not truncated or corrupt."
             kind = OutOfReachError if may_pass(error) else InputError
-        raise kind(
-            f"Cannot read {what}: {str(error).rstrip('.') or type(error).__name__}. {advice}"
-        ) from error
+        raise kind(f"Cannot read {what}: {str(error).rstrip('.') or type(error).__name__}. {advice}") from error
 
 
 def digest_text(*parts: str) -> str:

@@ -43,8 +43,7 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
     else:
         axes = tuple(range(ndim - len(variable.shape), ndim))
     if len(set(axes)) < len(axes) or any(
-        axis < 0 or length not in (1, labels.shape[axis])
-        for axis, length in zip(axes, variable.shape, strict=True)
+        axis < 0 or length not in (1, labels.shape[axis]) for axis, length in zip(axes, variable.shape, strict=True)
     ):
         raise InputError(
             f"The mask {origin} has the shape {format_shape(variable.shape)}, which does not fit the data's "
@@ -79,15 +78,11 @@ def _check_coordinates(mask: xr.Dataset, data: xr.Dataset, origin: str) -> None:
 
 
 def _piece(variable: Variable, decoding: Decoding, axes: tuple[int, ...], box: Box) -> Delayed:
-    within = tuple(
-        slice(0, 1) if length == 1 else box[axis] for axis, length in zip(axes, variable.shape, strict=True)
-    )
+    within = tuple(slice(0, 1) if length == 1 else box[axis] for axis, length in zip(axes, variable.shape, strict=True))
     return variable.piece(partial(_broadcast, decoding, axes, box_shape(box)), within)
 
 
-def _broadcast(
-    decoding: Decoding, axes: tuple[int, ...], shape: tuple[int, ...], stored: np.ndarray
-) -> np.ndarray:
+def _broadcast(decoding: Decoding, axes: tuple[int, ...], shape: tuple[int, ...], stored: np.ndarray) -> np.ndarray:
     allowed = np.abs(decoding(stored)) > 0
     absent = tuple(axis for axis in range(len(shape)) if axis not in axes)
     return np.broadcast_to(np.expand_dims(allowed.transpose(np.argsort(axes)), absent), shape).copy()

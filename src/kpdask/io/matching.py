@@ -82,9 +82,9 @@ def find_labels(labels: Labels, dim: str, wanted: np.ndarray, numerals: Numerals
     if kind == "f" and len(distinct) > 1:
         # Printed coordinates are rounded, so a thousandth of the finest step is let pass.
         once, distinct = once[distinct.argsort()], distinct.sort_values()
-        tolerance = np.nanmin(np.diff(distinct)) / 1000 + np.abs(
-            np.nan_to_num(keys, posinf=0, neginf=0)
-        ) * _rounding(labels, dim)
+        tolerance = np.nanmin(np.diff(distinct)) / 1000 + np.abs(np.nan_to_num(keys, posinf=0, neginf=0)) * _rounding(
+            labels, dim
+        )
         found = distinct.dropna().get_indexer(keys, method="nearest", tolerance=tolerance)
     else:
         found = distinct.get_indexer(keys.astype(labels.coords[dim].dtype) if kind == "f" else keys)

@@ -42,9 +42,7 @@ def open_source(source: Any, options: ReadOptions) -> Source:
     content = opened.content
     fingerprint = partial(_digest_reading, opened.fingerprint, options)
     if isinstance(content, CellList):
-        result = Source(
-            content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint
-        )
+        result = Source(content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint)
     else:
         result = gridded_source(content, options, opened.origin, opened.paths, fingerprint)
     return result if options.mask is None else _with_mask(result, opened, options)
@@ -60,9 +58,7 @@ def _open(source: Any, options: ReadOptions) -> _Opened:
         location = Location.of(source, options.storage_options)
         files = reading(partial(find_files, location), location.name)
         content = reading(partial(open_files, files, options, location.name), location.name)
-        return _Opened(
-            content, location.name, tuple(file.url for file in files), partial(digest_files, files)
-        )
+        return _Opened(content, location.name, tuple(file.url for file in files), partial(digest_files, files))
 
     origin = f"the {type(source).__name__}"
     refuse_unused(options, origin, has_columns=isinstance(source, pd.DataFrame))
@@ -93,9 +89,7 @@ def _with_mask(source: Source, data: _Opened, options: ReadOptions) -> Source:
         key = find_variable(data.content, mask)
     if key is None:
         if isinstance(mask, str) and reading(Location.of(mask, options.storage_options).info, mask) is None:
-            held_there = (
-                list_variables(data.content.variables) if isinstance(data.content, Container) else "a list"
-            )
+            held_there = list_variables(data.content.variables) if isinstance(data.content, Container) else "a list"
             raise InputError(
                 f"--mask {mask} is neither a path nor a variable of {data.origin}, which holds {held_there}."
             )

@@ -43,9 +43,7 @@ class ReadOptions:
     def from_keywords(cls, **keywords: Any) -> "ReadOptions":
         known = [option.name for option in fields(cls)]
         if unknown := sorted(set(keywords) - set(known)):
-            raise OptionError(
-                f"Unknown option {', '.join(unknown)}. The options for reading are: {', '.join(known)}."
-            )
+            raise OptionError(f"Unknown option {', '.join(unknown)}. The options for reading are: {', '.join(known)}.")
         return cls(**keywords)
 
 

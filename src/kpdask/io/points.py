@@ -20,9 +20,7 @@ from kpdask.io.text.fields import Numerals
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def read_points(
-    path: str | os.PathLike[str], labels: Labels, options: ReadOptions
-) -> tuple[pd.DataFrame, np.ndarray]:
+def read_points(path: str | os.PathLike[str], labels: Labels, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
     """The user's columns as written, one for each dimension, and int64 indices of shape (ndim, n)."""
     sample = sniff(Location.of(path, options.storage_options), options)
     names, positions = _find_columns(sample, labels, options)
@@ -63,9 +61,7 @@ def locate(labels: Labels, points: Mapping[str, ArrayLike]) -> np.ndarray:
         columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(points[dim])) for dim in labels.dims))
     except ValueError:
         sizes = ", ".join(f"{np.size(points[dim])} for {dim}" for dim in labels.dims)
-        raise InputError(
-            f"Points need as many labels for each dimension, or a single one, but have {sizes}."
-        ) from None
+        raise InputError(f"Points need as many labels for each dimension, or a single one, but have {sizes}.") from None
     return np.stack(
         [
             axis_indices(labels, dim, column.ravel(), "labels", Numerals(), lambda at: f"Point {at}")
@@ -114,13 +110,9 @@ def _find_columns(sample: Sample, labels: Labels, options: ReadOptions) -> tuple
         )
     if header:
         folded = [dim.casefold() for dim in labels.dims]
-        moved = any(
-            field.casefold() in folded[:axis] + folded[axis + 1 :] for axis, field in enumerate(first)
-        )
+        moved = any(field.casefold() in folded[:axis] + folded[axis + 1 :] for axis, field in enumerate(first))
         if moved or len([field for field in first if field]) > ndim + 1 or not first[0]:
-            raise InputError(
-                f"{name} has the columns {', '.join(first)}. Name those to use {', '.join(labels.dims)}."
-            )
+            raise InputError(f"{name} has the columns {', '.join(first)}. Name those to use {', '.join(labels.dims)}.")
         if options.header is None:
             warnings.warn(
                 f"In {name}, the columns {', '.join(first[:ndim])} are taken as {', '.join(labels.dims)}, "

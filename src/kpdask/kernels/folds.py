@@ -37,9 +37,7 @@ class FoldRule:
         """The fold of each listed cell. Each kind of hole claims its share of the cells still free."""
         assigned = np.zeros(len(indices[0]), np.uint8)
         for kind, hole in enumerate(self.holes):
-            draw = self._draw(hole, indices, self.seed * 64 + kind) * (
-                sum(self.shares[kind:]) / self.shares[kind]
-            )
+            draw = self._draw(hole, indices, self.seed * 64 + kind) * (sum(self.shares[kind:]) / self.shares[kind])
             fold = np.where(draw < 1, draw * self.folds + 1, 0).astype(np.uint8)
             assigned = np.where(assigned > 0, assigned, fold)
         return assigned

@@ -191,9 +191,7 @@ def _run(
     return work
 
 
-def sweep(
-    rows: Rows, table: np.ndarray, prior: Prior, spread: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sweep(rows: Rows, table: np.ndarray, prior: Prior, spread: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve every row against the columns' moments in `table`.
 
     Returns the columns' normal equations, and the tallies and cell counts of the prior's classes.

@@ -31,9 +31,7 @@ from kpdask.method.variational import Phase
 def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
     cells, step = criterion_cells(cells, DEBIASED), engine.journal.step
     staged = cells.staged
-    ensemble = Ensemble(
-        AUTO, (), cells.centre, cells.scale, staged.mean, fallback_variance=float(staged.deviation > 0)
-    )
+    ensemble = Ensemble(AUTO, (), cells.centre, cells.scale, staged.mean, fallback_variance=float(staged.deviation > 0))
     if not staged.deviation:
         return Outcome(ensemble, [], [], 0, 0.0, 0.0, [])
     found = step(partial(survey, engine, cells, settings))

@@ -21,9 +21,7 @@ def _own_weight(values: np.ndarray, estimate: Estimate) -> float:
     return float(np.mean(estimate.variance, dtype=np.float64) / (error + 1e-14))
 
 
-def choose_members(
-    values: np.ndarray, estimates: Sequence[Estimate], most: int, least_gain: float
-) -> list[int]:
+def choose_members(values: np.ndarray, estimates: Sequence[Estimate], most: int, least_gain: float) -> list[int]:
     """Start from the best member and add whichever helps most, while it cuts the error by `least_gain`."""
     if not len(values):
         return list(range(min(most, len(estimates))))
@@ -49,9 +47,7 @@ def choose_members(
         before = (miss / precision) ** 2
         miss, precision = miss + size * more_miss, precision + size * more_precision
         # A gain that rests on a few wild cells is luck.
-        luck = (
-            np.std(before - (miss / precision) ** 2) / len(values) ** 0.5 * _SIGNIFICANCE * (least_gain > 0)
-        )
+        luck = np.std(before - (miss / precision) ** 2) / len(values) ** 0.5 * _SIGNIFICANCE * (least_gain > 0)
         if new_error + 1e-12 > min((error + 1e-12) * (1 - least_gain), error - luck if luck else np.inf):
             break
         error = new_error

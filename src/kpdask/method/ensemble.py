@@ -69,9 +69,7 @@ class Ensemble:
             mean, variance = (np.full(size, v, np.float32) for v in (self.fallback, self.fallback_variance))
             return Estimate(mean, variance, np.ones(size, bool))
         need_variance = with_variance or (self.method != PAPER and len(self.members) > 1)
-        return self.combine(
-            member.estimate(cells, indices, crossed, need_variance) for member in self.members
-        )
+        return self.combine(member.estimate(cells, indices, crossed, need_variance) for member in self.members)
 
     def combine(self, estimates: Iterable[Estimate]) -> Estimate:
         """Combine the members' estimates, which are consumed one at a time."""

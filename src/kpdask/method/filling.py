@@ -53,9 +53,7 @@ def _estimate(cells: Cells, ensemble: Ensemble, finish: Finish, indices: Picks, 
         values[~seen], flags[~seen] = ensemble.observed_mean, IRRECOVERABLE
     if finish.clip:
         np.clip(values, *finish.clip, out=values)
-    return Filled(
-        values, flags, np.sqrt(variance, dtype=finish.dtype) * ensemble.scale if finish.std else None
-    )
+    return Filled(values, flags, np.sqrt(variance, dtype=finish.dtype) * ensemble.scale if finish.std else None)
 
 
 def _mask(filled: Filled, allowed: np.ndarray) -> None:

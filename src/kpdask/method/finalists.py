@@ -34,9 +34,7 @@ def least_gain(fitter: Fitter) -> float:
 def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged]:
     settings = fitter.settings
     recipes = [_thorough(fitter, entry) for entry in _entrants(fitter, screened)]
-    pool = fitter.engine.in_batches(
-        partial(_perfect, fitter), recipes, [recipe.footprint for recipe in recipes]
-    )
+    pool = fitter.engine.in_batches(partial(_perfect, fitter), recipes, [recipe.footprint for recipe in recipes])
     unshifted = [entry for entry in pool if entry.member.terms[0].shifts == 1]
     if settings.terms == 1 or settings.rank or not unshifted:
         return pool
@@ -61,13 +59,9 @@ def _entrants(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
     most = terms or (3 if fitter.is_large else 5)
     gain = -np.inf if terms else max(0.002, least_gain(fitter))
     entries = [screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, gain)]
-    useful = sorted(
-        (entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error
-    )
+    useful = sorted((entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error)
     close = [entry for entry in useful if entry.error < _WITHIN_REACH * useful[0].error]
-    entries += [entry for entry in close if entry.shifted][:1] + [
-        entry for entry in close if not entry.shifted
-    ][:1]
+    entries += [entry for entry in close if entry.shifted][:1] + [entry for entry in close if not entry.shifted][:1]
     entries += close[:most] if least_gain(fitter) < 0 else []
     return list({id(entry): entry for entry in entries}.values())[: most + 1]
 
@@ -88,9 +82,7 @@ def _perfect(fitter: Fitter, recipes: list[Recipe]) -> list[Judged]:
     """Fit each recipe, try each refinement on top, and keep whatever predicts best."""
     best = fitter.judge([[term] for term in fitter.fit(recipes)])
     for refine in (_with_higher_rank, _with_more_rows, _with_classes):
-        refined = {
-            at: recipe for at, entry in enumerate(best) if (recipe := refine(fitter, entry.member.terms[0]))
-        }
+        refined = {at: recipe for at, entry in enumerate(best) if (recipe := refine(fitter, entry.member.terms[0]))}
         judged = fitter.judge([[term] for term in fitter.fit(list(refined.values()))])
         for at, entry in zip(refined, judged, strict=True):
             best[at] = entry if entry.error < best[at].error * 0.999 else best[at]
@@ -100,11 +92,7 @@ def _perfect(fitter: Fitter, recipes: list[Recipe]) -> list[Judged]:
 def _with_higher_rank(fitter: Fitter, term: Term) -> Recipe | None:
     """Only for long rows: with short ones the cost, cubic in the rank, buys next to nothing."""
     cells_per_row = fitter.cells.staged.observed / term.configuration.rows
-    if (
-        term.shifts == 1
-        and term.factors.rank >= _GROWTH[-1].rank - 1
-        and cells_per_row > 3 * term.factors.rank
-    ):
+    if term.shifts == 1 and term.factors.rank >= _GROWTH[-1].rank - 1 and cells_per_row > 3 * term.factors.rank:
         return Recipe.continuing(term, *_FURTHER_GROWTH, sample=THOROUGH)
     return None
 

@@ -142,16 +142,10 @@ class Fitter:
         repeats = max(1.0, sum(prod(part.shape) / part.configuration.rows for part in rows))
         highest = min(configuration.columns, sum(prod(part.shape) for part in rows))
         highest = min(highest, self.engine.budget.highest_rank(configuration.columns))
-        phases = tuple(
-            replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in recipe.phases
-        )
+        phases = tuple(replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in recipe.phases)
         changes = recipe.start.changes if recipe.start else ()
-        solver = Variational(
-            phases, self.fold, settings.seed, repeats, settings.rank is not None, changes=changes
-        )
+        solver = Variational(phases, self.fold, settings.seed, repeats, settings.rank is not None, changes=changes)
         solver = (
-            solver.from_factors(recipe.start.factors)
-            if recipe.start
-            else solver.from_spectrum(configuration.columns)
+            solver.from_factors(recipe.start.factors) if recipe.start else solver.from_spectrum(configuration.columns)
         )
         return Job(self.cells.using(recipe.column), rows, [solver])

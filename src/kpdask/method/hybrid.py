@@ -29,9 +29,7 @@ def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable
     for number in range(len(terms)):
         others = [term for at, term in enumerate(terms) if at != number]
         column = write_residual(engine, cells, others)
-        terms[number] = store_rows(
-            engine, cells, [refit(replace(terms[number], column=column, stored=None))]
-        )[0]
+        terms[number] = store_rows(engine, cells, [refit(replace(terms[number], column=column, stored=None))])[0]
     return terms
 
 
@@ -72,9 +70,7 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged]:
     terms = _settled(fitter, candidates, terms)
     if len(terms) > 2:
         # A term may have been needed only while the others were unsettled.
-        fewer = min(
-            fitter.judge([terms[:at] + terms[at + 1 :] for at in range(len(terms))]), key=lambda e: e.error
-        )
+        fewer = min(fitter.judge([terms[:at] + terms[at + 1 :] for at in range(len(terms))]), key=lambda e: e.error)
         options = fitter.judge([_settled(fitter, candidates, fewer.member.terms), terms])
         terms = list(options[options[0].error > options[1].error * (1 + _LEAST_GAIN)].member.terms)
     sums = [terms, backfit(engine, cells, terms, partial(_refit, fitter, wider=True))]
@@ -99,9 +95,7 @@ def _settled(fitter: Fitter, candidates: list[Configuration], terms: Sequence[Te
     return fitter.engine.journal.step(settle)
 
 
-def with_local_term(
-    fitter: Fitter, terms: Sequence[Term], nearby: Configuration, to_beat: float
-) -> list[Judged]:
+def with_local_term(fitter: Fitter, terms: Sequence[Term], nearby: Configuration, to_beat: float) -> list[Judged]:
     """Add a shifted term for the smooth part of the data, if the sum then has less error than `to_beat`.
 
     Whichever is fitted first soaks up part of the other's signal, so several starts are tried.
@@ -138,9 +132,7 @@ def with_local_term(
 
 def _scores(fitter: Fitter, candidates: list[Configuration], column: str) -> np.ndarray:
     cells, size = fitter.cells.using(column), 4 * FIRST_SAMPLE_CELLS
-    return sample_scores(
-        fitter.engine, cells, replace(fitter.settings, criterion=DEBIASED), candidates, size
-    ).round(7)
+    return sample_scores(fitter.engine, cells, replace(fitter.settings, criterion=DEBIASED), candidates, size).round(7)
 
 
 def _fresh(fitter: Fitter, configuration: Configuration, column: str, rank: int = 1) -> Term:
@@ -152,17 +144,13 @@ def _refit(fitter: Fitter, term: Term, wider: bool = False) -> Term:
     return fitter.fit([Recipe(term.configuration, 1, (phase,), THOROUGH, term, term.column)])[0]
 
 
-def _rivals(
-    fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int, most: int
-) -> list[Term]:
+def _rivals(fitter: Fitter, candidates: list[Configuration], terms: list[Term], number: int, most: int) -> list[Term]:
     """Fits, to the residual of the other terms, of the configurations that lead on it."""
     term, others = terms[number], terms[:number] + terms[number + 1 :]
     column = write_residual(fitter.engine, fitter.cells, others)
     free = [c for c in candidates if all(c != other.configuration for other in others)]
     scores = _scores(fitter, free, column)
-    leading = [
-        free[at] for at in np.argsort(-scores, kind="stable")[:most] if scores[at] >= 0.9 * scores.max()
-    ]
+    leading = [free[at] for at in np.argsort(-scores, kind="stable")[:most] if scores[at] >= 0.9 * scores.max()]
     return [
         _refit(fitter, replace(term, column=column))
         if configuration == term.configuration

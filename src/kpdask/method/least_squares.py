@@ -33,9 +33,7 @@ class LeastSquares:
     """Rows and columns whose cells are too few to pin their factors down."""
 
     @classmethod
-    def from_svd(
-        cls, columns: int, rank: int, fold: int, seed: int, tolerance: float, most_sweeps: int
-    ) -> Self:
+    def from_svd(cls, columns: int, rank: int, fold: int, seed: int, tolerance: float, most_sweeps: int) -> Self:
         start = Eigensolver(columns, 1.0, seed, rank, tolerance**0.5, most_steps=20, fold=fold)
         return cls(start, fold, tolerance, most_sweeps)
 

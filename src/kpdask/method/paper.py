@@ -46,9 +46,7 @@ class _Paper:
 
     def fit(self) -> Outcome:
         engine, settings, staged = self.engine, self.settings, self.cells.staged
-        candidates = [
-            c for c in candidates_for(staged.shape, settings) if c.short_side >= (settings.rank or 1)
-        ]
+        candidates = [c for c in candidates_for(staged.shape, settings) if c.short_side >= (settings.rank or 1)]
         terms = settings.terms or len(settings.weights) or None
         if len(candidates) < (terms or 1):
             raise OptionError(
@@ -60,9 +58,7 @@ class _Paper:
         ranked = [scored.configuration for scored in selection]
         outcome, rank = engine.journal.step(partial(self._cross_validate, ranked, terms))
         leading = outcome.ensemble.leading
-        chosen = ranked[:leading] + engine.journal.step(
-            partial(self._fall_through, ranked, candidates, leading, rank)
-        )
+        chosen = ranked[:leading] + engine.journal.step(partial(self._fall_through, ranked, candidates, leading, rank))
         fitted, warnings = engine.journal.step(partial(self._fit_all, chosen, rank))
         members = tuple(
             Member((term,), weight) for term, weight in zip(fitted, self._weights(len(fitted)), strict=True)
@@ -105,17 +101,13 @@ class _Paper:
         best: tuple[float, int, Ensemble] | None = None
         for rank in [settings.rank] if settings.rank else [r for r in _RANKS if r <= highest]:
             sizes = [used * LeastSquares.from_svd(c.columns, rank, 0, 0, 0, 0).footprint for c in ranked]
-            predictions = self.engine.in_batches(
-                partial(self._predict_folds, held, used, rank), ranked, sizes
-            )
+            predictions = self.engine.in_batches(partial(self._predict_folds, held, used, rank), ranked, sizes)
             estimates = [Estimate(*parts) for parts in predictions]
             for leading in range(1, len(ranked) + 1):
                 ensemble = replace(base, leading=leading)
                 combined = ensemble.combine(estimates)
                 error = held.error(combined.mean)
-                trials.append(
-                    Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error)
-                )
+                trials.append(Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error))
                 if leading == (terms or leading) and (best is None or error < best[0] * (1 - margin) - 1e-12):
                     best = (error, rank, replace(ensemble, calibration=calibrate(held.values, combined)))
             assert best is not None
@@ -183,7 +175,5 @@ class _Paper:
                     "which has no regularisation, may give wild values there. Lower --rank or use --method auto."
                 )
             elif solver.stopped != CONVERGED:
-                warnings.append(
-                    f"{name} had not converged after {len(solver.changes)} sweeps. Try a lower --rank."
-                )
+                warnings.append(f"{name} had not converged after {len(solver.changes)} sweeps. Try a lower --rank.")
         return store_rows(self.engine, self.cells, terms), warnings

@@ -62,8 +62,7 @@ def shortlist(
     sides = [sorted({*block_sides(n, True), *found}) for n, found in zip(shape, periods, strict=True)]
     if sum(n > 1 for n in shape) == 1:
         sides = [
-            sorted({*each, *range(1, min(n, _EVERY_SIDE_OF_A_SERIES))})
-            for n, each in zip(shape, sides, strict=True)
+            sorted({*each, *range(1, min(n, _EVERY_SIDE_OF_A_SERIES))}) for n, each in zip(shape, sides, strict=True)
         ]
     every = candidates_for(shape, settings)
     if not settings.blocks:
@@ -83,9 +82,7 @@ def shortlist(
     if len(every) <= _MOST_SCORED:
         best = score(every, size)
     else:
-        best = score(
-            [every[at] for at in settings.random(2).permutation(len(every))[: _MOST_SCORED // 2]], size
-        )
+        best = score([every[at] for at in settings.random(2).permutation(len(every))[: _MOST_SCORED // 2]], size)
         for _ in range(len(shape) + 1):
             leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
             best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)
@@ -117,13 +114,9 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
     tried: dict[tuple[Configuration, bool], Screened] = {}
 
     def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
-        fresh = [
-            pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)
-        ][:most]
+        fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)][:most]
         recipes = [Recipe(c, _QUICK_SHIFTS if shifted else 1, _phases(c), QUICK) for c, shifted in fresh]
-        found = fitter.engine.in_batches(
-            partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes]
-        )
+        found = fitter.engine.in_batches(partial(_try, fitter), recipes, [recipe.footprint for recipe in recipes])
         tried.update(zip(fresh, found, strict=True))
 
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
@@ -132,9 +125,7 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
         chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
         local = [entry for entry in pool if entry.shifted and fitter.held.has_skill(entry.error)]
         # The best local block is always followed up: a better size may overtake the leaders.
-        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(
-            local, key=lambda entry: entry.error
-        )[:1]
+        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(local, key=lambda entry: entry.error)[:1]
         around = [list(neighbouring_blocks(shape, entry.configuration.block)) for entry in leading]
         attempt((_natural(shape, block) for blocks in around for block in blocks), _NEIGHBOURS_PER_CLIMB)
     if rival := _best_shiftable(list(tried.values())):
@@ -143,20 +134,14 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
 
 
 def _best_shiftable(screened: list[Screened]) -> Screened | None:
-    unshifted = (
-        e for e in screened if not e.shifted and may_shift(e.configuration.shape, e.configuration.block)
-    )
+    unshifted = (e for e in screened if not e.shifted and may_shift(e.configuration.shape, e.configuration.block))
     return min(unshifted, key=lambda entry: entry.error, default=None)
 
 
 def without_outshifted(screened: list[Screened]) -> list[Screened]:
     """If the best small block does better shifted, its alignment means nothing, and nor does that of the others."""
     best = _best_shiftable(screened)
-    twins = (
-        e
-        for e in screened
-        if best and e.configuration.block == best.configuration.block and e.error < best.error
-    )
+    twins = (e for e in screened if best and e.configuration.block == best.configuration.block and e.error < best.error)
     if not any(twins):
         return screened
     return [e for e in screened if e.shifted or not may_shift(e.configuration.shape, e.configuration.block)]
@@ -191,8 +176,6 @@ def _try(fitter: Fitter, recipes: list[Recipe]) -> list[Screened]:
     terms = fitter.fit(recipes)
     judged = fitter.judge([[term] for term in terms])
     return [
-        Screened(
-            term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error
-        )
+        Screened(term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error)
         for term, entry in zip(terms, judged, strict=True)
     ]

@@ -108,9 +108,7 @@ def sample_scores(
     return np.sqrt([score.value / score.energy if score.energy else 0.0 for score in scores])
 
 
-def exact_scores(
-    engine: Engine, cells: Cells, settings: Settings, candidates: Sequence[Configuration]
-) -> list[float]:
+def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: Sequence[Configuration]) -> list[float]:
     """Scores on all the data, in the data's units."""
 
     def score(batch: Sequence[Configuration]) -> list[float]:
@@ -122,9 +120,7 @@ def exact_scores(
             if (share := cells_wanted / cells.staged.observed) < 0.1:
                 rough = replace(solvers[number], wanted=min(c.columns, 6), tolerance=0.1, most_steps=5)
                 warm_ups[number] = Job(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
-        for number, (rough,) in zip(
-            warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True
-        ):
+        for number, (rough,) in zip(warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True):
             solvers[number] = replace(solvers[number], vectors=rough.vectors)
         jobs = [Job(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
         return [cells.scale * done.value**0.5 for (done,) in iterate(engine, "Scoring", jobs)]
@@ -166,8 +162,7 @@ def rank_candidates(
         size *= _SAMPLE_GROWTH
     settle(alive)
     return [
-        Scored(c, exact[c])
-        for c in sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))[:top]
+        Scored(c, exact[c]) for c in sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))[:top]
     ]
 
 

@@ -13,9 +13,7 @@ from kpdask.method.terms import Term
 _PIECE_CELLS = 2_000_000
 
 
-def standard_form(
-    cells: Cells, term: Term
-) -> tuple[np.ndarray, da.Array | np.ndarray, da.Array | np.ndarray]:
+def standard_form(cells: Cells, term: Term) -> tuple[np.ndarray, da.Array | np.ndarray, da.Array | np.ndarray]:
     """Components run along the first axis. The long side is lazy. A shifted term is given at offset zero."""
     configuration, rank = term.configuration, term.factors.rank
     rows = _PIECE_CELLS / (rank + cells.staged.density * configuration.columns)
@@ -36,9 +34,9 @@ def standard_form(
 
 
 def _long_side(cells: Cells, term: Term, box: Box) -> np.ndarray:
-    return term.solved_rows(cells, RowSet(term.configuration, box_indices(box)))[
-        :, : term.factors.rank
-    ].astype(np.float64)
+    return term.solved_rows(cells, RowSet(term.configuration, box_indices(box)))[:, : term.factors.rank].astype(
+        np.float64
+    )
 
 
 def _gram(cells: Cells, term: Term, box: Box) -> np.ndarray:

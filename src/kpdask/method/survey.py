@@ -46,9 +46,7 @@ def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
     for axis in range(len(shape)):
         peaks = [peak for _, each in found[:2] for peak in each[axis]]
         # A fraction of the true period can score higher by chance.
-        periods.append(
-            tuple(sorted({k * period for period, score in peaks if score > _HINT for k in (1, 2, 3)}))
-        )
+        periods.append(tuple(sorted({k * period for period, score in peaks if score > _HINT for k in (1, 2, 3)})))
         seasons.append(peaks[0][0] * (peaks[0][1] > _CLEAR))
     measured = [hole for each, _ in found for hole in each] or [(1,) * len(shape)]
     holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
@@ -118,9 +116,7 @@ def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
     """The most common shapes, each standing for those nearest to it on a log scale."""
     logs = np.log2(holes)
     groups = Counter(map(tuple, np.ceil(logs / 2)))
-    centres = np.array(
-        [key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20]
-    )
+    centres = np.array([key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20])
     centres = centres if len(centres) else np.ceil(logs[:1] / 2)
     nearest = np.abs(np.ceil(logs / 2)[:, None] - centres).sum(axis=2).argmin(axis=1)
     found = []

@@ -61,17 +61,11 @@ class Term:
         totals = Totals.zeros(prod(map(len, indices)) if crossed else len(indices[0]), with_variance)
         table = None if self.stored else self.factors.table()
         for configuration in self.configuration.shifted(self.shifts) if len(totals.mean) else ():
-            rows, columns = zip(
-                *(configuration.split(*on_axis) for on_axis in enumerate(indices)), strict=True
-            )
+            rows, columns = zip(*(configuration.split(*on_axis) for on_axis in enumerate(indices)), strict=True)
             picks, places = zip(*map(_distinct, rows), strict=True)
             wanted = RowSet(configuration, picks)
-            row_parts = [
-                place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)
-            ]
-            column_parts = [
-                c * s for c, s in zip(columns, strides_of(configuration.column_shape), strict=True)
-            ]
+            row_parts = [place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)]
+            column_parts = [c * s for c, s in zip(columns, strides_of(configuration.column_shape), strict=True)]
             solved = self.solved_rows(cells, wanted, table, None if crossed else row_parts)
             accumulate(row_parts, column_parts, crossed, solved, self._trust(solved), self._columns, totals)
         if self.shifts > 1:
@@ -90,9 +84,7 @@ class Term:
         if self.stored:
             return self.stored_rows(cells, tuple(map(wanted.on_axis, range(len(wanted.shape)))))
         observed = cells.using(self.column).rows(wanted, bool(self.fold)).without(self.fold)
-        return self.factors.solve(
-            observed if only is None else observed.emptied_but(np.sum(only, axis=0)), table
-        )
+        return self.factors.solve(observed if only is None else observed.emptied_but(np.sum(only, axis=0)), table)
 
     def stored_rows(self, cells: Cells, picks: Picks) -> np.ndarray:
         assert self.stored is not None
@@ -101,9 +93,7 @@ class Term:
         for number in self.pieces.touching(picks):
             box = self.pieces.box(number)
             piece = cells.shelf.get(self.stored.name, number).reshape(*box_shape(box), width)
-            spans = [
-                slice(*np.searchsorted(pick, (s.start, s.stop))) for pick, s in zip(picks, box, strict=True)
-            ]
+            spans = [slice(*np.searchsorted(pick, (s.start, s.stop))) for pick, s in zip(picks, box, strict=True)]
             local = [pick[span] - s.start for pick, span, s in zip(picks, spans, box, strict=True)]
             solved[tuple(spans)] = piece[np.ix_(*local)]
         return solved.reshape(-1, width)
@@ -122,9 +112,7 @@ class Term:
         uncertainty = np.maximum(energy - (factors.mean**2).sum(axis=1), 0)
         noise = np.ones(len(energy)) if factors.noise is None else factors.noise + uncertainty
         seen = (factors.seen * COLUMN_SEEN).astype(np.uint8)
-        return ColumnFactors(
-            aligned_copy(factors.mean), energy / (energy.mean() or 1), noise, seen, self._taper()
-        )
+        return ColumnFactors(aligned_copy(factors.mean), energy / (energy.mean() or 1), noise, seen, self._taper())
 
     def _taper(self) -> np.ndarray:
         """Cells near a block's edge have neighbours on one side only, so other shifts know them better."""

@@ -48,9 +48,7 @@ def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: s
     return replace(moved, factors=_solve_grid(term, np.asarray(sums)), stored=replace(term.stored, name=name))
 
 
-def _column_sums(
-    scratch: Scratch, old: Cells, new: Cells, name: str, term: Term, numbers: range
-) -> np.ndarray:
+def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term, numbers: range) -> np.ndarray:
     """Where B is the long side: copy its pieces, and sum the normal equations of A from them."""
     rank, sums = term.factors.rank, np.zeros(1)
     energy = rank * term.factors.squares.mean(axis=0) + 1e-300

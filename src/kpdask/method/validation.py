@@ -72,9 +72,7 @@ def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used:
         # In a fixed order, so that sums over them do not depend on the tiling.
         held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
         found.append(
-            HeldOut(
-                rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held]
-            )
+            HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held])
         )
         found = [max(found, key=len)]
         # Windows can miss the data where most of the array is empty.
@@ -86,9 +84,7 @@ def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used:
 def predict_held_out(engine: Engine, cells: Cells, held: HeldOut, terms: Sequence[Term]) -> list[Estimate]:
     """Each term's estimate at the cells of the fold that it left out."""
     shared = (list(terms), held)
-    return [
-        Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)
-    ]
+    return [Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)]
 
 
 def _predict(cells: Cells, shared: tuple[list[Term], HeldOut], number: int) -> tuple[np.ndarray, ...]:

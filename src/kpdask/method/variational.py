@@ -57,9 +57,7 @@ class Variational:
 
     def from_spectrum(self, columns: int) -> Self:
         rank = min(self.phases[0].rank, columns)
-        return replace(
-            self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold)
-        )
+        return replace(self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold))
 
     def from_factors(self, factors: Factors) -> Self:
         phase, before = self.phases[0], factors.rank
@@ -92,9 +90,7 @@ class Variational:
         if self.start is not None:
             start = self.start.advance(sums)
             return (
-                replace(self, start=None, factors=_first_factors(start))
-                if start.done
-                else replace(self, start=start)
+                replace(self, start=None, factors=_first_factors(start)) if start.done else replace(self, start=start)
             )
         assert self.factors is not None
         if not sums[2].sum():
@@ -139,9 +135,7 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     # Overlapping blocks hold more than one shift's worth of evidence, and less than that of all.
     scaled /= (old.noise * repeats**0.5)[:, None]
     mean, second = solve_columns(scaled, old.column_prior.prior, True)
-    fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(
-        equations[:, layout.triangle], second, rank
-    )
+    fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(equations[:, layout.triangle], second, rank)
     noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
 
     row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout, repeats)
@@ -154,9 +148,7 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     mean, second = mean @ for_columns, rotate(second, for_columns)
     centre = mean[seen].mean(axis=0)
     spread = unpack(second[seen].mean(axis=0), len(centre))
-    column_prior = _gaussian(
-        centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum()
-    )
+    column_prior = _gaussian(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
     row_prior = row_prior.rotated(for_rows)
     row_prior = replace(row_prior, covariance=_definite(row_prior.covariance, np.ones(len(centre))))
     return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior), change
@@ -195,17 +187,13 @@ def _row_prior(
     """The classes' new parameters, and the common factor of their noise scales, which the columns take over."""
     rank, rows = layout.rank, tallies[:, layout.count] + 1e-9
     mean = tallies[:, :rank] / rows[:, None]
-    covariance = (
-        unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
-    )
+    covariance = unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
     if len(rows) == 1:
         return _gaussian(mean[0], _definite(covariance[0], np.ones(rank)), rows[0] / repeats), 1.0
     share = (rows + 1) / (rows + 1).sum()
     pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
     # A small class leans on the common shape, at its own size.
-    size = np.exp(
-        (np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank
-    )
+    size = np.exp((np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank)
     lean = (_CLASS_PSEUDO_ROWS / (rows + _CLASS_PSEUDO_ROWS))[:, None, None]
     covariance = (1 - lean) * covariance + lean * np.maximum(size, 1e-6)[:, None, None] * pooled
     errors = np.maximum(tallies[:, rank], 0)
@@ -230,9 +218,7 @@ def _canonical_bases(
     alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR) | (not prune)
     alive[np.argmax(explained)] = True
     # Signs are fixed, so that rounding cannot flip a basis vector.
-    rotation = rotation[:, alive] * np.where(
-        ((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1
-    )
+    rotation = rotation[:, alive] * np.where(((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1)
     return colouring @ rotation, whitening @ rotation
 
 

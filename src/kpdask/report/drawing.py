@@ -47,9 +47,7 @@ def panels(columns: int, height: float, rows: int = 1) -> tuple[Figure, np.ndarr
 
 def data_url(figure: Figure) -> str:
     picture = io.BytesIO()
-    figure.savefig(
-        picture, format="svg", dpi=130, bbox_inches="tight", metadata={"Date": None, "Creator": None}
-    )
+    figure.savefig(picture, format="svg", dpi=130, bbox_inches="tight", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 

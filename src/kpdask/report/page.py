@@ -128,9 +128,7 @@ def _choice(contents: Contents) -> Iterator[Html]:
         return
     yield tag("h2", "How the model was chosen")
     if contents.selection.sizes["candidate"]:
-        caption = (
-            "The criterion measures how much of the data a single pattern explains, for each block shape."
-        )
+        caption = "The criterion measures how much of the data a single pattern explains, for each block shape."
         if contents.summary["method"] != "paper":
             caption += " It only suggests candidates: trial fits, tested on hidden cells, decide."
         trials = validation.drop_dims(["term", "sweep"])

@@ -60,9 +60,7 @@ def views(fields: Fields, input_title: str) -> Iterator[tuple[str, Figure]]:
         heading = f"{title}: {where}." if title else "Overview."
         yield f"{heading} {_coverage(whole, picks)}", draw(overview, limits, input_title)
         first: Any = (..., *[0] * (whole.ndim - len(dims)))
-        crop = sampling.crop_picks(
-            whole.sizes, picks, overview.values.values[first], overview.flags.values[first]
-        )
+        crop = sampling.crop_picks(whole.sizes, picks, overview.values.values[first], overview.flags.values[first])
         if number == 0 and crop:
             spans = ", ".join(f"{dim} {at[0]:,} to {at[-1]:,}" for dim, at in crop.items())
             yield f"A detail, with every cell: positions {spans}.", draw(part.take(crop), limits, input_title)

@@ -44,9 +44,7 @@ def overview_picks(array: xr.DataArray, dims: Dims) -> dict[Hashable, np.ndarray
     return _spread_picks(array, dict.fromkeys(dims, _OVERVIEW_SIDE[len(dims)]), _MOST_CELLS_READ)
 
 
-def _spread_picks(
-    array: xr.DataArray, wanted: Mapping[Hashable, int], most_cells: int
-) -> dict[Hashable, np.ndarray]:
+def _spread_picks(array: xr.DataArray, wanted: Mapping[Hashable, int], most_cells: int) -> dict[Hashable, np.ndarray]:
     """Every n-th position on each axis, or positions in every n-th chunk where that would read too much."""
     stored = array.encoding.get("chunks") or getattr(array.variable.data, "chunksize", array.shape)
     chunks = dict(zip(array.dims, stored, strict=True))

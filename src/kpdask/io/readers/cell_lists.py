@@ -99,9 +99,7 @@ def scan_cells(
         coords = {dim: labels for dim, (labels, _) in zip(roles.dims, ordered, strict=True)}
         shape = tuple(len(labels) for labels in coords.values())
         if options.shape not in (None, shape):
-            raise InputError(
-                f"The labels in {origin} make the shape {format_shape(shape)}. Leave out --shape."
-            )
+            raise InputError(f"The labels in {origin} make the shape {format_shape(shape)}. Leave out --shape.")
         _refuse_unordered_dates(coords, origin)
         note = "Indices are labels, in sorted order"
         lookups = task("labels", list, [lookup for _, lookup in ordered])
@@ -110,9 +108,7 @@ def scan_cells(
         base = _find_base(axes, roles.dims, options, origin)
         shape = _find_shape(axes, roles.dims, base, options)
         if base:
-            coords = {
-                dim: pd.RangeIndex(1, length + 1) for dim, length in zip(roles.dims, shape, strict=True)
-            }
+            coords = {dim: pd.RangeIndex(1, length + 1) for dim, length in zip(roles.dims, shape, strict=True)}
         note = f"Indices count from {base}"
         tasks = [task("cells", _by_position, job, decoding, base, shape) for job in jobs]
     _check_listed_shape(shape, origin)
@@ -139,9 +135,7 @@ def _check_listed_shape(shape: tuple[int, ...], origin: str) -> None:
 def _refuse_unordered_dates(coords: dict[str, np.ndarray], origin: str) -> None:
     """Sorted as text, such dates would shuffle the axis."""
     for dim, labels in coords.items():
-        if labels.dtype == object and all(
-            DATE.fullmatch(label) and not label[:4].isdigit() for label in labels
-        ):
+        if labels.dtype == object and all(DATE.fullmatch(label) and not label[:4].isdigit() for label in labels):
             raise InputError(
                 f"In {origin}, the {dim} labels, such as {labels[0]!r}, "
                 "are dates that cannot be put in order for "
@@ -158,9 +152,7 @@ def _find_base(axes: list[_Axis], dims: tuple[str, ...], options: ReadOptions, o
             return 0
         if any(axis.high[0] >= length for axis, length in zip(axes, options.shape, strict=True)):
             return 1
-        raise InputError(
-            f"The indices in {origin} fit --shape whether they count from 0 or 1. Pass --index-base."
-        )
+        raise InputError(f"The indices in {origin} fit --shape whether they count from 0 or 1. Pass --index-base.")
     for dim, axis in zip(dims, axes, strict=True):
         if lowest > 1 or axis.low[0] > max(20, axis.high[0] / 2):
             raise InputError(
@@ -229,9 +221,7 @@ def _by_label(
 
 
 def _changed(entries: Entries) -> InputError:
-    return InputError(
-        f"The list has changed since it was opened, from {entries.place(0)} on. Run the command again."
-    )
+    return InputError(f"The list has changed since it was opened, from {entries.place(0)} on. Run the command again.")
 
 
 def _observed(indices: np.ndarray, stored: np.ndarray, decoding: Decoding) -> tuple[np.ndarray, np.ndarray]:

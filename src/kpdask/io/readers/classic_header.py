@@ -59,8 +59,6 @@ def required_size(file: IO[bytes]) -> int:
             ends.append(begin + size)
     if records and record_slabs:
         # A lone record variable is stored without padding.
-        stride = (
-            sum(_padded(size) for _, size in record_slabs) if len(record_slabs) > 1 else record_slabs[0][1]
-        )
+        stride = sum(_padded(size) for _, size in record_slabs) if len(record_slabs) > 1 else record_slabs[0][1]
         ends += [begin + (records - 1) * stride + size for begin, size in record_slabs]
     return max(ends)

@@ -81,11 +81,7 @@ def _is_zarr(location: Location) -> bool:
 def _format_of(location: Location) -> str:
     details = location.info()
     # A web server answers for a folder with a page, which looks like a file.
-    if (
-        details is None
-        or details["type"] == "directory"
-        or (location.url.startswith("http") and _is_zarr(location))
-    ):
+    if details is None or details["type"] == "directory" or (location.url.startswith("http") and _is_zarr(location)):
         return "zarr"
     head = location.head(520)
     if not head:
@@ -106,8 +102,7 @@ def open_files(files: list[Location], options: ReadOptions, origin: str) -> Cont
         return open_parquet(files, options, origin)
     openers = _GRIDDED | {"zip": partial(_open_zip, options=options)}
     opened = {
-        file.name: reading(partial(openers[kind], file), file.name)
-        for file, kind in zip(files, kinds, strict=True)
+        file.name: reading(partial(openers[kind], file), file.name) for file, kind in zip(files, kinds, strict=True)
     }
     return _one_of(opened, options, origin)
 
@@ -124,8 +119,7 @@ def _open_text(files: list[Location], options: ReadOptions, origin: str) -> Cont
     first = TextFile.of(files[0], options.encoding)
     if matrix_market.has_banner(first) or files[0].url.endswith((".mtx", ".mtx.gz")):
         opened = {
-            file.name: matrix_market.open_matrix_market(TextFile.of(file, options.encoding), options)
-            for file in files
+            file.name: matrix_market.open_matrix_market(TextFile.of(file, options.encoding), options) for file in files
         }
         return _one_of(opened, options, origin)
     samples = [sniff(file, options) for file in files]
@@ -142,9 +136,7 @@ def _open_zip(location: Location, options: ReadOptions) -> Container | CellList:
     with location.open() as file, zipfile.ZipFile(file) as archive:
         names = archive.namelist()
         size = sum(entry.file_size for entry in archive.infolist())
-    if roots := [
-        posixpath.dirname(name) for name in names if posixpath.basename(name) in zarr_stores.METADATA_FILES
-    ]:
+    if roots := [posixpath.dirname(name) for name in names if posixpath.basename(name) in zarr_stores.METADATA_FILES]:
         return zarr_stores.open_zip(location, min(roots, key=len))
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
         check_read_at_once(size, location.name)
@@ -152,9 +144,5 @@ def _open_zip(location: Location, options: ReadOptions) -> Container | CellList:
             return open_sparse(scipy.sparse.load_npz(file), options, location.name)
     if any(name.endswith(".npy") for name in names):
         return numpy_files.open_npz(location)
-    advice = (
-        "Save the sheet as CSV." if {"xl/workbook.xml", "content.xml"} & set(names) else "Unpack it first."
-    )
-    raise InputError(
-        f"{location.name} is a zip file that holds neither a zarr store nor NumPy arrays. {advice}"
-    )
+    advice = "Save the sheet as CSV." if {"xl/workbook.xml", "content.xml"} & set(names) else "Unpack it first."
+    raise InputError(f"{location.name} is a zip file that holds neither a zarr store nor NumPy arrays. {advice}")

@@ -34,14 +34,10 @@ class FrameList:
         indexed = head.index.nlevels > 1
         head = _flat(head)
         names = [str(name) for name in head.columns]
-        if options.layout == "table" or (
-            head.shape[1] > _WIDEST_SAMPLE and not (options.layout or options.var)
-        ):
+        if options.layout == "table" or (head.shape[1] > _WIDEST_SAMPLE and not (options.layout or options.var)):
             return None
         columns = [["" if pd.isna(each) else str(each) for each in column] for _, column in head.items()]
-        if not (indexed and options.layout is None) and not lists_cells(
-            columns, names, Numerals("."), options, origin
-        ):
+        if not (indexed and options.layout is None) and not lists_cells(columns, names, Numerals("."), options, origin):
             return None
         named = not all(isinstance(name, int) for name in head.columns)
         roles = find_roles(dict(enumerate(columns)), names if named else None, Numerals("."), options, origin)
@@ -109,11 +105,7 @@ def with_row_labels(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
         return frame
     first = frame.iloc[:, 0]
     worded = pd.api.types.infer_dtype(first) in ("string", "categorical", "datetime64", "datetime", "date")
-    return (
-        frame.set_index(frame.columns[0])
-        if options.row_labels or (options.row_labels is None and worded)
-        else frame
-    )
+    return frame.set_index(frame.columns[0]) if options.row_labels or (options.row_labels is None and worded) else frame
 
 
 def table_labels(rows: pd.Index, columns: pd.Index) -> tuple[tuple[str, str], xr.Dataset]:
@@ -125,9 +117,7 @@ def table_labels(rows: pd.Index, columns: pd.Index) -> tuple[tuple[str, str], xr
             index = index.tz_convert(None)
         if not index.equals(pd.RangeIndex(len(index))):
             plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufMm"
-            coords[dim] = (
-                index.to_numpy() if plain else np.array([str(label) for label in index], dtype=object)
-            )
+            coords[dim] = index.to_numpy() if plain else np.array([str(label) for label in index], dtype=object)
     return dims, xr.Dataset(coords=coords)
 
 
@@ -137,13 +127,9 @@ def open_frame(frame: pd.DataFrame, options: ReadOptions, origin: str) -> CellLi
     cells = FrameList.of(frame.head(SAMPLE_ROWS), options, origin)
     if cells is not None:
         starts = range(0, len(frame), PART_ROWS)
-        jobs = [
-            partial(cells.entries, frame.iloc[start : start + PART_ROWS], origin, start) for start in starts
-        ]
+        jobs = [partial(cells.entries, frame.iloc[start : start + PART_ROWS], origin, start) for start in starts]
         return scan_cells(((job, job()) for job in jobs), cells.roles, cells.labelled, options, origin)
     frame = with_row_labels(frame, options)
     dims, coords = table_labels(frame.index, frame.columns)
-    variable = held(
-        table_values(frame, origin), dims=dims, notes=("Read as a table; --layout changes that.",)
-    )
+    variable = held(table_values(frame, origin), dims=dims, notes=("Read as a table; --layout changes that.",))
     return Container({UNNAMED: variable}, coords=coords)

@@ -48,11 +48,7 @@ def gridded_source(
         variable.shape,
         decoding.dtype,
         coordinates_of(container, key),
-        {
-            name: value
-            for name, value in variable.attrs.items()
-            if name not in (*STORAGE_ATTRIBUTES, "coordinates")
-        },
+        {name: value for name, value in variable.attrs.items() if name not in (*STORAGE_ATTRIBUTES, "coordinates")},
     )
     return Source(
         labels,
@@ -71,9 +67,7 @@ def _fingerprint(stored: Callable[[], str], decoding: Decoding) -> str:
     return digest_text(stored(), repr(rules))
 
 
-def decoding_of(
-    variable: Variable, origin: str, missing: tuple[Any, ...] | None
-) -> tuple[Decoding, list[str]]:
+def decoding_of(variable: Variable, origin: str, missing: tuple[Any, ...] | None) -> tuple[Decoding, list[str]]:
     check_shape(variable.shape, origin)
     if variable.decoded:
         return Decoding(origin, variable.dtype), []
@@ -104,9 +98,7 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     variables = container.variables
     if options.var is not None:
         if (key := find_variable(container, options.var)) is None:
-            raise InputError(
-                f"{origin} has no variable {options.var!r}. It holds: {list_variables(variables)}."
-            )
+            raise InputError(f"{origin} has no variable {options.var!r}. It holds: {list_variables(variables)}.")
         return key, []
     if container.default is not None or len(variables) == 1:
         return container.default or next(iter(variables)), []
@@ -127,9 +119,7 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     if not candidates:
         raise InputError(f"{origin} has no numeric data variable. It holds: {list_variables(variables)}.")
     if len(candidates) > 1:
-        raise InputError(
-            f"{origin} holds several variables. Choose one with --var: {list_variables(candidates)}."
-        )
+        raise InputError(f"{origin} holds several variables. Choose one with --var: {list_variables(candidates)}.")
     (key,) = candidates
     notes = [f"Reading {key}, the only data variable."]
     if options.mask is None:
@@ -151,30 +141,22 @@ def coordinates_of(container: Container, key: str) -> xr.Dataset:
     """The coordinates, bounds and grid mapping of one variable, with the container's attributes."""
     variables, variable = container.variables, container.variables[key]
     sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
-    wanted = [_dimension_key(variables, key, dim) for dim in sizes] + _linked(
-        key, variable.attrs, _LINK_ATTRIBUTES
-    )
+    wanted = [_dimension_key(variables, key, dim) for dim in sizes] + _linked(key, variable.attrs, _LINK_ATTRIBUTES)
     wanted = [path for path in wanted if path in variables and path != key]
-    wanted += [
-        link for path in wanted for link in _linked(path, variables[path].attrs, ("bounds", "climatology"))
-    ]
+    wanted += [link for path in wanted for link in _linked(path, variables[path].attrs, ("bounds", "climatology"))]
 
     stored = {}
     for path in dict.fromkeys(wanted):
         each = variables.get(path)
         if each is None or (each.dims is None and each.shape):
             continue
-        if all(
-            sizes.get(dim, length) == length for dim, length in zip(each.dims or (), each.shape, strict=True)
-        ):
+        if all(sizes.get(dim, length) == length for dim, length in zip(each.dims or (), each.shape, strict=True)):
             stored[posixpath.basename(path)] = _stored_coordinate(each, path)
     coords = _decode(xr.Dataset(stored))
     coords = coords.set_coords(list(coords.data_vars))
     if container.coords is not None:
         coords = coords.assign_coords(container.coords.coords)
-    return coords.assign_attrs(
-        {name: value for name, value in container.attrs.items() if name != "coordinates"}
-    )
+    return coords.assign_attrs({name: value for name, value in container.attrs.items() if name != "coordinates"})
 
 
 def _dimension_key(variables: Mapping[str, Variable], key: str, dim: str) -> str:

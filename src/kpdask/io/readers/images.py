@@ -39,9 +39,7 @@ def open_picture(location: Location) -> Container:
     with location.open() as file, damage_is_lasting(), pillow.open(file) as image:
         check_read_at_once(4 * image.width * image.height, location.name)
         key_colour = image.info.get("transparency") if image.mode != "P" else None
-        bands = (
-            image.convert("RGBA" if image.has_transparency_data else "RGB") if image.mode == "P" else image
-        )
+        bands = image.convert("RGBA" if image.has_transparency_data else "RGB") if image.mode == "P" else image
         pixels = np.asarray(bands)
     notes: tuple[str, ...] = ()
     if bands.mode in ("LA", "RGBA") or key_colour is not None:
@@ -55,9 +53,7 @@ def open_picture(location: Location) -> Container:
             pixels[..., 0] if pixels.shape[-1] == 1 else pixels,
             ("Fully transparent pixels are gaps too.",),
         )
-    return Container(
-        {UNNAMED: held(pixels, dims=("y", "x", "band")[: pixels.ndim], notes=notes, fingerprint=None)}
-    )
+    return Container({UNNAMED: held(pixels, dims=("y", "x", "band")[: pixels.ndim], notes=notes, fingerprint=None)})
 
 
 @contextmanager
@@ -97,10 +93,7 @@ def open_tiff(location: Location) -> Container:
             attrs["grid_mapping"] = "spatial_ref"
         notes: tuple[str, ...] = ()
         if len(tiff.series) > 1 or any(page.extrasamples):
-            notes = (
-                "Only the first image is read, with all its bands; "
-                "an alpha band or a mask image marks no gaps.",
-            )
+            notes = ("Only the first image is read, with all its bands; an alpha band or a mask image marks no gaps.",)
     return Container(
         {UNNAMED: replace(variable, dims=dims, attrs=attrs, format_marks=marks, notes=notes)}, coords=coords
     )
@@ -129,9 +122,7 @@ def _packing(gdal_metadata: str, name: str) -> dict[str, Any]:
     for role, attribute in (("scale", "scale_factor"), ("offset", "add_offset")):
         values = {float(text) for text in re.findall(rf'role="{role}"[^>]*>([^<]+)<', gdal_metadata)}
         if len(values) > 1:
-            raise InputError(
-                f"The bands of {name} differ in their {role}. Save each band to a file of its own."
-            )
+            raise InputError(f"The bands of {name} differ in their {role}. Save each band to a file of its own.")
         if values:
             attrs[attribute] = values.pop()
     return attrs

@@ -39,9 +39,7 @@ def lists_cells(
     plain = [name.strip().lower().replace("_", "") for name in names or ()]
     if len(_INDEX_NAMES.intersection(plain)) >= 2:
         if len(columns) == 2:
-            raise InputError(
-                f"{origin} has indices but no column of values. If it is a table, pass --layout table."
-            )
+            raise InputError(f"{origin} has indices but no column of values. If it is a table, pass --layout table.")
         return True
     if len(columns) == 2:
         return False
@@ -54,8 +52,7 @@ def lists_cells(
         return False
     repeats = [len(set(column)) < len(column) for column in (first, second)]
     whole = [
-        all(numerals.is_text(field) or is_whole(field, numerals) for field in column)
-        for column in (first, second)
+        all(numerals.is_text(field) or is_whole(field, numerals) for field in column) for column in (first, second)
     ]
     if len(columns) == 3:
         distinct = len(set(zip(first, second, strict=True))) > 0.7 * len(first)
@@ -81,9 +78,7 @@ def is_whole(field: str, numerals: Numerals) -> bool:
 
 def _last_numeric(columns: Mapping[int, Sequence[str]], numerals: Numerals) -> int:
     """The last column, unless that holds words, such as remarks, and another plainly holds the values."""
-    numeric = [
-        at for at, column in columns.items() if any(numerals.number(field) is not None for field in column)
-    ]
+    numeric = [at for at, column in columns.items() if any(numerals.number(field) is not None for field in column)]
     last = list(columns)[-1]
     if last in numeric or not any(map(numerals.is_text, columns[last])):
         return last
@@ -101,9 +96,7 @@ def find_roles(
     """The value is in the column named so, or the last of numbers; indices precede it."""
     positions = list(columns)
     if len(positions) < 2:
-        raise InputError(
-            f"{origin} has one column, but a list of cells needs indices and a value. Check --delimiter."
-        )
+        raise InputError(f"{origin} has one column, but a list of cells needs indices and a value. Check --delimiter.")
     named = {position: names[position].strip() for position in positions} if names else {}
     if options.var is not None:
         chosen = [position for position, name in named.items() if name == options.var]

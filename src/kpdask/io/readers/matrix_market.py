@@ -49,32 +49,24 @@ def open_matrix_market(file: TextFile, options: ReadOptions) -> CellList | Conta
     rows = (row for row in rows if not row[1][0].startswith("%"))
     line, sizes = next(rows, (2, []))
     if len(sizes) != (3 if form == "coordinate" else 2) or not all(map(str.isdecimal, sizes)):
-        raise InputError(
-            f"{dialect.place(line)} should give the matrix's size, but has {' '.join(sizes)[:40]!r}."
-        )
+        raise InputError(f"{dialect.place(line)} should give the matrix's size, but has {' '.join(sizes)[:40]!r}.")
     shape, sign = (int(sizes[0]), int(sizes[1])), _MIRROR_SIGNS[symmetry]
     check_shape(shape, file.name)
     if sign and shape[0] != shape[1]:
-        raise InputError(
-            f"{file.name} is declared {symmetry}, but its shape {format_shape(shape)} is not square."
-        )
+        raise InputError(f"{file.name} is declared {symmetry}, but its shape {format_shape(shape)} is not square.")
     if options.shape not in (None, shape) or options.index_base == "labels":
         raise InputError(
             f"{file.name} declares positions in {format_shape(shape)}. Leave out --shape and --index-base."
         )
     if form == "array":
-        return Container(
-            {UNNAMED: held(_dense(dialect, rows, shape, sign), fingerprint=None, from_text=True)}
-        )
+        return Container({UNNAMED: held(_dense(dialect, rows, shape, sign), fingerprint=None, from_text=True)})
 
     notes = (f"The matrix is {symmetry}, so each cell off the diagonal counts for its mirror image too.",)
     roles = Roles((0, 1), 2, default_dims(2), UNNAMED, notes if sign else ())
     text = TripletText(replace(dialect, first_line=line + 1), 3, roles, labelled=False, comment="%")
     base = 1 if options.index_base is None else options.index_base
     options = replace(options, shape=shape, index_base=base, missing=numeric_missing(options))
-    return scan_cells(
-        _parts(text, int(sizes[2]), sign, options.missing or ()), roles, False, options, file.name
-    )
+    return scan_cells(_parts(text, int(sizes[2]), sign, options.missing or ()), roles, False, options, file.name)
 
 
 def _rows(dialect: Dialect) -> Iterator[Row]:
@@ -111,9 +103,7 @@ def _mirrored(entries: Entries, sign: int, missing: tuple[Any, ...]) -> Entries:
     rows, columns = entries.indices
     # A gap mark with its sign changed would no longer be recognised.
     kept = np.flatnonzero((rows != columns) & ~np.isin(entries.values, [float(mark) for mark in missing]))
-    return Entries(
-        [columns[kept], rows[kept]], sign * entries.values[kept], lambda at: entries.place(kept[at])
-    )
+    return Entries([columns[kept], rows[kept]], sign * entries.values[kept], lambda at: entries.place(kept[at]))
 
 
 def _dense(dialect: Dialect, rows: Iterator[Row], shape: tuple[int, int], sign: int) -> np.ndarray:
@@ -124,9 +114,7 @@ def _dense(dialect: Dialect, rows: Iterator[Row], shape: tuple[int, int], sign: 
         fields = [dialect.fit(row, 1)[0] for row in batch]
         batches.append(dialect.numerals.values(fields, lambda position: dialect.place(batch[position][0])))
     values = np.concatenate(batches)
-    _check_count(
-        dialect.file.name, len(values), shape[0] * (shape[0] + sign) // 2 if sign else shape[0] * shape[1]
-    )
+    _check_count(dialect.file.name, len(values), shape[0] * (shape[0] + sign) // 2 if sign else shape[0] * shape[1])
     if not sign:
         return values.reshape(shape, order="F")
     matrix = np.zeros(shape)

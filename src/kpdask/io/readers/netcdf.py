@@ -119,9 +119,7 @@ def _open_netcdf(location: Location) -> Container:
                 attrs = {attribute: node.getncattr(attribute) for attribute in node.ncattrs()}
                 dtype = node.dtype if isinstance(node.datatype, np.dtype) else np.dtype(object)
                 chunks = tuple(node.chunking()) if isinstance(node.chunking(), list) else None
-                fetch = from_storage(
-                    partial(_read_netcdf, location, key), f"{key} in {location.name}", chunks
-                )
+                fetch = from_storage(partial(_read_netcdf, location, key), f"{key} in {location.name}", chunks)
                 marks = _default_fill(dtype, attrs)
                 variables[key] = Variable(node.shape, dtype, fetch, node.dimensions, chunks, attrs, marks)
         return Container(variables, {attribute: file.getncattr(attribute) for attribute in file.ncattrs()})
@@ -172,9 +170,7 @@ def _hdf5_attributes(node: Any) -> dict[str, Any]:
     for name in (name for name in node.attrs if name not in _BOOKKEEPING):
         value = np.asarray(node.attrs[name])
         if value.dtype.kind in "SO" and all(isinstance(each, bytes | str) for each in value.flat):
-            texts = [
-                each.decode(errors="replace") if isinstance(each, bytes) else each for each in value.flat
-            ]
+            texts = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in value.flat]
             value = np.array(texts)
         if value.dtype.kind in "biufU":
             single = value.flat[0] if value.size == 1 else value

@@ -34,9 +34,7 @@ def _read_rows(location: Location, start: int, stop: int, columns: list[str] | N
     arrow = require("pyarrow", "parquet")
     with _opened(location) as file:
         edges = _group_edges(file)
-        groups = [
-            group for group in range(file.num_row_groups) if edges[group] < stop and edges[group + 1] > start
-        ]
+        groups = [group for group in range(file.num_row_groups) if edges[group] < stop and edges[group + 1] > start]
         position, batches = edges[groups[0]], []
         for batch in file.iter_batches(2**16, groups, columns, use_threads=False):
             if position + len(batch) > start:
@@ -84,9 +82,7 @@ def open_parquet(locations: Sequence[Location], options: ReadOptions, origin: st
     cells = FrameList.of(head, options, origin)
     if cells is None:
         if len(filled) > 1:
-            raise InputError(
-                f"{origin} is a wide table in several files. Join them, or pass --layout triplets."
-            )
+            raise InputError(f"{origin} is a wide table in several files. Join them, or pass --layout triplets.")
         return _open_table(first, head, filled[0][1][-1], options)
     jobs = [
         partial(_read_entries, cells, list(head.columns), location, start, stop)
@@ -97,13 +93,9 @@ def open_parquet(locations: Sequence[Location], options: ReadOptions, origin: st
 
 
 def _read_entries(cells: FrameList, columns: list[Any], location: Location, start: int, stop: int) -> Entries:
-    frame = reading(
-        partial(_read_rows, location, start, stop), f"rows {start + 1} to {stop} of {location.name}"
-    )
+    frame = reading(partial(_read_rows, location, start, stop), f"rows {start + 1} to {stop} of {location.name}")
     if list(frame.columns) != columns:
-        raise InputError(
-            f"{location.name} has the columns {list(frame.columns)}, but the first file has {columns}."
-        )
+        raise InputError(f"{location.name} has the columns {list(frame.columns)}, but the first file has {columns}.")
     return cells.entries(frame, location.name, start)
 
 
@@ -120,9 +112,7 @@ def _open_table(location: Location, head: pd.DataFrame, rows: int, options: Read
     variable = Variable(
         (rows, values.shape[1]),
         dtype,
-        lambda box: from_storage(partial(_read_box, location, stored[labels:][box[1]], dtype), location.name)(
-            box
-        ),
+        lambda box: from_storage(partial(_read_box, location, stored[labels:][box[1]], dtype), location.name)(box),
         dims,
         (min(int(group_rows), PART_ROWS), 1),
         notes=("Read as a table, whose nulls are gaps too; --layout changes that.",),

@@ -45,14 +45,11 @@ def join_series(files: dict[str, Container], options: ReadOptions, origin: str) 
             for other in each.indexes
             if other != dim and not each[other].variable.equals(coords[first_name].variables.get(other))
         ]:
-            raise InputError(
-                f"{name} and {first_name} differ in {changed[0]} as well as {dim}. Put them on one grid."
-            )
+            raise InputError(f"{name} and {first_name} differ in {changed[0]} as well as {dim}. Put them on one grid.")
 
     joined = _join({name: files[name].variables[key] for name in names}, dim, options.missing)
     notes.append(
-        f"{len(files)} files are joined along {dim}, in the order of "
-        f"{'that coordinate' if ordered else 'their names'}."
+        f"{len(files)} files are joined along {dim}, in the order of {'that coordinate' if ordered else 'their names'}."
     )
     variables = {posixpath.basename(key): replace(joined, notes=(*notes, *joined.notes))}
     mask = find_variable(first, options.mask) if isinstance(options.mask, str) else None
@@ -64,24 +61,16 @@ def join_series(files: dict[str, Container], options: ReadOptions, origin: str) 
     labels = coords[first_name]
     if ordered:
         parts = [coords[name] for name in names]
-        labels = xr.concat(
-            parts, dim, data_vars="minimal", coords="minimal", compat="override", join="override"
-        )
+        labels = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override", join="override")
     elif dim == _NEW_DIMENSION:
-        labels = labels.assign_coords(
-            {dim: np.array([posixpath.basename(name) for name in names], dtype=object)}
-        )
+        labels = labels.assign_coords({dim: np.array([posixpath.basename(name) for name in names], dtype=object)})
     return Container(variables, dict(coords[first_name].attrs), posixpath.basename(key), labels)
 
 
 def _joining_dimension(dims: tuple[str, ...], coords: list[xr.Dataset], origin: str) -> str:
     first, second = coords[:2]
-    differing = [
-        str(name) for name in first.coords if not first[name].variable.equals(second.variables.get(name))
-    ]
-    along = [name for name in differing if name in dims] or [
-        name for name in differing if first[name].ndim == 0
-    ]
+    differing = [str(name) for name in first.coords if not first[name].variable.equals(second.variables.get(name))]
+    along = [name for name in differing if name in dims] or [name for name in differing if first[name].ndim == 0]
     if along:
         return along[0]
     return dims[0] if "time" in dims[0].lower() else _NEW_DIMENSION
@@ -94,9 +83,7 @@ def _in_coordinate_order(coords: dict[str, xr.Dataset], dim: str) -> list[str]:
     for earlier, later in pairwise(names):
         end, start = values[earlier][-1], values[later][0]
         if start >= end if descending else start <= end:
-            raise InputError(
-                f"{earlier} and {later} overlap in {dim}, at {start}. Narrow the pattern or trim one."
-            )
+            raise InputError(f"{earlier} and {later} overlap in {dim}, at {start}. Narrow the pattern or trim one.")
     return names
 
 
@@ -121,9 +108,7 @@ def _join(variables: dict[str, Variable], dim: str, missing: tuple[Any, ...] | N
     members = list(zip(variables.values(), (decoding for decoding, _ in plans), pairwise(edges), strict=True))
     notes = [*plans[0][1], *first.notes]
     if any(each != plans[0][1] for _, each in plans):
-        notes.append(
-            "That is for the first file; the others declare other rules, and each is read by its own."
-        )
+        notes.append("That is for the first file; the others declare other rules, and each is read by its own.")
     return Variable(
         (*shapes[0][:axis], edges[-1], *shapes[0][axis + 1 :]),
         dtype,

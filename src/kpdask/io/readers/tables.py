@@ -50,9 +50,7 @@ class _Grid:
             values[done] = self.dialect.numerals.values(fields[start:stop], partial(self._place, line, start))
             done += 1
         if done < len(values):
-            raise InputError(
-                f"{self.dialect.file.name} has changed since it was opened. Run the command again."
-            )
+            raise InputError(f"{self.dialect.file.name} has changed since it was opened. Run the command again.")
         return values
 
     def _place(self, line: int, start: int, position: int) -> str:

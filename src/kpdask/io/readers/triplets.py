@@ -124,9 +124,7 @@ def _split_head(sample: Sample, options: ReadOptions) -> _Head:
 def holds_triplets(sample: Sample, options: ReadOptions) -> bool:
     head = _split_head(sample, options)
     names = head.names and [head.names[position] for position in head.columns]
-    return lists_cells(
-        list(head.columns.values()), names, sample.dialect.numerals, options, sample.dialect.file.name
-    )
+    return lists_cells(list(head.columns.values()), names, sample.dialect.numerals, options, sample.dialect.file.name)
 
 
 def open_triplets(samples: Sequence[Sample], options: ReadOptions, origin: str) -> CellList:
@@ -145,15 +143,12 @@ def open_triplets(samples: Sequence[Sample], options: ReadOptions, origin: str) 
         )
     roles = find_roles(head.columns, head.names, numerals, options, origin)
     labelled = options.index_base == "labels" or (
-        options.index_base is None
-        and any(_are_labels(head.columns[each], numerals) for each in roles.indices)
+        options.index_base is None and any(_are_labels(head.columns[each], numerals) for each in roles.indices)
     )
     texts = []
     for sample, other in zip(samples, heads, strict=True):
         if list(other.columns) != list(head.columns) or other.names not in (None, head.names):
-            raise InputError(
-                f"{sample.dialect.file.name} has other columns than {samples[0].dialect.file.name}."
-            )
+            raise InputError(f"{sample.dialect.file.name} has other columns than {samples[0].dialect.file.name}.")
         texts.append(TripletText(sample.body(other.names is not None), sample.width, roles, labelled))
     return scan_cells(
         (part for text in texts for part in text.parts()),
@@ -170,7 +165,5 @@ def _are_labels(fields: Sequence[str], numerals: Numerals) -> bool:
     words = sum(map(numerals.is_text, fields))
     fractions = sum(numerals.number(field) is not None and not is_whole(field, numerals) for field in fields)
     return (
-        words * 2 > len(fields)
-        or fractions * 5 > len(fields)
-        or any(is_zero_padded(each.strip()) for each in fields)
+        words * 2 > len(fields) or fractions * 5 > len(fields) or any(is_zero_padded(each.strip()) for each in fields)
     )

@@ -124,9 +124,7 @@ def held(array: Any, **description: Any) -> Variable:
     return Variable(array.shape, array.dtype, **description)
 
 
-def from_storage(
-    read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None = None
-) -> Fetch:
+def from_storage(read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None = None) -> Fetch:
     """Jobs that call `read` with retries, and whose failures name the file and the place."""
     return _FromStorage(partial(_read_box, read, name, chunks))
 
@@ -139,9 +137,7 @@ class _FromStorage:
         return partial(self.read, box)
 
 
-def _read_box(
-    read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None, box: Box
-) -> np.ndarray:
+def _read_box(read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None, box: Box) -> np.ndarray:
     place = ", ".join(f"{side.start}:{side.stop}" for side in box)
     try:
         return reading(partial(read, box), f"cells [{place}] of {name}")

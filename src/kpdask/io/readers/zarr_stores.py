@@ -78,9 +78,7 @@ def open_object(node: Any) -> tuple[Container, Location | None]:
 def _store(location: Location) -> Any:
     if location.is_local:
         return LocalStore(location.url, read_only=True)
-    return FsspecStore.from_url(
-        location.url, storage_options=location.storage_options or None, read_only=True
-    )
+    return FsspecStore.from_url(location.url, storage_options=location.storage_options or None, read_only=True)
 
 
 def _open_node(store: Any, location: Location, path: str = "") -> Any:
@@ -116,9 +114,7 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     marks = {STORAGE_FILL: fill} if fill else {}
     notes: tuple[str, ...] = ()
     if fill == 0:
-        notes = (
-            "The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",
-        )
+        notes = ("The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",)
     return Variable(
         array.shape,
         np.dtype(array.dtype),

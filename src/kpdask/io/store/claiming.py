@@ -85,9 +85,7 @@ def _prepare_draft(output: Place, resume: bool) -> bool:
     return True
 
 
-def _usable_place(
-    output: PathLike, inputs: Sequence[str], storage_options: Mapping[str, Any] | None
-) -> Place:
+def _usable_place(output: PathLike, inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> Place:
     if not os.fspath(output):
         raise OutputError("The output's name is empty. Give a path such as 'filled.zarr'.")
     place = Place.of(output, storage_options)
@@ -96,9 +94,7 @@ def _usable_place(
     if place.is_local:
         folder = _nearest_folder(place)
         if not folder.is_dir():
-            raise OutputError(
-                f"Cannot write {place}: {str(folder)!r} is not a folder. Choose another output."
-            )
+            raise OutputError(f"Cannot write {place}: {str(folder)!r} is not a folder. Choose another output.")
         if not os.access(folder, os.W_OK | os.X_OK):
             raise OutputError(
                 f"Cannot write {place}: no permission to write in {str(folder)!r}. "
@@ -140,9 +136,7 @@ def _check_occupant(output: Place, kind: Kind, may_exist: bool) -> bool:
             "Choose another output, or remove it yourself."
         )
     if not may_exist:
-        raise OutputError(
-            f"{output} already exists. Pass --overwrite to replace it, or choose another output."
-        )
+        raise OutputError(f"{output} already exists. Pass --overwrite to replace it, or choose another output.")
     if occupant.is_local and not os.access(occupant.url, os.W_OK):
         raise OutputError(f"{output} is write-protected. Change its permissions, or choose another output.")
     return True

@@ -158,9 +158,7 @@ class Draft:
     def create_pieces(self, name: str, lengths: Sequence[int], dtype: npt.DTypeLike) -> PieceWriter:
         """Create a ragged collection in the model."""
         values = self._edit(
-            lambda root: require_pieces(
-                root, f"{layout.pieces_group(root.attrs)}/{node_name(name)}", lengths, dtype
-            )
+            lambda root: require_pieces(root, f"{layout.pieces_group(root.attrs)}/{node_name(name)}", lengths, dtype)
         )
         return PieceWriter(self.permit, values)
 

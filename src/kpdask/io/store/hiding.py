@@ -14,9 +14,7 @@ def _hidden(key: str) -> str:
 
 
 class HiddenRoot(WrapperStore[Store]):
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         return await self._store.get(_hidden(key), prototype, byte_range)
 
     async def exists(self, key: str) -> bool:

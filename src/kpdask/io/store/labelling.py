@@ -45,9 +45,7 @@ def storable(labels: Labels) -> Labels:
     coords = labels.coords
     stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
     coords = coords.reset_index(stacked)
-    coords = coords.rename(
-        {old: node_name(old) for old in {*coords.variables, *coords.dims} if node_name(old) != old}
-    )
+    coords = coords.rename({old: node_name(old) for old in {*coords.variables, *coords.dims} if node_name(old) != old})
     dims = tuple(map(node_name, labels.dims))
     name = node_name(labels.name)
     while any(name + suffix in {*coords.variables, *dims} for suffix in _SUFFIXES):

@@ -29,9 +29,7 @@ class Place(Location):
     @classmethod
     def of(cls, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Place":
         given = Location.of(path, dict(storage_options or {}))
-        return cls(
-            os.path.realpath(given.url) if given.is_local else given.url, given.name, given.storage_options
-        )
+        return cls(os.path.realpath(given.url) if given.is_local else given.url, given.name, given.storage_options)
 
     def __truediv__(self, name: str) -> "Place":
         return cast(Place, self.child(name))

@@ -47,9 +47,7 @@ class Dialect:
                 yield line, fields if len(fields) != 1 or fields[0].strip() else []
                 line = start + reader.line_num
         except csv.Error as error:
-            raise InputError(
-                f"{self.place(line)}: {error}. Check for a quote that is never closed."
-            ) from None
+            raise InputError(f"{self.place(line)}: {error}. Check for a quote that is never closed.") from None
 
     def place(self, line: int) -> str:
         return f"{self.file.name}, line {line}"
@@ -82,11 +80,7 @@ class Sample:
                 f"{self.dialect.file.name} has a header but no data. If that row is data, pass --no-header."
             )
         line, fields = self.filled_rows[0]
-        return (
-            replace(self.dialect, first_line=line + 1 + "".join(fields).count("\n"))
-            if header
-            else self.dialect
-        )
+        return replace(self.dialect, first_line=line + 1 + "".join(fields).count("\n")) if header else self.dialect
 
 
 def is_blank(fields: list[str]) -> bool:
@@ -117,9 +111,7 @@ def sniff(location: Location, options: ReadOptions) -> Sample:
     rows = [row for row in islice(dialect.rows(text, 1), _SAMPLE_ROWS) if not is_blank(row[1])]
     if not rows:
         raise InputError(f"{file.name} holds no data{' below --skip-rows' if options.skip_rows else ''}.")
-    notes = [
-        f"Read as {file.encoding} text, with fields parted by {_DELIMITERS.get(delimiter, repr(delimiter))}."
-    ]
+    notes = [f"Read as {file.encoding} text, with fields parted by {_DELIMITERS.get(delimiter, repr(delimiter))}."]
     if options.skip_rows is None:
         rows, titles = _without_titles(rows, numerals)
         if titles:

@@ -47,11 +47,7 @@ def _has_header(
     first: list[str], below: list[list[str]], first_column: list[str], width: int, numerals: Numerals
 ) -> bool | None:
     corner, rest = first[0], first[1:] if width > 1 else first
-    while (
-        len(rest) > 1
-        and not rest[-1].strip()
-        and all(is_blank(row[len(rest) : len(rest) + 1]) for row in below)
-    ):
+    while len(rest) > 1 and not rest[-1].strip() and all(is_blank(row[len(rest) : len(rest) + 1]) for row in below):
         rest = rest[:-1]
     worded_column = _mostly_text(first_column, numerals)
     words = [field.strip() for field in rest if numerals.is_text(field)]
@@ -59,11 +55,7 @@ def _has_header(
         # A word that recurs is more likely an undeclared gap mark than a name.
         recurs = any(field.strip() in words[:20] for row in below[:50] for field in row[1:])
         complete = all(field.strip() for field in rest)
-        return (
-            True
-            if complete and not recurs and (_mostly_text(rest, numerals) or numerals.is_text(corner))
-            else None
-        )
+        return True if complete and not recurs and (_mostly_text(rest, numerals) or numerals.is_text(corner)) else None
     if not below:
         return False
     if numerals.is_text(corner) and not worded_column:
@@ -77,18 +69,14 @@ def _has_header(
     if worded_column and len(first) == width - 1:
         return True
     if worded_column and numerals.is_text(corner):
-        if all(DATE.fullmatch(field.strip()) for field in first_column) and not DATE.fullmatch(
-            corner.strip()
-        ):
+        if all(DATE.fullmatch(field.strip()) for field in first_column) and not DATE.fullmatch(corner.strip()):
             return True
         if _all_digits(rest) and not any(_all_digits(row[1 : len(rest) + 1]) for row in below[:50]):
             return None  # identifiers, or a row that happens to be whole and complete
     start = 1 if worded_column or not corner.strip() else 0
     least = 2 if worded_column else 3
     if _counts_along(first[start : len(rest) + 1], numerals, least):
-        return (
-            False if _counts_along(below[0][start : len(rest) + 1], numerals, least) and not start else None
-        )
+        return False if _counts_along(below[0][start : len(rest) + 1], numerals, least) and not start else None
     return False
 
 
@@ -121,6 +109,4 @@ def _counts_along(fields: Sequence[str], numerals: Numerals, least: int = 3) -> 
     if len(fields) < least or not _is_monotonic(fields, numerals):
         return False
     steps = _steps(fields, numerals)
-    return len(fields) >= 8 or bool(
-        np.allclose(steps, steps[0], rtol=1e-3) and (len(steps) > 1 or steps[0] == 1)
-    )
+    return len(fields) >= 8 or bool(np.allclose(steps, steps[0], rtol=1e-3) and (len(steps) > 1 or steps[0] == 1))

@@ -42,9 +42,7 @@ def _with_arrow(text: str, delimiter: str, decimal: str, types: Sequence[type]) 
 def _with_numpy(text: str, delimiter: str, types: Sequence[type]) -> list[np.ndarray] | None:
     record = np.dtype([(str(position), each) for position, each in enumerate(types)])
     try:
-        table = np.loadtxt(
-            text.split("\n"), record, None, delimiter.strip(" ") or None, quotechar='"', ndmin=1
-        )
+        table = np.loadtxt(text.split("\n"), record, None, delimiter.strip(" ") or None, quotechar='"', ndmin=1)
     except ValueError:
         return None
     return [table[name] for name in record.names or ()]

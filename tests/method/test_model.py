@@ -102,3 +102,10 @@ def test_scratch_data_lasts_as_long_as_a_lazy_result(tmp_path, monkeypatch):
     del result
     gc.collect()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_block_that_spans_an_axis_is_not_applied_to_another_length():
+    array = observe(kronecker((30, 12), (1, 12)), 0.9)
+    model = kpdask.fit(array, method="paper", block=(1, 12), rank=1, folds=2)
+    with pytest.raises(kpdask.InputError, match="spans a whole axis"):
+        model.complete(array[:, :10])

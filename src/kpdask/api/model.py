@@ -12,9 +12,10 @@ from kpdask.api.checking import checked_clip
 from kpdask.api.planning import budget_for, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.saving import keeps_cells, read_model
-from kpdask.api.summary import count_cells, format_summary, summarise, to_attrs
+from kpdask.api.summary import count_cells, describe_terms, format_summary, summarise, to_attrs
 from kpdask.api.workspace import PathLike, stage, temporary_engine
 from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
 from kpdask.engine.running import compute, held, task
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.configuration import format_shape
@@ -125,17 +126,7 @@ class Model:
         if output is not None:
             self._check_output(output, guards)
         with temporary_engine((*paths, *self._paths), budget, work_dir or self._work_dir) as engine:
-            if opened:
-                cells, concerns = stage(engine, opened)
-                cells = replace(cells, centre=fitted.ensemble.centre, scale=fitted.ensemble.scale)
-                summary = {
-                    "cells": count_cells(cells.staged),
-                    "notes": opened.notes,
-                    "warnings": concerns,
-                    "input": None,
-                }
-                ensemble = transfer(engine, fitted.cells, cells, fitted.ensemble)
-                fitted = Fitted(cells, ensemble, labels, fitted.summary | summary, fitted.tables)
+            fitted = _applied(engine, fitted, opened) if opened else fitted
             fitted = fitted.with_options(denoise=finish.denoise, std=finish.std, clip=bounds, model_only=False)
             if output is None:
                 return as_dataset(fitted, finish, budget.tile_cells)
@@ -213,6 +204,15 @@ class Model:
             first = tuple(positions[np.argmax(outside)].tolist())
             raise InputError(f"The point {first} is outside the {format_shape(labels.shape)} array. Count from 0.")
         return positions.T.astype(np.int64)
+
+
+def _applied(engine: Engine, fitted: Fitted, source: Source) -> Fitted:
+    cells, concerns = stage(engine, source)
+    cells = replace(cells, centre=fitted.ensemble.centre, scale=fitted.ensemble.scale)
+    ensemble = transfer(engine, fitted.cells, cells, fitted.ensemble)
+    summary: dict[str, Any] = {"cells": count_cells(cells.staged), "terms": describe_terms(ensemble), "input": None}
+    summary |= {"notes": source.notes, "warnings": concerns}
+    return Fitted(cells, ensemble, source.labels, fitted.summary | summary, fitted.tables)
 
 
 def _predict(finish: Finish, indices: Picks, model: tuple[Cells, Ensemble]) -> Filled:

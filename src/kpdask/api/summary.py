@@ -39,7 +39,7 @@ def summarise_fit(outcome: Outcome, staged: Staged) -> dict[str, Any]:
         "heldout_rmse": ensemble.scale * outcome.error**0.5 if checked else None,
         "heldout_mean_rmse": ensemble.scale * outcome.mean_error**0.5 if checked else None,
         "verdict": verdict(outcome, staged),
-        "terms": _describe_terms(ensemble),
+        "terms": describe_terms(ensemble),
     }
 
 
@@ -72,7 +72,7 @@ def verdict(outcome: Outcome, staged: Staged) -> str:
     return text
 
 
-def _describe_terms(ensemble: Ensemble) -> list[dict[str, Any]]:
+def describe_terms(ensemble: Ensemble) -> list[dict[str, Any]]:
     leading = ensemble.members[: ensemble.leading or None]
     total = sum(member.weight for member in leading)
     return [

@@ -149,8 +149,9 @@ def _remove(folder: Path) -> None:
 def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tuple[Cells, list[str]]:
     """The staged cells, and what the user should know of how they were read.
 
-    If the input's `fingerprint` is given, its files must still have it once they are read.
+    An input's files must have the same fingerprint once they are read. Give it if it is known already.
     """
+    fingerprint = fingerprint or (source.fingerprint() if source.paths else None)
 
     def stage_unchanged() -> Staged:
         staged = _stage(engine, source)

@@ -73,20 +73,19 @@ class Cells:
 
     def within(self, picks: Picks, with_folds: bool = False) -> tuple[Picks, Rows]:
         """The cells in the Cartesian product of `picks`: their global indices, and their values and folds."""
-        shape = self.staged.shape
-        lines = Configuration(shape, (*[1] * (len(shape) - 1), shape[-1]), (0,) * len(shape), True)
-        every = np.zeros(1, np.int64)
-        wanted = RowSet(lines, (*picks[:-1], every), (*[every] * (len(shape) - 1), picks[-1]))
+        wanted = self._lines(picks)
         rows = self.rows(wanted, with_folds)
         line = np.unravel_index(rows.row_of_cells(), wanted.shape)
         return tuple(pick[at] for pick, at in zip(picks, (*line[:-1], rows.columns), strict=True)), rows
 
+    def count_within(self, picks: Picks) -> int:
+        wanted = self._lines(picks)
+        return int(self._starts(wanted, list(self._routes(wanted)))[-1])
+
     def rows(self, wanted: RowSet, with_folds: bool = False) -> Rows:
         """Copy the cells of the wanted rows out of the tiles where they lie."""
         routes = list(self._routes(wanted))
-        counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
-        self._copy(routes, counts[1:], _empty_rows(0, False))
-        starts = np.cumsum(counts)
+        starts = self._starts(wanted, routes)
         rows = _empty_rows(int(starts[-1]), with_folds)
         if starts[-1]:
             self._copy(routes, starts.copy(), rows)
@@ -96,11 +95,10 @@ class Cells:
     def paste(self, box: Box, flags: np.ndarray, values: np.ndarray | None, zeros: np.ndarray | None) -> None:
         """At the box's observed cells, clear the flat `flags` and `zeros`, and set `values` to the data as read."""
         for number, inside, within in self._overlaps(box):
-            tile, maps = self.tile(number), []
+            tile, extents, maps = self.tile(number), box_shape(self.staged.tiling.box(number)), []
             for axis, stride in enumerate(strides_of(box_shape(box))):
-                target = np.full(box_shape(self.staged.tiling.box(number))[axis], -1)
-                target[inside[axis]] = np.arange(within[axis].start, within[axis].stop) * stride
-                maps.append(AxisMap(target, target))
+                target = np.arange(within[axis].start, within[axis].stop) * stride
+                maps.append(AxisMap(extents[axis], np.arange(inside[axis].start, inside[axis].stop), target, target))
             unwanted = np.empty(0, tile.values.dtype)
             paste_cells(tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros)))
 
@@ -122,6 +120,17 @@ class Cells:
                 local = tuple(index[here] % t for index, t in zip(indices, tiling.tile, strict=True))
                 out[here] = self._tile_mask(int(number))[local]
         return out
+
+    def _lines(self, picks: Picks) -> RowSet:
+        """The picked cells, with one row for each line along the last axis."""
+        shape, every = self.staged.shape, np.zeros(1, np.int64)
+        lines = Configuration(shape, (*[1] * (len(shape) - 1), shape[-1]), (0,) * len(shape), True)
+        return RowSet(lines, (*picks[:-1], every), (*[every] * (len(shape) - 1), picks[-1]))
+
+    def _starts(self, wanted: RowSet, routes: list[tuple[int, Route]]) -> np.ndarray:
+        counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
+        self._copy(routes, counts[1:], _empty_rows(0, False))
+        return np.cumsum(counts)
 
     def _tile_mask(self, number: int) -> np.ndarray:
         shape = box_shape(self.staged.tiling.box(number))
@@ -160,30 +169,24 @@ def _empty_rows(size: int, with_folds: bool) -> Rows:
 
 
 def _axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:
-    """The tiles along one axis that hold wanted rows, each with its map."""
-    configuration, picks = wanted.configuration, wanted.on_axis(axis)
-    row_stride, column_stride = strides_of(wanted.shape)[axis], strides_of(wanted.column_shape)[axis]
-    for position in _tiles_along(tiling, configuration, axis, picks):
-        span = tiling.span(axis, position)
-        row, column = configuration.split(axis, np.arange(span.start, span.stop))
-        row, kept = _locate(picks, row)
-        if wanted.column_picks is not None:
-            column, sampled = _locate(wanted.column_picks[axis], column)
-            kept &= sampled
-        if kept.any():
-            yield position, AxisMap(np.where(kept, row * row_stride, -1), column * column_stride)
-
-
-def _locate(picks: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each coordinate's place among the picks, and whether it is one of them."""
-    place = np.minimum(np.searchsorted(picks, coordinates), len(picks) - 1)
-    return place, picks[place] == coordinates
-
-
-def _tiles_along(tiling: Tiling, configuration: Configuration, axis: int, picks: np.ndarray) -> range:
-    if not configuration.rows_are_blocks:
-        return range(tiling.counts[axis])
-    block, offset = configuration.block[axis], configuration.offset[axis]
-    first = max(0, int(picks[0]) * block - offset)
-    last = min(tiling.shape[axis], (int(picks[-1]) + 1) * block - offset) - 1
-    return range(first // tiling.tile[axis], last // tiling.tile[axis] + 1)
+    """The tiles along one axis that hold wanted cells, each with its map."""
+    configuration = wanted.configuration
+    side, offset, extent = configuration.block[axis], configuration.offset[axis], tiling.tile[axis]
+    order = 1 if configuration.rows_are_blocks else -1
+    blocks, positions = wanted.on_axis(axis)[::order]
+    block_stride, position_stride = (strides_of(wanted.shape)[axis], strides_of(wanted.column_shape)[axis])[::order]
+    origins = blocks * side - offset
+    first, last = max(0, int(origins[0])), min(tiling.shape[axis], int(origins[-1]) + side) - 1
+    for number in range(first // extent, last // extent + 1):
+        span = tiling.span(axis, number)
+        near = np.arange(*np.searchsorted(origins, (span.start - side + 1, span.stop)))
+        # For each block that meets the tile, the stretch of the picked positions that falls inside it.
+        low, high = (np.searchsorted(positions, edge - origins[near]) for edge in (span.start, span.stop))
+        if total := int((counts := high - low).sum()):
+            block = np.repeat(near, counts)
+            position = np.arange(total) + np.repeat(high - np.cumsum(counts), counts)
+            local = origins[block] + positions[position] - span.start
+            yield (
+                number,
+                AxisMap(span.stop - span.start, local, *(block * block_stride, position * position_stride)[::order]),
+            )

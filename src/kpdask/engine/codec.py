@@ -1,9 +1,9 @@
-"""Save kpdask's own dataclasses as JSON and arrays. Unlike pickle, loading one runs no code from the file."""
+"""Save kpdask's own records as JSON and arrays. Unlike pickle, loading one runs no code from the file."""
 
 import dataclasses
 import importlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,11 +27,18 @@ def strings(value: Any) -> Iterator[str]:
     """Every string that would be saved."""
     if isinstance(value, str):
         yield value
-    elif dataclasses.is_dataclass(value):
-        yield from strings([getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif names := _field_names(type(value)):
+        yield from strings([getattr(value, name) for name in names])
     elif isinstance(value, list | tuple):
         for item in value:
             yield from strings(item)
+
+
+def _field_names(kind: type) -> Sequence[str] | None:
+    """Of a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -39,8 +46,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         name = f"a{len(arrays)}"
         arrays[name] = value
         return {"array": name}
-    if dataclasses.is_dataclass(value):
-        fields = {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+    if (names := _field_names(type(value))) is not None:
+        fields = {name: _encode(getattr(value, name), arrays) for name in names}
         return {"class": [type(value).__module__, type(value).__name__], "fields": fields}
     if isinstance(value, tuple):
         return {"tuple": [_encode(item, arrays) for item in value]}
@@ -61,6 +68,6 @@ def _decode(tree: Any, arrays: Any) -> Any:
     module, name = tree["class"]
     # A worker may not have needed the module yet.
     kind = getattr(importlib.import_module(module), name, None) if module.startswith(_PACKAGES) else None
-    if not (isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind.__module__.startswith("kpdask.")):
+    if not (isinstance(kind, type) and _field_names(kind) and kind.__module__.startswith("kpdask.")):
         raise ValueError(f"{module}.{name} is not a kpdask record")
     return kind(**{key: _decode(item, arrays) for key, item in tree["fields"].items()})

@@ -39,8 +39,10 @@ class RowSet:
     def columns(self) -> int:
         return prod(self.column_shape)
 
-    def on_axis(self, axis: int) -> np.ndarray:
-        return np.arange(self.shape[axis]) if self.picks is None else self.picks[axis]
+    def on_axis(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of the rows and of the columns."""
+        rows = np.arange(self.shape[axis]) if self.picks is None else self.picks[axis]
+        return rows, np.arange(self.column_shape[axis]) if self.column_picks is None else self.column_picks[axis]
 
     def panel(self, tiling: Tiling, number: int) -> "RowSet":
         spans = enumerate(tiling.box(number))

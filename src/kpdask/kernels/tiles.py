@@ -4,6 +4,8 @@ A tile is seen as lines along its last axis. It keeps its observed cells alone, 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
@@ -21,11 +23,22 @@ class Tile(NamedTuple):
     values: np.ndarray
 
 
-class AxisMap(NamedTuple):
-    """What each index along one axis of a tile adds to a cell's row and column. A row of -1 leaves it out."""
+@dataclass(frozen=True)
+class AxisMap:
+    """The wanted indices along one axis of a tile, ascending, and what each adds to a cell's row and column."""
 
+    extent: int
+    wanted: np.ndarray
     row: np.ndarray
     column: np.ndarray
+
+    @cached_property
+    def along_a_line(self) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+        """The last fields of a route."""
+        first = np.flatnonzero(np.diff(self.wanted, prepend=-2) > 1)
+        starts = self.wanted[first]
+        runs = np.column_stack([starts, starts + np.diff(first, append=len(self.wanted)), starts - first])
+        return runs, self.extent, self.row.astype(np.uint32), self.column.astype(np.uint32)
 
 
 @kernel
@@ -70,8 +83,8 @@ def cell_indices(tile: Tile, shape: Shape, cells: slice) -> tuple[np.ndarray, ..
 
 def outer_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Every sum of one entry from each part, in C order."""
-    sums = np.zeros(1, np.int64)
-    for part in parts:
+    sums = parts[0] if parts else np.zeros(1, np.int64)
+    for part in parts[1:]:
         sums = (sums[:, None] + part).ravel()
     return sums
 
@@ -83,23 +96,20 @@ class Route(NamedTuple):
     line_row: np.ndarray
     line_column: np.ndarray
     runs: np.ndarray
-    """(runs, 2): the stretches along a line that are wanted"""
+    """The stretches along a line that are wanted: start, stop, and how far before them their table entries lie."""
+    extent: int
     place_row: np.ndarray
     place_column: np.ndarray
 
 
 def route(axes: Sequence[AxisMap]) -> Route:
     *leading, last = axes
-    kept = [np.flatnonzero(axis.row >= 0) for axis in leading]
-    sizes = [len(axis.row) for axis in leading]
-    edges = np.flatnonzero(np.diff(last.row >= 0, prepend=False, append=False))
+    extents = [axis.extent for axis in leading]
     return Route(
-        outer_sum([index * prod(sizes[a + 1 :]) for a, index in enumerate(kept)]),
-        outer_sum([axis.row[index] for axis, index in zip(leading, kept, strict=True)]),
-        outer_sum([axis.column[index] for axis, index in zip(leading, kept, strict=True)]),
-        edges.reshape(-1, 2),
-        last.row.astype(np.uint32),
-        last.column.astype(np.uint32),
+        outer_sum([axis.wanted * prod(extents[a + 1 :]) for a, axis in enumerate(leading)]),
+        outer_sum([axis.row for axis in leading]),
+        outer_sum([axis.column for axis in leading]),
+        *last.along_a_line,
     )
 
 
@@ -134,20 +144,21 @@ def copy_cells(
 ) -> None:
     """Append the wanted cells to their rows, advancing `cursor`. With empty outputs it only counts them."""
     starts, places, values = tile
-    lines, line_row, line_column, runs, place_row, place_column = path
+    lines, line_row, line_column, runs, extent, place_row, place_column = path
     counting, with_folds, inverse = len(out_values) == 0, len(out_folds) > 0, 1.0 / scale
     for number in range(len(lines)):
         stop, end = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1])
         row, column = np.uint64(line_row[number]), np.uint32(line_column[number])
         for run in range(len(runs)):
             begin = stop if runs[run, 0] == 0 else _seek(places, stop, end, runs[run, 0])
-            stop = end if runs[run, 1] == len(place_row) else _seek(places, begin, end, runs[run, 1])
+            stop = end if runs[run, 1] == extent else _seek(places, begin, end, runs[run, 1])
+            skipped = np.uint64(runs[run, 2])
             if counting:
                 for cell in range(np.uint64(begin), np.uint64(stop)):
-                    cursor[row + place_row[places[cell]]] += np.uint64(1)
+                    cursor[row + place_row[places[cell] - skipped]] += np.uint64(1)
                 continue
             for cell in range(np.uint64(begin), np.uint64(stop)):
-                place = places[cell]
+                place = places[cell] - skipped
                 target = row + place_row[place]
                 at = cursor[target]
                 cursor[target] = at + np.uint64(1)
@@ -161,12 +172,12 @@ def copy_cells(
 def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray, zeros: np.ndarray) -> None:
     """Mark the wanted cells in flat dense arrays, where the route puts their rows. Empty arrays are skipped."""
     starts, places, values = tile
-    lines, line_row, _, runs, place_row, _ = path
+    lines, line_row, _, runs, _, place_row, _ = path
     for number in range(len(lines)):
         first, end = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1])
         begin = _seek(places, first, end, runs[0, 0])
         for cell in range(np.uint64(begin), np.uint64(_seek(places, begin, end, runs[0, 1]))):
-            at = np.uint64(line_row[number]) + place_row[places[cell]]
+            at = np.uint64(line_row[number]) + place_row[places[cell] - np.uint64(runs[0, 2])]
             flags[at] = 0
             if len(out):
                 out[at] = values[cell]

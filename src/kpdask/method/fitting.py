@@ -67,12 +67,8 @@ class Judged:
     """A member that was fitted without the held-out cells, and what it predicts for them."""
 
     member: Member
-    parts: tuple
+    estimate: Estimate
     error: float
-
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(*self.parts)
 
 
 def describe(terms: Sequence[Term]) -> str:
@@ -115,15 +111,15 @@ class Fitter:
         """Terms that are not stored yet are stored near the held-out cells only, and only for this."""
         terms = [term for member in members for term in member]
 
-        def predict() -> list[tuple]:
+        def predict() -> list[Estimate]:
             ready = store_rows(self.engine, self.cells, terms, self.held.windows)
-            return list(predict_held_out(self.engine, self.cells, self.held, ready))
+            return predict_held_out(self.engine, self.cells, self.held, ready)
 
-        estimates = (Estimate(*parts) for parts in self.engine.journal.step(predict))
+        estimates = iter(self.engine.journal.step(predict))
         judged = []
         for member in members:
             total = add_terms([next(estimates) for _ in member])
-            judged.append(Judged(Member(tuple(member)), tuple(total), self.held.error(total.mean)))
+            judged.append(Judged(Member(tuple(member)), total, self.held.error(total.mean)))
         return judged
 
     def rows_for(self, configuration: Configuration, shifts: int, sample: Sample) -> list[RowSet]:

@@ -101,8 +101,7 @@ class _Paper:
         best: tuple[float, int, Ensemble] | None = None
         for rank in [settings.rank] if settings.rank else [r for r in _RANKS if r <= highest]:
             sizes = [used * LeastSquares.from_svd(c.columns, rank, 0, 0, 0, 0).footprint for c in ranked]
-            predictions = self.engine.in_batches(partial(self._predict_folds, held, used, rank), ranked, sizes)
-            estimates = [Estimate(*parts) for parts in predictions]
+            estimates = self.engine.in_batches(partial(self._predict_folds, held, used, rank), ranked, sizes)
             for leading in range(1, len(ranked) + 1):
                 ensemble = replace(base, leading=leading)
                 combined = ensemble.combine(estimates)
@@ -116,9 +115,7 @@ class _Paper:
         assert best is not None
         return Outcome(best[2], [], trials, len(held), best[0], held.error(base.fallback), []), best[1]
 
-    def _predict_folds(
-        self, held: HeldOut, folds: int, rank: int, batch: list[Configuration]
-    ) -> list[tuple[np.ndarray, ...]]:
+    def _predict_folds(self, held: HeldOut, folds: int, rank: int, batch: list[Configuration]) -> list[Estimate]:
         """For each configuration, its estimate at every held-out cell from the fit that left that cell out."""
         jobs = [self._job(c, rank, range(1, folds + 1), _FOLD_TOLERANCE, _FOLD_SWEEPS) for c in batch]
         solved = zip(batch, iterate(self.engine, "Cross-validating", jobs), strict=True)
@@ -126,7 +123,7 @@ class _Paper:
         terms = store_rows(self.engine, self.cells, terms, held.windows)
         estimates = predict_held_out(self.engine, self.cells, held, terms)
         by_configuration = (estimates[first : first + folds] for first in range(0, len(terms), folds))
-        return [tuple(map(np.concatenate, zip(*parts, strict=True))) for parts in by_configuration]
+        return [Estimate(*map(np.concatenate, zip(*parts, strict=True))) for parts in by_configuration]
 
     def _job(self, c: Configuration, rank: int, folds: Sequence[int], tolerance: float, sweeps: int) -> Job:
         """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""

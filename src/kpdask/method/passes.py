@@ -17,7 +17,7 @@ from kpdask.method.terms import Stored, Term
 
 
 def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks | None = None) -> list[Term]:
-    """Solve and store the rows of each unshifted term that lacks them. Terms of one configuration and column share the reading.
+    """Solve and store the rows of each unshifted term that lacks them. Like terms share the reading.
 
     With `near`, the terms need only serve those cells: just the pieces that meet them are stored, or nothing if
     their rows are few enough to be solved when they are asked for.

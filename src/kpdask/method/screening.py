@@ -45,12 +45,8 @@ class Screened:
     shifted: bool
     label: str
     rank: int
-    parts: tuple
+    estimate: Estimate
     error: float
-
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(*self.parts)
 
 
 def shortlist(
@@ -67,6 +63,7 @@ def shortlist(
     every = candidates_for(shape, settings)
     if not settings.blocks:
         every = configurations(shape, sides, settings.min_side or _SMALLEST_SIDE) or every
+    every = [c for c in every if c.short_side >= (settings.rank or 1)]
     scores: dict[Configuration, float] = {}
 
     def score(candidates: Iterable[Configuration], size: float) -> list[Configuration]:
@@ -176,6 +173,6 @@ def _try(fitter: Fitter, recipes: list[Recipe]) -> list[Screened]:
     terms = fitter.fit(recipes)
     judged = fitter.judge([[term] for term in terms])
     return [
-        Screened(term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.parts, entry.error)
+        Screened(term.configuration, term.shifts > 1, describe([term]), term.factors.rank, entry.estimate, entry.error)
         for term, entry in zip(terms, judged, strict=True)
     ]

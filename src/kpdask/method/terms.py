@@ -82,7 +82,8 @@ class Term:
     ) -> np.ndarray:
         """Each wanted row's factor and extras. With `only`, whose parts sum to row numbers, others may be skipped."""
         if self.stored:
-            return self.stored_rows(cells, tuple(map(wanted.on_axis, range(len(wanted.shape)))))
+            assert wanted.picks is not None
+            return self.stored_rows(cells, wanted.picks)
         observed = cells.using(self.column).rows(wanted, bool(self.fold)).without(self.fold)
         return self.factors.solve(observed if only is None else observed.emptied_but(np.sum(only, axis=0)), table)
 

@@ -8,6 +8,8 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import Scratch
+from kpdask.errors import InputError
+from kpdask.geometry.configuration import Shape, format_shape
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.posterior import flat_prior
@@ -16,6 +18,7 @@ from kpdask.kernels.sweeps import EXTRAS, NOISE, SPREAD, column_equations, solve
 from kpdask.method.ensemble import Ensemble, Member
 from kpdask.method.factors import Factors
 from kpdask.method.passes import store_rows, write_residual
+from kpdask.method.settings import PAPER
 from kpdask.method.terms import Term
 
 # Rounds in which the terms of a hybrid settle how to share the new data.
@@ -23,8 +26,22 @@ _HYBRID_ROUNDS = 6
 
 
 def transfer(engine: Engine, old: Cells, new: Cells, ensemble: Ensemble) -> Ensemble:
-    members = (engine.journal.step(partial(_transfer_member, engine, old, new, m)) for m in ensemble.members)
+    usable = [member for member in ensemble.members if all(_suits(term, new.staged.shape) for term in member.terms)]
+    if len(usable) < len(ensemble.members) and (not usable or ensemble.method == PAPER):
+        block = next(term for term in ensemble.terms if not _suits(term, new.staged.shape)).configuration.block
+        raise InputError(
+            f"The model's block {format_shape(block)} spans a whole axis of the {format_shape(old.staged.shape)} array "
+            f"that it was fitted to, so it cannot describe one of {format_shape(new.staged.shape)}. "
+            "Keep that axis as it was, or fit a new model."
+        )
+    members = (engine.journal.step(partial(_transfer_member, engine, old, new, m)) for m in usable)
     return replace(ensemble, members=tuple(members), observed_mean=new.staged.mean)
+
+
+def _suits(term: Term, shape: Shape) -> bool:
+    """A block that spans a whole axis knows each index on it, and no others."""
+    sides = zip(term.configuration.block, term.configuration.shape, shape, strict=True)
+    return all(block == 1 or block < fitted or fitted == n for block, fitted, n in sides)
 
 
 def _transfer_member(engine: Engine, old: Cells, new: Cells, member: Member) -> Member:

@@ -18,7 +18,7 @@ from kpdask.method.terms import Estimate, Term
 
 # Errors are measured in windows that hold about this many observed cells, however large the array.
 _WINDOW_CELLS = 1_000_000
-_WINDOW_ATTEMPTS = 8
+_WINDOW_ATTEMPTS = 16
 
 LEAST_SKILL = 0.02
 """The share of the mean's squared error that a model must remove to count as having found anything."""
@@ -60,33 +60,35 @@ def hold_out(engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, f
 
 
 def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
-    staged, found = cells.staged, []
-    span = max(
-        _WINDOW_CELLS / staged.density,
-        min(prod(staged.shape) * _WINDOW_CELLS / staged.observed, 4 * _WINDOW_CELLS / staged.density),
-    )
+    windows = _choose_windows(cells, settings)
+    indices, rows = cells.within(windows, with_folds=True)
+    held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
+    # In a fixed order, so that sums over them do not depend on the tiling.
+    held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
+    return HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held])
+
+
+def _choose_windows(cells: Cells, settings: Settings) -> Picks:
+    """Where the cells are bunched, a draw can miss them or take far too many, so it may be repeated."""
+    staged, drawn = cells.staged, []
+    wanted = min(_WINDOW_CELLS, staged.observed)
+    span = prod(staged.shape) * wanted / staged.observed
     for attempt in range(_WINDOW_ATTEMPTS):
         windows = sample_windows(staged.shape, span, settings.random(attempt, 1))
-        indices, rows = cells.within(windows, with_folds=True)
-        held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
-        # In a fixed order, so that sums over them do not depend on the tiling.
-        held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
-        found.append(
-            HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held])
-        )
-        found = [max(found, key=len)]
-        # Windows can miss the data where most of the array is empty.
-        if span >= prod(staged.shape) or len(found[0]) > _WINDOW_CELLS * folds_used / rule.folds / 8:
+        ratio = cells.count_within(windows) / wanted
+        drawn.append((ratio if ratio <= 1.5 else -ratio, windows))
+        if 0.3 <= ratio <= 1.5:
             break
-    return found[0]
+        span /= min(4, max(0.5, ratio))
+    return max(drawn, key=lambda draw: draw[0])[1]
 
 
 def predict_held_out(engine: Engine, cells: Cells, held: HeldOut, terms: Sequence[Term]) -> list[Estimate]:
     """Each term's estimate at the cells of the fold that it left out."""
     shared = (list(terms), held)
-    return [Estimate(*parts) for parts in engine.each("Validating", _predict, shared, range(len(terms)), cells)]
+    return engine.each("Validating", _predict, shared, range(len(terms)), cells)
 
 
-def _predict(cells: Cells, shared: tuple[list[Term], HeldOut], number: int) -> tuple[np.ndarray, ...]:
+def _predict(cells: Cells, shared: tuple[list[Term], HeldOut], number: int) -> Estimate:
     term, held = shared[0][number], shared[1]
-    return tuple(term.estimate(cells, held.of_fold(term.fold), False, True))
+    return term.estimate(cells, held.of_fold(term.fold), False, True)

@@ -33,6 +33,12 @@ _DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 _SMALLEST_WORKER_BYTES = 300 * 10**6
+_WORKER_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    # With dask's own setting, glibc hands every temporary array back to the system and faults it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
+}
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ def _local_cluster(workers: int, limit: int | None) -> Iterator[None]:
             "to start. Raise --memory-limit, or use fewer --workers."
         )
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        stack.enter_context(dask.config.set(_WORKER_CONFIG))
         with _children_deaf_to_ctrl_c():
             cluster = stack.enter_context(_start_workers(workers, each))
         stack.callback(cluster.sync, _dismiss, list(cluster.workers.values()))

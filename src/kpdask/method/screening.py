@@ -98,13 +98,7 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
     """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
     settings, staged = fitter.settings, fitter.cells.staged
     shape = staged.shape
-    ranked = [scored.configuration for scored in selection]
-    balanced = [c for c in ranked if c.short_side >= default_min_side(shape)]
-    leaders = (
-        ranked
-        if settings.blocks
-        else [*ranked[:2], *balanced[: 2 if fitter.is_large else 4], *ranked[: settings.terms or 0]]
-    )
+    leaders = _leaders(fitter, selection)
     if not settings.blocks:
         leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, seasons)]
     blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
@@ -128,6 +122,16 @@ def screen(fitter: Fitter, selection: Sequence[Scored], seasons: Sequence[int]) 
     if rival := _best_shiftable(list(tried.values())):
         attempt([_natural(shape, rival.configuration.block)])
     return list(tried.values())
+
+
+def _leaders(fitter: Fitter, selection: Sequence[Scored]) -> list[Configuration]:
+    """The best by the criterion, and the best of the balanced. In a large array, each may cost a full pass."""
+    settings, least_side = fitter.settings, default_min_side(fitter.cells.staged.shape)
+    balanced = [scored for scored in selection if scored.configuration.short_side >= least_side]
+    leaders = list(selection if settings.blocks else selection[: settings.terms or 0])
+    for group in (selection[:2], balanced[: 2 if fitter.is_large else 4]):
+        leaders += [scored for scored in group if scored.score >= 0.8 * group[0].score or not fitter.is_large]
+    return [scored.configuration for scored in leaders]
 
 
 def _best_shiftable(screened: list[Screened]) -> Screened | None:

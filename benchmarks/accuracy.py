@@ -7,14 +7,13 @@ The peers need `pip install cmfrec pydineof`; --alone leaves them out.
 
 import argparse
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask
 import numpy as np
 import xarray as xr
 from cases import CASES, Case
-from measuring import complete, header, result_of, row
+from measuring import complete, header, process_pool, result_of, row
 from peers import PEERS, als_given_the_rank
 from threadpoolctl import threadpool_limits
 
@@ -57,7 +56,7 @@ def main() -> None:
     if arguments.alone:
         return
     header("case", "kpdask", *PEERS)
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         for name, figures in zip(errors, pool.map(theirs, errors), strict=True):
             row(name, errors[name], *figures)
     case = CASES["low rank"]()

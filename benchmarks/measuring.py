@@ -1,10 +1,12 @@
 """Run whole commands, as users do, and measure their time and memory."""
 
 import json
+import multiprocessing
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,6 +65,11 @@ def complete(source: Path, *options: object) -> Run:
 
 def result_of(source: Path) -> Path:
     return source.with_name(f"{source.stem}-filled.zarr")
+
+
+def process_pool() -> ProcessPoolExecutor:
+    """Spawned, since a fork would inherit the locks of dask's and zarr's threads."""
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
 
 
 def row(*cells: object) -> None:

@@ -6,10 +6,10 @@ python benchmarks/robustness.py [--cases 200] [--first 0]
 import argparse
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import numpy as np
+from measuring import process_pool
 from scipy.ndimage import gaussian_filter
 
 import kpdask
@@ -83,7 +83,7 @@ def main() -> int:
     parser.add_argument("--cases", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         results = list(pool.map(run_case, range(arguments.first, arguments.first + arguments.cases)))
     for name, finite, ratio in sorted(results, key=lambda result: (result[1], -result[2]))[:8]:
         print(f"{ratio:7.3f} x the mean's error{'' if finite else ', NOT FINITE'}  {name}")

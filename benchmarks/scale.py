@@ -21,8 +21,7 @@ DENSE = {
     "tenth": (Product((20480, 20480), (128, 160)), "auto"),
     "square": (Product((64768, 64768), (256, 253)), "auto"),
     "tall": (Product((1048576, 4096), (256, 64), chunks=(2048, 1024)), "paper"),
-    "wide": (Product((4096, 1048576), (128, 2048), chunks=(1024, 2048)), "auto"),
-    "small": (Product((32768, 32768), (256, 512)), "paper"),
+    "wide": (Product((2048, 524288), (64, 2048), chunks=(1024, 2048)), "auto"),
 }
 TRIPLETS = Product((500_000, 100_000), (500, 250), rate=0.001)
 

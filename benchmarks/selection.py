@@ -6,12 +6,11 @@ Matrices this small are normally scored whole, so here racing is made to start o
 """
 
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import dask
 import numpy as np
-from measuring import header, row
+from measuring import header, process_pool, row
 
 import kpdask
 from kpdask.api.workspace import stage, temporary_engine
@@ -46,7 +45,7 @@ def agrees(case: tuple[str, float, int]) -> bool:
 
 if __name__ == "__main__":
     repetitions = int(sys.argv[1]) if sys.argv[1:] else 50
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         right = sum(pool.map(is_right, range(repetitions)))
         print(f"True block at SNR 0.4, rate 0.1, gap 0.3, --min-side 32: {right} of {repetitions}")
         header("criterion", "racing picks the exact winner")

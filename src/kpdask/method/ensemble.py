@@ -15,6 +15,8 @@ from kpdask.method.terms import Estimate, Term
 _BOTH_SEEN = ROW_SEEN | COLUMN_SEEN
 # The standard normal's 95th percentile.
 _Z90 = 1.6449
+# A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
+_COVERED = 0.912
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,8 @@ def blend(estimates: Iterable[Estimate], weights: list[float]) -> Estimate:
 
 
 def calibrate(values: np.ndarray, estimate: Estimate) -> float:
-    """The factor on the variance with which 90% intervals hold 90% of the values."""
+    """The factor on the variance with which 90% intervals hold their share of the values."""
     if not estimate.seen.any():
         return 1.0
     scores = (np.abs(values - estimate.mean) / np.sqrt(estimate.variance))[estimate.seen]
-    return float(np.quantile(scores, 0.9) / _Z90) ** 2
+    return float(np.quantile(scores, _COVERED) / _Z90) ** 2

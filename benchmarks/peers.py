@@ -48,13 +48,13 @@ def dineof(case: Case) -> Iterator[np.ndarray]:
     from pydineof import run_2D
 
     dims = ("time", "lat", "lon")
-    for modes in (1, 2, 3, 6) if case.observed.ndim == 3 else ():
+    for modes in (m for m in (1, 2, 3, 8) if case.observed.ndim == 3 and m + 6 < len(case.observed)):
         coords = {dim: np.arange(n) for dim, n in zip(dims, case.observed.shape, strict=True)}
         coords["time"] = np.datetime64("2000-01-01", "ns") + coords["time"] * np.timedelta64(1, "D")
         cube = xr.DataArray(case.observed.copy(), coords, dims, name="data")
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            filled = run_2D(cube, nev=modes, ncv=modes + 5, seed=0).transpose(*dims).reindex(coords).values
+            filled = run_2D(cube, nev=modes, ncv=modes + 6, seed=0).transpose(*dims).reindex(coords).values
         yield np.nan_to_num(filled, nan=np.nanmean(case.observed))
 
 

@@ -69,7 +69,7 @@ def _entrants(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
 def _thorough(fitter: Fitter, entry: Screened) -> Recipe:
     if entry.shifted:
         return Recipe(entry.configuration, fitter.shifts, _GROWTH, THOROUGH)
-    phases = _GROWTH
+    phases: tuple[Phase, ...] = _GROWTH
     if fitter.is_large:
         phases = (
             Phase(8, rank=entry.rank + 2),

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import zarr
-from inputs import STANDARD, Landscape
+from inputs import STANDARD, Landscape, Product
 from measuring import complete, header, kpdask, result_of, row, run
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -35,7 +35,7 @@ from kpdask.method.settings import Settings
 
 BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]
 CORES = len(os.sched_getaffinity(0))
-STOCK_SAMPLE = 12
+STOCK_SAMPLE = 8
 GIVEN = ("--method", "paper", "--block", "96x128", "--rank", "1")
 
 
@@ -124,7 +124,7 @@ def sweep(folder: Path) -> None:
             row(rank, own, cg, cholesky, min(cg, cholesky) / own, f"{8 * listed.nnz / own / bandwidth:.0%}")
 
 
-def _against_a_copy(folder: Path, matrix: object, cases: dict[str, tuple[str, ...]]) -> None:
+def _against_a_copy(folder: Path, matrix: Product, cases: dict[str, tuple[str, ...]]) -> None:
     source = matrix.write(folder)
     copy = min(run([*BASELINES, "copy", source, folder / "copy.zarr"]).seconds for _ in range(2))
     header("command", "seconds", f"copies ({copy:.1f} s each)", "error", "terms")
@@ -135,7 +135,7 @@ def _against_a_copy(folder: Path, matrix: object, cases: dict[str, tuple[str, ..
 
 
 def completing(folder: Path) -> None:
-    _against_a_copy(folder, STANDARD, {"paper, block and rank given": GIVEN, "paper": GIVEN[:2], "default": ()})
+    _against_a_copy(folder, STANDARD, {"paper, block and rank given": GIVEN, "default": ()})
 
 
 def image(folder: Path) -> None:
@@ -144,8 +144,9 @@ def image(folder: Path) -> None:
 
 def workers(folder: Path) -> None:
     header("input", "one worker, s", "two workers, s", "ratio")
-    one, two = (complete(STANDARD.write(folder), "--workers", count).seconds for count in (1, 2))
-    row("standard, default", one, two, one / two)
+    for matrix in (STANDARD, Product((20480, 20480), (128, 160))):
+        one, two = (complete(matrix.write(folder), "--workers", count).seconds for count in (1, 2))
+        row(f"{matrix.gigabytes:.1f} GB", one, two, one / two)
 
 
 def start(folder: Path) -> None:

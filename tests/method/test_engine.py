@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from synthetic import kronecker, observe, relative_error, smooth
 
+import kpdask
 from kpdask.engine import core
 from kpdask.method import fitting, validation
 from kpdask.method.auto import fit_auto
@@ -55,3 +56,11 @@ def test_scratch_data_goes_unless_a_result_names_it(staged):
 
         kept = engine.journal.step(write_two)
         assert [path.name for path in engine.scratch.root.glob("column*")] == [kept]
+
+
+def test_a_column_that_every_sample_misses_is_still_fitted():
+    truth = kronecker((200_000, 4), (1, 4))
+    array = observe(truth, 0.9, noise=0.01)
+    array[12:, 3] = np.nan
+    filled = kpdask.complete(array, block=(1, 4), rank=1)["data"]
+    assert relative_error(filled[:, 3], truth[:, 3]) < 0.1

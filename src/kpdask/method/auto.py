@@ -15,7 +15,7 @@ from kpdask.kernels.folds import FoldRule
 from kpdask.method.blending import choose_members, learn_gain, learn_weights
 from kpdask.method.ensemble import Ensemble, Member, blend, calibrate
 from kpdask.method.finalists import finalists, least_gain
-from kpdask.method.fitting import VALIDATION_FOLD, Fitter, Judged, Recipe, describe
+from kpdask.method.fitting import EVERYTHING, LARGEST, VALIDATION_FOLD, Fitter, Judged, Recipe, describe
 from kpdask.method.hybrid import backfit
 from kpdask.method.outcome import Outcome, Trial
 from kpdask.method.passes import store_rows
@@ -110,18 +110,25 @@ def _cross_fitted_error(held: HeldOut, estimates: Sequence[Estimate]) -> float:
 
 
 def _refit_on_all(fitter: Fitter, members: list[Member]) -> list[Member]:
-    def recipe(term: Term) -> Recipe:
-        return Recipe.continuing(term, Phase(2 if fitter.is_large else 15 if term.shifts == 1 else 8))
+    def refit(terms: list[Term]) -> list[Term]:
+        sweeps = (2 if fitter.is_large else 15 if term.shifts == 1 else 8 for term in terms)
+        terms = fitter.fit([Recipe.continuing(term, Phase(n)) for term, n in zip(terms, sweeps, strict=True)])
+        # Even the largest sample can miss a column, such as a sensor that ran only briefly.
+        sampled = [at for at, t in enumerate(terms) if t.shifts == 1 and fitter.is_sampled(t.configuration, LARGEST)]
+        polished = fitter.fit([Recipe.continuing(terms[at], Phase(2), sample=EVERYTHING) for at in sampled])
+        for at, term in zip(sampled, polished, strict=True):
+            terms[at] = term
+        return terms
 
     engine, cells = fitter.engine, fitter.cells
     singles = [member.terms[0] for member in members if len(member.terms) == 1]
-    refitted = iter(store_rows(engine, cells, fitter.fit([recipe(term) for term in singles])))
+    refitted = iter(store_rows(engine, cells, refit(singles)))
     finished = []
     for member in members:
         terms = list(member.terms)
         if len(terms) == 1:
             terms = [next(refitted)]
         for _ in range(2 if len(terms) > 1 else 0):
-            terms = backfit(engine, cells, terms, lambda term: fitter.fit([recipe(term)])[0])
+            terms = backfit(engine, cells, terms, lambda term: refit([term])[0])
         finished.append(replace(member, terms=tuple(terms)))
     return finished

@@ -98,7 +98,7 @@ def _with_higher_rank(fitter: Fitter, term: Term) -> Recipe | None:
 
 
 def _with_more_rows(fitter: Fitter, term: Term) -> Recipe | None:
-    if term.shifts == 1 and fitter.rows_for(term.configuration, 1, THOROUGH)[0].picks is not None:
+    if term.shifts == 1 and fitter.is_sampled(term.configuration, THOROUGH):
         return Recipe.continuing(term, Phase(4, rank=term.factors.rank + 2), sample=WIDE)
     return None
 

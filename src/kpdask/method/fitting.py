@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
 
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.core import Engine
@@ -39,7 +39,8 @@ class Sample:
 QUICK = Sample(100_000, 6_000, 60)
 THOROUGH = Sample(500_000, 16_000, 300)
 WIDE = Sample(500_000, 16_000, 2_500)
-WHOLE = Sample(500_000, 16_000, 20_000)
+LARGEST = Sample(500_000, 16_000, 20_000)
+EVERYTHING = Sample(inf, inf, inf)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Recipe:
 
     @classmethod
     def continuing(cls, term: Term, *phases: Phase, sample: Sample | None = None) -> "Recipe":
-        sample = sample or (THOROUGH if term.shifts > 1 else WHOLE)
+        sample = sample or (THOROUGH if term.shifts > 1 else LARGEST)
         return cls(term.configuration, term.shifts, phases, sample, term, term.column)
 
     @property
@@ -131,6 +132,9 @@ class Fitter:
         share = max(share, sample.per_column * configuration.columns / staged.observed)
         share = min(share, _MOST_REPEATS) / len(copies)
         return [sample_rows(c, share, self.settings.random(*c.block, *c.offset), len(copies)) for c in copies]
+
+    def is_sampled(self, configuration: Configuration, sample: Sample) -> bool:
+        return self.rows_for(configuration, 1, sample)[0].picks is not None
 
     def _job(self, recipe: Recipe) -> Job:
         configuration, settings = recipe.configuration, self.settings

@@ -49,7 +49,8 @@ def exact_score(array: np.ndarray, block: list[int], debiased: bool) -> float:
 
 def select(folder: Path) -> None:
     source = STANDARD.write(folder)
-    candidates = candidates_for(STANDARD.shape, Settings())
+    # Stock dask takes only the blocks that divide the array. kpdask also ranks those that overhang it.
+    candidates = candidates_for(STANDARD.shape, Settings(method="paper"))
     sample = [format_shape(candidates[at].block) for at in np.random.default_rng(0).permutation(len(candidates))]
     each = np.array(run([*BASELINES, "select", source, *sample[:STOCK_SAMPLE]]).stdout.split(), float)
     stock = each.mean() * len(candidates)
@@ -144,7 +145,7 @@ def image(folder: Path) -> None:
 
 def workers(folder: Path) -> None:
     header("input", "one worker, s", "two workers, s", "ratio")
-    for matrix in (STANDARD, Product((20480, 20480), (128, 160))):
+    for matrix in (STANDARD, Product((20480, 20480), (128, 160)), Product((36864, 36864), (192, 192))):
         one, two = (complete(matrix.write(folder), "--workers", count).seconds for count in (1, 2))
         row(f"{matrix.gigabytes:.1f} GB", one, two, one / two)
 

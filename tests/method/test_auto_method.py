@@ -147,3 +147,11 @@ def test_tiny_and_constant_arrays_stay_finite(array, method):
     assert np.isfinite(result.data_std).all()
     if np.nanstd(array) == 0:
         np.testing.assert_allclose(result.data, np.nanmean(array), rtol=1e-5)
+
+
+def test_a_lost_block_is_uncertain_even_where_held_out_cells_were_exact():
+    truth = kronecker((211,), (15,), rank=2)
+    array = truth.copy()
+    array[45:120] = np.nan
+    result = kpdask.complete(array, block=15, std=True)
+    assert result.data_std[45:120].mean() > 0.3 * truth.std()

@@ -28,6 +28,7 @@ _ENSEMBLE = (
     "leading",
     "gain",
     "calibration",
+    "calibrated_up_to",
     "fallback_variance",
 )
 _STAGED = ("observed", "masked", "repeats", "density", "mean", "deviation", "low", "high")
@@ -83,6 +84,7 @@ def _describe(name: str, term: Term) -> dict[str, Any]:
         "shifts": term.shifts,
         "piece": term.stored.piece if term.stored else None,
         "on_residual": term.column != VALUES,
+        "empty_row_gain": term.factors.empty_row_gain,
         "changes": term.changes,
         "stopped": term.stopped,
     }
@@ -124,7 +126,7 @@ def _term(shape: tuple[int, ...], record: dict[str, Any], arrays: dict[str, np.n
     for prior in _PRIORS:
         if f"{name}_{prior}_share" in arrays:
             parts[prior] = Mixture(*(arrays[f"{name}_{prior}_{key}"] for key in _MIXTURE))
-    factors = Factors(**parts)
+    factors = Factors(**parts, empty_row_gain=record["empty_row_gain"])
     factors.check(configuration.columns)
     stored = Stored(f"{name}_rows", tuple(record["piece"])) if record["piece"] else None
     column = f"{name}_values" if record["on_residual"] else VALUES

@@ -13,7 +13,7 @@ from kpdask.engine.progress import log
 from kpdask.geometry.configuration import format_shape
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.blending import choose_members, learn_gain, learn_weights
-from kpdask.method.ensemble import Ensemble, Member, blend, calibrate
+from kpdask.method.ensemble import Ensemble, Member, blend, calibrated
 from kpdask.method.finalists import finalists, least_gain
 from kpdask.method.fitting import EVERYTHING, LARGEST, VALIDATION_FOLD, Fitter, Judged, Recipe, describe
 from kpdask.method.hybrid import backfit
@@ -59,7 +59,7 @@ def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
     weights, gain = _weigh(held, estimates, np.ones(len(held), bool))
     members = [replace(entry.member, weight=weight) for entry, weight in zip(chosen, weights, strict=True)]
     ensemble = replace(ensemble, members=tuple(members), gain=gain)
-    ensemble = replace(ensemble, calibration=calibrate(held.values, ensemble.combine(estimates)))
+    ensemble = calibrated(ensemble, held.values, ensemble.combine(estimates))
     log.info("Fitting to all observed cells: %s", "; ".join(describe(member.terms) for member in members))
     members = step(partial(_refit_on_all, replace(fitter, fold=0), members))
     return Outcome(

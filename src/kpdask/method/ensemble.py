@@ -1,7 +1,7 @@
 """The fitted model: members, each a sum of terms, and the rule that combines them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -54,6 +54,8 @@ class Ensemble:
     """Shrinks the default method's blend towards the mean."""
     calibration: float = 1.0
     """Turns the blended variance into one that covers held-out cells."""
+    calibrated_up_to: float = 1.0
+    """The blended variance beyond which there were next to no held-out cells. No more than this is scaled down."""
     fallback_variance: float = 1.0
 
     @property
@@ -80,7 +82,8 @@ class Ensemble:
             mean, variance, seen = aggregate(estimates, weights, self.leading)
         else:
             mean, variance, seen = blend(estimates, weights)
-        mean, variance = mean * np.float32(self.gain), variance * np.float32(self.calibration)
+        untested = np.maximum(variance - np.float32(self.calibrated_up_to), 0) * max(0.0, 1 - self.calibration)
+        mean, variance = mean * np.float32(self.gain), variance * np.float32(self.calibration) + untested
         if not seen.all():
             mean[~seen] = self.fallback
             variance[~seen[: len(variance)]] = self.fallback_variance
@@ -123,9 +126,11 @@ def blend(estimates: Iterable[Estimate], weights: list[float]) -> Estimate:
     return Estimate(mean.astype(np.float32), variance.astype(np.float32), seen > 0)
 
 
-def calibrate(values: np.ndarray, estimate: Estimate) -> float:
-    """The factor on the variance with which 90% intervals hold their share of the values."""
+def calibrated(ensemble: Ensemble, values: np.ndarray, estimate: Estimate) -> Ensemble:
+    """Scale the variance so that 90% intervals hold their share of the values. `estimate` is uncalibrated."""
     if not estimate.seen.any():
-        return 1.0
-    scores = (np.abs(values - estimate.mean) / np.sqrt(estimate.variance))[estimate.seen]
-    return float(np.quantile(scores, _COVERED) / _Z90) ** 2
+        return ensemble
+    variance = estimate.variance[estimate.seen]
+    scores = np.abs(values - estimate.mean)[estimate.seen] / np.sqrt(variance)
+    factor = float(np.quantile(scores, _COVERED) / _Z90) ** 2
+    return replace(ensemble, calibration=factor, calibrated_up_to=float(np.quantile(variance, 0.99)))

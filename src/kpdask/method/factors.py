@@ -51,6 +51,8 @@ class Factors:
     noise: np.ndarray | None = None
     row_prior: Mixture | None = None
     column_prior: Mixture | None = None
+    empty_row_gain: float = 1.0
+    """How much of the average row an empty row gets: little, if chance could explain that average."""
 
     @property
     def rank(self) -> int:
@@ -91,4 +93,5 @@ class Factors:
         # All empty rows have the same answer, so one stands for them.
         padded = replace(occupied, starts=np.append(0, occupied.starts))
         solved = solve_rows(padded, table, self.prior, energy)
+        solved[0, : self.rank] *= self.empty_row_gain
         return solved[np.cumsum(counts > 0) * (counts > 0)]

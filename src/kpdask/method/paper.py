@@ -14,7 +14,7 @@ from kpdask.errors import OptionError
 from kpdask.geometry.configuration import Configuration, format_shape
 from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.folds import FoldRule
-from kpdask.method.ensemble import Ensemble, Member, calibrate
+from kpdask.method.ensemble import Ensemble, Member, calibrated
 from kpdask.method.least_squares import CONVERGED, LeastSquares
 from kpdask.method.outcome import Outcome, Trial
 from kpdask.method.passes import empty_lines, store_rows
@@ -108,7 +108,7 @@ class _Paper:
                 error = held.error(combined.mean)
                 trials.append(Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error))
                 if leading == (terms or leading) and (best is None or error < best[0] * (1 - margin) - 1e-12):
-                    best = (error, rank, replace(ensemble, calibration=calibrate(held.values, combined)))
+                    best = (error, rank, calibrated(ensemble, held.values, combined))
             assert best is not None
             if best[1] < rank:
                 break

@@ -151,14 +151,22 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     column_prior = _gaussian(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
     row_prior = row_prior.rotated(for_rows)
     row_prior = replace(row_prior, covariance=_definite(row_prior.covariance, np.ones(len(centre))))
-    return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior), change
+    gain = _empty_row_gain(row_prior, np.diag(spread), tallies[:, layout.count].sum() / repeats)
+    return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior, gain), change
 
 
 def _gaussian(mean: np.ndarray, covariance: np.ndarray, count: float) -> Mixture:
-    """The mean is what an empty row gets, so it is shrunk by as much as chance could account for."""
+    """A prior whose mean is shrunk by as much as chance could account for."""
     evidence = count * mean @ np.linalg.solve(covariance, mean)
     excess = mean * min(1.0, len(mean) / (evidence + 1e-300))
     return Mixture.single(mean - excess, covariance + np.outer(excess, excess))
+
+
+def _empty_row_gain(prior: Mixture, strength: np.ndarray, rows: float) -> float:
+    """James-Stein shrinkage of the average row. In the canonical basis, each component's mean square is one."""
+    pattern = float(strength @ (prior.share @ prior.mean) ** 2)
+    chance = max(0.0, float(strength.sum()) - pattern) / rows
+    return 1 - 2 * chance / pattern if pattern > 2 * chance else 0.0
 
 
 def _definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:

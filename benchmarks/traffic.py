@@ -34,10 +34,10 @@ COLUMNS = (
 totals: dict[str, Counter[str]] = defaultdict(Counter)
 
 
-def _received() -> int:
+def _transferred() -> int:
     client = current_client()
     assert client is not None
-    return sum(client.run(lambda dask_worker: dask_worker.transfer_incoming_bytes_total).values())
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance
     graph = {key: value for task in tasks for key, value in task.dask.items()}
     files = set(work_dir.glob("*/shared.*/*")) - seen
     seen |= files
-    before, start = _received(), time.perf_counter()
+    before, start = _transferred(), time.perf_counter()
     results = running.compute(tasks, advance)
     seconds = time.perf_counter() - start
     shared = sum(path.stat().st_size for path in files)
@@ -63,7 +63,7 @@ def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance
         1,
         len(graph),
         len(cloudpickle.dumps(graph)) / 1e3,
-        (_received() - before) / 1e6,
+        (_transferred() - before) / 1e6,
         shared / 1e6,
         len(pickle.dumps(results)) / 1e6,
         seconds,

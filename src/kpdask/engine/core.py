@@ -23,7 +23,7 @@ U = TypeVar("U")
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
 # Beyond this, a task takes several items, so that the scheduler is never what limits a pass.
-_MOST_TASKS = 16384
+_MOST_TASKS = 4096
 
 
 @dataclass(frozen=True)

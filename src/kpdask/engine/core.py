@@ -22,8 +22,8 @@ U = TypeVar("U")
 
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
-# Beyond this, a task takes several items, so that the scheduler is never what limits a pass.
-_MOST_TASKS = 4096
+# A task costs the scheduler milliseconds, so in a long pass each takes several items.
+_ITEMS_PER_TASK, _FEWEST_TASKS, _MOST_TASKS = 6, 48, 4096
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Engine:
 
     def each(self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any) -> list[T]:
         """function(*fixed, shared, item) for every item. `shared` may be large; it goes by reference."""
-        size = -(-len(items) // _MOST_TASKS) or 1
+        size = max(1, min(_ITEMS_PER_TASK, len(items) // _FEWEST_TASKS), -(-len(items) // _MOST_TASKS))
         with self.sharing() as share:
             reference: list[Shared[Any]] = []
 

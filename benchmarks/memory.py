@@ -10,7 +10,7 @@ from pathlib import Path
 from inputs import Landscape, Product
 from measuring import complete, header, result_of, row
 
-from kpdask.geometry.configuration import format_shape
+from kpdask.basics import format_shape
 
 
 def cluster(limit: str) -> str:

@@ -14,7 +14,8 @@ from inputs import Product
 from measuring import Run, complete, header, result_of, row
 
 import kpdask
-from kpdask.geometry.configuration import Configuration, format_shape
+from kpdask.basics import format_shape
+from kpdask.geometry.configuration import Configuration
 
 LIMITS = ("--workers", "2", "--memory-limit", "1GB")
 DENSE = {

@@ -6,6 +6,7 @@ Matrices this small are normally scored whole, so here racing is made to start o
 """
 
 import sys
+from dataclasses import replace
 from itertools import product
 
 import dask
@@ -17,7 +18,8 @@ from kpdask.api.workspace import stage, temporary_engine
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.method.selection import candidates_for, rank_candidates
+from kpdask.method.effort import Effort
+from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.settings import Settings
 
 SNRS = (0.1, 0.2, 0.3, 0.4, 0.6, 1.0, 2.0)
@@ -39,7 +41,8 @@ def agrees(case: tuple[str, float, int]) -> bool:
         array = draw(snr, seed, (0.1, 0.2)[seed % 2], (0.3, 0.4, 0.5)[seed % 3])
         cells, _ = stage(engine, open_source(array, ReadOptions()))
         candidates, observed = candidates_for(array.shape, settings), cells.staged.observed
-        raced, exact = (rank_candidates(engine, cells, settings, candidates, 1, n) for n in (observed // 6, observed))
+        both = (replace(settings, effort=Effort(criterion_cells=n)) for n in (observed // 6, observed))
+        raced, exact = (rank_candidates(engine, cells, each, candidates, 1) for each in both)
     return raced[0].configuration == exact[0].configuration
 
 

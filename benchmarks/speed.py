@@ -22,15 +22,16 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
 from kpdask.api.workspace import stage, temporary_engine
-from kpdask.engine.iteration import Job, iterate
-from kpdask.geometry.configuration import Configuration, format_shape
+from kpdask.basics import format_shape
+from kpdask.engine.solvers import Job, iterate
+from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.method.factors import Factors
-from kpdask.method.least_squares import LeastSquares
-from kpdask.method.selection import candidates_for
+from kpdask.method.model.kronecker.factors import Factors
+from kpdask.method.paper.algorithm1 import LeastSquares
+from kpdask.method.paper.criterion import candidates_for
 from kpdask.method.settings import Settings
 
 BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]

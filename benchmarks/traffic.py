@@ -19,7 +19,8 @@ from inputs import STANDARD
 from measuring import header, result_of, row
 
 import kpdask
-from kpdask.engine import core, iteration, running
+from kpdask.cli.console import running
+from kpdask.engine import core, scheduler, solvers
 from kpdask.engine.cluster import cluster_for, current_client
 
 COLUMNS = (
@@ -56,7 +57,7 @@ def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance
     files = set(work_dir.glob("*/shared.*/*")) - seen
     seen |= files
     before, start = _transferred(), time.perf_counter()
-    results = running.compute(tasks, advance)
+    results = scheduler.compute(tasks, advance)
     seconds = time.perf_counter() - start
     shared = sum(path.stat().st_size for path in files)
     figures = (
@@ -76,10 +77,10 @@ def main(folder: Path) -> None:
     source, work_dir, seen = STANDARD.write(folder), folder / "traffic-work", set[Path]()
     patches = {"progress": _title, "compute": lambda *arguments: _measured(work_dir, seen, *arguments)}
     with cluster_for(2, None, None):
-        with mock.patch.multiple(core, **patches), mock.patch.multiple(iteration, **patches):
+        with mock.patch.multiple(core, **patches), mock.patch.multiple(solvers, **patches):
             kpdask.complete(source, result_of(source), overwrite=True, work_dir=work_dir)
         start = time.perf_counter()
-        running.compute([running.task(abs, number) for number in range(2000)], abs)
+        scheduler.compute([running.task(abs, number) for number in range(2000)], abs)
         per_task = (time.perf_counter() - start) / 2000
     header("pass", *COLUMNS)
     for title, sums in totals.items():

@@ -3,11 +3,21 @@
 import os
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pytest
+from hypothesis import HealthCheck, settings
+
+from kpdask.api.workspace import stage, temporary_engine
+from kpdask.geometry.plan import Budget
+from kpdask.io.opening import open_source
+from kpdask.io.options import ReadOptions
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
 
 
 @dataclass(frozen=True)
@@ -45,3 +55,15 @@ def public_data() -> Path:
     if not os.environ.get("KPDASK_DATA"):
         pytest.skip("KPDASK_DATA is not set")
     return Path(os.environ["KPDASK_DATA"])
+
+
+@pytest.fixture(scope="session")
+def staged():
+    """Stage an array in pieces of a chosen size, which the public API leaves to the memory plan."""
+
+    @contextmanager
+    def staging(array, tile_cells=10**6, panel_cells=10**6):
+        with temporary_engine((), Budget(tile_cells, panel_cells, 10**8, 10**8), None) as engine:
+            yield engine, stage(engine, open_source(array, ReadOptions()))[0]
+
+    return staging

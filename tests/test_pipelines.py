@@ -20,7 +20,7 @@ import xarray as xr
 
 import kpdask
 
-pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")]
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
 QUICK = ["--options", json.dumps({"method": "paper", "block": [8, 8], "rank": 1, "folds": 2})]

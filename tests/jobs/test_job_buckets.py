@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import kpdask
 from kpdask.io import retry
 
+pytestmark = pytest.mark.slow
+
 s3fs = pytest.importorskip("s3fs")
 moto = pytest.importorskip("moto.server")
 serving = pytest.importorskip("werkzeug.serving")

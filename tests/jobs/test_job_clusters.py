@@ -6,6 +6,8 @@ from functools import partial
 import pytest
 from job_harness import SEARCHES, STAGES, assert_same_result, least_memory, names_in, succeed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("method", SEARCHES)
 def test_threads_workers_and_a_scheduler_agree(method, small, cluster, uninterrupted):

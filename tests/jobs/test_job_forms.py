@@ -17,7 +17,7 @@ import kpdask
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 # The forms that the readers are tested on, so that a new one is tested here too.
-FORMS = runpy.run_path(str(Path(__file__).parents[1] / "inputs/test_input_forms.py"))
+FORMS = runpy.run_path(str(Path(__file__).parents[1] / "io/test_forms.py"))
 OPTIONS = {"method": "paper", "block": (1, 10), "rank": 1, "folds": 2}
 FLAGS = ("--block", "1x10", "--rank", 1, "--terms", 1)
 

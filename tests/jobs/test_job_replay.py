@@ -9,6 +9,8 @@ from job_harness import SEARCHES, assert_same_result, succeed
 import kpdask
 from kpdask.engine import journal
 
+pytestmark = pytest.mark.slow
+
 
 class CrashError(Exception):
     pass

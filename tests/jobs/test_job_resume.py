@@ -21,6 +21,8 @@ from job_harness import (
     write_times,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def finished_work(job):
     """When each finished step, and each tile of a finished staging, was written."""

@@ -1,0 +1,56 @@
+"""Fill the gaps in matrices and gridded arrays too large for memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kpdask._version import __version__
+from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, OutputError, ResourceError
+
+if TYPE_CHECKING:
+    from kpdask.api.arrays import open_array
+    from kpdask.api.jobs import complete, fit, select
+    from kpdask.api.model import Model, load_model
+    from kpdask.api.rearrangement import rearrange, unrearrange
+    from kpdask.api.simulation import simulate
+
+__all__ = [
+    "InputError",
+    "KpdaskError",
+    "KpdaskWarning",
+    "Model",
+    "OptionError",
+    "OutputError",
+    "ResourceError",
+    "__version__",
+    "complete",
+    "fit",
+    "load_model",
+    "open_array",
+    "rearrange",
+    "select",
+    "simulate",
+    "unrearrange",
+]
+
+# Imported on first use, so that `kpdask --help` does not wait for dask, xarray and numba.
+_HOMES = {
+    "Model": "model",
+    "complete": "jobs",
+    "fit": "jobs",
+    "load_model": "model",
+    "open_array": "arrays",
+    "rearrange": "rearrangement",
+    "select": "jobs",
+    "simulate": "simulation",
+    "unrearrange": "rearrangement",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kpdask' has no attribute {name!r}")
+    return getattr(import_module(f"kpdask.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,35 @@
+"""Any input as a lazy xarray array."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from kpdask.io.arrays.lazy import as_dask, listed_as_dask
+from kpdask.io.opening import open_source
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Dense
+from kpdask.options import takes
+
+
+@takes(ReadOptions)
+def open_array(source: Any, **keywords: Any) -> xr.DataArray:
+    """Open an input as kpdask reads it: a lazy array of floats, with NaN at gaps and masked cells.
+
+    `source` is a path, URL or pattern, or a NumPy, dask, zarr, scipy.sparse, xarray or pandas object.
+    """
+    opened = open_source(source, ReadOptions(**keywords))
+    labels = opened.labels
+    if isinstance(opened.data, Dense):
+        values = as_dask(opened.data, labels.shape, labels.dtype)
+    else:
+        values = listed_as_dask(opened.data, labels.shape, labels.dtype)
+    if opened.mask is not None:
+        allowed = as_dask(Dense(tuple(map(int, values.chunksize)), opened.mask.piece), labels.shape, np.dtype(bool))
+        values = da.where(allowed, values, labels.dtype.type(np.nan))
+    coords = {name: each.variable for name, each in labels.coords.coords.items() if set(each.dims) <= set(labels.dims)}
+    array = xr.DataArray(values, coords, labels.dims, labels.name, labels.attrs)
+    if len(opened.paths) == 1:
+        array.encoding["source"] = opened.paths[0]
+    return array

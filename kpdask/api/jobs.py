@@ -1,0 +1,179 @@
+"""select, fit and complete."""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from kpdask.api.checks import checked_settings
+from kpdask.api.model import Model
+from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions, checked_clip
+from kpdask.api.plan import check_space, describe_plan, plan_job
+from kpdask.api.results import Fitted, as_dataset, write_result
+from kpdask.api.summary import found_nothing, selection_table, summarise, summarise_fit, validation_table
+from kpdask.api.workspace import (
+    has_checkpoints,
+    job_folder,
+    refuse_if_changed,
+    resumable_engine,
+    stage,
+    temporary_engine,
+)
+from kpdask.basics import PathLike
+from kpdask.engine.core import Engine
+from kpdask.engine.journal import Journal
+from kpdask.engine.progress import log
+from kpdask.errors import OptionError, warn
+from kpdask.io.opening import open_source
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Source
+from kpdask.io.store import check_output, claim_output, is_result, open_result
+from kpdask.method.auto.fit import fit_auto
+from kpdask.method.model.fill import Finish
+from kpdask.method.paper.criterion import candidates_for, rank_candidates
+from kpdask.method.paper.fit import fit_paper
+from kpdask.method.settings import PAPER, Settings
+from kpdask.options import declared, takes, takes_with_output
+
+
+@takes(SelectOptions)
+def select(source: Any, **keywords: Any) -> xr.Dataset:
+    """Rank the configurations: the `grid`, `block` and `score` of the best `top`, along `candidate`.
+
+    `source` is as for `open_array`. Keywords that shape only a fit are checked, and have no other effect.
+    """
+    options = SelectOptions(**keywords)
+    job = _Job.of(source, options)
+    shape, settings = job.source.labels.shape, job.settings
+    with temporary_engine(job.source.paths, plan_job(job.source, settings, 0).budget, options.work_dir) as engine:
+        cells, _ = stage(engine, job.source)
+        candidates = candidates_for(shape, settings)
+        log.info("Ranking %d configurations", len(candidates))
+        ranked = rank_candidates(engine, cells, settings, candidates, options.top)
+    return selection_table(ranked, len(shape), settings.criterion)
+
+
+@takes(FitOptions)
+def fit(source: Any, **keywords: Any) -> Model:
+    """Select, fit and validate, and return the model. Its scratch data lasts as long as it does.
+
+    `source` is as for `open_array`. `block` is one shape or a list of them.
+    """
+    options = FitOptions(**keywords)
+    job = _Job.of(source, options)
+    with temporary_engine(job.source.paths, plan_job(job.source, job.settings, 0).budget, options.work_dir) as engine:
+        return Model(job.fit(engine), work_dir=options.work_dir)
+
+
+@takes_with_output(CompleteOptions)
+def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
+    """Fill the gaps in `source`, and write the zarr store `output` if one is named.
+
+    Returns NAME, NAME_flag and, with `std`, NAME_std, lazy where large, with the held-out error among the
+    attributes. `source` is as for `open_array`.
+    """
+    options = CompleteOptions(**keywords)
+    job = _Job.of(source, options)
+    plan = plan_job(job.source, job.settings, job.field_count)
+    paths, storage = job.source.paths, options.storage_options
+    if output is None:
+        if options.model_only or options.resume:
+            raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
+        with temporary_engine(paths, plan.budget, options.work_dir) as engine:
+            return as_dataset(job.fit(engine), job.finish, plan.budget.tile_cells)
+
+    room = check_output(output, **job.guards)
+    folder = job_folder(room.work_dir, options.work_dir)
+    going_on = options.resume and (has_checkpoints(folder) or (not options.overwrite and is_result(output, storage)))
+    if not going_on:
+        check_space(plan, job.source, folder, room.free_bytes)
+    fingerprint = job.source.fingerprint()
+    identity = {"input": fingerprint, "options": job.record}
+    guards: dict[str, Any] = job.guards | {"resume": going_on}
+    with claim_output(output, **guards) as draft:
+        if draft.finished is not None:
+            earlier = summarise(draft.finished.attrs)
+            way_out = "The output is a finished result: add --overwrite to replace it."
+            refuse_if_changed({"input": earlier.get("input"), "options": earlier["options"]}, identity, way_out)
+            log.info("The result is already finished")
+            for concern in earlier["warnings"]:
+                warn(concern)
+            shutil.rmtree(folder, ignore_errors=True)
+            return draft.finished.dataset()
+        with resumable_engine(folder, paths, plan.budget, identity, going_on) as engine:
+            fitted = job.fit(engine, fingerprint)
+            fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
+            # These checkpoints speak of chunks in the draft, so they last no longer than it does.
+            if draft.is_fresh:
+                engine.scratch.remove("written")
+            writing = replace(engine, journal=Journal(folder / "written"))
+            write_result(writing, draft, fitted, None if options.model_only else job.finish)
+    return open_result(output, storage).dataset()
+
+
+def plan_completion(source: Any, output: PathLike, **keywords: Any) -> dict[str, Any]:
+    """What `complete` would need, after making its refusals. Nothing is written."""
+    job = _Job.of(source, CompleteOptions(**keywords))
+    plan, room = plan_job(job.source, job.settings, job.field_count), check_output(output, **job.guards)
+    folder = job_folder(room.work_dir, job.options.work_dir)
+    check_space(plan, job.source, folder, room.free_bytes)
+    return describe_plan(plan, job.source, folder, room.free_bytes)
+
+
+@dataclass(frozen=True)
+class _Job:
+    source: Source
+    options: CompleteOptions
+    settings: Settings
+
+    @classmethod
+    def of(cls, source: Any, options: FitOptions) -> "_Job":
+        opened = open_source(source, options.part(ReadOptions))
+        return cls(opened, options.part(CompleteOptions), checked_settings(opened.labels.shape, options))
+
+    @property
+    def finish(self) -> Finish:
+        options = self.options
+        return Finish(self.source.labels.dtype.name, options.denoise, options.std, checked_clip(options.clip))
+
+    @property
+    def field_count(self) -> int:
+        return 0 if self.options.model_only else 1 + self.options.std
+
+    @property
+    def guards(self) -> dict[str, Any]:
+        """What decides whether the output may be written."""
+        names = ("overwrite", "resume", "storage_options")
+        return {"inputs": self.source.paths, **{name: getattr(self.options, name) for name in names}}
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        """The options that affect the result, fit for JSON."""
+        record = {
+            each.name: getattr(self.options, each.name) for each, how in declared(self.options) if how.shapes_result
+        }
+        record |= {"block": self.settings.blocks or None, "criterion": self.settings.criterion}
+        record["missing"] = record["missing"] and [str(value) for value in record["missing"]]
+        if (mask := record["mask"]) is not None:
+            record["mask"] = str(mask) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
+        return record
+
+    def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
+        cells, concerns = stage(engine, self.source, fingerprint)
+        method = fit_paper if self.settings.method == PAPER else fit_auto
+        outcome = engine.journal.step(partial(method, engine, cells, self.settings))
+        ensemble, staged = outcome.ensemble, cells.staged
+        summary = summarise_fit(outcome, staged)
+        for concern in outcome.warnings + [summary["verdict"]] * found_nothing(outcome, staged):
+            warn(concern)
+        summary |= {"seed": self.settings.seed, "options": self.record, "notes": self.source.notes}
+        summary["warnings"] = concerns + outcome.warnings
+        tables = {
+            "selection": selection_table(outcome.selection, len(staged.shape), self.settings.criterion),
+            "validation": validation_table(outcome.trials, ensemble),
+        }
+        cells = replace(cells, centre=ensemble.centre, scale=ensemble.scale)
+        return Fitted(cells, ensemble, self.source.labels, summary, tables)

@@ -1,0 +1,71 @@
+"""The options of the output, and the sets of options that each public function takes."""
+
+import math
+from functools import partial
+from typing import Any
+
+from kpdask.basics import PathLike
+from kpdask.errors import OptionError
+from kpdask.io.options import ReadOptions
+from kpdask.method.settings import MethodOptions
+from kpdask.options import Options, option, whole_number
+
+_OUTPUT = "Output"
+RUNNING = "Running"
+
+
+def checked_clip(clip: Any) -> tuple[float, float] | None:
+    """None stands for no bound on that side."""
+    if clip is None:
+        return None
+    try:
+        low, high = (float(open_end if v is None else v) for v, open_end in zip(clip, ("-inf", "inf"), strict=True))
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not (low <= high and low < math.inf and high > -math.inf):
+        raise OptionError(f"--clip needs a low bound and then a high one, as in --clip 0 1, not {clip!r}.")
+    return low, high
+
+
+class WorkOptions(Options):
+    work_dir: PathLike | None = option(
+        RUNNING, "A scratch folder that all workers can see.", "PATH", default=None, shapes_result=False
+    )
+
+
+class OutputOptions(Options):
+    denoise: bool = option(_OUTPUT, "Write the estimate at observed cells too.", default=False, text=bool)
+    std: bool = option(_OUTPUT, "Also write each prediction's standard deviation.", default=False, text=bool)
+    clip: tuple[float | None, float | None] | None = option(
+        _OUTPUT,
+        "Keep estimates within these bounds.",
+        "LOW HIGH",
+        default=None,
+        text=float,
+        words=2,
+        check=lambda _, clip: checked_clip(clip),
+    )
+    overwrite: bool = option(
+        _OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
+    )
+
+
+class FitOptions(WorkOptions, ReadOptions, MethodOptions):
+    pass
+
+
+class SelectOptions(FitOptions):
+    top: int = option(_OUTPUT, "How many to list.", "K", default=10, text=int, check=partial(whole_number, least=1))
+
+
+class ApplyOptions(WorkOptions, ReadOptions, OutputOptions):
+    """For a model that is fitted already."""
+
+
+class CompleteOptions(FitOptions, OutputOptions):
+    model_only: bool = option(
+        _OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
+    )
+    resume: bool = option(
+        _OUTPUT, "Go on from the last checkpoint, if there is one.", default=False, text=bool, shapes_result=False
+    )

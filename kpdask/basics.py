@@ -1,0 +1,34 @@
+"""The types and shape helpers that every layer uses."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+
+PathLike = str | os.PathLike[str]
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+def format_shape(shape: Sequence[int], spaced: bool = False) -> str:
+    """As flags take it, 1000x20, or `spaced` for reading: 1,000 x 20."""
+    return " x ".join(f"{length:,}" for length in shape) if spaced else "x".join(map(str, shape))
+
+
+def box_shape(box: Box) -> Shape:
+    return tuple(span.stop - span.start for span in box)
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
+def split(box: Box, chunks: Sequence[int]) -> Iterator[Box]:
+    """The parts into which a regular grid of chunks cuts `box`, in C order."""
+    cuts = (
+        [
+            slice(max(start, side.start), min(start + size, side.stop))
+            for start in range(side.start - side.start % size, side.stop, size)
+        ]
+        for side, size in zip(box, chunks, strict=True)
+    )
+    return itertools.product(*cuts)

@@ -1,0 +1,88 @@
+"""The commands that look into an input or a result: info, predict and report."""
+
+import sys
+from typing import Any
+
+import click
+
+import kpdask
+from kpdask.cli.console import log, running, show
+from kpdask.cli.flags import GroupedCommand, MessageOptions, PrintOptions, flags
+from kpdask.io.options import ReadOptions, StorageOptions, TextOptions
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("path")
+@flags(PrintOptions, ReadOptions)
+def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
+    """Describe an input and its gaps, or a result."""
+    with running(quiet):
+        from kpdask.io.store import is_result, is_unfinished, open_result
+
+        where = path, read["storage_options"]
+        if (read["var"] is None and is_result(*where)) or is_unfinished(*where):
+            from kpdask.api.summary import summarise
+
+            result = open_result(*where)
+            contents = {
+                "dims": dict(zip(result.labels.dims, result.labels.shape, strict=True)),
+                "variables": sorted(str(name) for name in result.dataset() if name not in result.labels.coords),
+                "coordinates": list(result.labels.coords.variables),
+                "subgroups": result.subgroups(),
+            }
+            show({**summarise(result.attrs), "contents": contents}, as_json, _format_result)
+        else:
+            from kpdask.io.description import describe_source, format_description
+            from kpdask.io.opening import open_source
+
+            show(describe_source(open_source(path, ReadOptions(**read))), as_json, format_description)
+
+
+def _format_result(summary: dict[str, Any]) -> str:
+    from kpdask.api.summary import format_summary
+
+    contents = summary["contents"]
+    listed = {
+        "Dimensions": [f"{dim} ({size})" for dim, size in contents["dims"].items()],
+        "Variables": contents["variables"] or ["none: only the model was saved; use `kpdask predict`"],
+        "Coordinates": contents["coordinates"],
+        "Subgroups": contents["subgroups"],
+    }
+    lines = [f"{title}: {', '.join(items)}" for title, items in listed.items() if items]
+    return "\n".join([format_summary(summary), *lines])
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("result")
+@click.argument("points")
+@click.option("--std", is_flag=True, help="Also print each prediction's standard deviation.")
+@flags(MessageOptions, TextOptions)
+def predict(result: str, points: str, std: bool, quiet: bool, **read: Any) -> None:
+    """Print RESULT's estimates at listed cells, as CSV.
+
+    POINTS is a table with one column of indices or labels for each axis.
+    """
+    with running(quiet):
+        from kpdask.io.store import open_result
+        from kpdask.io.tables.points import read_points, write_predictions
+
+        labels = open_result(result, read["storage_options"]).labels
+        frame, indices = read_points(points, labels, ReadOptions(**read))
+        model = kpdask.load_model(result, storage_options=read["storage_options"])
+        predicted = model.predict(indices.T, std=std)
+        columns = {str(name): variable.values for name, variable in predicted.data_vars.items()}
+        write_predictions(frame, columns, sys.stdout)
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("result")
+@click.argument("page", metavar="PAGE.html")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier page.")
+@flags(MessageOptions, StorageOptions)
+def report(result: str, page: str, quiet: bool, **keywords: Any) -> None:
+    """Write one page of pictures and diagnostics for RESULT."""
+    with running(quiet):
+        from kpdask.api.report import write_report
+
+        write_report(result, page, **keywords)
+        log.info("Wrote %r.", page)

@@ -1,0 +1,193 @@
+"""Read staged cells: by tile, as rows of a rearranged matrix, or as a dense box."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from kpdask.basics import Box, Shape, box_shape
+from kpdask.engine.scratch import Shelf
+from kpdask.geometry.configuration import Configuration
+from kpdask.geometry.panels import Picks, RowSet, strides_of
+from kpdask.geometry.tiling import Tiling, box_indices
+from kpdask.kernels.rows import Rows
+from kpdask.kernels.tiles import AxisMap, Route, Tile, cell_indices, copy_cells, paste_cells, route
+
+STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
+
+_BATCH_CELLS = 1 << 18
+_NO_FOLDS = np.frombuffer(b"", np.uint8)
+
+
+@dataclass(frozen=True)
+class Staged:
+    """What staging found."""
+
+    tiling: Tiling
+    observed: int
+    masked: int
+    """Cells that the mask leaves out."""
+    repeats: int
+    """Listed cells that were averaged into an earlier one."""
+    density: float
+    """The observed share of the fullest tile, which bounds what a panel can hold."""
+    mean: float
+    deviation: float
+    low: float
+    high: float
+
+    @property
+    def shape(self) -> Shape:
+        return self.tiling.shape
+
+    @property
+    def rate(self) -> float:
+        return self.observed / (prod(self.shape) - self.masked)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The observed cells, with one column of values: the data, read as (value - centre) / scale, or a residual."""
+
+    shelf: Shelf
+    staged: Staged
+    centre: float = 0.0
+    scale: float = 1.0
+    column: str = VALUES
+
+    def using(self, column: str) -> "Cells":
+        return self if column == self.column else replace(self, column=column, centre=0.0, scale=1.0)
+
+    def tile(self, number: int) -> Tile:
+        return Tile(*(self.shelf.get(name, number) for name in (STARTS, PLACES, self.column)))
+
+    def listed(self, number: int) -> Iterator[tuple[Picks, np.ndarray]]:
+        """The global indices and scaled values of a tile's cells, in batches: at least one, which may be empty."""
+        box, tile = self.staged.tiling.box(number), self.tile(number)
+        for first in range(0, max(1, len(tile.values)), _BATCH_CELLS):
+            batch = slice(first, min(first + _BATCH_CELLS, len(tile.values)))
+            local = cell_indices(tile, box_shape(box), batch)
+            indices = tuple(index + span.start for index, span in zip(local, box, strict=True))
+            yield indices, (tile.values[batch].astype(np.float64) - self.centre) / self.scale
+
+    def within(self, picks: Picks, with_folds: bool = False) -> tuple[Picks, Rows]:
+        """The cells in the Cartesian product of `picks`: their global indices, and their values and folds."""
+        wanted = self._lines(picks)
+        rows = self.rows(wanted, with_folds)
+        line = np.unravel_index(rows.row_of_cells(), wanted.shape)
+        return tuple(pick[at] for pick, at in zip(picks, (*line[:-1], rows.columns), strict=True)), rows
+
+    def count_within(self, picks: Picks) -> int:
+        wanted = self._lines(picks)
+        return int(self._starts(wanted, list(self._routes(wanted)))[-1])
+
+    def rows(self, wanted: RowSet, with_folds: bool = False) -> Rows:
+        """Copy the cells of the wanted rows out of the tiles where they lie."""
+        routes = list(self._routes(wanted))
+        starts = self._starts(wanted, routes)
+        rows = _empty_rows(int(starts[-1]), with_folds)
+        if starts[-1]:
+            self._copy(routes, starts.copy(), rows)
+        rows.starts = starts.view(np.int64)
+        return rows
+
+    def paste(self, box: Box, flags: np.ndarray, values: np.ndarray | None, zeros: np.ndarray | None) -> None:
+        """At the box's observed cells, clear the flat `flags` and `zeros`, and set `values` to the data as read."""
+        for number, inside, within in self._overlaps(box):
+            tile, extents, maps = self.tile(number), box_shape(self.staged.tiling.box(number)), []
+            for axis, stride in enumerate(strides_of(box_shape(box))):
+                target = np.arange(within[axis].start, within[axis].stop) * stride
+                maps.append(AxisMap(extents[axis], np.arange(inside[axis].start, inside[axis].stop), target, target))
+            unwanted = np.empty(0, tile.values.dtype)
+            paste_cells(tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros)))
+
+    def allowed(self, box: Box) -> np.ndarray:
+        """True where the mask lets cells be fitted and filled."""
+        out = np.ones(box_shape(box), bool)
+        if self.staged.masked:
+            for number, inside, within in self._overlaps(box):
+                out[within] = self._tile_mask(number)[inside]
+        return out
+
+    def allowed_at(self, indices: Picks) -> np.ndarray:
+        out = np.ones(len(indices[0]), bool)
+        if self.staged.masked:
+            tiling = self.staged.tiling
+            numbers = tiling.number_of(indices)
+            for number in np.unique(numbers):
+                here = numbers == number
+                local = tuple(index[here] % t for index, t in zip(indices, tiling.tile, strict=True))
+                out[here] = self._tile_mask(int(number))[local]
+        return out
+
+    def _lines(self, picks: Picks) -> RowSet:
+        """The picked cells, with one row for each line along the last axis."""
+        shape, every = self.staged.shape, np.zeros(1, np.int64)
+        lines = Configuration(shape, (*[1] * (len(shape) - 1), shape[-1]), (0,) * len(shape), True)
+        return RowSet(lines, (*picks[:-1], every), (*[every] * (len(shape) - 1), picks[-1]))
+
+    def _starts(self, wanted: RowSet, routes: list[tuple[int, Route]]) -> np.ndarray:
+        counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
+        self._copy(routes, counts[1:], _empty_rows(0, False))
+        return np.cumsum(counts)
+
+    def _tile_mask(self, number: int) -> np.ndarray:
+        shape = box_shape(self.staged.tiling.box(number))
+        return np.unpackbits(self.shelf.get(MASK, number), count=prod(shape)).view(bool).reshape(shape)
+
+    def _overlaps(self, box: Box) -> Iterator[tuple[int, Box, Box]]:
+        """Each tile that meets the box, and their common part as seen from the tile and from the box."""
+        for number in self.staged.tiling.touching(box_indices(box)):
+            tile = self.staged.tiling.box(number)
+            common = [(max(t.start, b.start), min(t.stop, b.stop)) for t, b in zip(tile, box, strict=True)]
+            inside, within = (
+                tuple(
+                    slice(low - span.start, high - span.start) for (low, high), span in zip(common, frame, strict=True)
+                )
+                for frame in (tile, box)
+            )
+            yield number, inside, within
+
+    def _routes(self, wanted: RowSet) -> Iterator[tuple[int, Route]]:
+        tiling = self.staged.tiling
+        axes = [list(_axis_maps(tiling, wanted, axis)) for axis in range(len(tiling.shape))]
+        for choice in product(*axes):
+            position, maps = zip(*choice, strict=True)
+            yield tiling.number(position), route(maps)
+
+    def _copy(self, routes: list[tuple[int, Route]], cursor: np.ndarray, out: Rows) -> None:
+        for number, path in routes:
+            folds = self.shelf.get(FOLDS, number) if len(out.folds) else _NO_FOLDS
+            tile = self.tile(number)
+            copy_cells(tile, folds, path, self.centre, self.scale, cursor, out.columns, out.values, out.folds)
+
+
+def _empty_rows(size: int, with_folds: bool) -> Rows:
+    arrays = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size * with_folds, np.uint8)
+    return Rows(np.zeros(1, np.int64), *arrays)
+
+
+def _axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:
+    """The tiles along one axis that hold wanted cells, each with its map."""
+    configuration = wanted.configuration
+    side, offset, extent = configuration.block[axis], configuration.offset[axis], tiling.tile[axis]
+    order = 1 if configuration.rows_are_blocks else -1
+    blocks, positions = wanted.on_axis(axis)[::order]
+    block_stride, position_stride = (strides_of(wanted.shape)[axis], strides_of(wanted.column_shape)[axis])[::order]
+    origins = blocks * side - offset
+    first, last = max(0, int(origins[0])), min(tiling.shape[axis], int(origins[-1]) + side) - 1
+    for number in range(first // extent, last // extent + 1):
+        span = tiling.span(axis, number)
+        near = np.arange(*np.searchsorted(origins, (span.start - side + 1, span.stop)))
+        # For each block that meets the tile, the stretch of the picked positions that falls inside it.
+        low, high = (np.searchsorted(positions, edge - origins[near]) for edge in (span.start, span.stop))
+        if total := int((counts := high - low).sum()):
+            block = np.repeat(near, counts)
+            position = np.arange(total) + np.repeat(high - np.cumsum(counts), counts)
+            local = origins[block] + positions[position] - span.start
+            yield (
+                number,
+                AxisMap(span.stop - span.start, local, *(block * block_stride, position * position_stride)[::order]),
+            )

@@ -1,0 +1,100 @@
+"""Shelves in front of other shelves: one keeps recent pieces at hand, and one checks those from a store."""
+
+import math
+import os
+import threading
+import time
+import uuid
+import weakref
+from collections import OrderedDict
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from kpdask.basics import box_shape
+from kpdask.engine.cells import PLACES, STARTS, VALUES
+from kpdask.engine.scratch import Shelf
+from kpdask.errors import InputError
+from kpdask.geometry.tiling import Tiling
+
+# Each mapped piece holds a file descriptor, of which a process may have as few as 256.
+_MOST_PIECES = min(2000, max(128, os.sysconf("SC_OPEN_MAX") // 2)) if hasattr(os, "sysconf") else 128
+_LINGER_SECONDS = 10
+
+
+class CachedShelf:
+    """Mapping a file anew costs more than reading a sample from it, and a store is slower still."""
+
+    def __init__(self, shelf: Shelf, most_bytes: int, token: str | None = None) -> None:
+        self.token = token or uuid.uuid4().hex
+        self._shelf, self._most_bytes = shelf, most_bytes
+        self._pieces: OrderedDict[tuple[str, int], np.ndarray] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+        self.kept_until = -math.inf
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        key = name, number
+        with self._lock:
+            if key in self._pieces:
+                self._pieces.move_to_end(key)
+                return self._pieces[key]
+        # What is dropped is unmapped on return, outside the lock.
+        piece, dropped = self._shelf.get(name, number), []
+        with self._lock:
+            if key not in self._pieces:
+                self._pieces[key] = piece
+                self._bytes += piece.nbytes
+            while self._bytes > self._most_bytes or len(self._pieces) > _MOST_PIECES:
+                dropped.append(self._pieces.popitem(last=False)[1])
+                self._bytes -= dropped[-1].nbytes
+        return piece
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _on_this_worker, (self._shelf, self._most_bytes, self.token)
+
+
+_arrived: weakref.WeakValueDictionary[str, CachedShelf] = weakref.WeakValueDictionary()
+
+
+def _on_this_worker(shelf: Shelf, most_bytes: int, token: str) -> CachedShelf:
+    """Tasks share one cache in each process. A timer keeps it between them, but not long after the job."""
+    cache = _arrived.setdefault(token, CachedShelf(shelf, most_bytes, token))
+    if time.monotonic() > cache.kept_until - _LINGER_SECONDS / 2:
+        cache.kept_until = time.monotonic() + _LINGER_SECONDS
+        timer = threading.Timer(_LINGER_SECONDS, id, [cache])
+        timer.daemon = True
+        timer.start()
+    return cache
+
+
+class CheckedShelf:
+    """The kernels do not check their indices, so those that come from a store are checked here."""
+
+    def __init__(self, shelf: Shelf, tiling: Tiling, path: str) -> None:
+        self._shelf, self._tiling, self._path = shelf, tiling, path
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        piece = self._shelf.get(name, number)
+        if not self._is_sound(name, number, piece):
+            raise InputError(f"The model in {self._path!r} is damaged: piece {number} of {name!r}. Fit it again.")
+        return piece
+
+    def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
+        if name not in (STARTS, PLACES) and not name.endswith(VALUES):
+            return True
+        *leading, width = box_shape(self._tiling.box(number))
+        if name == STARTS:
+            return (
+                piece.dtype == np.uint32 and len(piece) == prod(leading) + 1 and bool((piece[1:] >= piece[:-1]).all())
+            )
+        if len(piece) != self.get(STARTS, number)[-1]:
+            return False
+        if name != PLACES:
+            return True
+        falls = np.flatnonzero(piece[1:] <= piece[:-1]) + 1
+        return (
+            piece.dtype == np.uint32
+            and piece.max(initial=0) < width
+            and bool(np.isin(falls, self.get(STARTS, number)).all())
+        )

@@ -1,0 +1,153 @@
+"""Run iterative solvers over rows of rearranged matrices.
+
+A solver visits panels of rows, and advances on the sum of what its visits returned. Where all its rows fit in
+one panel, a single task keeps them and loops. Otherwise each step is a pass: a map over panels and a tree sum.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, Protocol, Self
+
+import numpy as np
+from dask.delayed import Delayed
+
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.progress import progress
+from kpdask.engine.scheduler import compute
+from kpdask.engine.scratch import Shared
+from kpdask.geometry.panels import RowSet
+from kpdask.geometry.tiling import Tiling
+from kpdask.graphs import task, tree
+from kpdask.kernels.rows import Rows, stack
+
+Sums = tuple[np.ndarray, ...]
+
+
+class Solver(Protocol):
+    @property
+    def fold(self) -> int:
+        """The fold that it holds out, or 0."""
+
+    @property
+    def done(self) -> bool: ...
+
+    @property
+    def footprint(self) -> int:
+        """About how many bytes its state takes, and its sums."""
+
+    def visit(self, rows: Rows) -> Sums: ...
+
+    def advance(self, sums: Sums) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Job:
+    """Solvers that share the same rows, and so each reading of them."""
+
+    cells: Cells
+    rows: Sequence[RowSet]
+    solvers: Sequence[Any]
+
+
+def panel_tiling(engine: Engine, cells: Cells, rows: RowSet, rank: int = 0) -> Tiling:
+    """Panels that fit the budget, with room for a factor of `rank` for each row."""
+    return rows.tiling(engine.budget.panel_cells / (rank + _cells_per_row(cells, rows)))
+
+
+def _cells_per_row(cells: Cells, rows: RowSet) -> float:
+    # A row also costs a few table entries, however few cells it has.
+    return 4 + cells.staged.density * rows.columns
+
+
+def iterate(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Any]]:
+    """Advance every job's solvers until they are done."""
+    alone = [number for number, job in enumerate(jobs) if _fits_one_task(engine, job)]
+    finished: dict[int, list[Any]] = {}
+    with engine.sharing() as share:
+
+        def make(at: int) -> Delayed:
+            job = jobs[alone[at]]
+            return task(_solve_alone, job.cells, job.rows, share(list(job.solvers)))
+
+        finished.update(zip(alone, engine.in_waves(title, len(alone), make), strict=True))
+    spread = {number: job for number, job in enumerate(jobs) if number not in finished}
+    sizes = [sum(solver.footprint for solver in job.solvers) for job in spread.values()]
+    solved = engine.in_batches(partial(_solve_in_passes, engine, title), list(spread.values()), sizes)
+    finished.update(zip(spread, solved, strict=True))
+    return [finished[number] for number in range(len(jobs))]
+
+
+def _fits_one_task(engine: Engine, job: Job) -> bool:
+    return sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows) <= engine.budget.panel_cells
+
+
+def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Solver]]) -> list[Solver]:
+    solvers = list(shared.get())
+    with_folds = any(solver.fold for solver in solvers)
+    rows = stack([cells.rows(part, with_folds) for part in wanted])
+    for number, solver in enumerate(solvers):
+        while not solver.done:
+            solver = solver.advance(solver.visit(rows))
+        solvers[number] = solver
+    return solvers
+
+
+def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Solver]]:
+    name = engine.journal.fresh_name("solvers")
+    states = engine.journal.recall(name) or [list(job.solvers) for job in jobs]
+    with progress(title, None) as advance:
+        while active := [n for n, solvers in enumerate(states) if not all(solver.done for solver in solvers)]:
+            tasks_each = -(-2 * engine.slots // len(active))
+            with engine.sharing() as share:
+                steps = [_one_pass(engine, jobs[n], share(states[n]), tasks_each) for n in active]
+                for number, solvers in zip(active, compute(steps, advance), strict=True):
+                    states[number] = solvers
+            engine.journal.note(name, states)
+    return states
+
+
+def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
+    """Few tasks with many panels each, since every task's sums must travel."""
+    tilings = [panel_tiling(engine, job.cells, rows) for rows in job.rows]
+    tasks = min(tasks, sum(map(len, tilings)))
+    visits = [task(_visit, job.cells, job.rows, tilings, solvers, first, tasks) for first in range(tasks)]
+    return task(_advance, solvers, after=[tree(_add, visits)])
+
+
+def _visit(
+    cells: Cells,
+    wanted: Sequence[RowSet],
+    tilings: list[Tiling],
+    shared: Shared[list[Solver]],
+    first: int,
+    step: int,
+) -> list[Sums]:
+    """Visit every `step`-th panel from `first` on."""
+    solvers = [solver for solver in shared.get() if not solver.done]
+    with_folds = any(solver.fold for solver in solvers)
+    totals: list[Sums] = []
+    for part, tiling in zip(wanted, tilings, strict=True):
+        for number in range(first, len(tiling), step):
+            rows = cells.rows(part.panel(tiling, number), with_folds)
+            for at, solver in enumerate(solvers):
+                sums = solver.visit(rows)
+                if at == len(totals):
+                    totals.append(sums)
+                    continue
+                for total, addition in zip(totals[at], sums, strict=True):
+                    total += addition
+        first = (first - len(tiling)) % step
+    return totals
+
+
+def _add(*parts: list[Sums]) -> list[Sums]:
+    by_solver = zip(*parts, strict=True)
+    return [tuple(sum(arrays[1:], arrays[0]) for arrays in zip(*sums, strict=True)) for sums in by_solver]
+
+
+def _advance(shared: Shared[list[Solver]], sums: list[Sums]) -> list[Solver]:
+    remaining = iter(sums)
+    return [solver if solver.done else solver.advance(next(remaining)) for solver in shared.get()]

@@ -1,0 +1,121 @@
+"""The memory and disk that a job needs, from shapes alone."""
+
+from dataclasses import dataclass
+from math import isqrt, prod
+
+from kpdask.basics import Shape
+
+# Python with NumPy, numba, dask, xarray and zarr loaded and the kernels compiled.
+PROCESS_BYTES = 340_000_000
+# Above this share of its limit, a `distributed` worker stops taking tasks.
+_USABLE_SHARE = 0.85
+
+_TILE_CELLS, _BYTES_PER_TILE_CELL = 2_500_000, 110
+_PANEL_CELLS, _BYTES_PER_PANEL_CELL = 4_000_000, 28
+_FEWEST_CELLS = 50_000
+# A task holds the solver, its table, the sums of one panel and of all so far, and the update's temporaries.
+_FACTOR_COPIES = 8
+_DRIVER_FACTOR_COPIES = 4
+_MOST_FACTOR_BYTES, _MOST_CACHE_BYTES = 256_000_000, 400_000_000
+_KRYLOV_BYTES_PER_COLUMN = 160
+_VALIDATION_BYTES_PER_CELL, _MOST_VALIDATION_CELLS = 120, 1_000_000
+_HIGHEST_AUTOMATIC_RANK = 80
+_MOST_RESIDUALS = 12
+
+
+def table_bytes(columns: int, rank: int) -> int:
+    """An upper bound on the packed normal equations of a short side."""
+    return 8 * columns * (rank * (rank + 3) // 2 + 16)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The sizes of the pieces of work."""
+
+    tile_cells: int
+    """Cells in a staged tile or an output chunk."""
+    panel_cells: int
+    """Observed cells that a task holds as rows at one time."""
+    factor_bytes: int
+    """Short-side factors that are in play at one time."""
+    cache_bytes: int
+    """Staged data that a process keeps mapped."""
+
+    def highest_rank(self, columns: int) -> int:
+        rank = 1
+        while rank < columns and table_bytes(columns, rank + 1) <= self.factor_bytes:
+            rank += 1
+        return rank
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What is known of a job before any cell is read."""
+
+    shape: Shape
+    itemsize: int
+    listed: int | None
+    """The number of cells, for an input that lists them."""
+    chunk_cells: int
+    """The most cells that must be decoded at once."""
+    short_side: int | None
+    """The longest short side, where the blocks are given."""
+    rank: int | None
+    fields: int
+    """Arrays of floats to write: none for a model alone, two with the standard deviation."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    budget: Budget
+    worker_bytes: int
+    driver_bytes: int
+    least_worker_bytes: int
+    """The smallest memory limit under which the job can run."""
+    staged_bytes: int
+    """At most: if every cell were observed."""
+    scratch_bytes: int
+    """With the residuals that are written while hybrids are tried."""
+    output_bytes: int
+    """Before compression."""
+
+
+def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int, embedded: bool) -> Plan:
+    """With `embedded`, the driver is also the only worker."""
+    cells = prod(demand.shape)
+    observed = cells if demand.listed is None else demand.listed
+    side = demand.short_side or isqrt(cells) + 1
+    validation = _VALIDATION_BYTES_PER_CELL * min(observed, _MOST_VALIDATION_CELLS)
+    fixed = PROCESS_BYTES + validation * embedded
+    copies = _FACTOR_COPIES + _DRIVER_FACTOR_COPIES * embedded / threads
+    cache_bytes = int(min(_MOST_CACHE_BYTES, max(0, worker_limit * _USABLE_SHARE - fixed) / 6))
+    room = max(0, (worker_limit * _USABLE_SHARE - fixed - cache_bytes) / threads)
+
+    least_factors = max(table_bytes(side, demand.rank or 1), _KRYLOV_BYTES_PER_COLUMN * side)
+    least_panel = max(_FEWEST_CELLS, min(side, observed))
+    decoding = demand.chunk_cells * 3 * demand.itemsize
+    panel_cells = int(max(least_panel, min(_PANEL_CELLS, room / 4 / _BYTES_PER_PANEL_CELL)))
+    spare = (room - panel_cells * _BYTES_PER_PANEL_CELL) / copies
+    driver_spare = (driver_limit - PROCESS_BYTES - validation) / _DRIVER_FACTOR_COPIES
+    factor_bytes = int(max(least_factors, min(_MOST_FACTOR_BYTES, spare, driver_spare)))
+    tile_cells = int(max(_FEWEST_CELLS, min(_TILE_CELLS, room * 0.6 / _BYTES_PER_TILE_CELL)))
+
+    def worker(tile: int, panel: int, factors: int) -> int:
+        fitting = _BYTES_PER_PANEL_CELL * min(panel, 4 * observed + _FEWEST_CELLS) + copies * factors
+        writing = _BYTES_PER_TILE_CELL * min(tile, cells) + 3 * factors
+        return int(fixed + threads * max(fitting, writing, decoding + writing / 2))
+
+    factors = min(factor_bytes, 4 * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
+    # Each cell has a position, a fold and a value.
+    staged_bytes = observed * (5 + demand.itemsize)
+    scratch_bytes = staged_bytes + observed * 4 * _MOST_RESIDUALS
+    needed = worker(tile_cells, panel_cells, factors) + min(cache_bytes, scratch_bytes)
+    return Plan(
+        Budget(tile_cells, panel_cells, factor_bytes, cache_bytes),
+        worker_bytes=needed,
+        driver_bytes=needed if embedded else PROCESS_BYTES + validation + _DRIVER_FACTOR_COPIES * factors,
+        least_worker_bytes=int(worker(_FEWEST_CELLS, least_panel, least_factors) / _USABLE_SHARE),
+        staged_bytes=staged_bytes,
+        scratch_bytes=scratch_bytes,
+        output_bytes=cells * (demand.fields * demand.itemsize + bool(demand.fields)),
+    )

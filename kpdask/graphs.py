@@ -1,0 +1,92 @@
+"""The pieces of which dask graphs are made: tasks, trees of sums, and lazy arrays."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, cast
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias
+from threadpoolctl import ThreadpoolController
+
+from kpdask.basics import Shape
+
+_FAN_IN = 4
+
+
+class _OneBlasThread:
+    """BLAS limits are process-wide, so the first task to start sets them and the last to end lifts them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limiter: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+class _Call:
+    """Keeps its arguments from dask, which would search them for collections and hash them."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *inputs: Any) -> Any:
+        with one_blas_thread():
+            return self.function(*inputs)
+
+
+def task(function: Callable[..., Any], *arguments: Any, after: Sequence[Delayed] = ()) -> Delayed:
+    """A task that calls `function` with `arguments`, followed by the results of the tasks in `after`."""
+    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return dask.delayed(_Call(partial(function, *arguments)), name=name, traverse=False)(*after, dask_key_name=name)
+
+
+def in_graph_once(value: Any) -> Delayed:
+    """A value that many tasks need, so that the graph has it once."""
+    return task(_identity, value)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def tree(combine: Callable[..., Any], tasks: Sequence[Delayed]) -> Delayed:
+    """Combine results in a fixed order, whichever tasks end first."""
+    while len(tasks) > 1:
+        tasks = [task(combine, after=tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
+    return tasks[0]
+
+
+def assemble(shape: Shape, chunk: Shape, tasks: Sequence[Delayed], dtype: np.dtype[Any]) -> da.Array:
+    """The array whose chunks are the results of `tasks`, in C order."""
+    name, chunks = f"kpdask-{uuid.uuid4().hex}", da.core.normalize_chunks(chunk, shape)
+    keys = [(name, *position) for position in np.ndindex(*map(len, chunks))]
+    layer: Any = {key: Alias(key, item.key) for key, item in zip(keys, tasks, strict=True)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, tasks))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), dtype))

@@ -1,0 +1,1 @@
+"""Gridded inputs: one module for each format, and what they share."""

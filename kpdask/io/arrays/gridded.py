@@ -1,0 +1,195 @@
+"""From a container of stored arrays to a source: the choice of variable, its labels and its decoding."""
+
+import math
+import posixpath
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kpdask.basics import format_shape
+from kpdask.errors import InputError
+from kpdask.io.arrays.lazy import as_dask
+from kpdask.io.arrays.variable import Container, Variable
+from kpdask.io.gaps import STORAGE_ATTRIBUTES, Decoding, attribute_numbers, numeric_missing, plan_decoding
+from kpdask.io.limits import check_read_at_once, check_shape
+from kpdask.io.location import digest_text
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Dense, Labels, Source
+
+UNNAMED = "data"
+_LINK_ATTRIBUTES = ("coordinates", "bounds", "climatology", "grid_mapping")
+_EAGER_COORDINATE_CELLS = 2**22
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    return ("row", "column") if ndim == 2 else tuple(f"dim_{axis}" for axis in range(ndim))
+
+
+def gridded_source(
+    container: Container,
+    options: ReadOptions,
+    origin: str,
+    paths: tuple[str, ...],
+    fingerprint: Callable[[], str],
+) -> Source:
+    key, notes = choose_variable(container, options, origin)
+    variable = container.variables[key]
+    if len(container.variables) > 1 and container.default is None:
+        origin = f"{origin} (variable {key})"
+    missing = numeric_missing(options.missing) if variable.from_text else options.missing
+    decoding, gap_notes = decoding_of(variable, origin, missing)
+    labels = Labels(
+        posixpath.basename(key),
+        _distinct(variable.dims or default_dims(len(variable.shape))),
+        variable.shape,
+        decoding.dtype,
+        coordinates_of(container, key),
+        {name: value for name, value in variable.attrs.items() if name not in (*STORAGE_ATTRIBUTES, "coordinates")},
+    )
+    return Source(
+        labels,
+        Dense(variable.chunks, partial(variable.bare().piece, decoding), variable.is_stored),
+        None,
+        origin,
+        paths,
+        (*notes, *gap_notes, *variable.notes),
+        partial(_fingerprint, variable.fingerprint or fingerprint, decoding),
+        variable.absent_chunks,
+    )
+
+
+def _fingerprint(stored: Callable[[], str], decoding: Decoding) -> str:
+    rules = {name: value for name, value in vars(decoding).items() if name != "origin"}
+    return digest_text(stored(), repr(rules))
+
+
+def decoding_of(variable: Variable, origin: str, missing: tuple[Any, ...] | None) -> tuple[Decoding, list[str]]:
+    check_shape(variable.shape, origin)
+    if variable.decoded:
+        return Decoding(origin, variable.dtype), []
+    if variable.chunks is not None:
+        check_read_at_once(math.prod(variable.chunks) * variable.dtype.itemsize, f"A chunk of {origin}")
+    return plan_decoding(origin, variable.dtype, variable.attrs, variable.format_marks, missing)
+
+
+def _distinct(dims: tuple[str, ...]) -> tuple[str, ...]:
+    """A square matrix may use one dimension twice, which xarray does not allow."""
+    return tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
+
+
+def find_variable(container: Container, name: str) -> str | None:
+    """The path of the variable that `name` means: its whole path, or a last part that no other shares."""
+    if name.strip("/") in container.variables:
+        return name.strip("/")
+    matches = [key for key in container.variables if posixpath.basename(key) == name]
+    return matches[0] if len(matches) == 1 else None
+
+
+def list_variables(variables: Mapping[str, Variable]) -> str:
+    shown = [f"{key} ({format_shape(each.shape, spaced=True) or 'scalar'})" for key, each in sorted(variables.items())]
+    return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "") or "no arrays"
+
+
+def choose_variable(container: Container, options: ReadOptions, origin: str) -> tuple[str, list[str]]:
+    variables = container.variables
+    if options.var is not None:
+        if (key := find_variable(container, options.var)) is None:
+            raise InputError(f"{origin} has no variable {options.var!r}. It holds: {list_variables(variables)}.")
+        return key, []
+    if container.default is not None or len(variables) == 1:
+        return container.default or next(iter(variables)), []
+
+    auxiliary = {find_variable(container, options.mask)} if isinstance(options.mask, str) else set()
+    for key, each in variables.items():
+        auxiliary.update(_linked(key, each.attrs, (*_LINK_ATTRIBUTES, "ancillary_variables")))
+    auxiliary.update(_linked("", container.attrs, ("coordinates",)))
+    candidates = {
+        key: each
+        for key, each in variables.items()
+        if each.shape and each.dtype.kind in "biuf" and key not in auxiliary
+        if each.dims != (posixpath.basename(key),)
+    }
+    candidates = {key: each for key, each in candidates.items() if len(each.shape) > 1} or candidates
+    masks = [key for key in candidates if "mask" in key.lower() or candidates[key].dtype.kind == "b"]
+    candidates = {key: each for key, each in candidates.items() if key not in masks} or candidates
+    if not candidates:
+        raise InputError(f"{origin} has no numeric data variable. It holds: {list_variables(variables)}.")
+    if len(candidates) > 1:
+        raise InputError(f"{origin} holds several variables. Choose one with --var: {list_variables(candidates)}.")
+    (key,) = candidates
+    notes = [f"Reading {key}, the only data variable."]
+    if options.mask is None:
+        notes += [
+            f"{mask} is not used. If it is non-zero where cells may be fitted and filled, pass --mask {mask}."
+            for mask in masks
+            if mask != key
+        ]
+    return key, notes
+
+
+def _linked(key: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[str]:
+    """The paths of the variables that CF attributes refer to."""
+    names = [name.rstrip(":") for link in links for name in str(attrs.get(link, "")).split()]
+    return [posixpath.normpath(posixpath.join(posixpath.dirname(key), name)).lstrip("/") for name in names]
+
+
+def coordinates_of(container: Container, key: str) -> xr.Dataset:
+    """The coordinates, bounds and grid mapping of one variable, with the container's attributes."""
+    variables, variable = container.variables, container.variables[key]
+    sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
+    wanted = [_dimension_key(variables, key, dim) for dim in sizes] + _linked(key, variable.attrs, _LINK_ATTRIBUTES)
+    wanted = [path for path in wanted if path in variables and path != key]
+    wanted += [link for path in wanted for link in _linked(path, variables[path].attrs, ("bounds", "climatology"))]
+
+    stored = {}
+    for path in dict.fromkeys(wanted):
+        each = variables.get(path)
+        if each is None or (each.dims is None and each.shape):
+            continue
+        if all(sizes.get(dim, length) == length for dim, length in zip(each.dims or (), each.shape, strict=True)):
+            stored[posixpath.basename(path)] = _stored_coordinate(each, path)
+    coords = _decode(xr.Dataset(stored))
+    coords = coords.set_coords(list(coords.data_vars))
+    if container.coords is not None:
+        coords = coords.assign_coords(container.coords.coords)
+    return coords.assign_attrs({name: value for name, value in container.attrs.items() if name != "coordinates"})
+
+
+def _dimension_key(variables: Mapping[str, Variable], key: str, dim: str) -> str:
+    """Where a dimension's coordinate lies: beside the variable, or in a group above it."""
+    group = posixpath.dirname(key)
+    while group and posixpath.join(group, dim) not in variables:
+        group = posixpath.dirname(group)
+    return posixpath.join(group, dim)
+
+
+def _stored_coordinate(variable: Variable, path: str) -> xr.Variable:
+    attrs = dict(variable.attrs)
+    if variable.dtype.kind in "iuf" and (fill := attribute_numbers(attrs, "_FillValue", path)):
+        attrs["_FillValue"] = fill[0]
+    cells = math.prod(variable.shape)
+    if len(variable.shape) > 1 and cells > _EAGER_COORDINATE_CELLS:
+        dense = Dense(variable.chunks, partial(variable.piece, np.asarray))
+        return xr.Variable(variable.dims, as_dask(dense, variable.shape, variable.dtype), attrs)
+    check_read_at_once(cells * variable.dtype.itemsize, f"The coordinate {path}")
+    values = np.asarray(variable.read())
+    if values.dtype.kind == "T":
+        values = values.astype(object)
+    return xr.Variable(variable.dims or (), values, attrs)
+
+
+def _decode(stored: xr.Dataset) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        try:
+            decoded = xr.decode_cf(stored, decode_coords=False, decode_timedelta=False)
+        except (ValueError, OverflowError, ImportError):  # such as "months since": the numbers carry over
+            decoded = xr.decode_cf(stored, decode_coords=False, decode_timedelta=False, decode_times=False)
+    for variable in decoded.variables.values():
+        if variable.chunks is None:
+            variable.load()
+    return decoded

@@ -1,0 +1,141 @@
+"""Many files joined along one dimension, each decoded by its own attributes."""
+
+import posixpath
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kpdask.basics import Box, box_shape, format_shape
+from kpdask.errors import InputError
+from kpdask.io.arrays.gridded import (
+    choose_variable,
+    coordinates_of,
+    decoding_of,
+    default_dims,
+    find_variable,
+)
+from kpdask.io.arrays.variable import Container, Variable, run_converted
+from kpdask.io.gaps import Decoding
+from kpdask.io.options import ReadOptions
+
+_NEW_DIMENSION = "file"
+
+
+def join_series(files: dict[str, Container], options: ReadOptions, origin: str) -> Container:
+    """`files` come by name, in the order that holds where no coordinate gives one."""
+    first_name, first = next(iter(files.items()))
+    key, notes = choose_variable(first, options, first_name)
+    for name, container in files.items():
+        if key not in container.variables:
+            raise InputError(f"{name} has no variable {key!r}, which {first_name} has. Narrow the pattern.")
+    coords = {name: coordinates_of(container, key) for name, container in files.items()}
+    dims = first.variables[key].dims or default_dims(len(first.variables[key].shape))
+    dim = _joining_dimension(dims, list(coords.values()), origin)
+    ordered = all(dim in each.coords for each in coords.values())
+    names = _in_coordinate_order(coords, dim) if ordered else list(files)
+    for name, each in coords.items():
+        if changed := [
+            str(other)
+            for other in each.indexes
+            if other != dim and not each[other].variable.equals(coords[first_name].variables.get(other))
+        ]:
+            raise InputError(f"{name} and {first_name} differ in {changed[0]} as well as {dim}. Put them on one grid.")
+
+    joined = _join({name: files[name].variables[key] for name in names}, dim, options.missing)
+    notes.append(
+        f"{len(files)} files are joined along {dim}, in the order of {'that coordinate' if ordered else 'their names'}."
+    )
+    variables = {posixpath.basename(key): replace(joined, notes=(*notes, *joined.notes))}
+    mask = find_variable(first, options.mask) if isinstance(options.mask, str) else None
+    if mask is not None:
+        masks = {name: files[name].variables[mask] for name in names if mask in files[name].variables}
+        variables[mask] = (
+            _join(masks, dim, None) if dim in (first.variables[mask].dims or ()) else first.variables[mask]
+        )
+    labels = coords[first_name]
+    if ordered:
+        parts = [coords[name] for name in names]
+        labels = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override", join="override")
+    elif dim == _NEW_DIMENSION:
+        labels = labels.assign_coords({dim: np.array([posixpath.basename(name) for name in names], dtype=object)})
+    return Container(variables, dict(coords[first_name].attrs), posixpath.basename(key), labels)
+
+
+def _joining_dimension(dims: tuple[str, ...], coords: list[xr.Dataset], origin: str) -> str:
+    first, second = coords[:2]
+    differing = [str(name) for name in first.coords if not first[name].variable.equals(second.variables.get(name))]
+    along = [name for name in differing if name in dims] or [name for name in differing if first[name].ndim == 0]
+    if along:
+        return along[0]
+    return dims[0] if "time" in dims[0].lower() else _NEW_DIMENSION
+
+
+def _in_coordinate_order(coords: dict[str, xr.Dataset], dim: str) -> list[str]:
+    values = {name: np.atleast_1d(each[dim].values) for name, each in coords.items()}
+    descending = any(each[0] > each[-1] for each in values.values())
+    names = sorted(values, key=lambda name: values[name][0], reverse=descending)
+    for earlier, later in pairwise(names):
+        end, start = values[earlier][-1], values[later][0]
+        if start >= end if descending else start <= end:
+            raise InputError(f"{earlier} and {later} overlap in {dim}, at {start}. Narrow the pattern or trim one.")
+    return names
+
+
+def _join(variables: dict[str, Variable], dim: str, missing: tuple[Any, ...] | None) -> Variable:
+    first_name, first = next(iter(variables.items()))
+    dims = first.dims or default_dims(len(first.shape))
+    stacked = dim not in dims
+    axis = 0 if stacked else dims.index(dim)
+    shapes = [(1,) * stacked + each.shape for each in variables.values()]
+    for (name, each), shape in zip(variables.items(), shapes, strict=True):
+        if each.dims != first.dims or np.delete(shape, axis).tolist() != np.delete(shapes[0], axis).tolist():
+            raise InputError(
+                f"{name} has the shape {format_shape(each.shape, spaced=True)} on {each.dims or 'unnamed axes'}, "
+                "which does not "
+                f"fit {format_shape(first.shape, spaced=True)} in {first_name}. Narrow the pattern."
+            )
+        if each.attrs.get("units") != first.attrs.get("units"):
+            raise InputError(f"{name} and {first_name} differ in their units. Convert one of them.")
+    plans = [decoding_of(each, name, missing) for name, each in variables.items()]
+    dtype = np.result_type(*{decoding.dtype for decoding, _ in plans})
+    edges = [0, *accumulate(shape[axis] for shape in shapes)]
+    members = list(zip(variables.values(), (decoding for decoding, _ in plans), pairwise(edges), strict=True))
+    notes = [*plans[0][1], *first.notes]
+    if any(each != plans[0][1] for _, each in plans):
+        notes.append("That is for the first file; the others declare other rules, and each is read by its own.")
+    return Variable(
+        (*shapes[0][:axis], edges[-1], *shapes[0][axis + 1 :]),
+        dtype,
+        partial(_fetch, members, axis, stacked, dtype),
+        (dim,) * stacked + dims,
+        first.chunks and (1,) * stacked + first.chunks,
+        first.attrs,
+        notes=tuple(notes),
+        decoded=True,
+    )
+
+
+def _fetch(
+    members: Sequence[tuple[Variable, Decoding, tuple[int, int]]],
+    axis: int,
+    stacked: bool,
+    dtype: np.dtype[Any],
+    box: Box,
+) -> Callable[[], np.ndarray]:
+    jobs = []
+    for variable, decoding, (start, stop) in members:
+        low, high = max(start, box[axis].start), min(stop, box[axis].stop)
+        if low < high:
+            within = (*box[:axis], slice(low - start, high - start), *box[axis + 1 :])
+            job: Any = variable.fetch(within[stacked:])
+            jobs.append((partial(run_converted, decoding, job), box_shape(within)))
+    return partial(_concatenate, jobs, axis, dtype)
+
+
+def _concatenate(jobs: list[tuple[Any, tuple[int, ...]]], axis: int, dtype: np.dtype[Any]) -> np.ndarray:
+    return np.concatenate([job().reshape(shape) for job, shape in jobs], axis, dtype=dtype)

@@ -1,0 +1,120 @@
+"""Stored arrays as every gridded format presents them, before any decoding."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+from dask.tokenize import tokenize
+
+from kpdask.basics import Box, split, whole
+from kpdask.errors import InputError
+from kpdask.graphs import task
+from kpdask.io.location import reading
+
+Fetch = Callable[[Box], Callable[[], np.ndarray] | da.Array]
+"""Gives, for a box, a small picklable job that returns an array of its own, or else a dask array."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fetch: Fetch
+    dims: tuple[str, ...] | None = None
+    chunks: tuple[int, ...] | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    format_marks: dict[str, Any] = field(default_factory=dict)
+    """Gap marks that the format declares outside the attributes, by how a note names them."""
+    notes: tuple[str, ...] = ()
+    fingerprint: Callable[[], str] | None = None
+    """None where a digest of the whole file serves."""
+    absent_chunks: Callable[[], int] | None = None
+    from_text: bool = False
+    """Whether --missing may name words, which the parser has turned into NaN."""
+    decoded: bool = False
+    """Whether gaps are NaN and values unpacked already, so that no rule may be applied again."""
+
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self.fetch, _FromStorage)
+
+    def bare(self) -> "Variable":
+        """Just what reading needs, which is small and picklable if it is stored."""
+        return Variable(self.shape, self.dtype, self.fetch)
+
+    def read(self, box: Box | None = None) -> np.ndarray:
+        job = self.fetch(box or whole(self.shape))
+        return job.compute() if isinstance(job, da.Array) else job()
+
+    def piece(self, convert: Callable[[np.ndarray], np.ndarray], box: Box) -> Delayed:
+        job = self.fetch(box)
+        if isinstance(job, da.Array):
+            return delayed(partial(_convert_copy, convert), pure=False)(job)
+        return task(run_converted, convert, job)
+
+
+@dataclass(frozen=True)
+class Container:
+    """The arrays in a file, a store or a dataset, by their path within it."""
+
+    variables: dict[str, Variable]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    default: str | None = None
+    """The variable that the path itself points to."""
+    coords: xr.Dataset | None = None
+    """Coordinates that are decoded already."""
+
+
+def run_converted(convert: Callable[[np.ndarray], np.ndarray], job: Callable[[], np.ndarray]) -> np.ndarray:
+    return convert(job())
+
+
+def _convert_copy(convert: Callable[[np.ndarray], np.ndarray], shared: np.ndarray) -> np.ndarray:
+    return convert(_own_copy(shared))
+
+
+def _own_copy(array: Any) -> np.ndarray:
+    return array.copy() if np.ma.isMaskedArray(array) else np.array(array, order="C")
+
+
+def held(array: Any, **description: Any) -> Variable:
+    """A NumPy or dask array. Each job carries only its own slice."""
+    if isinstance(array, da.Array):
+        if np.isnan(array.shape).any():
+            raise InputError("The dask array's shape is unknown. Call its compute_chunk_sizes() first.")
+        description |= {"fetch": array.__getitem__, "chunks": array.chunksize}
+    else:
+        description["fetch"] = lambda box: partial(_own_copy, array[box])
+    if np.ma.isMaskedArray(array):
+        description["notes"] = ("The masked array's masked cells are gaps.",)
+    description.setdefault("fingerprint", lambda: tokenize(array))
+    return Variable(array.shape, array.dtype, **description)
+
+
+def from_storage(read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None = None) -> Fetch:
+    """Jobs that call `read` with retries, and whose failures name the file and the place."""
+    return _FromStorage(partial(_read_box, read, name, chunks))
+
+
+@dataclass(frozen=True)
+class _FromStorage:
+    read: Callable[[Box], np.ndarray]
+
+    def __call__(self, box: Box) -> Callable[[], np.ndarray]:
+        return partial(self.read, box)
+
+
+def _read_box(read: Callable[[Box], np.ndarray], name: str, chunks: tuple[int, ...] | None, box: Box) -> np.ndarray:
+    place = ", ".join(f"{side.start}:{side.stop}" for side in box)
+    try:
+        return reading(partial(read, box), f"cells [{place}] of {name}")
+    except InputError as error:
+        if chunks is not None and not isinstance(error.__cause__, OSError):
+            for chunk in split(box, chunks):  # to name the very chunk that is damaged
+                _read_box(read, name, None, chunk)
+        raise

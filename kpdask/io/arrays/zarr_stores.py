@@ -1,0 +1,141 @@
+"""zarr v2 and v3: arrays and groups, in folders, zip files and buckets."""
+
+import math
+import posixpath
+import re
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.sync import collect_aiterator
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from kpdask.basics import Box
+from kpdask.errors import InputError
+from kpdask.io.arrays.gridded import UNNAMED
+from kpdask.io.arrays.lazy import digest_values
+from kpdask.io.arrays.variable import Container, Variable, from_storage
+from kpdask.io.arrays.zarr_wrappers import RemoteZipStore, with_length_check
+from kpdask.io.location import Location, digest_files
+
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
+STORAGE_FILL = "the zarr fill value"
+_CHUNK_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
+
+
+def open_folder(location: Location) -> Container:
+    """The group or array at `location`. An array inside a group comes with the group's coordinates."""
+    node = _open_node(_store(location), location)
+    if isinstance(node, zarr.Group):
+        return _group(node, location.name, location)
+    above, name = posixpath.split(location.url)
+    parent = replace(location, url=above, name=posixpath.dirname(location.name.rstrip("/")) or ".")
+    variable = zarr_variable(node, location.name, location)
+    if variable.dims is not None and any(parent.child(file).info() for file in METADATA_FILES):
+        siblings = _group(_open_node(_store(parent), parent), parent.name, parent)
+        return Container(siblings.variables | {name: variable}, siblings.attrs, name)
+    return Container({UNNAMED: variable})
+
+
+def open_zip(location: Location, root: str) -> Container:
+    """The store whose top lies at `root` within a zip file."""
+    store = ZipStore(location.url, mode="r") if location.is_local else RemoteZipStore(location)
+    node = _open_node(store, location, root)
+    if isinstance(node, zarr.Group):
+        return _group(node, location.name, None)
+    return Container({UNNAMED: zarr_variable(node, location.name, None)})
+
+
+def open_object(node: Any) -> tuple[Container, Location | None]:
+    """An array or group that the caller has opened, and where it lies, if anywhere."""
+    store, location = node.store, None
+    if isinstance(store, LocalStore):  # opened again, since its path may be relative
+        location = Location.of(store.root / node.path, None)
+        return open_folder(location), location
+    if isinstance(store, ZipStore):
+        location = Location.of(store.path, None)
+        return open_zip(location, node.path), location
+    if isinstance(store, FsspecStore):
+        url = store.fs.unstrip_protocol(posixpath.join(store.path, node.path))
+        options = {key: value for key, value in store.fs.storage_options.items() if key != "asynchronous"}
+        location = Location.of(url, options)
+    if isinstance(node, zarr.Group):
+        container = _group(node, "the zarr group", location)
+    else:
+        container = Container({node.basename or UNNAMED: zarr_variable(node, "the zarr array", location)})
+    if location is None:
+        variables = {
+            key: replace(each, fingerprint=partial(digest_values, each.shape, each.chunks, each.read))
+            for key, each in container.variables.items()
+        }
+        container = replace(container, variables=variables)
+    return container, location
+
+
+def _store(location: Location) -> Any:
+    if location.is_local:
+        return LocalStore(location.url, read_only=True)
+    return FsspecStore.from_url(location.url, storage_options=location.storage_options or None, read_only=True)
+
+
+def _open_node(store: Any, location: Location, path: str = "") -> Any:
+    try:
+        return zarr.open(store=store, path=path, mode="r")
+    except (zarr.errors.NodeNotFoundError, FileNotFoundError):
+        raise InputError(
+            f"{location.name} is not a zarr store: it has no {', '.join(METADATA_FILES)}. For a folder of "
+            f"files, give a pattern in quotes, such as '{location.name.rstrip('/')}/*.nc'."
+        ) from None
+
+
+def _group(group: Any, name: str, folder: Location | None) -> Container:
+    # Consolidated metadata goes stale when an array is appended to, so it serves only where listing fails.
+    if folder is None or not folder.url.startswith("http"):
+        group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        members = list(group.members(max_depth=None))
+    variables = {
+        key: zarr_variable(member, f"{name.rstrip('/')}/{key}", folder and folder.child(key))
+        for key, member in members
+        if isinstance(member, zarr.Array)
+    }
+    return Container(variables, dict(group.attrs))
+
+
+def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
+    attrs = dict(array.attrs)
+    dims: Any = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
+    named = dims is not None and len(dims) == array.ndim and all(dims)
+    fill = array.fill_value if array.dtype.kind in "iuf" else None
+    marks = {STORAGE_FILL: fill} if fill else {}
+    notes: tuple[str, ...] = ()
+    if fill == 0:
+        notes = ("The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",)
+    return Variable(
+        array.shape,
+        np.dtype(array.dtype),
+        from_storage(partial(_read, with_length_check(array)), name, array.chunks),
+        tuple(dims) if named else None,
+        array.chunks,
+        attrs,
+        marks,
+        notes,
+        None if folder is None else partial(digest_files, [folder]),
+        partial(_count_absent, array),
+    )
+
+
+def _read(array: Any, box: Box) -> np.ndarray:
+    return np.asarray(array[box])
+
+
+def _count_absent(array: Any) -> int:
+    prefix = f"{array.path}/" if array.path else ""
+    keys = collect_aiterator(array.store.list_prefix(prefix))
+    present = sum(bool(_CHUNK_KEY.fullmatch(key.removeprefix(prefix))) for key in set(keys))
+    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
+    return math.prod(-(-length // size) for length, size in sizes) - present

@@ -1,0 +1,112 @@
+"""The one way in: any supported input becomes a Source."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+import zarr
+from dask.tokenize import tokenize
+
+from kpdask.errors import InputError
+from kpdask.io.arrays import xarray_objects, zarr_stores
+from kpdask.io.arrays.gridded import UNNAMED, find_variable, gridded_source, list_variables
+from kpdask.io.arrays.masks import choose_mask, line_up_mask
+from kpdask.io.arrays.variable import Container, held
+from kpdask.io.formats import find_files, open_files, refuse_unused
+from kpdask.io.location import Location, digest_files, digest_text, reading
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Source
+from kpdask.io.tables.cell_lists import CellList
+from kpdask.io.tables.frames import open_frame
+from kpdask.io.tables.sparse import open_sparse
+
+
+@dataclass(frozen=True)
+class _Opened:
+    content: Container | CellList
+    origin: str
+    paths: tuple[str, ...]
+    fingerprint: Callable[[], str]
+
+
+def open_source(source: Any, options: ReadOptions) -> Source:
+    """Open a path, URL, pattern or array. Only what gives the shape and the labels is read now."""
+    opened = _open(source, options)
+    content = opened.content
+    fingerprint = partial(_digest_reading, opened.fingerprint, options)
+    if isinstance(content, CellList):
+        result = Source(content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint)
+    else:
+        result = gridded_source(content, options, opened.origin, opened.paths, fingerprint)
+    return result if options.mask is None else _with_mask(result, opened, options)
+
+
+def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:
+    """The same file read in another way is another input."""
+    return digest_text(stored(), repr(replace(options, mask=None, storage_options=None)))
+
+
+def _open(source: Any, options: ReadOptions) -> _Opened:
+    if isinstance(source, str | os.PathLike):
+        location = Location.of(source, options.storage_options)
+        files = reading(partial(find_files, location), location.name)
+        content = reading(partial(open_files, files, options, location.name), location.name)
+        return _Opened(content, location.name, tuple(file.url for file in files), partial(digest_files, files))
+
+    origin = f"the {type(source).__name__}"
+    refuse_unused(options, origin, has_columns=isinstance(source, pd.DataFrame))
+    paths: tuple[str, ...] = ()
+    if isinstance(source, pd.DataFrame):
+        content = open_frame(source, options, origin)
+    elif scipy.sparse.issparse(source):
+        content = open_sparse(source, options, origin)
+    elif isinstance(source, xr.DataArray | xr.Dataset):
+        content, paths = xarray_objects.open_xarray(source), xarray_objects.backing_paths(source)
+    elif isinstance(source, zarr.Array | zarr.Group):
+        content, stored = reading(partial(zarr_stores.open_object, source), origin)
+        if stored is not None:
+            return _Opened(content, stored.name, (stored.url,), partial(digest_files, [stored]))
+    elif isinstance(source, np.ndarray | da.Array):
+        content = Container({UNNAMED: held(source)})
+    else:
+        raise InputError(
+            f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
+            "zarr, scipy.sparse, xarray or DataFrame object."
+        )
+    return _Opened(content, origin, paths, lambda: tokenize(source))
+
+
+def _with_mask(source: Source, data: _Opened, options: ReadOptions) -> Source:
+    mask, opened, key = options.mask, data, None
+    if isinstance(mask, str) and isinstance(data.content, Container):
+        key = find_variable(data.content, mask)
+    if key is None:
+        if isinstance(mask, str) and reading(Location.of(mask, options.storage_options).info, mask) is None:
+            held_there = list_variables(data.content.variables) if isinstance(data.content, Container) else "a list"
+            raise InputError(
+                f"--mask {mask} is neither a path nor a variable of {data.origin}, which holds {held_there}."
+            )
+        is_text = isinstance(mask, str | os.PathLike) and os.fspath(mask).endswith((".csv", ".tsv", ".txt"))
+        layout = "table" if is_text or isinstance(mask, pd.DataFrame) else None
+        mask = np.asarray(mask) if isinstance(mask, list) else mask
+        opened = _open(mask, ReadOptions(storage_options=options.storage_options, layout=layout))
+    if not isinstance(opened.content, Container):
+        raise InputError(f"The mask {opened.origin} is a list of cells, but a mask must be an array.")
+    name = key or (opened.origin if opened.paths else "array")
+    key = key or choose_mask(opened.content, opened.origin)
+    pieces, note = line_up_mask(opened.content, key, source.labels, name)
+    digest = opened.content.variables[key].fingerprint or opened.fingerprint
+    return replace(
+        source,
+        mask=pieces,
+        paths=tuple(dict.fromkeys(source.paths + opened.paths)),
+        notes=(*source.notes, note),
+        fingerprint=lambda: digest_text(source.fingerprint(), key, digest()),
+    )

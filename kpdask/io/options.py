@@ -1,0 +1,131 @@
+"""The options that say how an input is read."""
+
+import codecs
+import json
+import numbers
+import operator
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from kpdask.errors import OptionError
+from kpdask.options import Options, option, parse_sizes, whole_number
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_INPUT, _TABLES = "Input", "Text and tables"
+
+
+def _missing(flag: str, value: Any) -> tuple[Any, ...] | None:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(each, str | numbers.Real) for each in values):
+        raise OptionError(f"{flag} takes numbers, words or 'none', not {value!r}.")
+    return values or None
+
+
+def _shape(flag: str, value: Any) -> tuple[int, ...]:
+    try:
+        shape = tuple(map(int, value.split("x")) if isinstance(value, str) else map(operator.index, value))
+    except (TypeError, ValueError):
+        shape = ()
+    if not shape or min(shape) < 1:
+        raise OptionError(f"{flag} needs a positive length for each axis, as in 100x200, not {value!r}.")
+    return shape
+
+
+def _delimiter(flag: str, value: Any) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(value), str(value))
+    if len(delimiter) != 1 or delimiter in '"\r\n' or delimiter.isalnum() or not delimiter.isascii():
+        raise OptionError(f"{flag} must be one punctuation mark, 'tab' or 'space', not {value!r}.")
+    return delimiter
+
+
+def _encoding(flag: str, value: Any) -> str:
+    try:
+        "\n".encode(value)
+    except (LookupError, TypeError):
+        raise OptionError(f"{flag} {value!r} is unknown. Try utf-8, utf-16 or cp1252.") from None
+    return codecs.lookup(value).name
+
+
+def _parse_storage(pairs: Sequence[str]) -> dict[str, Any]:
+    options = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not key or not equals:
+            # The text is not shown, since it may be a secret.
+            raise ValueError("write each one as KEY=VALUE, as in anon=true.")
+        try:
+            options[key] = json.loads(text)
+        except ValueError:
+            if text.startswith(("{", "[")):
+                raise ValueError(f"the value of {key!r} starts like JSON, but is not valid.") from None
+            options[key] = text
+    return options
+
+
+class StorageOptions(Options):
+    storage_options: dict[str, Any] | None = option(
+        _INPUT,
+        "An fsspec option for URLs, such as anon=true. The value may be JSON.",
+        "KEY=VALUE",
+        default=None,
+        flag="--storage-option",
+        repeatable=True,
+        gather=_parse_storage,
+        shapes_result=False,
+    )
+
+
+class TextOptions(StorageOptions):
+    """None always means: take it from the input."""
+
+    index_base: int | str | None = option(
+        _TABLES, "Whether listed cells count from 0 or 1, or are named by labels.", default=None, text=(0, 1, "labels")
+    )
+    delimiter: str | None = option(
+        _TABLES, "What separates fields: a mark, tab or space.", "CHAR", default=None, check=_delimiter
+    )
+    decimal: str | None = option(
+        _TABLES, "The decimal mark: a point or a comma.", "CHAR", default=None, text=(".", ",")
+    )
+    encoding: str | None = option(
+        _TABLES, "The text's encoding, such as utf-16 or cp1252.", "NAME", default=None, check=_encoding
+    )
+    header: bool | None = option(_TABLES, "Whether the first line names the columns.", default=None, text=bool)
+    skip_rows: int | None = option(
+        _TABLES,
+        "Lines to skip at the top of the text.",
+        "N",
+        default=None,
+        text=int,
+        check=partial(whole_number, least=0),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.delimiter is not None and self.delimiter == self.decimal:
+            raise OptionError(f"--delimiter and --decimal must differ, but both are {self.decimal!r}.")
+
+
+class ReadOptions(TextOptions):
+    var: str | None = option(_INPUT, "The variable to read, if the input has several.", "NAME", default=None)
+    missing: Any = option(
+        _INPUT,
+        "A value that marks gaps, or none to ignore the input's own marks.",
+        "VALUE|none",
+        default=None,
+        repeatable=True,
+        check=_missing,
+    )
+    mask: Any = option(_INPUT, "An array that is 0 at cells never to fit or fill.", "NAME|PATH", default=None)
+    layout: str | None = option(
+        _TABLES,
+        "Whether text lists cells (row, column, value) or is a table of values.",
+        default=None,
+        text=("triplets", "table"),
+    )
+    shape: tuple[int, ...] | None = option(
+        _TABLES, "The shape of an array given as a list of cells.", "AxB", default=None, text=parse_sizes, check=_shape
+    )
+    row_labels: bool | None = option(_TABLES, "Whether the first column names the rows.", default=None, text=bool)

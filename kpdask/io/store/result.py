@@ -1,0 +1,122 @@
+"""Open a finished result. Nothing in a store is ever run or unpickled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from kpdask.basics import PathLike
+from kpdask.errors import InputError
+from kpdask.io.arrays.zarr_wrappers import with_length_check
+from kpdask.io.location import reading
+from kpdask.io.source import Labels
+from kpdask.io.store import layout
+from kpdask.io.store.fields import field_keys
+from kpdask.io.store.labels import inherited_attrs, node_name
+from kpdask.io.store.pieces import Shelf
+from kpdask.io.store.place import Place, require_files
+
+_VERSION_ATTR = layout.VERSION_ATTRS["result"]
+
+
+def open_group(place: Place, group: str | None = None) -> xr.Dataset:
+    """A group of one of our stores, lazily."""
+    return reading(lambda: xr.open_zarr(place.store(read_only=True), group=group, zarr_format=3), str(place))
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    place: Place
+    attrs: dict[str, Any]
+
+    @property
+    def path(self) -> str:
+        return self.place.url
+
+    @cached_property
+    def labels(self) -> Labels:
+        record, dataset = layout.labels_record(self.attrs), self.dataset()
+        coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])
+        coords.attrs = inherited_attrs(dataset.attrs)
+        dims, shape = tuple(record["dims"]), tuple(record["shape"])
+        return Labels(record["name"], dims, shape, np.dtype(record["dtype"]), coords, record["attrs"])
+
+    @property
+    def shelf(self) -> Shelf:
+        return Shelf(self.place, layout.pieces_group(self.attrs))
+
+    def dataset(self) -> xr.Dataset:
+        """The fields and their coordinates, lazily. A result that is only a model has no fields."""
+        return open_group(self.place)
+
+    def subgroups(self) -> list[str]:
+        return reading(lambda: sorted(self._root().group_keys()), str(self.place))
+
+    def table(self, name: str) -> xr.Dataset:
+        table = open_group(self.place, self._subgroup(name).path)
+        return reading(lambda: table.load(scheduler="synchronous"), str(self.place))
+
+    def model(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The model's description and its small arrays."""
+        group = self._subgroup(layout.MODEL)
+
+        def read() -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+            attrs: dict[str, Any] = dict(group.attrs)
+            nodes: dict[str, Any] = {name: group[f"arrays/{node_name(name)}"] for name in attrs["arrays"]}
+            require_files(self.place, (key for node in nodes.values() for key in field_keys(node)))
+            return attrs["description"], {
+                name: np.asarray(with_length_check(node)[...]) for name, node in nodes.items()
+            }
+
+        return reading(read, str(self.place))
+
+    def _root(self) -> zarr.Group:
+        return zarr.open_group(self.place.store(read_only=True), mode="r", zarr_format=3)
+
+    def _subgroup(self, name: str) -> zarr.Group:
+        group = reading(lambda: self._root().get(layout.subgroup_name(name, self.attrs)), str(self.place))
+        if not isinstance(group, zarr.Group):
+            raise InputError(f"{self.place} has no {name!r} subgroup. It has: {', '.join(self.subgroups())}.")
+        return group
+
+
+def is_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> bool:
+    """Whether a finished result, of any format version, is there."""
+    place = Place.of(path, storage_options)
+    return _VERSION_ATTR in reading(place.root_attrs, str(place))
+
+
+def is_unfinished(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> bool:
+    """Whether this is a draft, or the output of a job that has begun and not ended."""
+    place = Place.of(path, storage_options)
+
+    def look() -> bool:
+        if place.exists():
+            return (place / layout.PENDING_ROOT).exists() and not (place / layout.ROOT).exists()
+        return any(place.beside(suffix).exists() for suffix in (layout.DRAFT, layout.WORK, layout.LOCK))
+
+    return reading(look, str(place))
+
+
+def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> StoredResult:
+    place = Place.of(path, storage_options)
+    attrs = reading(place.root_attrs, str(place))
+    version = attrs.get(_VERSION_ATTR)
+    if version is None:
+        if is_unfinished(path, storage_options):
+            raise InputError(
+                f"{place} is an unfinished result: its job is still running, or was stopped. "
+                "To finish a stopped job, run its command again with --resume."
+            )
+        problem = "is not a kpdask result" if reading(place.exists, str(place)) else "does not exist"
+        raise InputError(f"{place} {problem}. Give the output of `kpdask complete`.")
+    if version != layout.FORMAT_VERSION:
+        raise InputError(
+            f"{place} has format version {version!r}, from kpdask {attrs.get('kpdask_version')}, and this "
+            f"kpdask reads up to version {layout.FORMAT_VERSION}. Upgrade kpdask to open it."
+        )
+    return StoredResult(place, attrs)

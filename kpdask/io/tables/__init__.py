@@ -1,0 +1,1 @@
+"""Tables and lists of cells: text, Parquet, DataFrames and sparse matrices."""

@@ -1,0 +1,113 @@
+"""From the labels or positions that a user gives to indices along one dimension."""
+
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kpdask.errors import InputError
+from kpdask.io.gaps import as_number
+from kpdask.io.source import Labels
+from kpdask.io.tables.text.fields import Numerals, parse_times
+
+_REPEATED = -2
+
+
+def axis_indices(
+    labels: Labels,
+    dim: str,
+    values: np.ndarray,
+    base: int | str | None,
+    numerals: Numerals,
+    place: Callable[[int], str],
+) -> np.ndarray:
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    length = labels.shape[labels.dims.index(dim)]
+    numbers = _as_numbers(distinct, numerals)
+    counted = isinstance(base, int) and not np.isnan(numbers).all()
+    if dim in labels.coords.indexes and not counted:
+        found = find_labels(labels, dim, distinct, numerals)
+        coordinate = labels.coords.indexes[dim]
+        problem = f"is not among the labels of {dim}, which run from {coordinate[0]} to {coordinate[-1]}."
+        if coordinate.dtype.kind == "M":
+            problem += " Write times as 2024-01-31 or 2024-01-31T12:00."
+        if base is None:
+            problem += " If it is a position, pass --index-base 0 or 1."
+    else:
+        start = base if isinstance(base, int) else 0
+        valid = (numbers == np.round(numbers)) & (numbers >= start) & (numbers < start + length)
+        found = np.where(valid, numbers - start, -1).astype(np.int64)
+        problem = f"is not a position on {dim}, from {start} to {start + length - 1}. Check --index-base."
+    indices = found[codes]
+    if (indices < 0).any():
+        position = int(np.argmax(indices < 0))
+        if indices[position] == _REPEATED:
+            problem = f"labels more than one position on {dim}. Give positions, with --index-base 0."
+        raise InputError(f"{place(position)}: {str(values[position])!r} {problem}")
+    return indices
+
+
+def _as_numbers(values: np.ndarray, numerals: Numerals) -> np.ndarray:
+    if values.dtype.kind in "iuf":
+        return values.astype(float)
+    return np.array([numerals.number(str(value)) for value in values], dtype=float)
+
+
+def find_labels(labels: Labels, dim: str, wanted: np.ndarray, numerals: Numerals) -> np.ndarray:
+    """The position of each label; -1 where it is absent and _REPEATED where it is not unique."""
+    if dim not in labels.coords.indexes:
+        return np.full(len(wanted), -1)
+    index = labels.coords.indexes[dim]
+    kind = index.dtype.kind
+    keys: Any
+    if kind == "M":
+        keys = wanted if wanted.dtype.kind == "M" else parse_times(wanted.astype(str))
+    elif kind == "m":
+        keys = pd.to_timedelta(wanted, errors="coerce")
+    elif kind in "iu":
+        keys = pd.Index([_as_integer(value, numerals) for value in wanted], dtype=object)
+    elif kind == "f":
+        keys, index = _as_numbers(wanted, numerals), index.astype(float)
+    else:
+        index = pd.Index([_spelling(label) for label in index])
+        keys = [_spelling(value) for value in wanted]
+        if isinstance(labels.coords.indexes[dim], xr.CFTimeIndex):
+            index, keys = index.map(_full_time), [_full_time(key) for key in keys]
+
+    once = np.flatnonzero(~index.duplicated())
+    distinct = index[once]
+    if kind == "f" and len(distinct) > 1:
+        # Printed coordinates are rounded, so a thousandth of the finest step is let pass.
+        once, distinct = once[distinct.argsort()], distinct.sort_values()
+        tolerance = np.nanmin(np.diff(distinct)) / 1000 + np.abs(np.nan_to_num(keys, posinf=0, neginf=0)) * _rounding(
+            labels, dim
+        )
+        found = distinct.dropna().get_indexer(keys, method="nearest", tolerance=tolerance)
+    else:
+        found = distinct.get_indexer(keys.astype(labels.coords[dim].dtype) if kind == "f" else keys)
+    positions = np.where(index.duplicated(keep=False)[once], _REPEATED, once)
+    return np.where(found < 0, -1, positions[found]).astype(np.int64)
+
+
+def _rounding(labels: Labels, dim: str) -> float:
+    return float(np.finfo(labels.coords[dim].dtype).eps)
+
+
+def _as_integer(value: Any, numerals: Numerals) -> Any:
+    """Long identifiers would be rounded on their way through a float."""
+    exact = as_number(str(value))
+    return exact if isinstance(exact, int) else numerals.number(str(value))
+
+
+def _spelling(label: Any) -> str:
+    return unicodedata.normalize(
+        "NFC", label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    ).strip()
+
+
+def _full_time(text: str) -> str:
+    """A time of a calendar that pandas lacks, spelled to the second."""
+    return text.replace("T", " ") + "0000-00-00 00:00:00"[len(text) :] if len(text) >= 10 else text

@@ -1,0 +1,261 @@
+"""Solve normal equations under a mixture of Gaussian priors, eight rows at a time, one in each lane.
+
+Working arrays hold one vector for each entry. Triangles are packed by rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kpdask.kernels.jit import kernel
+from kpdask.kernels.records import Layout, aligned_zeros, pack
+from kpdask.kernels.simd import LANES, load, root_above, splat, store
+
+# Added to the diagonal, relative to the trace. With a flat prior it picks the minimum-norm solution.
+_RIDGE = 1e-12
+# A class this unlikely in all eight rows is not worth a matrix inverse.
+_NEGLIGIBLE = 1e-7
+
+
+class Prior(NamedTuple):
+    """Each class of a mixture, in the form that the kernel reads."""
+
+    precision: np.ndarray
+    pull: np.ndarray
+    """precision @ mean"""
+    noise: np.ndarray
+    constant: np.ndarray
+    """The terms of the log evidence that do not depend on the row."""
+
+
+def gaussian_prior(share: np.ndarray, mean: np.ndarray, covariance: np.ndarray, noise: np.ndarray) -> Prior:
+    precision = np.linalg.inv(covariance)
+    pull = np.einsum("kij,kj->ki", precision, mean)
+    constant = np.log(share) - 0.5 * (np.linalg.slogdet(covariance)[1] + (pull * mean).sum(axis=1))
+    return Prior(*(np.array(part, order="C") for part in (pack(precision), pull, noise, constant)))
+
+
+def flat_prior(rank: int) -> Prior:
+    return Prior(np.zeros((1, rank * (rank + 1) // 2)), np.zeros((1, rank)), np.ones(1), np.zeros(1))
+
+
+class Workspace(NamedTuple):
+    normal: np.ndarray
+    moments: np.ndarray
+    inverse: np.ndarray
+    factors: np.ndarray
+    means: np.ndarray
+    shares: np.ndarray
+    tallies: np.ndarray
+    """Summed for each class: its share of every row's moments, with the squared error in the weight slot."""
+    cells: np.ndarray
+    """Summed for each class: its share of the observed cells."""
+
+
+def workspace(layout: Layout, classes: int) -> Workspace:
+    copies = (1, 1, 1, classes, classes)
+    arrays = [aligned_zeros(count, layout.width * LANES) for count in copies]
+    tallies = aligned_zeros(classes, layout.width * LANES)
+    return Workspace(*arrays, aligned_zeros(classes, LANES), tallies, aligned_zeros(classes, LANES))  # type: ignore[call-arg]
+
+
+def class_sums(work: Workspace) -> tuple[np.ndarray, np.ndarray]:
+    return work.tallies.reshape(len(work.tallies), -1, LANES).sum(axis=2), work.cells.sum(axis=1)
+
+
+@kernel
+def _cholesky(matrix: np.ndarray, at: int, rank: int, floor: np.ndarray) -> None:
+    """In place. The diagonal is left as its reciprocal."""
+    for j in range(rank):
+        row_j = at + j * (j + 1) // 2 * LANES
+        pivot = load(matrix, row_j + j * LANES)
+        for k in range(j):
+            pivot = pivot - load(matrix, row_j + k * LANES) * load(matrix, row_j + k * LANES)
+        reciprocal = splat(1.0) / root_above(pivot, load(floor, 0))
+        store(matrix, row_j + j * LANES, reciprocal)
+        # Two rows at a time share loads and hide latency. An odd last row is its own partner.
+        for i in range(j + 1, rank, 2):
+            upper = at + i * (i + 1) // 2 * LANES
+            lower = upper + (i + 1) * LANES if i + 1 < rank else upper
+            first, second = load(matrix, upper + j * LANES), load(matrix, lower + j * LANES)
+            for k in range(j):
+                shared = load(matrix, row_j + k * LANES)
+                first = first - load(matrix, upper + k * LANES) * shared
+                second = second - load(matrix, lower + k * LANES) * shared
+            store(matrix, upper + j * LANES, first * reciprocal)
+            store(matrix, lower + j * LANES, second * reciprocal)
+
+
+@kernel
+def _invert(factor: np.ndarray, at: int, rank: int, inverse: np.ndarray) -> None:
+    """Replace the Cholesky factor L by inv(L L'). Column j of inv(L) is kept contiguous in `inverse`."""
+    for i in range(rank):
+        row = at + i * (i + 1) // 2 * LANES
+        reciprocal = load(factor, row + i * LANES)
+        column = 0
+        for j in range(i):
+            entry = splat(0.0)
+            for k in range(j, i):
+                entry = entry - load(factor, row + k * LANES) * load(inverse, column + k * LANES)
+            store(inverse, column + i * LANES, entry * reciprocal)
+            column += (rank - j - 1) * LANES
+        store(inverse, column + i * LANES, reciprocal)
+    column_i = 0
+    for i in range(rank):
+        row = at + i * (i + 1) // 2 * LANES
+        column = 0
+        for j in range(0, i + 1, 2):
+            step = 1 if j < i else 0
+            partner = column + step * (rank - j - 1) * LANES
+            first, second = splat(0.0), splat(0.0)
+            for k in range(i, rank):
+                shared = load(inverse, column_i + k * LANES)
+                first = first + shared * load(inverse, column + k * LANES)
+                second = second + shared * load(inverse, partner + k * LANES)
+            store(factor, row + j * LANES, first)
+            store(factor, row + (j + step) * LANES, second)
+            column = partner + (rank - j - 2) * LANES
+        column_i += (rank - i - 1) * LANES
+
+
+@kernel
+def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace) -> None:
+    """Leave the class's Cholesky factor, posterior mean and log evidence in the workspace."""
+    normal, factors, means, shares = work.normal, work.factors, work.means, work.shares
+    precision, pull = prior.precision, prior.pull
+    at, triangle = label * factors.shape[1], rank * (rank + 1) // 2
+    scale = splat(1.0 / prior.noise[label])
+    for entry in range(triangle):
+        gram = load(normal, (head + entry) * LANES)
+        store(factors, at + entry * LANES, gram * scale + splat(precision[label, entry]))
+    trace = splat(0.0)
+    for i in range(rank):
+        trace = trace + load(normal, (head + i * (i + 3) // 2) * LANES)
+    ridge = trace * scale * splat(_RIDGE) + splat(1e-100)
+    store(work.inverse, 0, ridge)
+    for i in range(rank):
+        position = at + i * (i + 3) // 2 * LANES
+        store(factors, position, load(factors, position) + ridge)
+    _cholesky(factors, at, rank, work.inverse)
+
+    evidence = splat(0.0) - load(normal, rank * LANES) * scale
+    for i in range(rank):
+        row = at + i * (i + 1) // 2 * LANES
+        value = load(normal, i * LANES) * scale + splat(pull[label, i])
+        for k in range(i):
+            value = value - load(factors, row + k * LANES) * load(means, at + k * LANES)
+        value = value * load(factors, row + i * LANES)
+        store(means, at + i * LANES, value)
+        evidence = evidence + value * value
+    for i in range(rank - 1, -1, -1):
+        row = at + i * (i + 1) // 2 * LANES
+        value = load(means, at + i * LANES) * load(factors, row + i * LANES)
+        store(means, at + i * LANES, value)
+        for k in range(i):
+            store(means, at + k * LANES, load(means, at + k * LANES) - load(factors, row + k * LANES) * value)
+    if len(shares) == 1:
+        return
+    evidence = evidence - load(normal, (head + triangle) * LANES) * splat(math.log(prior.noise[label]))
+    store(shares, label * LANES, evidence * splat(0.5) + splat(prior.constant[label]))
+    for first in range(0, rank, 32):
+        determinant = splat(1.0)
+        for i in range(first, min(rank, first + 32)):
+            determinant = determinant * load(factors, at + i * (i + 3) // 2 * LANES)
+        store(work.inverse, 0, determinant)
+        for lane in range(LANES):
+            shares[label, lane] += math.log(work.inverse[0, lane] + 1e-300)
+
+
+@kernel
+def _normalise(shares: np.ndarray, live: int) -> None:
+    """Turn log evidence into shares that sum to one. Lanes past the last row get none."""
+    for lane in range(LANES):
+        best, summed = -np.inf, 0.0
+        for label in range(len(shares)):
+            best = max(best, shares[label, lane])
+        for label in range(len(shares)):
+            shares[label, lane] = math.exp(shares[label, lane] - best) if len(shares) > 1 else 1.0
+            summed += shares[label, lane]
+        for label in range(len(shares)):
+            shares[label, lane] *= (lane < live) / summed
+
+
+@kernel
+def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, work: Workspace) -> None:
+    """Add the class's moments, times `weight` and its share, to the rows' moments and to its own tallies."""
+    normal, moments, factors, means, tallies = (
+        work.normal,
+        work.moments,
+        work.factors,
+        work.means,
+        work.tallies,
+    )
+    at = label * factors.shape[1]
+    if spread:
+        _invert(factors, at, rank, work.inverse)
+    share = load(work.shares, label * LANES)
+    scaled, keep = share * splat(weight), splat(1.0 if spread else 0.0)
+    error = load(normal, rank * LANES)
+    entry = 0
+    for i in range(rank):
+        mean = load(means, at + i * LANES)
+        store(moments, i * LANES, load(moments, i * LANES) + scaled * mean)
+        store(tallies, at + i * LANES, load(tallies, at + i * LANES) + share * mean)
+        explained = splat(0.0) - load(normal, i * LANES) * mean
+        product = splat(0.0)
+        for j in range(i + 1):
+            second = mean * load(means, at + j * LANES) + keep * load(factors, at + entry * LANES)
+            position = (head + entry) * LANES
+            store(moments, position, load(moments, position) + scaled * second)
+            store(tallies, at + position, load(tallies, at + position) + share * second)
+            product = second * load(normal, position)
+            explained = explained + product
+            entry += 1
+        error = error + explained + explained - product
+    count = (head + entry) * LANES
+    store(moments, rank * LANES, load(moments, rank * LANES) + scaled)
+    store(tallies, at + rank * LANES, load(tallies, at + rank * LANES) + share * error)
+    store(tallies, at + count, load(tallies, at + count) + share)
+    store(work.cells, label * LANES, load(work.cells, label * LANES) + share * load(normal, count))
+
+
+@kernel
+def solve_records(
+    records: np.ndarray, rows: int, rank: int, prior: Prior, spread: bool, weigh: bool, work: Workspace
+) -> None:
+    """Replace the first `rows` normal equations by posterior moments.
+
+    Without `spread` the second moments leave out the covariance, as in plain least squares.
+    With `weigh` the moments are divided by the row's noise, ready to be summed for the other side.
+    """
+    head = (rank + LANES) // LANES * LANES
+    count = head + rank * (rank + 1) // 2
+    normal, moments, shares = work.normal, work.moments, work.shares
+    for first in range(0, rows, LANES):
+        live = min(LANES, rows - first)
+        for lane in range(LANES):
+            row = np.uint64(first + min(lane, live - 1))
+            for entry in range(count + 1):
+                normal[0, np.uint64(entry * LANES + lane)] = records[row, np.uint64(entry)]
+        for label in range(len(shares)):
+            _solve_class(prior, label, rank, head, work)
+        _normalise(shares, live)
+        for entry in range(count):
+            store(moments, entry * LANES, splat(0.0))
+        for label in range(len(shares)):
+            largest = 0.0
+            for lane in range(live):
+                largest = max(largest, shares[label, lane])
+            if largest > _NEGLIGIBLE:
+                _add_class(label, 1.0 / prior.noise[label] if weigh else 1.0, rank, head, spread, work)
+        for lane in range(live):
+            row = np.uint64(first + lane)
+            for entry in range(count):
+                records[row, np.uint64(entry)] = moments[0, np.uint64(entry * LANES + lane)]
+            records[row, count] = 1.0
+            if not weigh:
+                noise = 0.0
+                for label in range(len(shares)):
+                    noise += shares[label, lane] * prior.noise[label]
+                records[row, rank] = noise

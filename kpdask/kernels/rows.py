@@ -1,0 +1,81 @@
+"""Observed cells of a rearranged matrix, row by row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kpdask.kernels.jit import kernel
+
+
+@dataclass
+class Rows:
+    """Compressed sparse rows, in which a stored zero is an observation."""
+
+    starts: np.ndarray
+    """int64"""
+    columns: np.ndarray
+    """uint32"""
+    values: np.ndarray
+    """float32, centred and scaled"""
+    folds: np.ndarray
+    """uint8: the fold that holds each cell out, 0 for none. Empty if folds were not read."""
+    _latest: tuple[int, "Rows"] | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def without(self, fold: int) -> "Rows":
+        """The cells that train when `fold` is held out. Fold 0 holds nothing out."""
+        if fold and (self._latest is None or self._latest[0] != fold):
+            self._latest = (fold, self._where(self.folds != fold))
+        return self._latest[1] if fold and self._latest else self
+
+    def emptied_but(self, wanted: np.ndarray) -> "Rows":
+        """With the cells of the listed rows alone."""
+        keep = np.zeros(len(self), bool)
+        keep[wanted] = True
+        return self._where(np.repeat(keep, np.diff(self.starts)))
+
+    def occupied(self) -> "Rows":
+        """Without the empty rows."""
+        starts = self.starts[np.diff(self.starts, prepend=-1) > 0]
+        return Rows(starts, self.columns, self.values, self.folds)
+
+    def row_of_cells(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    def _where(self, keep: np.ndarray) -> "Rows":
+        size = np.count_nonzero(keep)
+        starts = np.empty_like(self.starts)
+        columns, values = np.empty(size + 1, np.uint32), np.empty(size + 1, np.float32)
+        _compress(self.starts, self.columns, self.values, keep, starts, columns, values)
+        return Rows(starts, columns[:size], values[:size], self.folds[:0])
+
+
+def stack(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
+    joined = (np.concatenate([getattr(p, name) for p in parts]) for name in ("columns", "values", "folds"))
+    return Rows(np.cumsum(counts), *joined)  # type: ignore[arg-type]
+
+
+@kernel
+def _compress(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    keep: np.ndarray,
+    new_starts: np.ndarray,
+    new_columns: np.ndarray,
+    new_values: np.ndarray,
+) -> None:
+    size = np.uint64(0)
+    new_starts[0] = 0
+    for row in range(len(starts) - 1):
+        for cell in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            # Writing every cell and advancing conditionally avoids a branch that cannot be predicted.
+            new_columns[size], new_values[size] = columns[cell], values[cell]
+            size += np.uint64(keep[cell])
+        new_starts[row + 1] = size

@@ -1,0 +1,1 @@
+"""The default method: it surveys the data, searches for members, and learns their blend."""

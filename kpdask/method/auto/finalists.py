@@ -1,0 +1,101 @@
+"""Thorough fits of the configurations that screening favoured, and hybrids of them."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from kpdask.geometry.candidates import Scored
+from kpdask.method.auto.fitter import Fitter, Request
+from kpdask.method.auto.hybrids import pursue, with_local_term
+from kpdask.method.auto.screening import Screened, without_outshifted
+from kpdask.method.auto.weights import choose_members, least_gain
+from kpdask.method.effort import Phase
+from kpdask.method.model.kronecker.sums import KroneckerSum
+from kpdask.method.model.kronecker.term import Term
+from kpdask.method.model.training import Judged
+
+_ROWS_PER_CLASS = 300
+# A quick fit with this many times the best error is too far behind to catch up.
+_WITHIN_REACH = 1.5
+
+
+def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged[KroneckerSum]]:
+    settings = fitter.settings
+    requests = [_thorough(fitter, entry) for entry in _promising(fitter, screened)]
+    pool = fitter.engine.in_batches(partial(_perfect, fitter), requests, [request.footprint for request in requests])
+    unshifted = [entry for entry in pool if entry.member.terms[0].shifts == 1]
+    if settings.terms == 1 or settings.rank or not unshifted:
+        return pool
+    best = min(entry.error for entry in pool)
+    if min(entry.error for entry in unshifted) < 1.25 * best:
+        hybrids = pursue(fitter, [scored.configuration for scored in selection])
+        pool, unshifted = pool + hybrids, unshifted + hybrids
+    if local := [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]:
+        base = min(unshifted, key=lambda entry: entry.error).member.terms
+        # The smallest good block, which is the least able to mimic the other terms.
+        good = [entry for entry in local if entry.error < 1.3 * min(other.error for other in local)]
+        nearby = min((entry.configuration for entry in good), key=lambda c: c.columns)
+        pool += with_local_term(fitter, base, nearby, min(entry.error for entry in pool))
+    return [entry for entry in pool if len(entry.member.terms) <= (settings.terms or np.inf)]
+
+
+def _promising(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
+    """Those that complement each other in a blend, and a few that might with a higher rank."""
+    held, terms = fitter.held, fitter.settings.terms
+    if terms is None:
+        screened = without_outshifted(screened)
+    most = terms or fitter.effort.finalists
+    gain = -np.inf if terms else max(0.002, least_gain(fitter))
+    entries = [screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, gain)]
+    useful = sorted((entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error)
+    close = [entry for entry in useful if entry.error < _WITHIN_REACH * useful[0].error]
+    entries += [entry for entry in close if entry.shifted][:1] + [entry for entry in close if not entry.shifted][:1]
+    entries += close[:most] if least_gain(fitter) < 0 else []
+    return list({id(entry): entry for entry in entries}.values())[: most + 1]
+
+
+def _thorough(fitter: Fitter, entry: Screened) -> Request:
+    effort = fitter.effort
+    if entry.shifted:
+        return Request(entry.configuration, effort.shifts, effort.growth, effort.thorough)
+    return Request(entry.configuration, 1, effort.unshifted_phases(entry.rank), effort.thorough)
+
+
+def _perfect(fitter: Fitter, requests: list[Request]) -> list[Judged[KroneckerSum]]:
+    """Fit each request, try each refinement on top, and keep whatever predicts best."""
+    best = fitter.judge([[term] for term in fitter.fit(requests)])
+    for refine in (_with_higher_rank, _with_more_rows, _with_classes):
+        refined = {at: request for at, entry in enumerate(best) if (request := refine(fitter, entry.member.terms[0]))}
+        judged = fitter.judge([[term] for term in fitter.fit(list(refined.values()))])
+        for at, entry in zip(refined, judged, strict=True):
+            best[at] = entry if entry.error < best[at].error * 0.999 else best[at]
+    return best
+
+
+def _with_higher_rank(fitter: Fitter, term: Term) -> Request | None:
+    """Only for long rows: with short ones the cost, cubic in the rank, buys next to nothing."""
+    cells_per_row = fitter.cells.staged.observed / term.configuration.rows
+    if (
+        term.shifts == 1
+        and term.factors.rank >= fitter.effort.growth[-1].rank - 1
+        and cells_per_row > 3 * term.factors.rank
+    ):
+        return fitter.continuing(term, *fitter.effort.further_growth, sample=fitter.effort.thorough)
+    return None
+
+
+def _with_more_rows(fitter: Fitter, term: Term) -> Request | None:
+    if term.shifts == 1 and fitter.is_sampled(term.configuration, fitter.effort.thorough):
+        return fitter.continuing(term, Phase(4, rank=term.factors.rank + 2), sample=fitter.effort.wide)
+    return None
+
+
+def _with_classes(fitter: Fitter, term: Term) -> Request | None:
+    rows = sum(prod(part.shape) for part in fitter.rows_for(term.configuration, term.shifts, fitter.effort.thorough))
+    most = fitter.effort.most_classes if term.shifts > 1 else fitter.effort.most_unshifted_classes
+    classes = min(most, rows // _ROWS_PER_CLASS)
+    if classes < 2 or term.factors.rank > fitter.effort.growth[-1].rank + 2:
+        return None
+    return fitter.continuing(term, Phase(12, classes=classes))

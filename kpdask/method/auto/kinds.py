@@ -1,0 +1,6 @@
+"""The kinds of member that the default method tries, and that a saved model may hold."""
+
+from kpdask.method.auto.search import KRONECKER
+from kpdask.method.model.training import Kind
+
+KINDS: tuple[Kind, ...] = (KRONECKER,)

@@ -1,0 +1,139 @@
+"""A look at a few windows of the data, for the shape of its gaps and for periods that suggest block sides."""
+
+from collections import Counter
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from kpdask.basics import Shape, box_shape
+from kpdask.engine.cells import Cells, Staged
+from kpdask.engine.core import Engine
+from kpdask.geometry.panels import sample_windows
+from kpdask.method.settings import Settings
+
+_GAPS_MEASURED = 96
+# A run of gaps counts as a hole if scattered gaps would make it less often than this.
+_CHANCE = 0.002
+_MOST_HOLE_SHAPES = 4
+# A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
+_FEWEST_HOLES = 200
+# How far a period stands out, in standard deviations.
+_HINT, _CLEAR = 3.0, 6.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    holes: tuple[Shape, ...]
+    """Typical shapes of the gaps, the largest first."""
+    shares: tuple[float, ...]
+    oversized: float
+    """The share of gap cells in holes far larger than any that can be held out."""
+    periods: tuple[tuple[int, ...], ...]
+    """For each axis, block sides that the data hint at."""
+    seasons: tuple[int, ...]
+    """For each axis, the period with which the values clearly repeat, or 0."""
+
+
+def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
+    shape = cells.staged.shape
+    windows = min(settings.effort.survey_windows, -(-prod(shape) // settings.effort.survey_cells))
+    found = engine.each("Surveying the gaps", _look, None, range(windows), cells, settings, windows)
+    periods, seasons = [], []
+    for axis in range(len(shape)):
+        peaks = [peak for _, each in found[:2] for peak in each[axis]]
+        # A fraction of the true period can score higher by chance.
+        periods.append(tuple(sorted({k * period for period, score in peaks if score > _HINT for k in (1, 2, 3)})))
+        seasons.append(peaks[0][0] * (peaks[0][1] > _CLEAR))
+    measured = [hole for each, _ in found for hole in each] or [(1,) * len(shape)]
+    holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
+    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
+    return Survey(*_typical(holes), float(oversized), tuple(periods), tuple(seasons))
+
+
+def _look(
+    cells: Cells, settings: Settings, windows: int, _: None, number: int
+) -> tuple[list[Shape], list[list[tuple[int, float]]]]:
+    rng = settings.random(number)
+    picks = sample_windows(cells.staged.shape, settings.effort.survey_cells, rng, per_axis=1)
+    box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
+    indices, rows = cells.within(picks)
+    local = tuple(index - span.start for index, span in zip(indices, box, strict=True))
+    values, observed = np.zeros(box_shape(box)), np.zeros(box_shape(box), bool)
+    values[local], observed[local] = rows.values, True
+    gaps = ~observed & cells.allowed(box)
+    count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
+    # A Kronecker product repeats in its squares, even where its values cancel.
+    periods = [[_period(values**power, observed, axis) for power in (1, 2)] for axis in range(values.ndim)]
+    return _measure_holes(observed, gaps, cells.staged, count, rng), periods
+
+
+def _measure_holes(
+    observed: np.ndarray, gaps: np.ndarray, staged: Staged, count: int, rng: np.random.Generator
+) -> list[Shape]:
+    """The extent of the gap around each of a few gap cells, with 1 where chance explains it."""
+    if not gaps.any():
+        return []
+    shortest = []
+    for axis in range(gaps.ndim):
+        seen, missing = np.moveaxis(observed, axis, 0), np.moveaxis(gaps, axis, 0)
+        stays, leaves = np.count_nonzero(seen[:-1] & seen[1:]), np.count_nonzero(seen[:-1] & missing[1:])
+        rate = (stays + staged.rate) / (stays + leaves + 1)
+        lengths = np.arange(1, gaps.shape[axis] + 1)
+        chance = (1 + (lengths - 1) * rate) * (1 - rate) ** (lengths - 1)
+        shortest.append(1 + np.count_nonzero(chance > _CHANCE))
+    holes = []
+    for cell in zip(*np.unravel_index(rng.choice(np.flatnonzero(gaps), count), gaps.shape), strict=True):
+        extents = []
+        for axis, at in enumerate(cell):
+            line = (*cell[:axis], slice(None), *cell[axis + 1 :])
+            ends = np.flatnonzero(observed[line])
+            before, after = ends[ends < at].max(initial=-1), ends[ends > at].min(initial=gaps.shape[axis])
+            run = np.count_nonzero(gaps[line][before + 1 : after])
+            is_whole = not len(ends) and run > 0.8 * gaps.shape[axis]
+            extent = staged.shape[axis] if is_whole else run
+            extents.append(int(extent) if run >= shortest[axis] else 1)
+        holes.append(tuple(extents))
+    return holes
+
+
+def _capped(hole: Shape, shape: Shape, masked: int) -> Shape:
+    """Whole rows or slices stay whole, as long as there are enough of them to hold one out."""
+    sides, room = list(hole), prod(shape) - masked
+    while prod(sides) > max(1, room / _FEWEST_HOLES):
+        partial = [axis for axis, n in enumerate(shape) if 1 < sides[axis] < n]
+        if not partial and prod(sides) <= prod(shape) / 24:
+            break
+        axis = max(partial or range(len(shape)), key=lambda a: sides[a])
+        sides[axis] = sides[axis] * 3 // 4
+    return tuple(sides)
+
+
+def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
+    """The most common shapes, each standing for those nearest to it on a log scale."""
+    logs = np.log2(holes)
+    groups = Counter(map(tuple, np.ceil(logs / 2)))
+    centres = np.array([key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20])
+    centres = centres if len(centres) else np.ceil(logs[:1] / 2)
+    nearest = np.abs(np.ceil(logs / 2)[:, None] - centres).sum(axis=2).argmin(axis=1)
+    found = []
+    for group in range(len(centres)):
+        members = sorted((hole for hole, at in zip(holes, nearest, strict=True) if at == group), key=prod)
+        found.append((members[len(members) // 2], len(members) / len(holes)))
+    shapes, shares = zip(*sorted(found, key=lambda pair: -prod(pair[0])), strict=True)
+    return shapes, shares
+
+
+def _period(values: np.ndarray, observed: np.ndarray, axis: int) -> tuple[int, float]:
+    """The strongest period of the mean along the axis, and how far it stands out."""
+    others, n = tuple(a for a in range(values.ndim) if a != axis), values.shape[axis]
+    counts, sums = observed.sum(axis=others), values.sum(axis=others)
+    profile = (sums - counts * sums.sum() / max(1, counts.sum())) / np.sqrt(np.maximum(counts, 1))
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(profile, 2 * n)) ** 2)[:n]
+    best = (0, 0.0)
+    for period in range(3, min(n // 4, 2048) + 1) if correlation[0] > 0 else ():
+        lags = np.arange(period, min(n - period, 16384), period)
+        beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
+        score = float((correlation[lags] - beside).sum() / correlation[0] * (n / len(lags)) ** 0.5)
+        best = max(best, (period, score), key=lambda peak: peak[1])
+    return best

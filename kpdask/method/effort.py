@@ -1,0 +1,139 @@
+"""How much work a job gets: samples, shifts, ranks, sweeps and folds. It depends on the array's size alone."""
+
+from dataclasses import dataclass, replace
+from math import inf, prod
+
+from kpdask.basics import Shape
+
+
+@dataclass(frozen=True)
+class Sample:
+    """How much data a fit sees: `cells` in at most `rows` rows, or more if its columns need `per_column` each."""
+
+    cells: float
+    rows: float
+    per_column: float
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A run of sweeps, before which the rank is raised to `rank` and the prior is split into `classes`."""
+
+    sweeps: int
+    rank: int = 0
+    classes: int = 1
+    only_if_full: bool = False
+    """Skip it if the phase before did not need all of its rank."""
+
+
+@dataclass(frozen=True)
+class PaperEffort:
+    most_terms: int = 10
+    ranks: tuple[int, ...] = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
+    folds: int = 10
+    all_folds_up_to: int = 4_000_000
+    """With more observed cells, one fold alone holds more than are ever scored."""
+    sample_cells: int = 1_000_000
+    cells_per_parameter: int = 100
+    tolerance: float = 1e-7
+    sweeps: int = 300
+    rough_tolerance: float = 1e-5
+    rough_sweeps: int = 30
+    """For folds, for samples, and for the sweeps over all rows that follow a sample."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The defaults are those of a small array."""
+
+    paper: PaperEffort = PaperEffort()
+
+    # Looking at the data
+    criterion_cells: int = 200_000
+    """The first sample on which a configuration is scored."""
+    survey_cells: int = 1 << 20
+    survey_windows: int = 6
+    validation_cells: int = 1_000_000
+    """Errors are measured in windows that hold about this many observed cells."""
+
+    # Samples of rows
+    quick: Sample = Sample(100_000, 6_000, 60)
+    thorough: Sample = Sample(500_000, 16_000, 300)
+    wide: Sample = Sample(500_000, 16_000, 2_500)
+    largest: Sample = Sample(500_000, 16_000, 20_000)
+    everything: Sample = Sample(inf, inf, inf)
+    most_repeats: int = 6
+    """Overlapping blocks add little once each cell is in this many."""
+
+    # Screening
+    most_scored: int = 350
+    shortlist: int = 16
+    balanced_leaders: int = 4
+    leader_share: float = 0.0
+    """A leader of the criterion is tried only if it has this share of the best score."""
+    quick_shifts: int = 6
+    climbs: int = 3
+    neighbours_per_climb: int = 9
+
+    # Finalists
+    finalists: int = 5
+    shifts: int = 32
+    fewest_training_shifts: int = 16
+    """With fewer, a fit can learn one pattern for each offset, and seem better than it is with more."""
+    growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28))
+    further_growth: tuple[Phase, ...] = (Phase(10, rank=48), Phase(10, rank=80))
+    grows_from_screened_rank: bool = False
+    most_classes: int = 6
+    most_unshifted_classes: int = 6
+
+    # Hybrids
+    hybrid_steps: int = 6
+    hybrid_growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(12, rank=16))
+    rivals: int = 3
+    settling_rounds: int = 8
+    local_shifts: int = 8
+    local_rounds: int = 3
+
+    # The blend
+    members: int = 6
+    member_gain: float | None = None
+    """The share of the error that a member must remove. With None, the amount of evidence sets it."""
+    refit_sweeps: int = 15
+    shifted_refit_sweeps: int = 8
+
+    def folds(self, observed: int, scattered: bool) -> int:
+        """The default method holds out one cell in this many."""
+        return 10 if scattered and observed > 2000 else 6
+
+    def screening_phases(self, columns: int) -> tuple[Phase, ...]:
+        """Where the columns' moments outgrow the caches, rank is dear, so it starts low."""
+        if columns > 8192:
+            return Phase(6, rank=3), Phase(6, rank=12, only_if_full=True)
+        return Phase(6, rank=10), Phase(5, rank=14)
+
+    def unshifted_phases(self, screened_rank: int) -> tuple[Phase, ...]:
+        if not self.grows_from_screened_rank:
+            return *self.growth, Phase(20)
+        first = Phase(8, rank=screened_rank + 2)
+        return first, *(replace(p, only_if_full=True) for p in self.growth if p.rank > first.rank), Phase(20)
+
+
+# Above this many cells the output pass, not the search, sets the time, so each member must earn more.
+_LARGE_CELLS = 8_000_000
+_LARGE = Effort(
+    balanced_leaders=2,
+    leader_share=0.8,
+    finalists=3,
+    shifts=8,
+    grows_from_screened_rank=True,
+    most_unshifted_classes=1,
+    settling_rounds=2,
+    members=3,
+    member_gain=0.01,
+    refit_sweeps=2,
+    shifted_refit_sweeps=2,
+)
+
+
+def effort_for(shape: Shape) -> Effort:
+    return _LARGE if prod(shape) > _LARGE_CELLS else Effort()

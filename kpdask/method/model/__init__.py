@@ -1,0 +1,1 @@
+"""The fitted model: its kinds of member, and the values that it gives."""

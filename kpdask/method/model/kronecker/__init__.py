@@ -1,0 +1,1 @@
+"""The member that is a sum of Kronecker products."""

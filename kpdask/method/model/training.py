@@ -1,0 +1,73 @@
+"""What a kind of member is given to learn from, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.candidates import Scored
+from kpdask.method.effort import Effort
+from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.validation import HeldOut
+from kpdask.method.settings import Settings
+
+M = TypeVar("M", bound=Member)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point on the validation curves."""
+
+    stage: str
+    label: str
+    rank: int
+    terms: int
+    error: float
+    """The mean squared error on held-out cells, in the members' units."""
+
+
+@dataclass(frozen=True)
+class Judged(Generic[M]):
+    """A member that was fitted without the held-out cells, and what it predicts for them."""
+
+    member: M
+    estimate: Estimate
+    error: float
+
+
+@dataclass(frozen=True)
+class Training:
+    engine: Engine
+    cells: Cells
+    settings: Settings
+    held: HeldOut
+    fold: int
+    """The fold to leave out, or 0 to learn from all cells."""
+    periods: tuple[tuple[int, ...], ...]
+    """For each axis, block sides that the data hint at."""
+    seasons: tuple[int, ...]
+    """For each axis, the period with which the values clearly repeat, or 0."""
+
+    @property
+    def effort(self) -> Effort:
+        return self.settings.effort
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Candidates for the blend, and the record of the search for them."""
+
+    members: list[Judged[Any]]
+    trials: list[Trial] = field(default_factory=list)
+    selection: list[Scored] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of member, and how it is fitted."""
+
+    member: type[Member]
+    fit: Callable[[Training], Proposal]
+    refit: Callable[[Training, list[Any]], list[Any]]
+    """Fits those of its members that the blend chose to all observed cells."""

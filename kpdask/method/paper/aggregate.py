@@ -1,0 +1,72 @@
+"""Section 5.1: the aggregated estimate, and the configurations that stand in where a cell is irrecoverable."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.configuration import Configuration
+from kpdask.kernels.evaluation import COLUMN_SEEN, ROW_SEEN
+from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.kronecker.passes import empty_lines
+from kpdask.method.model.member import Estimate
+from kpdask.method.paper.criterion import criterion_cells, sample_scores
+from kpdask.method.settings import PAPER, Settings
+
+_BOTH_SEEN = ROW_SEEN | COLUMN_SEEN
+
+
+@dataclass(frozen=True)
+class Aggregate(Ensemble):
+    method: ClassVar[str] = PAPER
+
+    def _averaged(self, estimates: Iterable[Estimate]) -> Estimate:
+        """The weighted mean of the leading feasible estimates, or else the next feasible one."""
+        total = summed = variance = np.zeros(0, np.float32)
+        for number, (estimate, weight) in enumerate(zip(estimates, self.weights, strict=False)):
+            feasible = estimate.seen == _BOTH_SEEN
+            if number == 0:
+                summed = feasible * np.float32(weight)
+                total, variance = summed * estimate.mean, estimate.variance
+            else:
+                share = feasible * np.float32(weight) if number < self.leading else feasible & (summed == 0)
+                total += share * estimate.mean
+                summed += share
+            if number + 1 >= self.leading and summed.all():
+                break
+        seen = summed > 0
+        return Estimate(np.divide(total, summed, out=total, where=seen), variance, seen)
+
+
+def given_weights(settings: Settings, count: int) -> tuple[float, ...]:
+    return (*(settings.weights or ()), *[1.0] * count)[:count]
+
+
+def fall_through(
+    engine: Engine,
+    cells: Cells,
+    settings: Settings,
+    ranked: list[Configuration],
+    candidates: list[Configuration],
+    leading: int,
+    rank: int,
+) -> list[Configuration]:
+    """The next configurations, as far as the first under which every cell is recoverable."""
+    effort, extra = settings.effort.paper, []
+    if leading == len(candidates):
+        return []
+    order = list(ranked)
+    for number in range(min(len(candidates), leading + 2 * effort.most_terms)):
+        if number == len(order):
+            rest = [c for c in candidates if c not in order]
+            scored = criterion_cells(cells, settings.criterion)
+            scores = sample_scores(engine, scored, settings, rest, effort.sample_cells)
+            order += [rest[at] for at in np.argsort(-scores, kind="stable")]
+        if number >= leading:
+            extra.append(order[number])
+        if not empty_lines(engine, cells, order[number]):
+            break
+    return extra

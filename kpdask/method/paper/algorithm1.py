@@ -1,0 +1,132 @@
+"""Section 3.2, Algorithm 1: alternating least squares from an SVD start, with minimum-norm solves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from kpdask.basics import format_shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.progress import log
+from kpdask.engine.solvers import Job, Sums, iterate
+from kpdask.geometry.configuration import Configuration
+from kpdask.geometry.panels import RowSet, sample_rows
+from kpdask.kernels.records import Layout, aligned_copy, unpack
+from kpdask.kernels.rows import Rows
+from kpdask.kernels.sweeps import solve_columns, sweep
+from kpdask.method.model.kronecker.factors import Factors
+from kpdask.method.model.kronecker.passes import store_rows
+from kpdask.method.model.kronecker.term import CONVERGED, SWEEP_LIMIT, Term
+from kpdask.method.settings import Settings
+from kpdask.method.spectrum import Eigensolver
+
+# Values are held as float32, so a smaller squared change means nothing.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    start: Eigensolver | None
+    """Finds the SVD start. None once `factors` is set."""
+    fold: int
+    tolerance: float
+    """It has converged when a sweep changes the fitted matrix by less than this share of the residual."""
+    most_sweeps: int
+    factors: Factors | None = None
+    changes: tuple[float, ...] = ()
+    stopped: str = ""
+    thin_rows: int = 0
+    """Rows and columns whose cells are too few to pin their factors down."""
+
+    @classmethod
+    def from_svd(cls, columns: int, rank: int, fold: int, seed: int, tolerance: float, most_sweeps: int) -> Self:
+        start = Eigensolver(columns, 1.0, seed, rank, tolerance**0.5, most_steps=20, fold=fold)
+        return cls(start, fold, tolerance, most_sweeps)
+
+    @property
+    def done(self) -> bool:
+        return bool(self.stopped)
+
+    @property
+    def footprint(self) -> int:
+        if self.factors is not None:
+            return 8 * len(self.factors.mean) * Layout(self.factors.rank).width
+        assert self.start is not None
+        return max(self.start.footprint, 8 * self.start.columns * Layout(self.start.wanted).width)
+
+    def visit(self, rows: Rows) -> Sums:
+        if self.start is not None:
+            return self.start.visit(rows)
+        assert self.factors is not None
+        rows = rows.without(self.fold)
+        sums, tallies, _ = sweep(rows, self.factors.table(), self.factors.prior, False)
+        return sums, tallies, np.array([_thin(np.diff(rows.starts), self.factors.rank)])
+
+    def advance(self, sums: Sums) -> Self:
+        if self.start is not None:
+            start = self.start.advance(sums)
+            if start.vectors is None or start.squares is None or not start.done:
+                return replace(self, start=start)
+            return replace(self, start=None, factors=Factors(start.vectors, start.squares > 0))
+        assert self.factors is not None
+        equations, tallies, thin_rows = sums
+        layout = Layout(self.factors.rank)
+        counts = equations[:, layout.count]
+        mean, _ = solve_columns(aligned_copy(equations), self.factors.prior, False)
+        gram, step = unpack(tallies[0, layout.triangle], layout.rank), mean - self.factors.mean
+        change = float(np.sum(step @ gram * step) / max(np.sum(mean @ gram * mean), 1e-300))
+        changes = (*self.changes, change)
+        squares = max(equations[:, layout.rank].sum(), 1e-300)
+        unexplained = 1 - np.sum(equations[:, : layout.rank] * mean) / squares
+        converged = change <= max(self.tolerance * unexplained, _ROUNDING)
+        stopped = CONVERGED if converged else SWEEP_LIMIT * (len(changes) >= self.most_sweeps)
+        # An orthonormal short side is what gives the next sweep's minimum-norm solves their meaning.
+        factors = Factors(np.linalg.qr(mean)[0], counts > 0)
+        thin = int(thin_rows[0]) + _thin(counts, layout.rank)
+        return replace(self, factors=factors, changes=changes, stopped=stopped, thin_rows=thin)
+
+
+def _thin(counts: np.ndarray, rank: int) -> int:
+    """With n cells and rank r, least squares has no finite variance unless n > r + 1."""
+    return int(np.count_nonzero((counts > 0) & (counts <= rank + 1)))
+
+
+def fitting_job(
+    cells: Cells, settings: Settings, c: Configuration, rank: int, folds: Sequence[int], tolerance: float, sweeps: int
+) -> Job:
+    """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""
+    effort = settings.effort.paper
+    wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * c.columns)
+    rows = sample_rows(c, wanted / cells.staged.observed, settings.random(*c.block))
+    if rows.picks is not None:
+        tolerance, sweeps = effort.rough_tolerance, effort.rough_sweeps
+    start = partial(LeastSquares.from_svd, c.columns, min(rank, c.short_side))
+    return Job(cells, [rows], [start(fold, settings.seed, tolerance, sweeps) for fold in folds])
+
+
+def fit_terms(
+    engine: Engine, cells: Cells, settings: Settings, chosen: list[Configuration], rank: int
+) -> tuple[list[Term], list[str]]:
+    log.info("Fitting %d configurations at rank %d", len(chosen), rank)
+    effort = settings.effort.paper
+    jobs = [fitting_job(cells, settings, c, rank, [0], effort.tolerance, effort.sweeps) for c in chosen]
+    solvers = [solver for (solver,) in iterate(engine, "Fitting", jobs)]
+    for number, job in enumerate(jobs):
+        if job.rows[0].picks is not None:
+            solvers[number] = LeastSquares(None, 0, effort.tolerance, effort.rough_sweeps, solvers[number].factors)
+    jobs = [Job(cells, [RowSet(c)], [solver]) for c, solver in zip(chosen, solvers, strict=True)]
+    terms, warnings = [], []
+    for c, (solver,) in zip(chosen, iterate(engine, "Fitting", jobs), strict=True):
+        terms.append(Term(c, solver.factors, changes=solver.changes, stopped=solver.stopped))
+        name = f"Block {format_shape(c.block)} at rank {solver.factors.rank}"
+        if solver.thin_rows:
+            warnings.append(
+                f"{name} leaves {solver.thin_rows} factors with too few observed cells, so the paper's method, "
+                "which has no regularisation, may give wild values there. Lower --rank or use --method auto."
+            )
+        elif solver.stopped != CONVERGED:
+            warnings.append(f"{name} had not converged after {len(solver.changes)} sweeps. Try a lower --rank.")
+    return store_rows(engine, cells, terms), warnings

@@ -1,0 +1,76 @@
+"""Section 5.2: choose the number of terms, and the rank, by cross-validation."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kpdask.basics import format_shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.progress import log
+from kpdask.engine.solvers import iterate
+from kpdask.geometry.configuration import Configuration
+from kpdask.kernels.folds import FoldRule
+from kpdask.method.model.ensemble import Ensemble, calibrated
+from kpdask.method.model.kronecker.passes import store_rows
+from kpdask.method.model.kronecker.term import Term
+from kpdask.method.model.member import Estimate
+from kpdask.method.model.training import Trial
+from kpdask.method.model.validation import HeldOut, hold_out, predict_held_out
+from kpdask.method.outcome import Outcome
+from kpdask.method.paper.aggregate import Aggregate, given_weights
+from kpdask.method.paper.algorithm1 import LeastSquares, fitting_job
+from kpdask.method.settings import Settings
+
+
+def cross_validate(
+    engine: Engine, cells: Cells, settings: Settings, ranked: list[Configuration], terms: int | None
+) -> tuple[Outcome, int]:
+    """Raise the rank for as long as the best CV-MSE over the number of terms falls."""
+    effort, staged = settings.effort.paper, cells.staged
+    folds = settings.folds or effort.folds
+    used = folds if settings.folds or staged.observed <= effort.all_folds_up_to else 1
+    log.info("Cross-validating on %d of %d folds", used, folds)
+    rule = FoldRule(staged.shape, folds, ((1,) * len(staged.shape),), (1.0,), settings.seed)
+    held = hold_out(engine, cells, settings, rule, used)
+    ranked = ranked[: terms or len(ranked)]
+    variance = (staged.deviation / cells.scale) ** 2
+    base = Aggregate(
+        (), given_weights(settings, len(ranked)), 0.0, cells.scale, staged.mean, fallback_variance=variance
+    )
+    highest = min(engine.budget.highest_rank(c.columns) for c in ranked)
+    # A fit to a sample has variance that averaging removes, but that the final fit will not have.
+    sampled = fitting_job(cells, settings, ranked[0], 1, (), 0, 0).rows[0].picks is not None
+    margin = 1 / effort.cells_per_parameter if sampled else 1e-6
+    trials: list[Trial] = []
+    best: tuple[float, int, Ensemble] | None = None
+    for rank in [settings.rank] if settings.rank else [r for r in effort.ranks if r <= highest]:
+        sizes = [used * LeastSquares.from_svd(c.columns, rank, 0, 0, 0, 0).footprint for c in ranked]
+        estimates = engine.in_batches(partial(_predict_folds, engine, cells, settings, held, used, rank), ranked, sizes)
+        for leading in range(1, len(ranked) + 1):
+            ensemble = replace(base, leading=leading)
+            combined = ensemble.combine(estimates)
+            error = held.error(combined.mean)
+            trials.append(Trial("cross-validation", format_shape(ranked[leading - 1].block), rank, leading, error))
+            if leading == (terms or leading) and (best is None or error < best[0] * (1 - margin) - 1e-12):
+                best = (error, rank, calibrated(ensemble, held.values, combined))
+        assert best is not None
+        if best[1] < rank:
+            break
+    assert best is not None
+    return Outcome(best[2], [], trials, len(held), best[0], held.error(base.fallback), []), best[1]
+
+
+def _predict_folds(
+    engine: Engine, cells: Cells, settings: Settings, held: HeldOut, folds: int, rank: int, batch: list[Configuration]
+) -> list[Estimate]:
+    """For each configuration, its estimate at every held-out cell from the fit that left that cell out."""
+    rough = settings.effort.paper.rough_tolerance, settings.effort.paper.rough_sweeps
+    jobs = [fitting_job(cells, settings, c, rank, range(1, folds + 1), *rough) for c in batch]
+    solved = zip(batch, iterate(engine, "Cross-validating", jobs), strict=True)
+    terms = [Term(c, solver.factors, fold=solver.fold) for c, solvers in solved for solver in solvers]
+    terms = store_rows(engine, cells, terms, held.windows)
+    estimates = predict_held_out(engine, cells, held, terms, [term.fold for term in terms])
+    by_configuration = (estimates[first : first + folds] for first in range(0, len(terms), folds))
+    return [Estimate(*map(np.concatenate, zip(*parts, strict=True))) for parts in by_configuration]

@@ -1,0 +1,125 @@
+"""The options that shape a fit, as the user gives them and as the method reads them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from kpdask.basics import Shape
+from kpdask.errors import OptionError
+from kpdask.method.effort import Effort
+from kpdask.options import Options, option, parse_sizes, whole_number
+
+if TYPE_CHECKING:
+    import numpy as np
+
+AUTO, PAPER = "auto", "paper"
+DEBIASED, SPECTRAL = "debiased", "spectral"
+
+Blocks = str | Sequence[int] | Sequence[Sequence[int]] | Sequence[str]
+
+_GROUP = "Method"
+_MOST_FOLDS = 255
+_positive = partial(whole_number, least=1)
+
+
+def _min_side(flag: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and float(value) >= 1):
+        raise OptionError(f"{flag} must be a number, 1 or more, not {value!r}.")
+    return float(value)
+
+
+def _parse_weights(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} needs numbers with commas between them, as in 1,2,1.") from None
+
+
+def _weights(flag: str, weights: Any) -> tuple[float, ...]:
+    given = list(weights) if hasattr(weights, "__iter__") else []
+    if not given or not all(isinstance(w, numbers.Real) and 0 < float(w) < math.inf for w in given):
+        raise OptionError(f"{flag} needs a positive number for each term, as in 2,1,1, not {weights!r}.")
+    return tuple(float(weight / max(given)) for weight in given)
+
+
+class SeedOptions(Options):
+    seed: int = option(
+        _GROUP, "Seed of every random draw.", "N", default=0, text=int, check=partial(whole_number, least=0)
+    )
+
+
+class RankingOptions(SeedOptions):
+    """None leaves the choice to the method."""
+
+    method: str = option(
+        _GROUP, "auto tunes itself; paper is the published algorithm.", default=AUTO, text=(AUTO, PAPER)
+    )
+    block: Blocks | None = option(
+        _GROUP,
+        "A block shape to use, such as 16x32, in place of a search.",
+        "AxB",
+        default=None,
+        text=parse_sizes,
+        repeatable=True,
+        gather=list,
+    )
+    min_side: float | None = option(
+        _GROUP, "Try only blocks whose short side is at least this.", "S", default=None, text=int, check=_min_side
+    )
+    criterion: str | None = option(
+        _GROUP,
+        "How blocks are scored.  [default: debiased; spectral with --method paper]",
+        default=None,
+        text=(DEBIASED, SPECTRAL),
+    )
+
+
+class MethodOptions(RankingOptions):
+    rank: int | None = option(
+        _GROUP, "The rank of each term.  [default: by validation]", "R", default=None, text=int, check=_positive
+    )
+    terms: int | None = option(
+        _GROUP, "How many blocks to combine.  [default: by validation]", "D", default=None, text=int, check=_positive
+    )
+    folds: int | None = option(
+        _GROUP,
+        "The number of cross-validation folds.",
+        "K",
+        default=None,
+        text=int,
+        check=partial(whole_number, least=2, most=_MOST_FOLDS),
+    )
+    weights: Sequence[float] | None = option(
+        _GROUP,
+        "With --method paper, the weight of each term.  [default: equal]",
+        "W,W,...",
+        default=None,
+        text=_parse_weights,
+        check=_weights,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weights and self.method != PAPER:
+            raise OptionError("--weights goes with --method paper. The default method learns its weights.")
+        if self.weights and self.terms not in (None, len(self.weights)):
+            raise OptionError(
+                f"--terms is {self.terms}, but --weights has {len(self.weights)} entries. Give one for each term."
+            )
+
+
+class Settings(MethodOptions):
+    """The options, once the array's shape is known."""
+
+    criterion: str = DEBIASED
+    blocks: tuple[Shape, ...] = ()
+    effort: Effort = field(default_factory=Effort)
+
+    def random(self, *purpose: int) -> "np.random.Generator":
+        """A stream that depends on the seed and the purpose alone, not on what was drawn before."""
+        import numpy as np
+
+        return np.random.default_rng([self.seed, *purpose])

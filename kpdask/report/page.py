@@ -1,0 +1,157 @@
+"""The sections of the report, in order."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from kpdask.basics import format_shape
+from kpdask.report import diagnostics, figures, verdict
+from kpdask.report.markup import Html, document, join, table, tag
+from kpdask.report.pictures import FLAG_COLOURS, Fields, views
+
+_LONGEST_ATTRIBUTE = 1000
+
+
+@dataclass(frozen=True)
+class Contents:
+    name: str
+    sizes: Mapping[str, int]
+    attrs: Mapping[str, Any]
+    global_attrs: Mapping[str, Any]
+    summary: Mapping[str, Any]
+    fields: Fields | None
+    """None if only the model was saved."""
+    selection: xr.Dataset
+    validation: xr.Dataset
+    leading_term: xr.Dataset | None
+    """lambda, A and B of the first term, if there is one."""
+
+
+def render(contents: Contents) -> str:
+    sections = (_opening, _pictures, _model, _choice, _record)
+    with figures.report_style():
+        body = join(*(part for section in sections for part in section(contents)))
+    return document(f"kpdask report: {contents.name}", body)
+
+
+def _figure(caption: str, figure: Figure) -> Html:
+    return tag("figure", tag("figcaption", caption), tag("img", src=figures.data_url(figure), alt=caption))
+
+
+def _opening(contents: Contents) -> Iterator[Html]:
+    summary = contents.summary
+    yield tag("h1", f"Gap filling of {contents.name}")
+    sizes = ", ".join(f"{dim}: {size:,}" for dim, size in contents.sizes.items())
+    yield tag("p", f"{contents.attrs.get('long_name', '')} ({sizes})", class_="quiet")
+    kind, headline = verdict.grade(summary)
+    yield tag(
+        "div",
+        tag("h3", headline),
+        tag("p", verdict.evidence(summary, str(contents.attrs.get("units", "")))),
+        tag("ul", *(tag("li", caution) for caution in verdict.cautions(summary))),
+        class_=f"verdict {kind}",
+    )
+    cells = summary["cells"]
+    counts = {**cells, "filled": cells["gaps"] - cells.get("irrecoverable", 0)}
+    total, bar, keys = cells["observed"] + cells["gaps"] + cells["masked"], [], []
+    for flag, colour in FLAG_COLOURS.items():
+        if count := counts.get(flag):
+            name = "gaps" if flag == "filled" and contents.fields is None else flag
+            bar.append(tag("div", style=f"background: {colour}; width: {count / total:.2%}"))
+            key = tag("span", class_="key", style=f"background: {colour}")
+            keys.append(tag("span", key, f"{count:,} {name} ({100 * count / total:.3g}%)", class_="count"))
+    yield join(tag("div", *bar, class_="bar"), tag("p", *keys))
+
+
+def _pictures(contents: Contents) -> Iterator[Html]:
+    yield tag("h2", "Before and after")
+    if contents.fields is None:
+        yield tag("p", "Only the model was saved, so there is no picture. For values, use kpdask predict.")
+        return
+    is_denoised = contents.summary["options"].get("denoise")
+    notes = ["Blank cells are gaps, or are masked."]
+    if is_denoised:
+        notes.append(
+            "With --denoise the estimate replaced the observed values, so the first panel shows where they "
+            "were, but not their noise."
+        )
+    if contents.fields.std is None:
+        notes.append("For a map of the uncertainty, complete the array with --std.")
+    else:
+        notes.append("The standard deviation says how far from the result a measurement is likely to lie.")
+        notes += ["It is 0 at observed cells, which are kept as they were."] * (not is_denoised)
+    yield tag("p", " ".join(notes))
+    for caption, figure in views(contents.fields, "Observed cells, denoised" if is_denoised else "Input"):
+        yield _figure(caption, figure)
+
+
+def _model(contents: Contents) -> Iterator[Html]:
+    yield tag("h2", "The model")
+    if contents.leading_term is None:
+        yield tag("p", "The model has no terms: every gap gets the observed mean.")
+        return
+    terms = contents.summary["terms"]
+    yield tag(
+        "p",
+        "A fit cuts the array into blocks of one shape, and writes each as a mix of a few patterns (B), "
+        "with amounts (A) that vary from block to block. The rank is the number of patterns. Shifts repeat "
+        "the fit with the cuts moved, which hides the seams. The result is a weighted average of these fits:",
+    )
+    rows = [
+        (
+            term["member"] + 1,
+            format_shape(term["block"]),
+            term["rank"],
+            term["shifts"],
+            f"{term['weight']:.2f}" if term["weight"] else "only where those above fail",
+            f"{term['stopped']}, after {term['sweeps']} sweeps",
+        )
+        for term in terms
+    ]
+    yield table(("Fit", f"Block ({', '.join(contents.sizes)})", "Rank", "Shifts", "Weight", "Stopped"), rows)
+    if len({term["member"] for term in terms}) < len(terms):
+        yield tag("p", "Rows with the same number are added together, and make one fit.")
+    caption = (
+        f"The strongest components for the block {format_shape(terms[0]['block'])}. B is a pattern within a "
+        "block, and A is its amount in each block. Red is positive and blue negative."
+    )
+    middle = " Further axes are cut at their middle." * (len(contents.sizes) > 2)
+    yield _figure(caption + middle, diagnostics.factors(contents.leading_term))
+
+
+def _choice(contents: Contents) -> Iterator[Html]:
+    terms, validation = contents.summary["terms"], contents.validation
+    if not terms and not contents.selection.sizes["candidate"]:
+        return
+    yield tag("h2", "How the model was chosen")
+    if contents.selection.sizes["candidate"]:
+        caption = "The criterion measures how much of the data a single pattern explains, for each block shape."
+        if contents.summary["method"] != "paper":
+            caption += " It only suggests candidates: trial fits, tested on hidden cells, decide."
+        trials = validation.drop_dims(["term", "sweep"])
+        figure = diagnostics.selection(contents.selection, trials, terms)
+        yield _figure(f"{caption} Blue shapes are in the model.", figure)
+    if terms:
+        caption = (
+            "Left: the error on hidden cells as more fits are averaged. Right: how much each sweep over "
+            "the data changed a fit. Stopping at the sweep limit is harmless if the change is small by then."
+        )
+        yield _figure(caption, diagnostics.fitting(validation, terms))
+
+
+def _record(contents: Contents) -> Iterator[Html]:
+    summary = contents.summary
+    yield tag("h2", "For the record")
+    yield tag("ul", *(tag("li", note) for note in summary.get("notes", ())))
+    listings = {
+        "Options": {k: v for k, v in summary["options"].items() if v is not None and v is not False},
+        f"Attributes of {contents.name}": contents.attrs,
+        "Attributes of the dataset": contents.global_attrs,
+    }
+    for title, items in listings.items():
+        if rows := [(key, figures.short_text(value, _LONGEST_ATTRIBUTE)) for key, value in items.items()]:
+            yield tag("details", tag("summary", title), table(("Name", "Value"), rows))
+    yield tag("p", f"Filled by kpdask {summary['version']}, method {summary['method']}.", class_="quiet")

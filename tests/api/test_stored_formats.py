@@ -1,0 +1,36 @@
+"""Stores that the first release wrote. They must keep opening: add fixtures for new versions, never replace these."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import kpdask
+
+
+@pytest.fixture(params=["paper", "auto"])
+def store(request, tmp_path):
+    archive = Path(__file__).parents[1] / "fixtures" / f"version1-{request.param}.zarr.zip"
+    shutil.unpack_archive(archive, tmp_path / "result.zarr")
+    return tmp_path / "result.zarr"
+
+
+def test_the_model_predicts_what_was_written(store):
+    result, model = xr.open_zarr(store).load(), kpdask.load_model(store)
+    assert result.attrs["kpdask_format_version"] == 1
+    predicted = model.predict(np.argwhere(np.ones(result["sst"].shape)), std=True)
+    for name in ("sst", "sst_std"):
+        np.testing.assert_allclose(predicted[name], result[name].values.ravel(), rtol=1e-4, atol=1e-4)
+
+
+def test_labels_tables_and_factors_are_whole(store):
+    result, model = xr.open_zarr(store), kpdask.load_model(store)
+    assert result["sst"].attrs["units"] == "K"
+    assert result["lat"].values[-1] == 45
+    assert set(np.unique(result["sst_flag"])) == {0, 1, 3}
+    assert model.summary["heldout_rmse"] < model.summary["heldout_mean_rmse"]
+    assert model.selection.sizes["candidate"] > 0
+    assert np.isfinite(model.validation["rmse"]).all()
+    assert [list(term["B"].shape[1:]) for term in model.factors()] == [t["block"] for t in model.summary["terms"]]

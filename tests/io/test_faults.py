@@ -1,0 +1,144 @@
+"""Damaged, absurd and mistaken inputs get one message that names the cause."""
+
+import errno
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import xarray as xr
+import zarr
+from PIL import Image
+
+from kpdask.api.arrays import open_array
+from kpdask.errors import InputError, KpdaskError, OptionError
+from kpdask.io import retry
+from kpdask.io.extras import require
+
+NOISE = np.random.default_rng(0).integers(0, 200, (60, 50)).astype("i2")
+DATASET = xr.Dataset({"v": (("t", "x"), NOISE)}, {"t": np.arange(60.0)})
+WRITERS = {
+    "a.npy": lambda path: np.save(path, NOISE),
+    "a.npz": lambda path: np.savez_compressed(path, NOISE),
+    "fixed.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_CLASSIC"),
+    "records.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT", unlimited_dims="t"),
+    "cdf5.nc": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT_DATA", engine="netcdf4", unlimited_dims="t"),
+    "modern.nc": DATASET.to_netcdf,
+    "a.h5": DATASET.to_netcdf,
+    "plain.tif": lambda path: tifffile.imwrite(path, NOISE),
+    "tiled.tif": lambda path: tifffile.imwrite(path, NOISE, compression="zlib", tile=(16, 16)),
+    "a.png": lambda path: Image.fromarray(NOISE.astype("u1")).save(path),
+    "a.parquet": lambda path: pd.DataFrame(NOISE).to_parquet(path),
+    "a.csv.gz": lambda path: pd.DataFrame(NOISE).to_csv(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_truncated_files(name):
+    WRITERS[name](name)
+    np.testing.assert_array_equal(open_array(name), NOISE)
+    content = Path(name).read_bytes()
+    for size in (len(content) - (30 if name == "a.png" else 1), len(content) // 2, 20, 0):
+        Path(name).write_bytes(content[:size])
+        with pytest.raises(InputError, match=name):
+            open_array(name).compute()
+
+
+@pytest.mark.parametrize(
+    "codec",
+    [
+        {},
+        {"compressors": None},
+        {"compressors": zarr.codecs.BloscCodec(clevel=0)},
+        {"zarr_format": 2, "compressors": {"id": "blosc"}},
+    ],
+)
+def test_a_damaged_chunk_is_named(codec):
+    zarr.create_array("a.zarr", data=NOISE, chunks=(30, 25), **codec)
+    chunk = Path("a.zarr/1.0" if "zarr_format" in codec else "a.zarr/c/1/0")
+    chunk.write_bytes(chunk.read_bytes()[:-40])
+    with pytest.raises(InputError, match=r"cells \[30:60, 0:25\] of a\.zarr"):
+        open_array("a.zarr").compute()
+
+
+@pytest.mark.parametrize(("shape", "chunks"), [((10**9, 10**9), (10, 10)), ((10**6, 10**6), (10**6, 10**6))])
+def test_absurd_sizes(shape, chunks):
+    zarr.create_array("a.zarr", shape=shape, chunks=chunks, dtype="f4")
+    with pytest.raises(InputError, match="beyond the limit"):
+        open_array("a.zarr")
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("absent.zarr", "does not exist"),
+        ("*.nc", "No file matches"),
+        (".", "not a zarr store"),
+        (np.array(["a"]), "not real numbers"),
+        (np.ones(2, complex), "not real numbers"),
+        (np.ones((0, 3)), "no cells"),
+        (np.array(1.0), "single value"),
+        ({"a": 1}, "type dict"),
+        (pd.DataFrame({"a": [1.5, None], "b": ["x", "y"]}), "column 'b'"),
+    ],
+)
+def test_unusable_inputs(source, cause):
+    with pytest.raises(InputError, match=cause):
+        open_array(source)
+
+
+def test_pickles_are_not_loaded():
+    np.save("a.npy", np.array([{}]), allow_pickle=True)
+    with pytest.raises(InputError, match="not real numbers"):
+        open_array("a.npy")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"vra": "v"}, {"layout": "wide"}, {"encoding": "klingon"}, {"shape": (0, 1)}, {"delimiter": ";"}],
+)
+def test_mistaken_options_are_named(options):
+    with pytest.raises(OptionError, match=next(iter(options))):
+        open_array(NOISE, **options)
+
+
+def test_a_missing_library_names_its_extra():
+    with pytest.raises(KpdaskError, match=r"kpdask\[netcdf\] @ git"):
+        require("no_such_library", "netcdf")
+
+
+@pytest.mark.parametrize(
+    ("error", "tries"),
+    [
+        (TimeoutError(), 3),
+        (OSError(errno.EIO, "I/O"), 3),
+        (FileNotFoundError(), 1),
+        (OSError(errno.ENOSPC, "full"), 1),
+    ],
+)
+def test_only_passing_errors_are_retried(monkeypatch, error, tries):
+    monkeypatch.setattr(retry, "PAUSES", (0, 0))
+    calls = []
+
+    def fail():
+        calls.append(error)
+        raise error
+
+    with pytest.raises(type(error)):
+        retry.retrying(fail, "a test")
+    assert len(calls) == tries
+
+
+def test_a_read_survives_a_store_that_fails_once(monkeypatch):
+    zarr.create_array("a.zarr", data=NOISE)
+    array, get, failures = open_array("a.zarr"), zarr.storage.LocalStore.get, [ConnectionResetError()]
+
+    async def flaky(*arguments, **keywords):
+        if failures:
+            raise failures.pop()
+        return await get(*arguments, **keywords)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "get", flaky)
+    np.testing.assert_array_equal(array, NOISE)
+    assert not failures

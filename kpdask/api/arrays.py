@@ -29,6 +29,8 @@ def open_array(source: Any, **keywords: Any) -> xr.DataArray:
         allowed = as_dask(Dense(tuple(map(int, values.chunksize)), opened.mask.piece), labels.shape, np.dtype(bool))
         values = da.where(allowed, values, labels.dtype.type(np.nan))
     coords = {name: each.variable for name, each in labels.coords.coords.items() if set(each.dims) <= set(labels.dims)}
+    if labels.variables:
+        coords[labels.dims[-1]] = xr.Variable(labels.dims[-1], [each.name for each in labels.variables])
     array = xr.DataArray(values, coords, labels.dims, labels.name, labels.attrs)
     if len(opened.paths) == 1:
         array.encoding["source"] = opened.paths[0]

@@ -25,7 +25,8 @@ from kpdask.graphs import in_graph_once, task
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
-from kpdask.io.store import check_output, claim_output, field_attrs, open_result
+from kpdask.io.store import check_output, claim_output, open_result
+from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Filled, Finish, fill_points
@@ -94,7 +95,7 @@ class Model:
         out = np.empty((1 + std, len(order)), labels.dtype)
         for group, filled in zip(groups, compute(tasks, lambda _: None), strict=True):
             out[:, group] = [filled.values, filled.std][: 1 + std]
-        name, _, std_name = field_attrs(labels)
+        name, _, std_name = field_names(storable(labels).name)
         return xr.Dataset({key: ("point", row) for key, row in zip((name, std_name), out, strict=False)})
 
     @method_takes(ApplyOptions)

@@ -15,7 +15,8 @@ from kpdask.basics import PathLike
 from kpdask.errors import OutputError
 from kpdask.io.extras import require
 from kpdask.io.location import reading
-from kpdask.io.store import StoredResult, field_attrs, open_result
+from kpdask.io.store import StoredResult, open_result
+from kpdask.io.store.labels import field_names
 from kpdask.io.store.place import Place
 from kpdask.method.model.kronecker.standard_form import standard_form
 from kpdask.method.model.kronecker.sums import terms_of
@@ -74,7 +75,7 @@ def _open_fields(stored: StoredResult) -> list[xr.DataArray | None]:
     store = stored.place.store(read_only=True)
     dataset = reading(lambda: xr.open_zarr(store, chunks=None, zarr_format=3), str(stored.place))
     dataset = dataset.drop_vars([name for name in dataset.coords if name not in dataset.dims])
-    return [dataset.get(name) for name in field_attrs(stored.labels)]
+    return [dataset.get(name) for name in field_names(stored.labels.fields[0].name)]
 
 
 def _leading_term(stored: StoredResult) -> xr.Dataset | None:

@@ -12,6 +12,7 @@ from kpdask.errors import InputError, OptionError
 
 NETCDF_FLOAT_FILL = 9.969209968386869e36
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
+_NO_RANGE = (-math.inf, math.inf)
 _MARK_ATTRIBUTES = ("_FillValue", "missing_value", "nodata", "_NoData")
 _RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 STORAGE_ATTRIBUTES = (*_MARK_ATTRIBUTES, *_RANGE_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned")
@@ -53,6 +54,14 @@ class Decoding:
         if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8 and (self.scale, self.offset) == (1, 0):
             self._refuse_rounded(stored, values)
         return values
+
+    @property
+    def valid_range(self) -> tuple[float, float]:
+        """The declared range of the decoded values."""
+        low, high = (float(v if v is not None else end) for v, end in zip(self.stored_range, _NO_RANGE, strict=True))
+        ends = sorted(bound * self.scale + self.offset for bound in (low, high)) if self.scale else _NO_RANGE
+        low, high = (float(v if v is not None else end) for v, end in zip(self.unpacked_range, ends, strict=True))
+        return low, high
 
     def _refuse_rounded(self, stored: np.ndarray, values: np.ndarray) -> None:
         large = np.abs(values) >= 2.0**53

@@ -18,6 +18,7 @@ from kpdask.errors import InputError
 from kpdask.io.arrays import xarray_objects, zarr_stores
 from kpdask.io.arrays.gridded import UNNAMED, find_variable, gridded_source, list_variables
 from kpdask.io.arrays.masks import choose_mask, line_up_mask
+from kpdask.io.arrays.stacks import repeated, stack
 from kpdask.io.arrays.variable import Container, held
 from kpdask.io.formats import find_files, open_files, refuse_unused
 from kpdask.io.location import Location, digest_files, digest_text, reading
@@ -38,14 +39,19 @@ class _Opened:
 
 def open_source(source: Any, options: ReadOptions) -> Source:
     """Open a path, URL, pattern or array. Only what gives the shape and the labels is read now."""
-    opened = _open(source, options)
+    each = [replace(options, var=name) for name in options.var] if isinstance(options.var, tuple) else [options]
+    opened = [_open(source, one) for one in each]
+    sources = list(map(_as_source, opened, each))
+    result = sources[0] if len(sources) == 1 else stack(sources, opened[0].origin)
+    return result if options.mask is None else _with_mask(result, opened[0], options)
+
+
+def _as_source(opened: _Opened, options: ReadOptions) -> Source:
     content = opened.content
     fingerprint = partial(_digest_reading, opened.fingerprint, options)
     if isinstance(content, CellList):
-        result = Source(content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint)
-    else:
-        result = gridded_source(content, options, opened.origin, opened.paths, fingerprint)
-    return result if options.mask is None else _with_mask(result, opened, options)
+        return Source(content.labels, content.listed, None, opened.origin, opened.paths, content.notes, fingerprint)
+    return gridded_source(content, options, opened.origin, opened.paths, fingerprint)
 
 
 def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:
@@ -101,11 +107,11 @@ def _with_mask(source: Source, data: _Opened, options: ReadOptions) -> Source:
         raise InputError(f"The mask {opened.origin} is a list of cells, but a mask must be an array.")
     name = key or (opened.origin if opened.paths else "array")
     key = key or choose_mask(opened.content, opened.origin)
-    pieces, note = line_up_mask(opened.content, key, source.labels, name)
+    pieces, note = line_up_mask(opened.content, key, source.labels.fields[0], name)
     digest = opened.content.variables[key].fingerprint or opened.fingerprint
     return replace(
         source,
-        mask=pieces,
+        mask=repeated(pieces) if source.labels.variables else pieces,
         paths=tuple(dict.fromkeys(source.paths + opened.paths)),
         notes=(*source.notes, note),
         fingerprint=lambda: digest_text(source.fingerprint(), key, digest()),

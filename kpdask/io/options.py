@@ -23,6 +23,16 @@ def _missing(flag: str, value: Any) -> tuple[Any, ...] | None:
     return values or None
 
 
+def _names(flag: str, value: Any) -> Any:
+    """One name stays as it is, and several become a tuple."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return value
+    names = tuple(map(str, value))
+    if not names or len(set(names)) < len(names):
+        raise OptionError(f"{flag} needs one or more names, each of them once, not {list(names)!r}.")
+    return names if len(names) > 1 else names[0]
+
+
 def _shape(flag: str, value: Any) -> tuple[int, ...]:
     try:
         shape = tuple(map(int, value.split("x")) if isinstance(value, str) else map(operator.index, value))
@@ -109,7 +119,14 @@ class TextOptions(StorageOptions):
 
 
 class ReadOptions(TextOptions):
-    var: str | None = option(_INPUT, "The variable to read, if the input has several.", "NAME", default=None)
+    var: Any = option(
+        _INPUT,
+        "The variable or column to read. Several are filled together.",
+        "NAME",
+        default=None,
+        repeatable=True,
+        check=_names,
+    )
     missing: Any = option(
         _INPUT,
         "A value that marks gaps, or none to ignore the input's own marks.",

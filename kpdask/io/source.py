@@ -1,7 +1,8 @@
 """What every reader hands to the rest of the package."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,25 @@ class Labels:
     """Coordinates, bounds and grid mapping. Its attributes are the input's global ones."""
     attrs: dict[str, Any] = field(default_factory=dict)
     """The variable's attributes, without those of packing and gap marks."""
+    valid_range: tuple[float, float] = (-math.inf, math.inf)
+    """As declared, in the units of the decoded values."""
+    variables: tuple["Labels", ...] = ()
+    """Where several are filled together, the last axis numbers them, and each has the other axes."""
+
+    @property
+    def fields(self) -> tuple["Labels", ...]:
+        """What the result has a NAME, NAME_flag and NAME_std for."""
+        return self.variables or (self,)
+
+    @classmethod
+    def joined(cls, variables: Sequence["Labels"], coords: xr.Dataset) -> "Labels":
+        """The labels of variables that share their dimensions, side by side."""
+        first, axis = variables[0], "variable"
+        while axis in {*first.dims, *coords.variables}:
+            axis += "_"
+        name, dtype = ", ".join(each.name for each in variables), np.result_type(*(each.dtype for each in variables))
+        parts = tuple(replace(each, coords=coords) for each in variables)
+        return cls(name, (*first.dims, axis), (*first.shape, len(parts)), dtype, coords, variables=parts)
 
 
 @dataclass(frozen=True)

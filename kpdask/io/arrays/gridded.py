@@ -49,6 +49,7 @@ def gridded_source(
         decoding.dtype,
         coordinates_of(container, key),
         {name: value for name, value in variable.attrs.items() if name not in (*STORAGE_ATTRIBUTES, "coordinates")},
+        decoding.valid_range,
     )
     return Source(
         labels,

@@ -3,7 +3,7 @@
 from kpdask.io.store.claim import check_output, claim_output
 from kpdask.io.store.draft import Draft
 from kpdask.io.store.fields import FieldWriter
-from kpdask.io.store.labels import field_attrs, inherited_attrs, storable
+from kpdask.io.store.labels import field_arrays, field_names, inherited_attrs, storable
 from kpdask.io.store.pieces import PieceWriter, Shelf
 from kpdask.io.store.result import StoredResult, is_result, is_unfinished, open_result
 
@@ -15,7 +15,8 @@ __all__ = [
     "StoredResult",
     "check_output",
     "claim_output",
-    "field_attrs",
+    "field_arrays",
+    "field_names",
     "inherited_attrs",
     "is_result",
     "is_unfinished",

@@ -21,10 +21,11 @@ from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import CODEC, FieldWriter, field_keys, require_array
 from kpdask.io.store.labels import (
-    field_attrs,
+    field_arrays,
     freshly_encoded,
     inherited_attrs,
     json_ready,
+    labels_as_record,
     node_name,
     storable,
 )
@@ -64,18 +65,13 @@ class Draft:
         return writing(self.permit.output, attempt)
 
     def create_fields(self, labels: Labels, chunks: tuple[int, ...], *, std: bool) -> FieldWriter:
-        """Create NAME, NAME_flag and, if asked, NAME_std."""
-        (name, attrs), (flag, flag_attrs), (spread, spread_attrs) = field_attrs(labels).items()
-        fields = {name: (labels.dtype, attrs), flag: (np.dtype(np.uint8), flag_attrs)}
-        if std:
-            attrs["ancillary_variables"] += f" {spread}"
-            fields[spread] = (labels.dtype, spread_attrs)
-        return self.create_arrays(labels, chunks, fields)
+        """Create NAME, NAME_flag and, if asked, NAME_std for each variable."""
+        return self.create_arrays(labels, chunks, field_arrays(labels, std))
 
     def create_arrays(
         self, labels: Labels, chunks: tuple[int, ...], fields: Mapping[str, tuple[np.dtype, dict[str, Any]]]
     ) -> FieldWriter:
-        """Create arrays of the labels' shape, each with its own type and attributes."""
+        """Create arrays of one variable's shape, each with its own type and attributes."""
         stored = storable(labels)
         auxiliary = [
             str(name)
@@ -86,7 +82,7 @@ class Draft:
 
         def create(root: zarr.Group) -> FieldWriter:
             self._record_labels(root, stored)
-            grid = {"dims": stored.dims, "shape": stored.shape, "chunks": chunks}
+            grid = {"dims": stored.fields[0].dims, "shape": stored.fields[0].shape, "chunks": chunks}
             arrays = (
                 require_array(root, name, dtype=dtype, attrs={**attrs, **links}, **grid)  # type: ignore[arg-type]
                 for name, (dtype, attrs) in fields.items()
@@ -114,15 +110,7 @@ class Draft:
         self._edit(write)
 
     def _record_labels(self, root: zarr.Group, labels: Labels) -> None:
-        record = {
-            "name": labels.name,
-            "dims": labels.dims,
-            "shape": labels.shape,
-            "dtype": np.dtype(labels.dtype).name,
-            "attrs": labels.attrs,
-            "coords": list(labels.coords.variables),
-        }
-        root.attrs[layout.LABELS_ATTR] = json.dumps(json_ready(record))
+        root.attrs[layout.LABELS_ATTR] = json.dumps(labels_as_record(labels))
         for name, _ in list(root.groups()):
             if (new_name := layout.subgroup_name(name, root.attrs)) != name:
                 (self._place / name).move_store(self._place / new_name)
@@ -167,7 +155,7 @@ class Draft:
     def commit(self, attrs: Mapping[str, Any]) -> None:
         """Check that every chunk is there, add the root metadata, and put the draft in the output's place."""
         output = self.permit.output
-        marks = {layout.VERSION_ATTRS[self.kind]: layout.FORMAT_VERSION, "kpdask_version": __version__}
+        marks = {layout.VERSION_ATTRS[self.kind]: layout.VERSIONS[self.kind], "kpdask_version": __version__}
 
         def seal(root: zarr.Group) -> None:
             self._verify(root)

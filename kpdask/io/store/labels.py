@@ -11,7 +11,7 @@ import xarray as xr
 from kpdask.io.source import Labels
 from kpdask.io.store.layout import PENDING_ROOT, ROOT
 
-_FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked")
+_FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
 _SUFFIXES = ("", "_flag", "_std")
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
 
@@ -46,33 +46,55 @@ def storable(labels: Labels) -> Labels:
     stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
     coords = coords.reset_index(stacked)
     coords = coords.rename({old: node_name(old) for old in {*coords.variables, *coords.dims} if node_name(old) != old})
-    dims = tuple(map(node_name, labels.dims))
-    name = node_name(labels.name)
-    while any(name + suffix in {*coords.variables, *dims} for suffix in _SUFFIXES):
-        name += "_filled"
-    return replace(labels, name=name, dims=dims, coords=coords)
+    fields, taken = [], {*coords.variables, *map(node_name, labels.fields[0].dims)}
+    for field in labels.fields:
+        name = node_name(field.name)
+        while taken.intersection(field_names(name)):
+            name += "_filled"
+        taken.update(field_names(name))
+        fields.append(replace(field, name=name, dims=tuple(map(node_name, field.dims)), coords=coords))
+    return Labels.joined(fields, coords) if labels.variables else fields[0]
 
 
 def field_names(name: str) -> list[str]:
     return [name + suffix for suffix in _SUFFIXES]
 
 
-def field_attrs(labels: Labels) -> dict[str, dict[str, Any]]:
-    """The names and attributes of the values, the flags and the standard deviations, in this order."""
-    name, flag, std = field_names(storable(labels).name)
-    attrs = json_ready(labels.attrs)
-    grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
-    units = {key: attrs[key] for key in ("units",) if key in attrs}
-    return {
-        name: {**attrs, "ancillary_variables": flag},
-        flag: {
-            "long_name": f"origin of each value of {name}",
-            "flag_values": list(range(len(_FLAG_MEANINGS))),
-            "flag_meanings": " ".join(_FLAG_MEANINGS),
-            **grid,
-        },
-        std: {"long_name": f"standard deviation of the prediction of {name}", **units, **grid},
-    }
+def field_arrays(labels: Labels, std: bool) -> dict[str, tuple[np.dtype[Any], dict[str, Any]]]:
+    """For each variable in turn: the name, type and attributes of its values, its flags and, if asked, its std."""
+    arrays: dict[str, tuple[np.dtype[Any], dict[str, Any]]] = {}
+    for field in storable(labels).fields:
+        name, flag, spread = field_names(field.name)
+        attrs = json_ready(field.attrs)
+        grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
+        units = {key: attrs[key] for key in ("units",) if key in attrs}
+        meanings = {"flag_values": list(range(len(_FLAG_MEANINGS))), "flag_meanings": " ".join(_FLAG_MEANINGS)}
+        arrays[name] = field.dtype, {**attrs, "ancillary_variables": f"{flag} {spread}" if std else flag}
+        arrays[flag] = np.dtype(np.uint8), {"long_name": f"origin of each value of {name}", **meanings, **grid}
+        if std:
+            arrays[spread] = (
+                field.dtype,
+                {"long_name": f"standard deviation of the prediction of {name}", **units, **grid},
+            )
+    return arrays
+
+
+def labels_as_record(labels: Labels) -> dict[str, Any]:
+    """What a store keeps of storable labels, beside the coordinates themselves."""
+
+    def describe(each: Labels) -> dict[str, Any]:
+        return {"name": each.name, "dtype": np.dtype(each.dtype).name, "attrs": each.attrs}
+
+    first = labels.fields[0]
+    record = {**describe(first), "dims": first.dims, "shape": first.shape, "coords": list(labels.coords.variables)}
+    return json_ready(record | ({"variables": list(map(describe, labels.variables))} if labels.variables else {}))
+
+
+def labels_from_record(record: Mapping[str, Any], coords: xr.Dataset) -> Labels:
+    dims, shape = tuple(record["dims"]), tuple(record["shape"])
+    described = record.get("variables", [record])
+    fields = [Labels(each["name"], dims, shape, np.dtype(each["dtype"]), coords, each["attrs"]) for each in described]
+    return Labels.joined(fields, coords) if "variables" in record else fields[0]
 
 
 def inherited_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
 PENDING_ROOT = "zarr.json.pending"
@@ -23,6 +23,8 @@ VERSION_ATTRS: dict[Kind, str] = {
 }
 """The root attribute that marks each kind of store, and holds the version of its format."""
 
+VERSIONS: dict[Kind, int] = {"result": FORMAT_VERSION, "simulation": 1}
+
 LABELS_ATTR = "kpdask_labels"
 MODEL = "model"
 
@@ -35,7 +37,7 @@ def labels_record(root_attrs: Mapping[str, Any]) -> dict[str, Any]:
 def subgroup_name(name: str, root_attrs: Mapping[str, Any]) -> str:
     """Where a subgroup lies. It gives way to the user's names: ensembles often have a `model` coordinate."""
     labels = labels_record(root_attrs)
-    if name in (labels.get("name"), *labels.get("coords", ())):
+    if name in (*(each.get("name") for each in labels.get("variables", [labels])), *labels.get("coords", ())):
         return f"kpdask_{name}"
     return name
 

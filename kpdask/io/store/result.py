@@ -16,7 +16,7 @@ from kpdask.io.location import reading
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import field_keys
-from kpdask.io.store.labels import inherited_attrs, node_name
+from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
 from kpdask.io.store.pieces import Shelf
 from kpdask.io.store.place import Place, require_files
 
@@ -42,8 +42,7 @@ class StoredResult:
         record, dataset = layout.labels_record(self.attrs), self.dataset()
         coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])
         coords.attrs = inherited_attrs(dataset.attrs)
-        dims, shape = tuple(record["dims"]), tuple(record["shape"])
-        return Labels(record["name"], dims, shape, np.dtype(record["dtype"]), coords, record["attrs"])
+        return labels_from_record(record, coords)
 
     @property
     def shelf(self) -> Shelf:
@@ -114,7 +113,7 @@ def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None
             )
         problem = "is not a kpdask result" if reading(place.exists, str(place)) else "does not exist"
         raise InputError(f"{place} {problem}. Give the output of `kpdask complete`.")
-    if version != layout.FORMAT_VERSION:
+    if version not in range(1, layout.FORMAT_VERSION + 1):
         raise InputError(
             f"{place} has format version {version!r}, from kpdask {attrs.get('kpdask_version')}, and this "
             f"kpdask reads up to version {layout.FORMAT_VERSION}. Upgrade kpdask to open it."

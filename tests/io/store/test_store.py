@@ -12,7 +12,8 @@ import xarray as xr
 
 from kpdask import InputError, OutputError
 from kpdask.io.source import Labels
-from kpdask.io.store import claim_output, field_attrs, is_result, open_result
+from kpdask.io.store import claim_output, is_result, open_result
+from kpdask.io.store.labels import field_arrays
 
 VALUES = np.arange(20, dtype=np.float32).reshape(4, 5)
 FLAGS = (VALUES % 4).astype(np.uint8)
@@ -62,9 +63,9 @@ def test_plain_xarray_opens_a_richly_labelled_result_without_warnings(tmp_path):
     np.testing.assert_array_equal(opened.sst, VALUES)
     np.testing.assert_array_equal(opened.sst_flag, FLAGS, strict=True)
     np.testing.assert_array_equal(opened.sst_std, VALUES / 2)
-    assert list(field_attrs(labels)) == ["sst", "sst_flag", "sst_std"]
-    assert opened.sst_flag.flag_meanings == "observed filled irrecoverable masked"
-    assert (opened.title, opened.kpdask_format_version, opened.kpdask_seed) == ("Sea", 1, 3)
+    assert list(field_arrays(labels, std=True)) == ["sst", "sst_flag", "sst_std"]
+    assert opened.sst_flag.flag_meanings == "observed filled irrecoverable masked unfilled"
+    assert (opened.title, opened.kpdask_format_version, opened.kpdask_seed) == ("Sea", 2, 3)
     assert np.isnan(opened.odd)
     assert "kpdask_stale" not in opened.attrs
     xr.testing.assert_equal(result.labels.coords, coords)
@@ -107,7 +108,7 @@ def test_a_stacked_index_becomes_plain_coordinates(tmp_path):
 def test_awkward_names(tmp_path, name, dim, stored):
     labels = labelled(name, ("time", dim), xr.Dataset(coords={dim: np.arange(5)}))
     result = write_result(tmp_path / "out.zarr", labels)
-    assert result.labels.name == next(iter(field_attrs(labels))) == stored
+    assert result.labels.name == next(iter(field_arrays(labels, std=True))) == stored
     np.testing.assert_array_equal(result.dataset()[stored], VALUES)
     np.testing.assert_array_equal(result.dataset()[result.labels.dims[1]], np.arange(5))
     assert result.model()[0] == {"rank": 1}
@@ -188,7 +189,7 @@ def test_what_is_not_a_readable_result_says_why(tmp_path):
     write_result(tmp_path / "out.zarr", labelled())
     root = tmp_path / "out.zarr/zarr.json"
     metadata = json.loads(root.read_text())
-    metadata["attributes"]["kpdask_format_version"] = 2
+    metadata["attributes"]["kpdask_format_version"] = 3
     root.write_text(json.dumps(metadata))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         open_result(tmp_path / "out.zarr")

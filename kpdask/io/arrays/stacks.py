@@ -1,0 +1,89 @@
+"""Several variables as one array, whose last axis numbers them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from kpdask.basics import Box, Shape, box_shape, format_shape
+from kpdask.errors import InputError
+from kpdask.graphs import task
+from kpdask.io.location import digest_text
+from kpdask.io.source import Dense, Labels, Source
+
+
+def stack(sources: Sequence[Source], origin: str) -> Source:
+    """They must have the same dimensions, in any order, and the same coordinates along those."""
+    first = sources[0].labels
+    sizes = dict(zip(first.dims, first.shape, strict=True))
+    variables, readers = [], []
+    for source in sources:
+        labels = source.labels
+        if dict(zip(labels.dims, labels.shape, strict=True)) != sizes:
+            grids = (f"{x.name} is {format_shape(x.shape, spaced=True)} ({', '.join(x.dims)})" for x in (first, labels))
+            raise InputError(
+                f"Variables are filled together only on one grid, but in {origin} {' and '.join(grids)}. "
+                "Broadcast them to one grid, or fill them one at a time."
+            )
+        if not isinstance(source.data, Dense):
+            raise InputError(f"{origin} lists the cells of one variable. Name only one with --var.")
+        variables.append(replace(labels, dims=first.dims, shape=first.shape))
+        readers.append((source.data.piece, tuple(first.dims.index(dim) for dim in labels.dims)))
+    try:
+        coords = xr.merge([source.labels.coords for source in sources], compat="override", join="exact")
+    except ValueError as error:
+        raise InputError(f"The variables of {origin} differ in their coordinates. Fill them one at a time.") from error
+    labels, datas = Labels.joined(variables, coords), [s.data for s in sources if isinstance(s.data, Dense)]
+    chunks = datas[0].chunks and (*datas[0].chunks, len(sources))
+    notes = dict.fromkeys(f"{source.labels.name}: {note}" for source in sources for note in source.notes)
+    return Source(
+        labels,
+        Dense(chunks, partial(_piece, readers, labels.dtype), all(data.is_stored for data in datas)),
+        None,
+        origin,
+        tuple(dict.fromkeys(path for source in sources for path in source.paths)),
+        tuple(notes),
+        lambda: digest_text(*(source.fingerprint() for source in sources)),
+    )
+
+
+def with_variable_axis(source: Source) -> Source:
+    """One variable, as a stack of one."""
+    labels, data = Labels.joined([source.labels], source.labels.coords), source.data
+    if isinstance(data, Dense):
+        data = repeated(data)
+    else:
+        data = replace(data, parts=[task(_with_zero_index, after=[part]) for part in data.parts])
+    return replace(source, labels=labels, data=data, mask=source.mask and repeated(source.mask))
+
+
+def repeated(dense: Dense) -> Dense:
+    """The same values at every place along a further, last axis."""
+    return replace(dense, chunks=dense.chunks and (*dense.chunks, 1), piece=partial(_repeated_piece, dense.piece))
+
+
+def _repeated_piece(piece: Callable[[Box], Delayed], box: Box) -> Delayed:
+    return task(_repeat, box_shape(box)[-1], after=[piece(box[:-1])])
+
+
+def _repeat(count: int, values: np.ndarray) -> np.ndarray:
+    return np.repeat(values[..., None], count, axis=-1)
+
+
+def _with_zero_index(part: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    return np.pad(part[0], ((0, 1), (0, 0))), part[1]
+
+
+def _piece(readers: list[tuple[Callable[[Box], Delayed], Shape]], dtype: np.dtype[Any], box: Box) -> Delayed:
+    wanted = readers[box[-1]]
+    pieces = [piece(tuple(box[axis] for axis in axes)) for piece, axes in wanted]
+    return task(_side_by_side, [axes for _, axes in wanted], dtype, after=pieces)
+
+
+def _side_by_side(orders: list[Shape], dtype: np.dtype[Any], *pieces: np.ndarray) -> np.ndarray:
+    aligned = [piece.transpose(np.argsort(axes)) for piece, axes in zip(pieces, orders, strict=True)]
+    return np.stack(aligned, axis=-1, dtype=dtype)

@@ -14,7 +14,8 @@ import numpy as np
 from measuring import header, process_pool, row
 
 import kpdask
-from kpdask.api.workspace import stage, temporary_engine
+from kpdask.api.intake import stage
+from kpdask.api.workspace import temporary_engine
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions

@@ -21,7 +21,8 @@ from measuring import complete, header, kpdask, result_of, row, run
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
-from kpdask.api.workspace import stage, temporary_engine
+from kpdask.api.intake import stage
+from kpdask.api.workspace import temporary_engine
 from kpdask.basics import format_shape
 from kpdask.engine.solvers import Job, iterate
 from kpdask.geometry.configuration import Configuration

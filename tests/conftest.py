@@ -11,7 +11,8 @@ from typing import Any
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kpdask.api.workspace import stage, temporary_engine
+from kpdask.api.intake import stage
+from kpdask.api.workspace import temporary_engine
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions

@@ -9,30 +9,29 @@ from typing import Any
 import xarray as xr
 
 from kpdask.api.checks import checked_settings
+from kpdask.api.intake import Intake, stage
+from kpdask.api.meanings import finish_for, hints_for
 from kpdask.api.model import Model
-from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions, checked_clip
+from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.api.plan import check_space, describe_plan, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
-from kpdask.api.summary import found_nothing, selection_table, summarise, summarise_fit, validation_table
-from kpdask.api.workspace import (
-    has_checkpoints,
-    job_folder,
-    refuse_if_changed,
-    resumable_engine,
-    stage,
-    temporary_engine,
-)
+from kpdask.api.summary import selection_table, summarise, summarise_fit, validation_table
+from kpdask.api.verdict import column_table, concerns_of, found_nothing, never_observed
+from kpdask.api.workspace import has_checkpoints, job_folder, refuse_if_changed, resumable_engine, temporary_engine
 from kpdask.basics import PathLike
 from kpdask.engine.core import Engine
 from kpdask.engine.journal import Journal
 from kpdask.engine.progress import log
 from kpdask.errors import OptionError, warn
+from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, is_result, open_result
+from kpdask.method.auto.columns import Hints
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.model.fill import Finish
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import PAPER, Settings
@@ -125,19 +124,25 @@ def plan_completion(source: Any, output: PathLike, **keywords: Any) -> dict[str,
 
 @dataclass(frozen=True)
 class _Job:
-    source: Source
+    intake: Intake
     options: CompleteOptions
     settings: Settings
+    hints: Hints
+    finish: Finish
 
     @classmethod
     def of(cls, source: Any, options: FitOptions) -> "_Job":
-        opened = open_source(source, options.part(ReadOptions))
-        return cls(opened, options.part(CompleteOptions), checked_settings(opened.labels.shape, options))
+        opened, complete = open_source(source, options.part(ReadOptions)), options.part(CompleteOptions)
+        if list(options.angle or ()) == [opened.labels.name] and not opened.labels.variables:
+            opened = with_variable_axis(opened)
+        intake = Intake.of(opened, complete.regular)
+        hints = hints_for(intake.labels, intake.timeline, options.angle or ())
+        finish = finish_for(intake.labels, intake.timeline, complete)
+        return cls(intake, complete, checked_settings(opened.labels.shape, options), hints, finish)
 
     @property
-    def finish(self) -> Finish:
-        options = self.options
-        return Finish(self.source.labels.dtype.name, options.denoise, options.std, checked_clip(options.clip))
+    def source(self) -> Source:
+        return self.intake.source
 
     @property
     def field_count(self) -> int:
@@ -162,18 +167,27 @@ class _Job:
         return record
 
     def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
-        cells, concerns = stage(engine, self.source, fingerprint)
-        method = fit_paper if self.settings.method == PAPER else fit_auto
-        outcome = engine.journal.step(partial(method, engine, cells, self.settings))
-        ensemble, staged = outcome.ensemble, cells.staged
-        summary = summarise_fit(outcome, staged)
-        for concern in outcome.warnings + [summary["verdict"]] * found_nothing(outcome, staged):
+        labels, timeline, is_auto = self.intake.labels, self.intake.timeline, self.settings.method != PAPER
+        given, notes, concerns = self.intake.stage(engine, fingerprint, follows_time=is_auto)
+        method = partial(fit_auto, hints=self.hints) if is_auto else fit_paper
+        outcome = engine.journal.step(partial(method, engine, given, self.settings))
+        columns = column_table(outcome, labels)
+        summary = summarise_fit(outcome, given.staged, columns)
+        found = outcome.warnings + concerns_of(outcome, columns, labels)
+        found += never_observed(engine, given, labels, timeline, self.options.max_gap)
+        for concern in found + [summary["verdict"]] * found_nothing(outcome):
             warn(concern)
-        summary |= {"seed": self.settings.seed, "options": self.record, "notes": self.source.notes}
-        summary["warnings"] = concerns + outcome.warnings
+        summary |= {"seed": self.settings.seed, "options": self.record, "notes": notes, "warnings": concerns + found}
         tables = {
-            "selection": selection_table(outcome.selection, len(staged.shape), self.settings.criterion),
-            "validation": validation_table(outcome.trials, ensemble),
+            "selection": selection_table(outcome.selection, len(labels.shape), self.settings.criterion),
+            "validation": validation_table(outcome),
         }
-        cells = replace(cells, centre=ensemble.centre, scale=ensemble.scale)
-        return Fitted(cells, ensemble, self.source.labels, summary, tables)
+        tables |= {} if columns is None else {"columns": columns}
+        tables |= (
+            {"outliers": xr.Dataset({"index": (("outlier", "axis"), outcome.first_outliers)})}
+            if outcome.outliers
+            else {}
+        )
+        return Fitted(
+            Prepared.of(given, outcome.preparation, outcome.restaged), outcome.ensemble, labels, summary, tables
+        )

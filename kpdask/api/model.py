@@ -8,34 +8,40 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kpdask.api.options import ApplyOptions, checked_clip
+from kpdask.api.intake import Intake
+from kpdask.api.meanings import Timeline, finish_for, names_along, timeline_of
+from kpdask.api.options import ApplyOptions, OutputOptions
 from kpdask.api.plan import budget_for, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.stored_model import read_model
-from kpdask.api.summary import count_cells, describe_terms, format_summary, summarise, to_attrs
-from kpdask.api.workspace import stage, temporary_engine
+from kpdask.api.summary import count_cells, describe_model, format_summary, summarise, to_attrs
+from kpdask.api.workspace import temporary_engine
 from kpdask.basics import PathLike, format_shape
-from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scheduler import compute
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import Tiling, compact_tile
 from kpdask.graphs import in_graph_once, task
+from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
+from kpdask.method.auto.scaling import adapted
+from kpdask.method.auto.verdict import list_outliers
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Filled, Finish, fill_points
 from kpdask.method.model.kronecker.standard_form import standard_form
 from kpdask.method.model.kronecker.sums import terms_of
+from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.settings import Settings
 from kpdask.options import method_takes
 
 _CELLS_PER_REGION = 1_000_000
+_TABLES = ("selection", "validation", "columns", "outliers")
+_FINISHING = ("denoise", "std", "clip", "max_gap")
 _EAGER_FACTOR_CELLS = 10_000_000
 
 
@@ -64,16 +70,25 @@ class Model:
         """`lambda`, `A` and `B` for each term, in the order of `summary["terms"]`, lazy where large.
 
         A term is the sum over `component` of lambda * kron(A, B), cropped to the array. The attributes give its
-        block and weight, and the `centre` that was taken off the data first.
+        block and weight, and the `centre` that was taken off the data first. Where the columns have scales of their
+        own, or the data were transformed, the term describes (transformed data - `level`) / `scale`.
         """
         fitted, found = self._fitted, []
-        for term, attrs in zip(terms_of(fitted.ensemble.members), self.summary["terms"], strict=True):
-            strength, grid, block = standard_form(fitted.cells, term)
-            a_dims, b_dims = (
-                ["component", *(f"{dim}_{side}" for dim in fitted.labels.dims)] for side in ("grid", "block")
+        preparation, labels = fitted.prepared.preparation, fitted.labels
+        unit, centre, scaling = preparation.scale[0], float(preparation.level[0]), {}
+        if not preparation.is_uniform:
+            groups = preparation.axes.groups
+            dims, shape = [labels.dims[axis] for axis in groups], [labels.shape[axis] for axis in groups]
+            unit, centre, scaling = (
+                1.0,
+                0.0,
+                {key: (dims, getattr(preparation, key).reshape(shape)) for key in ("level", "scale")},
             )
-            variables = {"lambda": ("component", strength), "A": (a_dims, grid), "B": (b_dims, block)}
-            dataset = xr.Dataset(variables, attrs={**attrs, "centre": fitted.ensemble.centre})
+        for term, attrs in zip(terms_of(fitted.ensemble.members), self.summary["terms"], strict=True):
+            strength, grid, block = standard_form(fitted.prepared.cells, term)
+            a_dims, b_dims = (["component", *(f"{dim}_{side}" for dim in labels.dims)] for side in ("grid", "block"))
+            variables = {"lambda": ("component", strength * unit), "A": (a_dims, grid), "B": (b_dims, block)}
+            dataset = xr.Dataset({**variables, **scaling}, attrs={**attrs, "centre": centre})
             found.append(dataset.load() if grid.size + block.size <= _EAGER_FACTOR_CELLS else dataset)
         return found
 
@@ -83,20 +98,25 @@ class Model:
         `points` is an (n, ndim) array of positions from 0, or a mapping from each dimension to its labels.
         """
         fitted, labels = self._fitted, self._fitted.labels
-        indices = self._indices(points)
-        finish = Finish(labels.dtype.name, std=std, clip=checked_clip(fitted.summary["options"].get("clip")))
+        indices, count = self._indices(points), len(labels.fields)
+        if labels.variables:
+            indices = np.vstack([np.tile(indices, count), np.repeat(np.arange(count), indices.shape[1])])
+        finish = finish_for(labels, Timeline(), OutputOptions(std=std, clip=fitted.summary["options"].get("clip")))
         # Nearby points share the rows that must be read or solved.
-        regions = Tiling(labels.shape, compact_tile(labels.shape, _CELLS_PER_REGION / fitted.cells.staged.density**0.5))
-        numbers = regions.number_of(list(indices))
+        cells = _CELLS_PER_REGION / fitted.prepared.given.staged.density**0.5
+        numbers = Tiling(labels.shape, compact_tile(labels.shape, cells)).number_of(list(indices))
         order = np.argsort(numbers, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
-        model = in_graph_once((fitted.cells, fitted.ensemble))
+        model = in_graph_once((fitted.prepared, fitted.ensemble))
         tasks = [task(_predict, finish, tuple(indices[:, group]), after=[model]) for group in groups]
         out = np.empty((1 + std, len(order)), labels.dtype)
         for group, filled in zip(groups, compute(tasks, lambda _: None), strict=True):
             out[:, group] = [filled.values, filled.std][: 1 + std]
-        name, _, std_name = field_names(storable(labels).name)
-        return xr.Dataset({key: ("point", row) for key, row in zip((name, std_name), out, strict=False)})
+        predicted: dict[str, Any] = {}
+        for field, rows in zip(storable(labels).fields, np.split(out, count, axis=1), strict=True):
+            names = field_names(field.name)[::2]
+            predicted |= {name: ("point", row.astype(field.dtype)) for name, row in zip(names, rows, strict=False)}
+        return xr.Dataset(predicted)
 
     @method_takes(ApplyOptions)
     def complete(self, source: Any = None, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
@@ -105,28 +125,27 @@ class Model:
         For a `source`, every B and weight is kept and every A is solved again. Its size may differ.
         """
         options, fitted = ApplyOptions(**keywords), self._fitted
-        reading = options.part(ReadOptions)
-        bounds = checked_clip(options.clip or fitted.summary["options"].get("clip"))
-        opened = self._open(source, reading)
-        labels, paths = (opened.labels, opened.paths) if opened else (fitted.labels, ())
-        finish = Finish(labels.dtype.name, options.denoise, options.std, bounds)
-        budget = plan_job(opened, Settings(), 1 + options.std).budget if opened else budget_for(labels)
+        options = replace(options, clip=options.clip or fitted.summary["options"].get("clip"))
+        intake = self._open(source, options)
+        labels, paths = (intake.labels, intake.source.paths) if intake else (fitted.labels, ())
+        finish = finish_for(labels, intake.timeline if intake else timeline_of(labels), options)
+        budget = plan_job(intake.source, Settings(), 1 + options.std).budget if intake else budget_for(labels)
         guards: dict[str, Any] = {
             "inputs": paths,
             "overwrite": options.overwrite,
             "resume": False,
-            "storage_options": reading.storage_options,
+            "storage_options": options.storage_options,
         }
         if output is not None:
             self._check_output(output, guards)
         with temporary_engine((*paths, *self._paths), budget, options.work_dir or self._work_dir) as engine:
-            fitted = _applied(engine, fitted, opened) if opened else fitted
-            fitted = fitted.with_options(denoise=finish.denoise, std=finish.std, clip=bounds, model_only=False)
+            fitted = _applied(engine, fitted, intake) if intake else fitted
+            fitted = fitted.with_options(model_only=False, **{name: getattr(options, name) for name in _FINISHING})
             if output is None:
                 return as_dataset(fitted, finish, budget.tile_cells)
             with claim_output(output, **guards) as draft:
                 write_result(engine, draft, fitted, finish)
-        return open_result(output, reading.storage_options).dataset()
+        return open_result(output, options.storage_options).dataset()
 
     def save(
         self, output: PathLike, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
@@ -161,29 +180,49 @@ class Model:
         ]  # type: ignore[operator]
         table = "".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
         title = f"kpdask.Model of {labels.name} ({format_shape(labels.shape)}), method {summary['method']}"
-        closing = "<br>".join(map(html.escape, format_summary({**summary, "terms": []}).splitlines()[2:]))
+        closing = "<br>".join(
+            map(html.escape, format_summary({**summary, "terms": [], "members": []}).splitlines()[2:])
+        )
         return f"<div><b>{html.escape(title)}</b><table>{table}</table><p>{closing}</p></div>"
 
     def _check_output(self, output: PathLike, guards: dict[str, Any]) -> None:
         # A loaded model goes on reading its store, so that must not be replaced.
         check_output(output, **{**guards, "inputs": (*guards["inputs"], *self._paths)})
 
-    def _open(self, source: Any, reading: ReadOptions) -> Source | None:
+    def _open(self, source: Any, options: ApplyOptions) -> Intake | None:
+        fitted, earlier = self._fitted.labels, self._fitted.summary["options"]
         if source is None:
             if self._paths and not self._fitted.ensemble.needs_cells:
                 raise OptionError("This saved model does not hold its data. Pass them: model.complete(source).")
+            if options.regular and not earlier.get("regular"):
+                raise OptionError("With regular=True, pass the data again: model.complete(source, regular=True).")
             return None
-        opened, fitted = open_source(source, reading), self._fitted.labels
+        reading = options.part(ReadOptions)
+        if len(fitted.variables) > 1 and reading.var is None:
+            reading = replace(reading, var=earlier["var"])
+        opened = open_source(source, reading)
+        if len(fitted.variables) == 1 and not opened.labels.variables:
+            opened = with_variable_axis(opened)
         dims, shape = opened.labels.dims, opened.labels.shape
         if len(shape) != len(fitted.shape) or (dims != fitted.dims and set(dims) == set(fitted.dims)):
             raise InputError(
                 f"The model was fitted to dimensions {fitted.dims}, and {opened.origin} has {dims}. "
                 "Give data with the same dimensions in the same order."
             )
-        return opened
+        preparation = self._fitted.prepared.preparation
+        if (axis := preparation.axes.column) is not None:
+            old, new = (names_along(labels, axis) for labels in (fitted, opened.labels))
+            if (old != new and sorted(old) == sorted(new)) or (
+                len(old) != len(new) and (fitted.variables or preparation.axes.angles)
+            ):
+                raise InputError(
+                    f"The model was fitted to the columns {', '.join(old[:30])}, and {opened.origin} has "
+                    f"{', '.join(new[:30])}. Give the same columns in the same order."
+                )
+        return Intake.of(opened, options.regular)
 
     def _indices(self, points: Any) -> np.ndarray:
-        labels = self._fitted.labels
+        labels = self._fitted.labels.fields[0]
         if hasattr(points, "keys"):
             return locate(labels, {key: points[key] for key in points.keys()})  # noqa: SIM118
         ndim, positions = len(labels.shape), np.asarray(points)
@@ -200,22 +239,29 @@ class Model:
         return positions.T.astype(np.int64)
 
 
-def _applied(engine: Engine, fitted: Fitted, source: Source) -> Fitted:
-    cells, concerns = stage(engine, source)
-    cells = replace(cells, centre=fitted.ensemble.centre, scale=fitted.ensemble.scale)
-    ensemble = fitted.ensemble.transferred(engine, fitted.cells, cells)
-    summary: dict[str, Any] = {"cells": count_cells(cells.staged), "terms": describe_terms(ensemble), "input": None}
-    summary |= {"notes": source.notes, "warnings": concerns}
-    return Fitted(cells, ensemble, source.labels, fitted.summary | summary, fitted.tables)
+def _applied(engine: Engine, fitted: Fitted, intake: Intake) -> Fitted:
+    old = fitted.prepared
+    given, notes, concerns = intake.stage(engine, None, follows_time=old.preparation.axes.time is not None)
+    preparation = adapted(engine, old.preparation, old.given.staged.shape, given, intake.timeline.axes)
+    prepared = Prepared.of(given, preparation, prepare(engine, given, preparation) if fitted.ensemble.members else None)
+    ensemble = fitted.ensemble.transferred(engine, old.cells, prepared.cells)
+    summary: dict[str, Any] = {"cells": count_cells(given.staged), **describe_model(ensemble), "input": None}
+    summary |= {"notes": notes, "warnings": concerns}
+    if "preparation" in fitted.summary:
+        summary["preparation"] = fitted.summary["preparation"] | {
+            "outliers": int(list_outliers(engine, prepared)[0].sum())
+        }
+    tables = {name: table for name, table in fitted.tables.items() if name != "outliers"}
+    return Fitted(prepared, ensemble, intake.labels, fitted.summary | summary, tables)
 
 
-def _predict(finish: Finish, indices: Picks, model: tuple[Cells, Ensemble]) -> Filled:
+def _predict(finish: Finish, indices: Picks, model: tuple[Prepared, Ensemble]) -> Filled:
     return fill_points(*model, finish, indices)
 
 
 def load_model(result: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Model:
     """The model in a result store. Its large parts stay there, and are read as they are needed."""
     stored = open_result(result, storage_options)
-    cells, ensemble = read_model(stored)
-    tables = {name: stored.table(name) for name in ("selection", "validation")}
-    return Model(Fitted(cells, ensemble, stored.labels, summarise(stored.attrs), tables), (stored.path,))
+    prepared, ensemble = read_model(stored)
+    tables = {name: stored.table(name) for name in _TABLES if name in _TABLES[:2] or stored.has(name)}
+    return Model(Fitted(prepared, ensemble, stored.labels, summarise(stored.attrs), tables), (stored.path,))

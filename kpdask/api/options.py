@@ -1,6 +1,7 @@
 """The options of the output, and the sets of options that each public function takes."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,17 +14,19 @@ from kpdask.options import Options, option, whole_number
 _OUTPUT = "Output"
 RUNNING = "Running"
 
+Bounds = tuple[float | None, float | None]
 
-def checked_clip(clip: Any) -> tuple[float, float] | None:
+
+def _clip(flag: str, clip: Any) -> Any:
     """None stands for no bound on that side."""
-    if clip is None:
-        return None
+    if isinstance(clip, Mapping):
+        return {str(name): _clip(flag, bounds) for name, bounds in clip.items()} or None
     try:
         low, high = (float(open_end if v is None else v) for v, open_end in zip(clip, ("-inf", "inf"), strict=True))
     except (TypeError, ValueError):
         low = high = math.nan
     if not (low <= high and low < math.inf and high > -math.inf):
-        raise OptionError(f"--clip needs a low bound and then a high one, as in --clip 0 1, not {clip!r}.")
+        raise OptionError(f"{flag} needs a low bound and then a high one, as in --clip 0 1, not {clip!r}.")
     return low, high
 
 
@@ -36,15 +39,24 @@ class WorkOptions(Options):
 class OutputOptions(Options):
     denoise: bool = option(_OUTPUT, "Write the estimate at observed cells too.", default=False, text=bool)
     std: bool = option(_OUTPUT, "Also write each prediction's standard deviation.", default=False, text=bool)
-    clip: tuple[float | None, float | None] | None = option(
+    clip: Bounds | Mapping[Any, Bounds] | None = option(
         _OUTPUT,
-        "Keep estimates within these bounds.",
+        "Keep estimates within these bounds. In Python, also a mapping from columns or variables to bounds.",
         "LOW HIGH",
         default=None,
         text=float,
         words=2,
-        check=lambda _, clip: checked_clip(clip),
+        check=_clip,
     )
+    max_gap: int | None = option(
+        _OUTPUT,
+        "Leave runs of more than this many gaps along time, or the first axis, unfilled.",
+        "N",
+        default=None,
+        text=int,
+        check=partial(whole_number, least=0),
+    )
+    regular: bool = option(_OUTPUT, "Put absent time steps into the output.", default=False, text=bool)
     overwrite: bool = option(
         _OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
     )

@@ -39,14 +39,14 @@ def write_report(
     stored = open_result(result, storage_options)
     target = _checked_page(page, stored, overwrite)
     labels = stored.labels
-    values, flags, std = _open_fields(stored)
     contents = Contents(
         labels.name,
         dict(zip(labels.dims, labels.shape, strict=True)),
         labels.attrs,
         labels.coords.attrs,
         summarise(stored.attrs),
-        None if values is None or flags is None else Fields(values, flags, std),
+        {name: Fields(*arrays) for name, arrays in _open_fields(stored).items()},
+        stored.table("columns").attrs["dimension"] if stored.has("columns") and not labels.variables else None,
         stored.table("selection"),
         stored.table("validation"),
         _leading_term(stored),
@@ -70,20 +70,21 @@ def _checked_page(page: PathLike, stored: StoredResult, overwrite: bool) -> Path
     return target
 
 
-def _open_fields(stored: StoredResult) -> list[xr.DataArray | None]:
+def _open_fields(stored: StoredResult) -> dict[str, list[Any]]:
     """Without dask, whose graph would list every chunk of an array of which few are read."""
     store = stored.place.store(read_only=True)
     dataset = reading(lambda: xr.open_zarr(store, chunks=None, zarr_format=3), str(stored.place))
     dataset = dataset.drop_vars([name for name in dataset.coords if name not in dataset.dims])
-    return [dataset.get(name) for name in field_names(stored.labels.fields[0].name)]
+    names = (each.name for each in stored.labels.fields if each.name in dataset)
+    return {name: [dataset.get(each) for each in field_names(name)] for name in names}
 
 
 def _leading_term(stored: StoredResult) -> xr.Dataset | None:
     """`Model.factors` would also make a pass over the data for each of the other terms."""
-    cells, ensemble = read_model(stored)
+    prepared, ensemble = read_model(stored)
     if not (terms := terms_of(ensemble.members)):
         return None
-    strength, grid, block = standard_form(cells, terms[0])
+    strength, grid, block = standard_form(prepared.cells, terms[0])
     a, b = (["component", *(form.format(dim) for dim in stored.labels.dims)] for form in _FACTOR_DIMS)
     return xr.Dataset({"lambda": ("component", strength), "A": (a, grid), "B": (b, block)})
 

@@ -23,17 +23,21 @@ from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
 from kpdask.io.store.labels import field_arrays
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import IRRECOVERABLE, Finish, fill_box
+from kpdask.method.model.fill import IRRECOVERABLE, UNFILLED, Finish, fill_box
+from kpdask.method.model.preparation import Preparation
+from kpdask.method.model.prepared import Prepared
 
 # Results up to this many cells are computed at once, so that they do not depend on scratch data.
 _EAGER_CELLS = 10_000_000
+
+_Model = tuple[Preparation, Ensemble, Finish]
 
 
 @dataclass(frozen=True)
 class Fitted:
     """A model with the data that it completes, and its account of itself."""
 
-    cells: Cells
+    prepared: Prepared
     ensemble: Ensemble
     labels: Labels
     summary: dict[str, Any]
@@ -51,11 +55,10 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
     if finish is not None:
         tiling = _chunks(fitted, engine.budget.tile_cells)
         writer = draft.create_fields(fitted.labels, tiling.tile, std=finish.std)
-        counts = engine.each(
-            "Writing", _write_chunk, fitted.ensemble, range(len(tiling)), fitted.cells, finish, tiling, writer
-        )
-        summary = _with_flag_counts(summary, sum(counts))
-    write_model(engine, draft, fitted.cells, fitted.ensemble)
+        cells, model = _parts(fitted, finish)
+        counts = engine.each("Writing", _write_chunk, model, range(len(tiling)), cells, tiling, writer)
+        summary = _with_flag_counts(summary, np.sum(counts, axis=0))
+    write_model(engine, draft, fitted.prepared, fitted.ensemble)
     for name, table in fitted.tables.items():
         draft.write_table(name, table)
     draft.commit(to_attrs(summary))
@@ -63,8 +66,9 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
 
 def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
     labels, tiling = storable(fitted.labels), _chunks(fitted, chunk_cells)
-    model, described = in_graph_once(fitted.ensemble), field_arrays(labels, finish.std)
-    filled = [task(_fill, fitted.cells, finish, tiling, number, after=[model]) for number in range(len(tiling))]
+    cells, model = _parts(fitted, finish)
+    shared, described = in_graph_once(model), field_arrays(labels, finish.std)
+    filled = [task(_fill, cells, tiling, number, after=[shared]) for number in range(len(tiling))]
     arrays = [
         assemble(tiling.shape, tiling.tile, [task(_pick, at, dtype, after=[chunk]) for chunk in filled], dtype)
         for at, (dtype, _) in enumerate(described.values())
@@ -86,31 +90,44 @@ def _chunks(fitted: Fitted, cells: int) -> Tiling:
     return Tiling(fields[0].shape, compact_tile(fields[0].shape, max(1, cells / len(fields))))
 
 
-def _count_flags(arrays: Sequence[Any], finish: Finish) -> int:
-    return sum(int(np.count_nonzero(flags == IRRECOVERABLE)) for flags in arrays[1 :: 2 + finish.std])
-
-
-def _with_flag_counts(summary: dict[str, Any], count: int) -> dict[str, Any]:
-    if count:
-        warn(f"{count:,} cells are irrecoverable. They have flag 2 and hold the observed mean.")
-    return {**summary, "cells": {**summary["cells"], "irrecoverable": count}}
-
-
-def _fill(cells: Cells, finish: Finish, tiling: Tiling, number: int, ensemble: Ensemble) -> list[np.ndarray]:
-    """One chunk of each array in the result."""
-    box, shape = tiling.box(number), cells.staged.shape
-    filled = fill_box(cells, ensemble, finish, box + whole(shape[len(box) :]))
-    parts = [part.reshape(*box_shape(box), -1) for part in filled if part is not None]
-    return [part[..., variable] for variable in range(parts[0].shape[-1]) for part in parts]
-
-
 def _pick(at: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[at].astype(dtype, copy=False)
 
 
+def _parts(fitted: Fitted, finish: Finish) -> tuple[tuple[Cells, Cells], _Model]:
+    """What each task is given itself, and what may be large and goes by reference."""
+    prepared = fitted.prepared
+    return (prepared.given, prepared.cells), (prepared.preparation, fitted.ensemble, finish)
+
+
+def _count_flags(arrays: Sequence[Any], finish: Finish) -> np.ndarray:
+    flags = arrays[1 :: 2 + finish.std]
+    return np.array([sum(np.count_nonzero(each == flag) for each in flags) for flag in (IRRECOVERABLE, UNFILLED)])
+
+
+def _with_flag_counts(summary: dict[str, Any], counts: np.ndarray) -> dict[str, Any]:
+    irrecoverable, unfilled = counts.tolist()
+    if irrecoverable:
+        warn(f"{irrecoverable:,} cells are irrecoverable. They have flag 2 and hold the observed mean.")
+    cells = {key: count for key, count in summary["cells"].items() if key != "unfilled"} | {
+        "irrecoverable": irrecoverable
+    }
+    return {**summary, "cells": cells | ({"unfilled": unfilled} if unfilled else {})}
+
+
+def _fill(cells: tuple[Cells, Cells], tiling: Tiling, number: int, model: _Model) -> list[np.ndarray]:
+    """One chunk of each array in the result."""
+    box, (given, prepared), (preparation, ensemble, finish) = tiling.box(number), cells, model
+    filled = fill_box(
+        Prepared(given, preparation, prepared), ensemble, finish, box + whole(given.staged.shape[len(box) :])
+    )
+    parts = [part.reshape(*box_shape(box), -1) for part in filled if part is not None]
+    return [part[..., variable] for variable in range(parts[0].shape[-1]) for part in parts]
+
+
 def _write_chunk(
-    cells: Cells, finish: Finish, tiling: Tiling, writer: FieldWriter, ensemble: Ensemble, number: int
-) -> int:
-    arrays = _fill(cells, finish, tiling, number, ensemble)
+    cells: tuple[Cells, Cells], tiling: Tiling, writer: FieldWriter, model: _Model, number: int
+) -> np.ndarray:
+    arrays = _fill(cells, tiling, number, model)
     writer.write(tiling.box(number), *arrays)
-    return _count_flags(arrays, finish)
+    return _count_flags(arrays, model[2])

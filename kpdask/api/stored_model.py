@@ -1,62 +1,75 @@
-"""The model in format version 1, as docs/store.md lays it out. Every name here is part of that format."""
+"""The model as docs/store.md lays it out. Every name here is part of that format."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from kpdask.basics import Shape
 from kpdask.engine.cells import MASK, PLACES, STARTS, VALUES, Cells, Staged
 from kpdask.engine.core import Engine
+from kpdask.engine.restaging import DROPPED
 from kpdask.engine.scratch import Shelf
 from kpdask.engine.shelves import CachedShelf, CheckedShelf
 from kpdask.errors import InputError
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import Tiling
-from kpdask.io.store import Draft, PieceWriter, StoredResult
+from kpdask.io.store.draft import Draft
+from kpdask.io.store.pieces import PieceWriter
+from kpdask.io.store.result import StoredResult
 from kpdask.method.auto.kinds import KINDS
 from kpdask.method.model.blend import Blend
-from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
 from kpdask.method.model.kronecker.sums import KroneckerSum
+from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
+from kpdask.method.model.prepared import Prepared, PreparedShelf
+from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.paper.aggregate import Aggregate
 
 _CACHE_BYTES = 100_000_000
 
-_ENSEMBLE = (
-    "centre",
-    "scale",
-    "observed_mean",
-    "leading",
-    "gain",
-    "calibration",
-    "calibrated_up_to",
-    "fallback_variance",
-)
-_RULES: dict[str, Callable[..., Ensemble]] = {rule.method: rule for rule in (Blend, Aggregate)}
+_RULES: dict[str, type[Ensemble]] = {rule.method: rule for rule in (Blend, Aggregate)}
+_ENSEMBLE = ("axis", "leading", "sharpness", "fallback", "fallback_variance")
 _STAGED = ("observed", "masked", "repeats", "density", "mean", "deviation", "low", "high")
+_SPIKES = ("wild", "far", "rooted", "jump")
 
 
-def write_model(engine: Engine, draft: Draft, cells: Cells, ensemble: Ensemble) -> None:
-    tiles = len(cells.staged.tiling)
-    shared = [STARTS, PLACES, VALUES] * ensemble.needs_cells + [MASK] * bool(cells.staged.masked)
-    pieces = {name: (name, tiles) for name in shared}
-    arrays: dict[str, np.ndarray] = {}
-    members: list[dict[str, Any]] = []
-    names = (f"term{number}" for number in itertools.count())
-    for member, weight in zip(ensemble.members, ensemble.weights, strict=True):
+def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ensemble) -> None:
+    given, cells, preparation = prepared.given, prepared.cells, prepared.preparation
+    shared = [STARTS, PLACES, VALUES] * ensemble.needs_cells + [MASK] * bool(given.staged.masked)
+    pieces = {name: (given.shelf, name, len(given.staged.tiling)) for name in shared}
+    if preparation.spikes and ensemble.needs_cells:
+        pieces[DROPPED] = (cells.shelf, DROPPED, len(cells.staged.tiling))
+    arrays = {name: getattr(ensemble, name) for name in BY_COLUMN} | _preparation_arrays(preparation)
+    members, names = [], (f"term{number}" for number in itertools.count())
+    for member in ensemble.members:
         saved = member.save(names, cells)
-        members.append({"kind": member.kind, "weight": weight, **saved.record})
+        members.append({"kind": member.kind, **saved.record})
         arrays |= saved.arrays
-        pieces |= saved.pieces
-    staged = {key: getattr(cells.staged, key) for key in _STAGED} | {"tile": cells.staged.tiling.tile}
+        pieces |= {target: (cells.shelf, *source) for target, source in saved.pieces.items()}
     description = {key: getattr(ensemble, key) for key in ("method", *_ENSEMBLE)} | {
         "members": members,
-        "cells": staged,
+        "cells": _describe_cells(given.staged),
+        "prepared_cells": _describe_cells(cells.staged) if prepared.is_restaged else None,
+        "axes": {key: getattr(preparation.axes, key) for key in ("time", "day", "groups", "angles")},
+        "separate": preparation.separate,
     }
     draft.write_model(description, arrays)
-    for target, (name, count) in pieces.items():
-        lengths = engine.each("Saving the model", _length, None, range(count), cells.shelf, name)
-        writer = draft.create_pieces(target, lengths, cells.shelf.get(name, 0).dtype)
-        engine.each("Saving the model", _copy, None, range(count), cells.shelf, name, writer)
+    for target, (shelf, name, count) in pieces.items():
+        lengths = engine.each("Saving the model", _length, None, range(count), shelf, name)
+        writer = draft.create_pieces(target, lengths, shelf.get(name, 0).dtype)
+        engine.each("Saving the model", _copy, None, range(count), shelf, name, writer)
+
+
+def _describe_cells(staged: Staged) -> dict[str, Any]:
+    return {key: getattr(staged, key) for key in _STAGED} | {"tile": staged.tiling.tile}
+
+
+def _preparation_arrays(preparation: Preparation) -> dict[str, np.ndarray]:
+    arrays = {f"group_{name}": getattr(preparation, name) for name in GROUP_ARRAYS}
+    arrays |= {f"spike_{name}": getattr(preparation.spikes, name) for name in _SPIKES if preparation.spikes}
+    return arrays if preparation.axes.steps is None else arrays | {"steps": preparation.axes.steps}
 
 
 def _length(shelf: Shelf, name: str, _: None, number: int) -> int:
@@ -67,21 +80,61 @@ def _copy(shelf: Shelf, name: str, writer: PieceWriter, _: None, number: int) ->
     writer.put(number, shelf.get(name, number))
 
 
-def read_model(result: StoredResult) -> tuple[Cells, Ensemble]:
+def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
     description, arrays = result.model()
     shape = result.labels.shape
+
+    def cells_on(shelf: Shelf, staged: Staged) -> Cells:
+        return Cells(CachedShelf(CheckedShelf(shelf, staged.tiling, result.path), _CACHE_BYTES), staged)
+
     try:
-        records, kinds = description["members"], {kind.member.kind: kind.member for kind in KINDS}
-        members = tuple(kinds[record.get("kind", KroneckerSum.kind)].load(record, arrays, shape) for record in records)
-        weights = tuple(record["weight"] for record in records)
-        ensemble = _RULES[description["method"]](members, weights, **{key: description[key] for key in _ENSEMBLE})
-        record = description["cells"]
-        staged = Staged(Tiling(shape, tuple(record["tile"])), **{key: record[key] for key in _STAGED})
-    except (KeyError, TypeError, ValueError) as error:
+        if result.attrs["kpdask_format_version"] == 1:
+            description, arrays = _from_version_1(description, arrays)
+        preparation = _read_preparation(description, arrays, shape)
+        working = preparation.axes.working_shape(shape)
+        kinds = {kind.member.kind: kind.member for kind in KINDS}
+        numbers: dict[str, Any] = {key: description[key] for key in _ENSEMBLE} | {key: arrays[key] for key in BY_COLUMN}
+        ensemble = _RULES[description["method"]](
+            members=tuple(kinds[record["kind"]].load(record, arrays, working) for record in description["members"]),
+            **numbers,
+        )
+        given = cells_on(result.shelf, _read_cells(description["cells"], shape))
+        if description["prepared_cells"] is None:
+            return Prepared.of(given, preparation, None), ensemble
+        staged = _read_cells(description["prepared_cells"], working)
+    except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged ({error!r}). Fit it again.") from error
-    return Cells(
-        CachedShelf(CheckedShelf(result.shelf, staged.tiling, result.path), _CACHE_BYTES),
-        staged,
-        ensemble.centre,
-        ensemble.scale,
-    ), ensemble
+    shelf = PreparedShelf(result.shelf, given, preparation, staged.tiling)
+    return Prepared(given, preparation, cells_on(shelf, staged)), ensemble
+
+
+def _read_cells(record: Mapping[str, Any], shape: Shape) -> Staged:
+    return Staged(Tiling(shape, tuple(record["tile"])), **{key: record[key] for key in _STAGED})
+
+
+def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Preparation:
+    record = description["axes"]
+    axes = Axes(record["time"], arrays.get("steps"), record["day"], tuple(record["groups"]), tuple(record["angles"]))
+    groups: dict[str, Any] = {name: arrays[f"group_{name}"] for name in GROUP_ARRAYS}
+    if any(array.shape != (axes.groups_in(shape),) for array in groups.values()):
+        raise ValueError("the levels and scales do not have the shape of their columns")
+    if axes.steps is not None and (axes.steps.shape != (shape[record["time"]],) or axes.steps.min() != 0):
+        raise ValueError("the steps do not have the shape of their axis")
+    spikes = SpikeRule(*(arrays[f"spike_{name}"] for name in _SPIKES)) if "spike_jump" in arrays else None
+    return Preparation(axes=axes, separate=description["separate"], spikes=spikes, **groups)
+
+
+def _from_version_1(old: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """It had Kronecker sums alone, and one number where there is now one for each column."""
+    description: dict[str, Any] = old | {
+        "members": [record | {"kind": KroneckerSum.kind} for record in old["members"]],
+        "axis": None,
+        "sharpness": 1.0,
+        "fallback": (old["observed_mean"] - old["centre"]) / old["scale"],
+        "prepared_cells": None,
+        "axes": {"time": None, "day": 0, "groups": [], "angles": []},
+        "separate": False,
+    }
+    arrays = arrays | _preparation_arrays(Preparation.plain(old["centre"], old["scale"], old["observed_mean"]))
+    arrays |= {key: np.array([old[key]]) for key in ("gain", "calibration", "calibrated_up_to")}
+    return description, arrays | {"weights": np.array([record["weight"] for record in old["members"]]).reshape(-1, 1)}

@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kpdask.api.verdict import in_words
 from kpdask.basics import format_shape
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.kronecker.sums import terms_of
-from kpdask.method.model.training import Trial
-from kpdask.method.model.validation import LEAST_SKILL
+from kpdask.method.model.kronecker.sums import KroneckerSum, terms_of
+from kpdask.method.model.preparation import ANGLE, PLAIN
 from kpdask.method.outcome import Outcome
+from kpdask.method.settings import TRANSFORMS
+from kpdask.report.verdict import COLUMN_HEADINGS, column_row, worst_columns
 
 _PREFIX = "kpdask_"
 # Stored as JSON text, since netCDF cannot hold nested attributes.
-_NESTED = ("options", "cells", "terms", "notes", "warnings")
+_NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns")
+_MOST_COLUMNS, _MOST_PRINTED = 200, 20
 
 
 def to_attrs(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,17 +35,32 @@ def summarise(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {key: json.loads(value) if key in _NESTED else value for key, value in summary.items()}
 
 
-def summarise_fit(outcome: Outcome, staged: Staged) -> dict[str, Any]:
-    ensemble, checked = outcome.ensemble, outcome.held_out_cells > 0
+def summarise_fit(outcome: Outcome, staged: Staged, columns: xr.Dataset | None) -> dict[str, Any]:
+    verdict, preparation = outcome.verdict, outcome.preparation
+    errors = {"rmse": verdict.rmse, "mean_rmse": verdict.mean_rmse, "linear_rmse": verdict.linear_rmse}
+    errors["explained"] = verdict.explained
+    forms = {TRANSFORMS[form] for form in np.unique(preparation.form) if form not in (PLAIN, ANGLE)}
     return {
-        "method": ensemble.method,
+        "method": outcome.ensemble.method,
         "cells": count_cells(staged),
-        "heldout_cells": outcome.held_out_cells,
-        "heldout_rmse": ensemble.scale * outcome.error**0.5 if checked else None,
-        "heldout_mean_rmse": ensemble.scale * outcome.mean_error**0.5 if checked else None,
-        "verdict": verdict(outcome, staged),
-        "terms": describe_terms(ensemble),
+        "heldout_cells": verdict.cells,
+        **{f"heldout_{name}": error for name, error in errors.items() if verdict.cells},
+        "verdict": in_words(outcome, staged),
+        **describe_model(outcome.ensemble),
+        "preparation": {
+            "separate_scales": preparation.separate,
+            "transforms": sorted(forms),
+            "outliers": outcome.outliers,
+        },
+        "columns": None if columns is None else _column_records(columns),
     }
+
+
+def _column_records(table: xr.Dataset) -> list[Mapping[str, Any]]:
+    """Of many columns, those that are filled worst."""
+    frame = table.to_dataframe().rename_axis("index").reset_index().astype(object)
+    records: Any = frame.where(frame.notna(), None).to_dict("records")
+    return worst_columns(records, _MOST_COLUMNS)
 
 
 def count_cells(staged: Staged) -> dict[str, int]:
@@ -50,46 +68,27 @@ def count_cells(staged: Staged) -> dict[str, int]:
     return {"observed": staged.observed, "gaps": gaps, "masked": staged.masked}
 
 
-def found_nothing(outcome: Outcome, staged: Staged) -> bool:
-    return (
-        staged.deviation > 0 and outcome.held_out_cells > 0 and outcome.error > (1 - LEAST_SKILL) * outcome.mean_error
-    )
-
-
-def verdict(outcome: Outcome, staged: Staged) -> str:
-    if not staged.deviation:
-        return "Every observed cell has the same value."
-    if not outcome.held_out_cells:
-        return "Too few cells are observed to hold any out, so the error of the fill is unknown."
-    if found_nothing(outcome, staged):
-        return "No structure found: on held-out cells, the fill is no better than the observed mean."
-    skill = 1 - outcome.error / outcome.mean_error if outcome.mean_error else 1.0
-    share = "over 99.9%" if skill > 0.999 else f"{skill:.1%}"
-    text = f"The fill explains {share} of the variance of held-out cells. The rest includes any noise in the data."
-    if outcome.oversized_gaps > 0.2:
-        text += (
-            f" About {outcome.oversized_gaps:.0%} of the gaps lie in holes far larger than those held out, "
-            "and deep inside them the error may be larger."
-        )
-    return text
-
-
-def describe_terms(ensemble: Ensemble) -> list[dict[str, Any]]:
-    leading = ensemble.weights[: ensemble.leading or None]
-    return [
+def describe_model(ensemble: Ensemble) -> dict[str, list[dict[str, Any]]]:
+    """Its members, and the terms of those that are Kronecker sums. A weight is the mean over the columns."""
+    shares = ensemble.weights.copy()
+    shares[ensemble.leading or len(shares) :] = 0
+    weights = (shares / shares.sum(axis=0)).mean(axis=1).tolist()
+    members = [{"kind": m.kind, "label": m.label, "weight": w} for m, w in zip(ensemble.members, weights, strict=True)]
+    terms = [
         {
             "member": number,
             "block": list(term.configuration.block),
             "grid": list(term.configuration.grid),
             "rank": term.factors.rank,
             "shifts": len(term.configuration.shifted(term.shifts)),
-            "weight": leading[number] / sum(leading) if number < len(leading) else 0.0,
+            "weight": weights[number],
             "sweeps": len(term.changes),
             "stopped": term.stopped,
         }
         for number, member in enumerate(ensemble.members)
         for term in terms_of([member])
     ]
+    return {"members": members, "terms": terms}
 
 
 def selection_table(selection: Sequence[Scored], ndim: int, criterion: str) -> xr.Dataset:
@@ -102,27 +101,51 @@ def selection_table(selection: Sequence[Scored], ndim: int, criterion: str) -> x
     return xr.Dataset(table, attrs={"criterion": criterion})
 
 
-def validation_table(trials: Sequence[Trial], ensemble: Ensemble) -> xr.Dataset:
-    terms = terms_of(ensemble.members)
+def validation_table(outcome: Outcome) -> xr.Dataset:
+    trials, terms, preparation = outcome.trials, terms_of(outcome.ensemble.members), outcome.preparation
     changes = np.full((len(terms), max((len(term.changes) for term in terms), default=0)), np.nan)
     for row, term in zip(changes, terms, strict=True):
         row[: len(term.changes)] = term.changes
     kinds = {"stage": object, "label": object, "rank": np.int64, "terms": np.int64}
     table = {name: ("trial", np.array([getattr(t, name) for t in trials], kind)) for name, kind in kinds.items()}
-    rmse = ensemble.scale * np.sqrt([trial.error for trial in trials])
+    # Trials are judged in the prepared units, which one number takes back only if all cells share it.
+    rmse = (1 if preparation.separate or preparation.form.any() else preparation.scale.max()) * np.sqrt(
+        [trial.error for trial in trials]
+    )
     return xr.Dataset({**table, "rmse": ("trial", rmse), "change": (("term", "sweep"), changes)})
 
 
 def format_summary(summary: Mapping[str, Any]) -> str:
     lines = ["Cells: " + ", ".join(f"{count:,} {kind}" for kind, count in summary["cells"].items() if count)]
-    lines.append(f"Method: {summary['method']}")
+    preparation = summary.get("preparation", {})
+    steps = ["a scale for each column"] * preparation.get("separate_scales", False)
+    steps += [f"the {name} transform" for name in preparation.get("transforms", ())]
+    steps += [f"{count:,} suspected outliers left out" for count in [preparation.get("outliers")] if count]
+    lines.append(f"Method: {summary['method']}" + f", with {', '.join(steps)}" * bool(steps))
     lines += [f"  {format_term(term, summary['terms'])}" for term in summary["terms"]]
-    if "heldout_rmse" in summary:
+    others = (member for member in summary.get("members", ()) if member["kind"] != KroneckerSum.kind)
+    lines += [f"  {member['label']}, weight {member['weight']:.2f}" for member in others]
+    if "heldout_rmse" in summary and not preparation.get("separate_scales"):
+        line = (
+            f" and {summary['heldout_linear_rmse']:.4g} for linear interpolation"
+            if "heldout_linear_rmse" in summary
+            else ""
+        )
         lines.append(
             f"Held-out RMSE: {summary['heldout_rmse']:.4g}, against {summary['heldout_mean_rmse']:.4g} for "
-            f"filling with the mean ({summary['heldout_cells']:,} cells)"
+            f"filling with the mean{line} ({summary['heldout_cells']:,} cells)"
         )
+    if columns := summary.get("columns"):
+        lines += _format_columns(columns)
     return "\n".join([*lines, summary["verdict"]])
+
+
+def _format_columns(columns: Sequence[Mapping[str, Any]]) -> list[str]:
+    shown = worst_columns(columns, _MOST_PRINTED)
+    rows = [COLUMN_HEADINGS, *map(column_row, shown)]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    title = "Held-out RMSE by column" + f", for the {len(shown)} that are filled worst" * (len(shown) < len(columns))
+    return [f"{title}:", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
 
 
 def format_term(term: Mapping[str, Any], terms: Sequence[Mapping[str, Any]]) -> str:

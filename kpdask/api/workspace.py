@@ -1,4 +1,4 @@
-"""The life of a work directory, and the staging of an input into it."""
+"""The life of a work directory."""
 
 import json
 import os
@@ -9,31 +9,26 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from hashlib import sha256
-from math import prod
 from pathlib import Path
 from typing import Any
 
 from kpdask._version import __version__
+from kpdask.api.options import CompleteOptions
 from kpdask.basics import PathLike
-from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.cluster import check_workers
 from kpdask.engine.core import Engine
 from kpdask.engine.journal import Journal, damaged_checkpoint
 from kpdask.engine.progress import log
 from kpdask.engine.scratch import Scratch, atomic_file
-from kpdask.engine.shelves import CachedShelf
-from kpdask.engine.staging import stage_dense, stage_listed, stage_stored
-from kpdask.errors import InputError, OptionError, OutputError, ResourceError, warn
+from kpdask.errors import InputError, OptionError, OutputError, ResourceError
 from kpdask.geometry.plan import Budget
-from kpdask.geometry.tiling import Tiling, dense_tile, listed_tile
 from kpdask.graphs import one_blas_thread
-from kpdask.io.gaps import sentinel_warnings
 from kpdask.io.location import OutOfReachError
-from kpdask.io.source import Listed, Source
+from kpdask.options import declared
 
 _JOB = "job/identity.json"
-# A mask is dense, so it limits the tiles of a list of cells too.
-_MOST_MASKED_TILE_CELLS = 1 << 25
+# A result from before an option existed was made with its default.
+_UNSET = {each.name: each.default for each, _ in declared(CompleteOptions)}
 
 
 @contextmanager
@@ -112,7 +107,9 @@ def resumable_engine(
 
 def refuse_if_changed(earlier: Mapping[str, Any], now: Mapping[str, Any], way_out: str) -> None:
     now = json.loads(json.dumps(now))
-    options = [name for name, value in now["options"].items() if earlier["options"].get(name) != value]
+    options = [
+        name for name, value in now["options"].items() if earlier["options"].get(name, _UNSET.get(name)) != value
+    ]
     if options:
         changes = (
             f"--{o.replace('_', '-')} was {earlier['options'].get(o)} and is now {now['options'][o]}" for o in options
@@ -142,48 +139,3 @@ def _remove(folder: Path) -> None:
     for _ in range(5):
         if folder.exists():
             shutil.rmtree(folder, ignore_errors=True)
-
-
-def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tuple[Cells, list[str]]:
-    """The staged cells, and what the user should know of how they were read.
-
-    An input's files must have the same fingerprint once they are read. Give it if it is known already.
-    """
-    fingerprint = fingerprint or (source.fingerprint() if source.paths else None)
-
-    def stage_unchanged() -> Staged:
-        staged = _stage(engine, source)
-        # zarr reads a chunk that has gone as the fill value, without a word.
-        if fingerprint and source.paths and source.fingerprint() != fingerprint:
-            raise InputError(
-                f"{source.origin} changed or vanished while it was being read. "
-                "Run the job again when the input is in place and nothing is writing to it."
-            )
-        return staged
-
-    for note in source.notes:
-        log.info("%s", note)
-    staged = engine.journal.step(stage_unchanged)
-    cells = prod(staged.shape) - staged.masked
-    counts = f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {cells - staged.observed:,} are gaps"
-    log.info("%s%s.", counts, f"; {staged.masked:,} are masked" * bool(staged.masked))
-    concerns = sentinel_warnings(staged.low, staged.high)
-    if staged.repeats:
-        concerns.append(
-            f"{staged.repeats:,} listed cells repeat an earlier one. Each cell takes the mean of its values."
-        )
-    for concern in concerns:
-        warn(concern)
-    return Cells(CachedShelf(engine.scratch, engine.budget.cache_bytes), staged), concerns
-
-
-def _stage(engine: Engine, source: Source) -> Staged:
-    log.info("Staging %s", source.origin)
-    shape, data, mask = source.labels.shape, source.data, source.mask.piece if source.mask else None
-    if isinstance(data, Listed):
-        cells = engine.budget.tile_cells / 2 * max(1, prod(shape) / max(1, data.count))
-        tile = listed_tile(shape, min(cells, _MOST_MASKED_TILE_CELLS) if mask else cells)
-        return stage_listed(engine, Tiling(shape, tile), data.parts, mask, source.origin)
-    tile = dense_tile(shape, data.chunks, engine.budget.tile_cells)
-    is_stored = data.is_stored and (source.mask is None or source.mask.is_stored)
-    return (stage_stored if is_stored else stage_dense)(engine, Tiling(shape, tile), data.piece, mask, source.origin)

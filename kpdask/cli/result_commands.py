@@ -66,7 +66,7 @@ def predict(result: str, points: str, std: bool, quiet: bool, **read: Any) -> No
         from kpdask.io.store import open_result
         from kpdask.io.tables.points import read_points, write_predictions
 
-        labels = open_result(result, read["storage_options"]).labels
+        labels = open_result(result, read["storage_options"]).labels.fields[0]
         frame, indices = read_points(points, labels, ReadOptions(**read))
         model = kpdask.load_model(result, storage_options=read["storage_options"])
         predicted = model.predict(indices.T, std=std)

@@ -17,6 +17,8 @@ from kpdask.kernels.tiles import AxisMap, Route, Tile, cell_indices, copy_cells,
 
 STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
 
+TILE_PIECES = (STARTS, PLACES, VALUES, MASK)
+
 _BATCH_CELLS = 1 << 18
 _NO_FOLDS = np.frombuffer(b"", np.uint8)
 
@@ -56,6 +58,9 @@ class Cells:
     centre: float = 0.0
     scale: float = 1.0
     column: str = VALUES
+    folds: str = FOLDS
+    exact: bool = False
+    """Whether rows hold float64, so that values come as they were read."""
 
     def using(self, column: str) -> "Cells":
         return self if column == self.column else replace(self, column=column, centre=0.0, scale=1.0)
@@ -79,6 +84,13 @@ class Cells:
         line = np.unravel_index(rows.row_of_cells(), wanted.shape)
         return tuple(pick[at] for pick, at in zip(picks, (*line[:-1], rows.columns), strict=True)), rows
 
+    def as_read(self, picks: Picks) -> tuple[Picks, np.ndarray]:
+        """The indices of the cells in the Cartesian product of `picks`, and their values, unscaled and unrounded."""
+        if not all(map(len, picks)):
+            return tuple(pick[:0] for pick in picks), np.empty(0)
+        indices, rows = replace(self, centre=0.0, scale=1.0, exact=True).within(picks)
+        return indices, rows.values
+
     def count_within(self, picks: Picks) -> int:
         wanted = self._lines(picks)
         return int(self._starts(wanted, list(self._routes(wanted)))[-1])
@@ -87,7 +99,7 @@ class Cells:
         """Copy the cells of the wanted rows out of the tiles where they lie."""
         routes = list(self._routes(wanted))
         starts = self._starts(wanted, routes)
-        rows = _empty_rows(int(starts[-1]), with_folds)
+        rows = _empty_rows(int(starts[-1]), with_folds, np.float64 if self.exact else np.float32)
         if starts[-1]:
             self._copy(routes, starts.copy(), rows)
         rows.starts = starts.view(np.int64)
@@ -111,6 +123,16 @@ class Cells:
                 out[within] = self._tile_mask(number)[inside]
         return out
 
+    def allowed_within(self, picks: Picks) -> np.ndarray:
+        """Likewise for the Cartesian product of `picks`, in any order."""
+        out, tiling = np.ones(tuple(map(len, picks)), bool), self.staged.tiling
+        for number in tiling.touching(picks) if self.staged.masked else ():
+            spans = list(zip(picks, tiling.box(number), strict=True))
+            here = [np.flatnonzero((pick >= span.start) & (pick < span.stop)) for pick, span in spans]
+            local = [pick[at] - span.start for (pick, span), at in zip(spans, here, strict=True)]
+            out[np.ix_(*here)] = self._tile_mask(number)[np.ix_(*local)]
+        return out
+
     def allowed_at(self, indices: Picks) -> np.ndarray:
         out = np.ones(len(indices[0]), bool)
         if self.staged.masked:
@@ -130,7 +152,7 @@ class Cells:
 
     def _starts(self, wanted: RowSet, routes: list[tuple[int, Route]]) -> np.ndarray:
         counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
-        self._copy(routes, counts[1:], _empty_rows(0, False))
+        self._copy(routes, counts[1:], _empty_rows(0, False, np.float32))
         return np.cumsum(counts)
 
     def _tile_mask(self, number: int) -> np.ndarray:
@@ -159,14 +181,14 @@ class Cells:
 
     def _copy(self, routes: list[tuple[int, Route]], cursor: np.ndarray, out: Rows) -> None:
         for number, path in routes:
-            folds = self.shelf.get(FOLDS, number) if len(out.folds) else _NO_FOLDS
+            folds = self.shelf.get(self.folds, number) if len(out.folds) else _NO_FOLDS
             tile = self.tile(number)
             copy_cells(tile, folds, path, self.centre, self.scale, cursor, out.columns, out.values, out.folds)
 
 
-def _empty_rows(size: int, with_folds: bool) -> Rows:
-    arrays = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size * with_folds, np.uint8)
-    return Rows(np.zeros(1, np.int64), *arrays)
+def _empty_rows(size: int, with_folds: bool, dtype: "type[np.floating]") -> Rows:
+    columns, values, folds = np.empty(size, np.uint32), np.empty(size, dtype), np.empty(size * with_folds, np.uint8)
+    return Rows(np.zeros(1, np.int64), columns, values, folds)
 
 
 def _axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:

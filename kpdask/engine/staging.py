@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from kpdask.basics import Box, box_shape
-from kpdask.engine.cells import FOLDS, MASK, PLACES, STARTS, VALUES, Cells, Staged
+from kpdask.engine.cells import TILE_PIECES, Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import Scratch
 from kpdask.errors import InputError
@@ -27,13 +27,13 @@ def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | N
         inputs = [read(tiling.box(number)) for read in (pieces, mask) if read]
         return task(_stage_tile, engine.scratch, tiling, number, origin, after=inputs)
 
-    return _summarise(tiling, engine.in_waves("Staging", len(tiling), make), origin)
+    return summarise_tiles(tiling, engine.in_waves("Staging", len(tiling), make), origin)
 
 
 def stage_stored(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
     """As `stage_dense`, but workers make the reading tasks, so the driver's work does not grow with the tiles."""
     fixed = engine.scratch, tiling, origin, [read for read in (pieces, mask) if read]
-    return _summarise(tiling, engine.each("Staging", _read_tile, None, range(len(tiling)), *fixed), origin)
+    return summarise_tiles(tiling, engine.each("Staging", _read_tile, None, range(len(tiling)), *fixed), origin)
 
 
 def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str) -> Staged:
@@ -50,7 +50,7 @@ def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask:
     summaries = engine.in_waves("Staging", len(tiling), collect)
     for name in _PARTS:
         engine.scratch.remove(name)
-    return _summarise(tiling, summaries, origin)
+    return summarise_tiles(tiling, summaries, origin)
 
 
 def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
@@ -58,7 +58,7 @@ def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
 
 
 def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
-    scratch.put(FOLDS, number, np.concatenate([rule.assign(indices) for indices, _ in cells.listed(number)]))
+    scratch.put(cells.folds, number, np.concatenate([rule.assign(indices) for indices, _ in cells.listed(number)]))
 
 
 def _read_tile(
@@ -77,7 +77,7 @@ def _stage_tile(
     mask: np.ndarray | None = None,
 ) -> list[float]:
     tile = pack_dense(dense if mask is None else np.where(mask, dense, np.nan))
-    return _keep(scratch, tiling, number, origin, tile, mask, 0)
+    return keep_tile(scratch, tiling, number, origin, tile, mask, 0)
 
 
 def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.ndarray, np.ndarray]) -> None:
@@ -105,10 +105,10 @@ def _collect_tile(
         allowed = mask[np.unravel_index(positions, shape)]
         positions, values = positions[allowed], values[allowed]
     tile = pack_listed(positions, values, shape)
-    return _keep(scratch, tiling, number, origin, tile, mask, len(values) - len(tile.values))
+    return keep_tile(scratch, tiling, number, origin, tile, mask, len(values) - len(tile.values))
 
 
-def _keep(
+def keep_tile(
     scratch: Scratch,
     tiling: Tiling,
     number: int,
@@ -116,6 +116,7 @@ def _keep(
     tile: Tile,
     mask: np.ndarray | None,
     repeats: int,
+    names: Sequence[str] = TILE_PIECES,
 ) -> list[float]:
     """Write the tile, and return its cells, masked cells, repeats, density, mean, deviation, low and high."""
     box, values = tiling.box(number), tile.values
@@ -128,10 +129,10 @@ def _keep(
             f"{origin} holds an infinite value at cell {cell}, counting from 0. It cannot be fitted. "
             "Mend the data, or treat such cells as gaps with --missing inf --missing=-inf."
         )
-    for name, array in zip((STARTS, PLACES, VALUES), tile, strict=True):
+    for name, array in zip(names, tile, strict=False):
         scratch.put(name, number, array)
     if mask is not None:
-        scratch.put(MASK, number, np.packbits(mask))
+        scratch.put(names[3], number, np.packbits(mask))
     # In units of the largest value, so that squares neither overflow nor vanish.
     unit = max(abs(low), abs(high)) or 1.0
     scaled = np.divide(values, unit, dtype=np.float64)
@@ -151,7 +152,7 @@ def _keep(
     ]
 
 
-def _summarise(tiling: Tiling, summaries: list[list[float]], origin: str) -> Staged:
+def summarise_tiles(tiling: Tiling, summaries: list[list[float]], origin: str) -> Staged:
     table = np.array(summaries)
     observed, masked, repeats = (int(n) for n in table[:, :3].sum(axis=0))
     if observed == 0:

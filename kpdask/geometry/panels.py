@@ -1,5 +1,6 @@
 """Sets of rows of a rearranged matrix, and their division into panels that fit in a task."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from kpdask.basics import Shape
 from kpdask.geometry.configuration import Configuration
-from kpdask.geometry.tiling import Tiling, compact_tile, strip_tile
+from kpdask.geometry.tiling import Tiling, compact_tile, strip_tile, tile_spanning
 
 Picks = tuple[np.ndarray, ...]
 
@@ -90,9 +91,11 @@ def _windows(length: int, count: int, most: int, rng: np.random.Generator) -> np
     return np.arange(count) + np.repeat(skipped, widths)
 
 
-def sample_windows(shape: Shape, cells: float, rng: np.random.Generator, per_axis: int = 4) -> Picks:
+def sample_windows(
+    shape: Shape, cells: float, rng: np.random.Generator, per_axis: int = 4, entire: Sequence[int] = ()
+) -> Picks:
     """Indices on each axis whose product is about `cells` cells, in a few windows spread over the array."""
-    sides = zip(shape, compact_tile(shape, cells), strict=True)
+    sides = zip(shape, tile_spanning(shape, cells, entire), strict=True)
     return tuple(_windows(n, extent, min(per_axis, extent // 32), rng) for n, extent in sides)
 
 

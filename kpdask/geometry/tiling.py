@@ -76,6 +76,11 @@ def compact_tile(shape: Shape, cells: float, unit: Shape | None = None) -> Shape
     return tuple(map(extent, range(len(shape))))
 
 
+def tile_spanning(shape: Shape, cells: float, entire: Sequence[int]) -> Shape:
+    """A compact box that holds the axes `entire` whole."""
+    return compact_tile(shape, cells, tuple(n if axis in entire else 1 for axis, n in enumerate(shape)))
+
+
 def strip_tile(shape: Shape, cells: float) -> Shape:
     """A box of at most `cells` cells that is cut on the leading axes only, where that is enough."""
     tile, room = [], max(1, int(cells))

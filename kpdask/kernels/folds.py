@@ -32,19 +32,30 @@ class FoldRule:
     holes: tuple[Shape, ...]
     shares: tuple[float, ...]
     seed: int
+    axis: int = 0
+    stand_ins: tuple[int, ...] = ()
+    """For each index along `axis`, the one whose folds it shares."""
+    sizes: tuple[float, ...] = ()
+    """For each index along `axis`, the size of its first fold beside the usual one."""
 
     def assign(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """The fold of each listed cell. Each kind of hole claims its share of the cells still free."""
         assigned = np.zeros(len(indices[0]), np.uint8)
+        indices = self._stood_in(indices)
+        folds = self.folds / np.array(self.sizes)[indices[self.axis]] if self.sizes else self.folds
         for kind, hole in enumerate(self.holes):
             draw = self._draw(hole, indices, self.seed * 64 + kind) * (sum(self.shares[kind:]) / self.shares[kind])
-            fold = np.where(draw < 1, draw * self.folds + 1, 0).astype(np.uint8)
+            fold = np.where(draw < 1, np.minimum(draw * folds + 1, self.folds), 0).astype(np.uint8)
             assigned = np.where(assigned > 0, assigned, fold)
         return assigned
 
     def halves(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """A split of cells in two that leaves the largest holes whole."""
-        return mix(Tiling(self.shape, max(self.holes, key=prod)).number_of(indices), self.seed) % 2 == 0
+        return mix(Tiling(self.shape, max(self.holes, key=prod)).number_of(self._stood_in(indices)), self.seed) % 2 == 0
+
+    def _stood_in(self, indices: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        stand_ins = np.array(self.stand_ins)
+        return [stand_ins[i] if a == self.axis and len(stand_ins) else i for a, i in enumerate(indices)]
 
     def _draw(self, hole: Shape, indices: Sequence[np.ndarray], seed: int) -> np.ndarray:
         """A number in [0, 1) that is the same for all cells of one hole."""

@@ -56,6 +56,23 @@ class Effort:
     validation_cells: int = 1_000_000
     """Errors are measured in windows that hold about this many observed cells."""
 
+    # Preparing the data
+    column_cells: int = 2_000_000
+    """The sample from which the columns' levels and scales come."""
+    most_columns: int = 1 << 17
+    pilot_cells: int = 250_000
+    """The observed cells on which scalings and transforms are compared."""
+    pilot_blocks: int = 3
+
+    # Members that follow each series through time
+    series_cells: int = 1_500_000
+    most_series_columns: int = 4096
+    most_regressed_columns: int = 256
+    partners: int = 12
+    """The other columns on which each is regressed."""
+    waves: int = 384
+    """The random features that let a regression bend."""
+
     # Samples of rows
     quick: Sample = Sample(100_000, 6_000, 60)
     thorough: Sample = Sample(500_000, 16_000, 300)
@@ -95,6 +112,10 @@ class Effort:
     local_rounds: int = 3
 
     # The blend
+    most_folds: int = 3
+    """Where one fold holds too few holes, the members that lead on it are fitted to further ones."""
+    enough_holes: int = 1000
+    enough_column_holes: int = 60
     members: int = 6
     member_gain: float | None = None
     """The share of the error that a member must remove. With None, the amount of evidence sets it."""
@@ -104,6 +125,10 @@ class Effort:
     def folds(self, observed: int, scattered: bool) -> int:
         """The default method holds out one cell in this many."""
         return 10 if scattered and observed > 2000 else 6
+
+    def validated_whole(self, column_axis: Shape, columns: int) -> Shape:
+        """Validation sees every column, unless they are too many to be weighed one by one."""
+        return column_axis if columns <= self.most_series_columns else ()
 
     def screening_phases(self, columns: int) -> tuple[Phase, ...]:
         """Where the columns' moments outgrow the caches, rank is dear, so it starts low."""
@@ -128,6 +153,7 @@ _LARGE = Effort(
     grows_from_screened_rank=True,
     most_unshifted_classes=1,
     settling_rounds=2,
+    most_folds=1,
     members=3,
     member_gain=0.01,
     refit_sweeps=2,

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 AUTO, PAPER = "auto", "paper"
 DEBIASED, SPECTRAL = "debiased", "spectral"
+NONE, SQRT, LOG = TRANSFORMS = ("none", "sqrt", "log")
 
 Blocks = str | Sequence[int] | Sequence[Sequence[int]] | Sequence[str]
 
@@ -29,6 +30,10 @@ def _min_side(flag: str, value: Any) -> float:
     if not (isinstance(value, numbers.Real) and float(value) >= 1):
         raise OptionError(f"{flag} must be a number, 1 or more, not {value!r}.")
     return float(value)
+
+
+def _names(_flag: str, value: Any) -> tuple[str, ...]:
+    return tuple(map(str, value if isinstance(value, Iterable) and not isinstance(value, str) else [value]))
 
 
 def _parse_weights(text: str) -> list[float]:
@@ -101,8 +106,30 @@ class MethodOptions(RankingOptions):
         check=_weights,
     )
 
+    transform: str = option(
+        _GROUP,
+        "Fit the logarithms or the square roots of the data. auto does where that validates better.",
+        default=AUTO,
+        text=(AUTO, NONE, LOG, SQRT),
+    )
+    angle: str | Sequence[str] | None = option(
+        _GROUP,
+        "A column or variable in degrees on a circle, such as wind direction.",
+        "NAME",
+        default=None,
+        repeatable=True,
+        check=_names,
+    )
+    keep_outliers: bool = option(
+        _GROUP, "Fit to every observed value, even one that looks like a spike.", default=False, text=bool
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.method == PAPER and (self.angle or self.transform in (LOG, SQRT)):
+            raise OptionError(
+                "--angle and --transform go with the default method. The paper's fits the data as they are."
+            )
         if self.weights and self.method != PAPER:
             raise OptionError("--weights goes with --method paper. The default method learns its weights.")
         if self.weights and self.terms not in (None, len(self.weights)):

@@ -11,8 +11,10 @@ from kpdask.basics import format_shape
 from kpdask.report import diagnostics, figures, verdict
 from kpdask.report.markup import Html, document, join, table, tag
 from kpdask.report.pictures import FLAG_COLOURS, Fields, views
+from kpdask.report.series import time_series
 
 _LONGEST_ATTRIBUTE = 1000
+_MOST_SERIES, _MOST_VARIABLES = 12, 6
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,10 @@ class Contents:
     attrs: Mapping[str, Any]
     global_attrs: Mapping[str, Any]
     summary: Mapping[str, Any]
-    fields: Fields | None
-    """None if only the model was saved."""
+    fields: Mapping[str, Fields]
+    """For each variable. Empty if only the model was saved."""
+    column_dim: str | None
+    """The dimension of the columns, if it is not that of several variables."""
     selection: xr.Dataset
     validation: xr.Dataset
     leading_term: xr.Dataset | None
@@ -31,7 +35,7 @@ class Contents:
 
 
 def render(contents: Contents) -> str:
-    sections = (_opening, _pictures, _model, _choice, _record)
+    sections = (_opening, _columns, _pictures, _model, _choice, _record)
     with figures.report_style():
         body = join(*(part for section in sections for part in section(contents)))
     return document(f"kpdask report: {contents.name}", body)
@@ -55,11 +59,11 @@ def _opening(contents: Contents) -> Iterator[Html]:
         class_=f"verdict {kind}",
     )
     cells = summary["cells"]
-    counts = {**cells, "filled": cells["gaps"] - cells.get("irrecoverable", 0)}
+    counts = {**cells, "filled": cells["gaps"] - cells.get("irrecoverable", 0) - cells.get("unfilled", 0)}
     total, bar, keys = cells["observed"] + cells["gaps"] + cells["masked"], [], []
     for flag, colour in FLAG_COLOURS.items():
         if count := counts.get(flag):
-            name = "gaps" if flag == "filled" and contents.fields is None else flag
+            name = "gaps" if flag == "filled" and not contents.fields else flag
             bar.append(tag("div", style=f"background: {colour}; width: {count / total:.2%}"))
             key = tag("span", class_="key", style=f"background: {colour}")
             keys.append(tag("span", key, f"{count:,} {name} ({100 * count / total:.3g}%)", class_="count"))
@@ -68,7 +72,7 @@ def _opening(contents: Contents) -> Iterator[Html]:
 
 def _pictures(contents: Contents) -> Iterator[Html]:
     yield tag("h2", "Before and after")
-    if contents.fields is None:
+    if not contents.fields:
         yield tag("p", "Only the model was saved, so there is no picture. For values, use kpdask predict.")
         return
     is_denoised = contents.summary["options"].get("denoise")
@@ -78,14 +82,41 @@ def _pictures(contents: Contents) -> Iterator[Html]:
             "With --denoise the estimate replaced the observed values, so the first panel shows where they "
             "were, but not their noise."
         )
-    if contents.fields.std is None:
-        notes.append("For a map of the uncertainty, complete the array with --std.")
+    if next(iter(contents.fields.values())).std is None:
+        notes.append("To see the uncertainty, complete the array with --std.")
     else:
         notes.append("The standard deviation says how far from the result a measurement is likely to lie.")
         notes += ["It is 0 at observed cells, which are kept as they were."] * (not is_denoised)
     yield tag("p", " ".join(notes))
-    for caption, figure in views(contents.fields, "Observed cells, denoised" if is_denoised else "Input"):
-        yield _figure(caption, figure)
+    if series := _as_series(contents):
+        yield _figure("Each column over time, and a stretch with gaps in detail.", time_series(series))
+        return
+    for name, fields in list(contents.fields.items())[:_MOST_VARIABLES]:
+        for caption, figure in views(fields, "Observed cells, denoised" if is_denoised else "Input"):
+            yield _figure(f"{name}. " * (len(contents.fields) > 1) + caption, figure)
+
+
+def _as_series(contents: Contents) -> dict[str, Fields]:
+    """The columns of a table, or of many those that are filled worst. Nothing for any other array."""
+    first, dim = next(iter(contents.fields.values())), contents.column_dim
+    columns = verdict.worst_columns(contents.summary.get("columns", []), _MOST_SERIES)
+    if dim is not None and first.values.ndim == 2:
+        return {column["name"]: first.at({dim: column["index"]}) for column in columns}
+    if len(contents.fields) > 1 and first.values.ndim == 1:
+        variables = list(contents.fields.items())
+        return dict([variables[column["index"]] for column in columns] or variables[:_MOST_SERIES])
+    return {}
+
+
+def _columns(contents: Contents) -> Iterator[Html]:
+    if columns := contents.summary.get("columns"):
+        yield tag("h2", "Column by column")
+        yield tag(
+            "p",
+            "The RMSE on hidden cells, in each column's own unit: of the fill, of the column's mean, and of a straight "
+            "line through time.",
+        )
+        yield table(verdict.COLUMN_HEADINGS, map(verdict.column_row, columns))
 
 
 def _model(contents: Contents) -> Iterator[Html]:
@@ -112,6 +143,10 @@ def _model(contents: Contents) -> Iterator[Html]:
         for term in terms
     ]
     yield table(("Fit", f"Block ({', '.join(contents.sizes)})", "Rank", "Shifts", "Weight", "Stopped"), rows)
+    others = [each for each in contents.summary.get("members", ()) if each["kind"] != "kronecker"]
+    if others:
+        shares = "; ".join(f"{each['label']}, weight {each['weight']:.2f}" for each in others)
+        yield tag("p", f"The average also takes in: {shares}.")
     if len({term["member"] for term in terms}) < len(terms):
         yield tag("p", "Rows with the same number are added together, and make one fit.")
     caption = (

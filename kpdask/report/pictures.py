@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from kpdask.report import figures, thumbnails
-from kpdask.report.figures import BLANK, BLUE, ORANGE, RED, WIDTH, short_text
+from kpdask.report.figures import BLANK, BLUE, GREY, ORANGE, RED, WIDTH, short_text
 
-FLAG_COLOURS = {"observed": BLUE, "filled": ORANGE, "irrecoverable": RED, "masked": BLANK}
+FLAG_COLOURS = {"observed": BLUE, "filled": ORANGE, "irrecoverable": RED, "masked": BLANK, "unfilled": GREY}
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,12 @@ def _planes(view: Fields, limits: tuple[float, float], input_title: str) -> Figu
     panels = [
         (input_title, view.observed, "viridis", limits),
         ("Result", view.values, "viridis", limits),
-        ("Flags", flags.fillna(thumbnails.MASKED), ListedColormap(list(FLAG_COLOURS.values())), (-0.5, 3.5)),
+        (
+            "Flags",
+            flags.fillna(thumbnails.MASKED),
+            ListedColormap(list(FLAG_COLOURS.values())),
+            (-0.5, len(FLAG_COLOURS) - 0.5),
+        ),
     ]
     if view.std is not None:
         std = view.std.max(extra, keep_attrs=True)

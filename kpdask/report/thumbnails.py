@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter
 
-OBSERVED, FILLED, IRRECOVERABLE, MASKED = range(4)
+OBSERVED, FILLED, IRRECOVERABLE, MASKED, UNFILLED = range(5)
 
 Dims = tuple[Hashable, ...]
 
@@ -41,10 +41,12 @@ def picture_dims(sizes: Mapping[Hashable, int]) -> Dims:
 
 
 def overview_picks(array: xr.DataArray, dims: Dims) -> dict[Hashable, np.ndarray]:
-    return _spread_picks(array, dict.fromkeys(dims, _OVERVIEW_SIDE[len(dims)]), _MOST_CELLS_READ)
+    return spread_picks(array, dict.fromkeys(dims, _OVERVIEW_SIDE[len(dims)]))
 
 
-def _spread_picks(array: xr.DataArray, wanted: Mapping[Hashable, int], most_cells: int) -> dict[Hashable, np.ndarray]:
+def spread_picks(
+    array: xr.DataArray, wanted: Mapping[Hashable, int], most_cells: int = _MOST_CELLS_READ
+) -> dict[Hashable, np.ndarray]:
     """Every n-th position on each axis, or positions in every n-th chunk where that would read too much."""
     stored = array.encoding.get("chunks") or getattr(array.variable.data, "chunksize", array.shape)
     chunks = dict(zip(array.dims, stored, strict=True))
@@ -74,10 +76,10 @@ def telling_slices(flags: xr.DataArray, dims: Dims) -> dict[str, dict[Hashable, 
         return {"": dict.fromkeys(others, 0)}
     each = max(2, round(_PROBED_SLICES ** (1 / sum(flags.sizes[dim] > 1 for dim in others))))
     wanted = {**dict.fromkeys(others, each), **dict.fromkeys(dims, _PROBE_SIDE)}
-    picks = _spread_picks(flags, wanted, _PROBE_CELLS_READ)
+    picks = spread_picks(flags, wanted, _PROBE_CELLS_READ)
     probe = flags.isel(picks).load().transpose(*others, *dims).values
     by_slice = probe.reshape(prod(probe.shape[: len(others)]), -1)
-    gaps = np.isin(by_slice, (FILLED, IRRECOVERABLE)).sum(axis=1)
+    gaps = np.isin(by_slice, (FILLED, IRRECOVERABLE, UNFILLED)).sum(axis=1)
     shares = gaps / np.maximum(1, (by_slice != MASKED).sum(axis=1))
     order = np.argsort(shares, kind="stable")
     mixed = [at for at in order if 0 < shares[at] < 1] or list(order)

@@ -1,6 +1,7 @@
 """How far to trust a fill, in plain sentences."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _FEW_HELD_OUT_CELLS = 200
@@ -17,17 +18,26 @@ def grade(summary: Mapping[str, Any]) -> tuple[str, str]:
     """A class for the box, and its headline."""
     if not summary.get("heldout_mean_rmse"):
         return "fair", "The fill could not be judged."
-    skill = 1 - (summary["heldout_rmse"] / summary["heldout_mean_rmse"]) ** 2
-    return next(((kind, headline) for least, kind, headline in _GRADES if skill >= least), _GRADES[-1][1:])
+    skill = summary.get("heldout_explained", 1 - (summary["heldout_rmse"] / summary["heldout_mean_rmse"]) ** 2)
+    kind, headline = next(((kind, headline) for least, kind, headline in _GRADES if skill >= least), _GRADES[-1][1:])
+    doubtful = [each for each in summary.get("columns", ()) if each["gaps"] and each["concern"] not in ("", "constant")]
+    return (
+        ("fair", "The fill follows the data closely, but not in every column.")
+        if doubtful and kind == "good"
+        else (kind, headline)
+    )
 
 
 def evidence(summary: Mapping[str, Any], units: str) -> str:
     if not summary.get("heldout_mean_rmse"):
         return str(summary["verdict"])
+    test = f"As a test, {summary['heldout_cells']:,} observed cells were hidden and then predicted."
+    if summary.get("preparation", {}).get("separate_scales"):
+        return f"{test} {summary['verdict']}"
     error, baseline = (f"{summary[key]:.3g} {units}".strip() for key in ("heldout_rmse", "heldout_mean_rmse"))
     return (
-        f"As a test, {summary['heldout_cells']:,} observed cells were hidden and then predicted. The typical "
-        f"error (RMSE) was {error}, against {baseline} for filling with the mean. {summary['verdict']}"
+        f"{test} The typical error (RMSE) was {error}, against {baseline} for filling with the mean. "
+        f"{summary['verdict']}"
     )
 
 
@@ -45,3 +55,28 @@ def cautions(summary: Mapping[str, Any]) -> list[str]:
             else "The test hid single cells at random. Expect more error inside large holes."
         )
     return found
+
+
+COLUMN_HEADINGS = ("column", "gaps", "fill", "its mean", "a line", "notes")
+
+
+def worst_columns(columns: Sequence[Mapping[str, Any]], most: int) -> list[Mapping[str, Any]]:
+    """Those with gaps whose error is nearest that of their mean, or unknown, in their own order."""
+
+    def badness(column: Mapping[str, Any]) -> tuple[bool, float]:
+        return column["gaps"] > 0, 1.0 if column["rmse"] is None else column["rmse"] / (column["mean_rmse"] or math.inf)
+
+    return sorted(sorted(columns, key=badness, reverse=True)[:most], key=lambda column: column["index"])
+
+
+def column_row(column: Mapping[str, Any]) -> tuple[str, ...]:
+    """One of the summary's columns as text, under COLUMN_HEADINGS."""
+    name = column["name"] + f" ({column['units']})" * bool(column["units"])
+    errors = ("-" if column[key] is None else f"{column[key]:.3g}" for key in ("rmse", "mean_rmse", "linear_rmse"))
+    notes = [
+        column["concern"],
+        column["transform"].replace("none", ""),
+        f"{column['outliers']:,} outliers" * bool(column["outliers"]),
+    ]
+    printable = "".join(character if character.isprintable() else " " for character in name)
+    return printable, f"{column['gaps']:,}", *errors, ", ".join(filter(None, notes))

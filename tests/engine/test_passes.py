@@ -8,10 +8,12 @@ import pytest
 from synthetic import kronecker, observe, relative_error, smooth
 
 import kpdask
+from kpdask.basics import whole
 from kpdask.engine import core
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.effort import effort_for
 from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 
 
@@ -26,9 +28,9 @@ def test_sampled_fits_do_not_depend_on_tiles_or_panels(staged, signal):
     fills = []
     for chunks, tile, panel in ((shape, 10**6, 10**6), ((37, 50), 4000, 12000)):
         with staged(da.from_array(array, chunks), tile, panel) as (engine, cells):
-            model = fit_auto(engine, cells, Settings(blocks=blocks, effort=effort)).ensemble
-            cells, whole = replace(cells, centre=model.centre, scale=model.scale), tuple(slice(0, n) for n in shape)
-            fills.append(fill_box(cells, model, Finish("float64", denoise=True), whole).values)
+            outcome = fit_auto(engine, cells, Settings(blocks=blocks, effort=effort))
+            prepared = Prepared.of(cells, outcome.preparation, outcome.restaged)
+            fills.append(fill_box(prepared, outcome.ensemble, Finish("float64", denoise=True), whole(shape)).values)
     assert relative_error(fills[0], truth) < 0.01
     np.testing.assert_allclose(*fills, atol=1e-5)
 

@@ -68,7 +68,7 @@ def test_a_matrix_has_every_section_and_its_names_stay_text(tmp_path: Path) -> N
     name, labels = "<script>$x^$", [f"$\\bad{n}$\x01" for n in range(24)]
     attrs = {"units": MARKUP, "long_name": MARKUP, MARKUP: "</table><script>"}
     array = xr.DataArray(waves(400, 24), {"$_^$<b>": labels}, ("row", "$_^$<b>"), name, attrs)
-    page = page_of(array, tmp_path, method="auto", block=(4, 24), std=True, denoise=True)
+    page = page_of(array, tmp_path, block=(4, 24), std=True, denoise=True)
 
     assert not page.tags & {"script", "b", "link", "a", "iframe"}
     for expected in (name, MARKUP, "</table><script>", "follows the data closely", "--denoise", "A detail"):
@@ -96,6 +96,18 @@ def test_any_shape(tmp_path: Path, shape: tuple[int, ...], block: tuple[int, ...
     assert re.search(expected, page.text)
     assert {"Input", "Result"} <= set(page.figures[0])
     assert ("with --std" in page.text) == (len(shape) % 2 == 0)
+
+
+@pytest.mark.parametrize("as_variables", [False, True])
+def test_a_table_is_shown_as_time_series_with_each_columns_errors(tmp_path: Path, as_variables: bool) -> None:
+    names, times = ["<b>$x^$", "pressure"], np.arange("2024-01-01", "2025-02-04", dtype="M8[D]").astype("M8[s]")
+    table = xr.DataArray(waves(400, 2) * [1, 1e5], {"time": times, "sensor": names})
+    source, options = (table.to_dataset("sensor"), {"var": names}) if as_variables else (table, {})
+    page = page_of(source, tmp_path, method="auto", rank=None, block=(8, 2), std=True, **options)
+    assert {*names, "90% interval", "filled", "observed"} <= set(page.figures[0])
+    assert "b" not in page.tags
+    pressure = kpdask.load_model(tmp_path / "result.zarr").summary["columns"][1]
+    assert "".join(f"{pressure[key]:.3g}" for key in ("rmse", "mean_rmse", "linear_rmse")) in page.text
 
 
 def test_a_model_alone_with_no_terms(constant_model: Path, tmp_path: Path) -> None:

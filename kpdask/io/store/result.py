@@ -55,6 +55,9 @@ class StoredResult:
     def subgroups(self) -> list[str]:
         return reading(lambda: sorted(self._root().group_keys()), str(self.place))
 
+    def has(self, name: str) -> bool:
+        return layout.subgroup_name(name, self.attrs) in self.subgroups()
+
     def table(self, name: str) -> xr.Dataset:
         table = open_group(self.place, self._subgroup(name).path)
         return reading(lambda: table.load(scheduler="synchronous"), str(self.place))

@@ -1,9 +1,8 @@
-"""The default method: hold cells out, let each kind of member propose fits, and blend the best."""
+"""The default method: prepare the data, hold cells out, let each kind of member propose fits, and blend the best."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from math import prod
 
 import numpy as np
 
@@ -11,92 +10,100 @@ from kpdask.basics import format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
-from kpdask.kernels.folds import FoldRule
+from kpdask.method.auto.blending import Blender
+from kpdask.method.auto.columns import Hints
 from kpdask.method.auto.kinds import KINDS
-from kpdask.method.auto.survey import survey
-from kpdask.method.auto.weights import choose_members, learn_gain, learn_weights, least_gain
-from kpdask.method.model.blend import Blend, blend
-from kpdask.method.model.ensemble import Ensemble, calibrated
+from kpdask.method.auto.pilots import choose_preparation
+from kpdask.method.auto.search import KRONECKER
+from kpdask.method.auto.survey import begin_training
+from kpdask.method.auto.verdict import judge, list_outliers
+from kpdask.method.model.blend import Blend
 from kpdask.method.model.kronecker.sums import terms_of
 from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.preparation import Preparation
+from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.model.training import Judged, Training, Trial
-from kpdask.method.model.validation import VALIDATION_FOLD, HeldOut, hold_out
+from kpdask.method.model.validation import list_held_out, predict_held_out
 from kpdask.method.outcome import Outcome
-from kpdask.method.paper.criterion import criterion_cells
-from kpdask.method.settings import DEBIASED, Settings
+from kpdask.method.settings import Settings
 
 
-def fit_auto(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
-    cells, step = criterion_cells(cells, DEBIASED), engine.journal.step
-    staged = cells.staged
-    ensemble: Ensemble = Blend(
-        (), (), cells.centre, cells.scale, staged.mean, fallback_variance=float(staged.deviation > 0)
-    )
+def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | None = None) -> Outcome:
+    step, staged = engine.journal.step, given.staged
     if not staged.deviation:
-        return Outcome(ensemble, [], [], 0, 0.0, 0.0, [])
-    found = step(partial(survey, engine, cells, settings))
-    folds = settings.folds or settings.effort.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
-    rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed)
-    held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD))
-    log.info("Holding out 1 in %d cells, in holes of %s", folds, ", ".join(map(format_shape, found.holes)))
-    training = Training(engine, cells, settings, held, VALIDATION_FOLD, found.periods, found.seasons)
+        return Outcome(Blend(fallback_variance=0.0), Preparation.plain(staged.mean, 1.0, staged.mean))
+    preparation, found = step(partial(choose_preparation, engine, given, settings, hints or Hints()))
+    if not preparation.scale[found.observed > 0].any():
+        return Outcome(Blend(fallback_variance=0.0), replace(preparation, spikes=None))
+    restaged = step(partial(prepare, engine, given, preparation))
+    prepared = Prepared.of(given, preparation, restaged)
+    outliers, first_outliers = list_outliers(engine, prepared)
+    gaps = found.gaps.reshape(len(outliers), -1).sum(axis=1)
+    training, surveyed = begin_training(engine, prepared.cells, settings, preparation.axes, gaps)
+    held = training.held
+    log.info("Holding out 1 in %d cells, in holes of %s", held.rule.folds, ", ".join(map(format_shape, surveyed.holes)))
 
-    proposals = [step(partial(kind.fit, training)) for kind in KINDS]
-    selection = [scored for proposal in proposals for scored in proposal.selection]
-    trials = [trial for proposal in proposals for trial in proposal.trials]
+    # Whoever names the blocks, the rank or the terms asks for Kronecker products alone.
+    kinds = [KRONECKER] if settings.blocks or settings.rank or settings.terms else KINDS
+    proposals = [step(partial(kind.fit, training)) for kind in kinds]
     pool = [entry for proposal in proposals for entry in proposal.members]
-    if not pool:
-        return Outcome(ensemble, selection, trials, len(held), held.error(0.0), held.error(0.0), [])
+    trials = [trial for proposal in proposals for trial in proposal.trials]
     trials += [_trial("finalists", entry.member, 1, entry.error) for entry in pool]
+    ensemble, estimate = Blend(), Estimate(np.zeros(len(held)), np.ones(len(held)), np.ones(len(held), bool))
+    if pool:
+        blender = Blender(training, preparation.separate)
+        if (folds := blender.folds_needed) > 1:
+            training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds, len(gaps))
+            blender, held = Blender(training, preparation.separate), training.held
+        chosen = blender.choose(pool)
+        ensemble, estimate = blender.fit(chosen)
+        fewer = [blender.cross_fitted([entry.estimate for entry in chosen[:count]]) for count in range(1, len(chosen))]
+        for count, (member, mean) in enumerate(zip(ensemble.members, [*fewer, estimate.mean], strict=True), 1):
+            trials.append(_trial("blend", member, count, held.error(mean)))
+    verdict, widening = judge(training, prepared, found, estimate, outliers)
+    log.info("Fitting to all observed cells: %s", "; ".join(member.label for member in ensemble.members))
+    return Outcome(
+        replace(ensemble, members=step(partial(_refit, replace(training, fold=0), ensemble.members))),
+        replace(preparation, widening=widening),
+        replace(verdict, oversized_gaps=surveyed.oversized),
+        restaged,
+        [scored for proposal in proposals for scored in proposal.selection],
+        trials,
+        outliers=int(outliers.sum()),
+        first_outliers=first_outliers,
+    )
 
-    chosen = _choose(training, pool)
-    estimates, members = [entry.estimate for entry in chosen], [entry.member for entry in chosen]
-    for count, member in enumerate(members, 1):
-        error = _cross_fitted_error(held, estimates[:count])
-        trials.append(_trial("blend", member, count, error))
-    weights, gain = _weigh(held, estimates, np.ones(len(held), bool))
-    ensemble = replace(ensemble, members=tuple(members), weights=tuple(weights), gain=gain)
-    ensemble = calibrated(ensemble, held.values, ensemble.combine(estimates))
-    log.info("Fitting to all observed cells: %s", "; ".join(member.label for member in members))
-    ensemble = replace(ensemble, members=step(partial(_refit, replace(training, fold=0), members)))
-    return Outcome(ensemble, selection, trials, len(held), error, held.error(0.0), [], found.oversized)
+
+def _on_more_folds(
+    training: Training, pool: list[Judged[Member]], folds: int, columns: int
+) -> tuple[Training, list[Judged[Member]]]:
+    """Each candidate is fitted again without each further fold, starting from where it stands."""
+    engine, cells, members = training.engine, training.cells, [entry.member for entry in pool]
+    entire = training.effort.validated_whole(training.axes.groups[:1], columns)
+    held = list_held_out(engine, cells, training.settings, training.held.rule, folds, entire)
+
+    def predict(fold: int) -> list[Estimate]:
+        return predict_held_out(
+            engine, cells, held, _refit(replace(training, fold=fold), members), [fold] * len(members)
+        )
+
+    log.info("Validating %d members on %d more folds", len(members), folds - 1)
+    parts = [
+        [entry.estimate for entry in pool],
+        *(engine.journal.step(partial(predict, n)) for n in range(2, folds + 1)),
+    ]
+    estimates = [Estimate(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*parts, strict=True)]
+    judged = [Judged(member, each, held.error(each.mean)) for member, each in zip(members, estimates, strict=True)]
+    return replace(training, held=held), judged
 
 
-def _refit(training: Training, members: list[Member]) -> tuple[Member, ...]:
-    refitted = {k.member: iter(k.refit(training, [m for m in members if type(m) is k.member])) for k in KINDS}
+def _refit(training: Training, members: Sequence[Member]) -> tuple[Member, ...]:
+    refitted = {}
+    for kind in KINDS:
+        if of_kind := [member for member in members if type(member) is kind.member]:
+            refitted[kind.member] = iter(kind.refit(training, of_kind))
     return tuple(next(refitted[type(member)]) for member in members)
 
 
 def _trial(stage: str, member: Member, count: int, error: float) -> Trial:
     return Trial(stage, member.label, sum(term.factors.rank for term in terms_of([member])), count, error)
-
-
-def _choose(training: Training, pool: list[Judged[Member]]) -> list[Judged[Member]]:
-    terms, estimates = training.settings.terms, [entry.estimate for entry in pool]
-    if terms is None:
-        most, gain = training.effort.members, least_gain(training)
-        return [pool[at] for at in choose_members(training.held.values, estimates, most, gain)]
-    chosen: list[Judged[Member]] = []
-    for at in choose_members(training.held.values, estimates, terms, -np.inf):
-        if len(terms_of(entry.member for entry in [*chosen, pool[at]])) <= terms:
-            chosen.append(pool[at])
-    return chosen
-
-
-def _weigh(held: HeldOut, estimates: Sequence[Estimate], where: np.ndarray) -> tuple[list[float], float]:
-    values, parts = (
-        held.values[where],
-        [Estimate(*(array[where] for array in estimate)) for estimate in estimates],
-    )
-    holes = held.holes * np.count_nonzero(where) / max(1, len(held))
-    weights = learn_weights(values, parts, holes)
-    return weights, learn_gain(values, blend(parts, weights).mean, holes)
-
-
-def _cross_fitted_error(held: HeldOut, estimates: Sequence[Estimate]) -> float:
-    """Each half of the held-out cells is predicted with weights that were learned on the other half."""
-    first, predicted = held.rule.halves(held.indices), np.zeros(len(held))
-    for half in (first, ~first):
-        weights, gain = _weigh(held, estimates, ~half)
-        predicted[half] = gain * blend(estimates, weights).mean[half]
-    return held.error(predicted)

@@ -95,10 +95,7 @@ def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
 
     def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
         fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)][:most]
-        requests = [
-            Request(c, effort.quick_shifts if shifted else 1, effort.screening_phases(c.columns), effort.quick)
-            for c, shifted in fresh
-        ]
+        requests = [quick_request(fitter, *pair) for pair in fresh]
         found = fitter.engine.in_batches(partial(_try, fitter), requests, [request.footprint for request in requests])
         tried.update(zip(fresh, found, strict=True))
 
@@ -114,6 +111,16 @@ def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
     if rival := _best_shiftable(list(tried.values())):
         attempt([_natural(shape, rival.configuration.block)])
     return list(tried.values())
+
+
+def quick_request(fitter: Fitter, configuration: Configuration, shifted: bool) -> Request:
+    effort = fitter.effort
+    return Request(
+        configuration,
+        effort.quick_shifts if shifted else 1,
+        effort.screening_phases(configuration.columns),
+        effort.quick,
+    )
 
 
 def _leaders(fitter: Fitter, selection: Sequence[Scored]) -> list[Configuration]:

@@ -1,7 +1,8 @@
 """A look at a few windows of the data, for the shape of its gaps and for periods that suggest block sides."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -9,7 +10,11 @@ import numpy as np
 from kpdask.basics import Shape, box_shape
 from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
+from kpdask.kernels.folds import FoldRule
+from kpdask.method.model.training import Training
+from kpdask.method.model.validation import VALIDATION_FOLD, hold_out
 from kpdask.method.settings import Settings
 
 _GAPS_MEASURED = 96
@@ -20,6 +25,8 @@ _MOST_HOLE_SHAPES = 4
 _FEWEST_HOLES = 200
 # How far a period stands out, in standard deviations.
 _HINT, _CLEAR = 3.0, 6.0
+# A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
+_WITHOUT_GAPS = 0.2
 
 
 @dataclass(frozen=True)
@@ -137,3 +144,24 @@ def _period(values: np.ndarray, observed: np.ndarray, axis: int) -> tuple[int, f
         score = float((correlation[lags] - beside).sum() / correlation[0] * (n / len(lags)) ** 0.5)
         best = max(best, (period, score), key=lambda peak: peak[1])
     return best
+
+
+def begin_training(
+    engine: Engine, cells: Cells, settings: Settings, axes: Axes, gaps: np.ndarray, rule: FoldRule | None = None
+) -> tuple[Training, Survey]:
+    """Hold out cells that look like the gaps, of which `gaps` counts each column's, or else those of `rule`."""
+    step, staged = engine.journal.step, cells.staged
+    found = step(partial(survey, engine, cells, settings))
+    if rule is None:
+        folds = settings.folds or settings.effort.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
+        rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
+        # A sine and its cosine go missing together.
+        stand_ins = (*range(len(gaps)), *axes.angles)
+        rule = replace(rule, stand_ins=stand_ins) if axes.angles else rule
+        if gaps.any() and not gaps.all():
+            rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
+    entire = settings.effort.validated_whole(axes.groups[:1], len(gaps))
+    held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))
+    return Training(
+        engine, cells, settings, replace(axes, steps=None), held, VALIDATION_FOLD, found.periods, found.seasons
+    ), found

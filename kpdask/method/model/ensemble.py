@@ -2,10 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from math import prod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -13,58 +12,67 @@ from kpdask.basics import format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError
-from kpdask.geometry.panels import Picks
-from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.member import Estimate, Member, Query
 
 # The standard normal's 95th percentile.
 _Z90 = 1.6449
 # A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
 _COVERED = 0.912
 
+Columns = np.ndarray | int
+"""The column of each cell, or 0 where all share one."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Ensemble(ABC):
-    """Members predict (value - centre) / scale."""
+    """It works in the units of the prepared cells. Its arrays have an entry for each column, or one for all."""
 
     method: ClassVar[str]
 
-    members: tuple[Member, ...]
-    weights: tuple[float, ...]
-    centre: float
-    scale: float
-    observed_mean: float
+    members: tuple[Member, ...] = ()
+    weights: np.ndarray = field(default_factory=partial(np.ones, (0, 1)))
+    """By member and column."""
+    axis: int | None = None
+    """The axis of the columns."""
     leading: int = 0
     """The paper's d. Later members only fill the cells that are irrecoverable under all before them."""
-    gain: float = 1.0
+    sharpness: float = 1.0
+    """The power of a member's variance by which the default method divides its weight."""
+    gain: np.ndarray = field(default_factory=partial(np.ones, 1))
     """Shrinks the default method's blend towards the mean."""
-    calibration: float = 1.0
+    calibration: np.ndarray = field(default_factory=partial(np.ones, 1))
     """Turns the blended variance into one that covers held-out cells."""
-    calibrated_up_to: float = 1.0
+    calibrated_up_to: np.ndarray = field(default_factory=partial(np.ones, 1))
     """The blended variance beyond which there were next to no held-out cells. No more than this is scaled down."""
+    fallback: float = 0.0
     fallback_variance: float = 1.0
-
-    @property
-    def fallback(self) -> float:
-        return (self.observed_mean - self.centre) / self.scale
 
     @property
     def needs_cells(self) -> bool:
         return any(member.needs_cells for member in self.members)
 
-    def estimate(self, cells: Cells, indices: Picks, crossed: bool, with_variance: bool) -> Estimate:
-        """In the members' units. `seen` is false at irrecoverable cells, which get the observed mean."""
-        if not self.members:
-            size = prod(map(len, indices)) if crossed else len(indices[0])
-            mean, variance = (np.full(size, v, np.float32) for v in (self.fallback, self.fallback_variance))
-            return Estimate(mean, variance, np.ones(size, bool))
-        need_variance = with_variance or self._weighs_by_variance
-        return self.combine(member.estimate(cells, indices, crossed, need_variance) for member in self.members)
+    def columns_of(self, query: Query) -> Columns:
+        return 0 if self.axis is None else query.along(self.axis)
 
-    def combine(self, estimates: Iterable[Estimate]) -> Estimate:
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        """`seen` is false at irrecoverable cells, which get the fallback."""
+        if not self.members:
+            mean, variance = (np.full(query.size, v, np.float32) for v in (self.fallback, self.fallback_variance))
+            return Estimate(mean, variance, np.ones(query.size, bool))
+        query = query._replace(with_variance=query.with_variance or self._weighs_by_variance)
+        return self.combine((member.estimate(cells, query) for member in self.members), self.columns_of(query))
+
+    def combine(self, estimates: Iterable[Estimate], columns: Columns = 0) -> Estimate:
         """Combine the members' estimates, which are consumed one at a time."""
-        mean, variance, seen = self._averaged(estimates)
-        untested = np.maximum(variance - np.float32(self.calibrated_up_to), 0) * max(0.0, 1 - self.calibration)
-        mean, variance = mean * np.float32(self.gain), variance * np.float32(self.calibration) + untested
+        mean, variance, seen = self._averaged(estimates, (weights[columns] for weights in self.weights))
+
+        def at_cells(values: np.ndarray) -> np.ndarray:
+            return values.astype(np.float32)[columns]
+
+        mean = mean * at_cells(self.gain)
+        if len(variance):
+            untested = np.maximum(variance - at_cells(self.calibrated_up_to), 0)
+            variance = variance * at_cells(self.calibration) + untested * at_cells(np.maximum(1 - self.calibration, 0))
         if not seen.all():
             mean[~seen] = self.fallback
             variance[~seen[: len(variance)]] = self.fallback_variance
@@ -80,22 +88,35 @@ class Ensemble(ABC):
                 "Keep that axis as it was, or fit a new model."
             )
         members = tuple(engine.journal.step(partial(self.members[n].transferred, engine, old, new)) for n in usable)
-        weights = tuple(self.weights[number] for number in usable)
-        return replace(self, members=members, weights=weights, observed_mean=new.staged.mean)
+        moved = replace(self, members=members, weights=self.weights[usable])
+        if self.axis is None or new.staged.shape[self.axis] == old.staged.shape[self.axis]:
+            return moved
+        pooled: dict[str, Any] = {name: np.median(getattr(moved, name), axis=-1, keepdims=True) for name in BY_COLUMN}
+        return replace(moved, axis=None, **pooled)
 
     @property
     def _weighs_by_variance(self) -> bool:
         return False
 
     @abstractmethod
-    def _averaged(self, estimates: Iterable[Estimate]) -> Estimate: ...
+    def _averaged(self, estimates: Iterable[Estimate], weights: Iterable[Any]) -> Estimate: ...
 
 
-def calibrated(ensemble: Ensemble, values: np.ndarray, estimate: Estimate) -> Ensemble:
+BY_COLUMN = ("weights", "gain", "calibration", "calibrated_up_to")
+E = TypeVar("E", bound=Ensemble)
+
+
+def calibrated(ensemble: E, values: np.ndarray, estimate: Estimate) -> E:
     """Scale the variance so that 90% intervals hold their share of the values. `estimate` is uncalibrated."""
     if not estimate.seen.any():
         return ensemble
     variance = estimate.variance[estimate.seen]
-    scores = np.abs(values - estimate.mean)[estimate.seen] / np.sqrt(variance)
-    factor = float(np.quantile(scores, _COVERED) / _Z90) ** 2
-    return replace(ensemble, calibration=factor, calibrated_up_to=float(np.quantile(variance, 0.99)))
+    factor = covering_factor((values - estimate.mean)[estimate.seen], variance)
+    return replace(
+        ensemble, calibration=np.array([factor]), calibrated_up_to=np.quantile(variance, [0.99]).astype(float)
+    )
+
+
+def covering_factor(misses: np.ndarray, variance: np.ndarray) -> float:
+    """What the variance must be multiplied by for 90% intervals to hold their share of these misses."""
+    return float(np.quantile(np.abs(misses) / np.sqrt(np.maximum(variance, 1e-30)), _COVERED) / _Z90) ** 2

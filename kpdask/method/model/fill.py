@@ -1,17 +1,22 @@
 """The finished values of a box or of listed cells, in the data's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kpdask.basics import Box, box_shape
-from kpdask.engine.cells import Cells
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import box_indices
 from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.member import Query
+from kpdask.method.model.preparation import ANGLE
+from kpdask.method.model.prepared import Prepared
+from kpdask.method.model.series.lines import in_long_runs
 
-FILLED, IRRECOVERABLE, MASKED = 1, 2, 3
+FILLED, IRRECOVERABLE, MASKED, UNFILLED = 1, 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,12 @@ class Finish:
     dtype: str
     denoise: bool = False
     std: bool = False
-    clip: tuple[float, float] | None = None
+    clip: np.ndarray | None = None
+    """A pair of low and high, for all cells or for each index along `clip_axis`."""
+    clip_axis: int | None = None
+    max_gap: int | None = None
+    time: Axes = field(default_factory=partial(Axes, 0))
+    """Along which runs of gaps are measured."""
 
 
 class Filled(NamedTuple):
@@ -28,36 +38,69 @@ class Filled(NamedTuple):
     std: np.ndarray | None
 
 
-def fill_box(cells: Cells, ensemble: Ensemble, finish: Finish, box: Box) -> Filled:
-    shape = box_shape(box)
-    values, flags, std = _estimate(cells, ensemble, finish, box_indices(box), crossed=True)
-    cells.paste(box, flags, None if finish.denoise else values, None if finish.denoise else std)
-    if cells.staged.masked:
-        _mask(Filled(values, flags, std), cells.allowed(box).ravel())
+def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -> Filled:
+    given, shape = prepared.given, box_shape(box)
+    query = Query(box_indices(box), crossed=True, with_variance=finish.std, gaps_only=not finish.denoise)
+    filled = values, flags, std = _estimate(prepared, ensemble, finish, query)
+    given.paste(box, flags, None if finish.denoise else values, None if finish.denoise else std)
+    if finish.max_gap is not None:
+        _leave_empty(filled, (flags != 0) & in_long_runs(given, finish.time, query, finish.max_gap), UNFILLED)
+    if given.staged.masked:
+        _leave_empty(filled, ~given.allowed(box).ravel(), MASKED)
     return Filled(values.reshape(shape), flags.reshape(shape), None if std is None else std.reshape(shape))
 
 
-def fill_points(cells: Cells, ensemble: Ensemble, finish: Finish, indices: Picks) -> Filled:
+def fill_points(prepared: Prepared, ensemble: Ensemble, finish: Finish, indices: Picks) -> Filled:
     """The estimate, whether or not the cell was observed."""
-    filled = _estimate(cells, ensemble, finish, indices, crossed=False)
-    _mask(filled, cells.allowed_at(indices))
+    filled = _estimate(prepared, ensemble, finish, Query(indices, with_variance=finish.std))
+    _leave_empty(filled, ~prepared.given.allowed_at(indices), MASKED)
     return filled
 
 
-def _estimate(cells: Cells, ensemble: Ensemble, finish: Finish, indices: Picks, crossed: bool) -> Filled:
-    mean, variance, seen = ensemble.estimate(cells, indices, crossed, finish.std)
-    values = mean.astype(finish.dtype, copy=False)
-    values *= ensemble.scale
-    values += ensemble.centre
-    flags = np.full(len(values), FILLED, np.uint8)
-    if not seen.all():
-        values[~seen], flags[~seen] = ensemble.observed_mean, IRRECOVERABLE
-    if finish.clip:
-        np.clip(values, *finish.clip, out=values)
-    return Filled(values, flags, np.sqrt(variance, dtype=finish.dtype) * ensemble.scale if finish.std else None)
+def _estimate(prepared: Prepared, ensemble: Ensemble, finish: Finish, query: Query) -> Filled:
+    preparation, axes = prepared.preparation, prepared.preparation.axes
+    # The way back from a transform needs the variance.
+    with_variance = query.with_variance or bool(preparation.form.any())
+    asked = query._replace(indices=axes.on_grid(query.indices), with_variance=with_variance)
+    mean, variance, seen = (
+        part.reshape(query.shape) if len(part) else part for part in ensemble.estimate(prepared.cells, asked)
+    )
+    groups = axes.group_of(query.spread, prepared.given.staged.shape)
+    cosine = _cosines(prepared, ensemble, asked) if axes.angles else None
+    values, std = preparation.back(groups, mean, variance if with_variance else None, cosine)
+    flags = np.full(query.shape, FILLED, np.uint8)
+    if (lost := (~seen & (preparation.scale[groups] > 0)) | ~preparation.known[groups]).any():
+        values, flags[lost] = np.where(lost, preparation.mean[groups], values), IRRECOVERABLE
+    if finish.clip is None:
+        values = preparation.bounded(values, groups)
+    else:
+        # A bound that the user gives takes the place of the one that was inferred on that side.
+        given = finish.clip[0 if finish.clip_axis is None else query.spread[finish.clip_axis]]
+        low, high, bounded = given[..., 0], given[..., 1], preparation.bounded(values, groups)
+        is_overruled = np.where(bounded > values, np.isfinite(low), np.isfinite(high)) & (
+            preparation.form[groups] != ANGLE
+        )
+        values = np.clip(np.where(is_overruled, values, bounded), low, high)
+    std = None if std is None or not finish.std else std.astype(finish.dtype).ravel()
+    return Filled(values.astype(finish.dtype, copy=False).ravel(), flags.ravel(), std)
 
 
-def _mask(filled: Filled, allowed: np.ndarray) -> None:
-    filled.values[~allowed], filled.flags[~allowed] = np.nan, MASKED
+def _cosines(prepared: Prepared, ensemble: Ensemble, query: Query) -> np.ndarray:
+    """Those of the cells that are angles, and zeros elsewhere."""
+    axes, cosines = prepared.preparation.axes, np.zeros(query.shape)
+    assert axes.column is not None
+    columns = query.indices[axes.column]
+    here = np.isin(columns, axes.angles)
+    if here.any():
+        indices = [index if query.crossed else index[here] for index in query.indices]
+        indices[axes.column] = prepared.given.staged.shape[axes.column] + np.searchsorted(axes.angles, columns[here])
+        asked = query._replace(indices=tuple(indices))
+        where = (slice(None),) * axes.column * query.crossed + (here,)
+        cosines[where] = ensemble.estimate(prepared.cells, asked).mean.reshape(asked.shape)
+    return cosines
+
+
+def _leave_empty(filled: Filled, where: np.ndarray, flag: int) -> None:
+    filled.values[where], filled.flags[where] = np.nan, flag
     if filled.std is not None:
-        filled.std[~allowed] = np.nan
+        filled.std[where] = np.nan

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from math import prod
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,34 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.panels import Picks
+
+
+class Query(NamedTuple):
+    """The cells at which an estimate is wanted."""
+
+    indices: Picks
+    crossed: bool = False
+    """Whether the cells are the Cartesian product of the indices, and not a list."""
+    with_variance: bool = True
+    gaps_only: bool = False
+    """Whether any value will do at the observed cells."""
+
+    @property
+    def size(self) -> int:
+        return prod(map(len, self.indices)) if self.crossed else len(self.indices[0])
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self.indices)) if self.crossed else (self.size,)
+
+    @property
+    def spread(self) -> Picks:
+        """The indices, shaped so that they broadcast against each other."""
+        return np.ix_(*self.indices) if self.crossed else self.indices
+
+    def along(self, axis: int) -> np.ndarray:
+        """Each cell's index on one axis."""
+        return np.broadcast_to(self.spread[axis], self.shape).ravel()
 
 
 class Estimate(NamedTuple):
@@ -47,8 +76,8 @@ class Member(ABC):
         """Whether `estimate` reads the observed cells, which must then be saved with it."""
 
     @abstractmethod
-    def estimate(self, cells: Cells, indices: Picks, crossed: bool, with_variance: bool) -> Estimate:
-        """At the Cartesian product of `indices` if `crossed`, else at the cells that they list. Flat arrays."""
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        """Flat arrays, in the units of `cells`."""
 
     @abstractmethod
     def misfit(self, shape: Shape) -> str:

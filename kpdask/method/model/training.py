@@ -1,15 +1,16 @@
 """What a kind of member is given to learn from, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.candidates import Scored
 from kpdask.method.effort import Effort
 from kpdask.method.model.member import Estimate, Member
-from kpdask.method.model.validation import HeldOut
+from kpdask.method.model.validation import HeldOut, predict_held_out
 from kpdask.method.settings import Settings
 
 M = TypeVar("M", bound=Member)
@@ -41,6 +42,7 @@ class Training:
     engine: Engine
     cells: Cells
     settings: Settings
+    axes: Axes
     held: HeldOut
     fold: int
     """The fold to leave out, or 0 to learn from all cells."""
@@ -52,6 +54,12 @@ class Training:
     @property
     def effort(self) -> Effort:
         return self.settings.effort
+
+    def judged(self, members: Sequence[M]) -> list[Judged[M]]:
+        estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members))
+        return [
+            Judged(m, estimate, self.held.error(estimate.mean)) for m, estimate in zip(members, estimates, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

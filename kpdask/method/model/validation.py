@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
@@ -14,7 +15,7 @@ from kpdask.geometry.panels import Picks, sample_windows
 from kpdask.geometry.tiling import Tiling
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.model.kronecker.term import Term
-from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.settings import Settings
 
 VALIDATION_FOLD = 1
@@ -44,6 +45,19 @@ class HeldOut:
         counts = [len(np.unique(Tiling(rule.shape, hole).number_of(self.indices))) for hole in rule.holes]
         return 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
 
+    @property
+    def largest_holes(self) -> float:
+        """The same, where the few large holes carry the error."""
+        return len(self) / float(np.dot(self.rule.shares, [prod(hole) for hole in self.rule.holes]))
+
+    def holes_along(self, axis: int | None) -> np.ndarray:
+        """The same for each index along an axis, or for all cells as one."""
+        if axis is None:
+            return np.array([self.holes])
+        rule, counts = self.rule, np.bincount(self.indices[axis], minlength=self.rule.shape[axis])
+        sizes = [prod(hole) / hole[axis] for hole in rule.holes]
+        return np.maximum(counts / np.dot(rule.shares, sizes), counts > 0)
+
     def has_skill(self, error: float) -> bool:
         """For centred data."""
         return error < (1 - LEAST_SKILL) * self.error(0.0)
@@ -55,14 +69,25 @@ class HeldOut:
         return float(np.mean((self.values - predicted) ** 2, dtype=np.float64)) if len(self) else 0.0
 
 
-def hold_out(engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
-    """Deal the cells into folds, and list those of the first `folds_used` that lie in the windows."""
+def hold_out(
+    engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, folds_used: int, entire: Shape = ()
+) -> HeldOut:
+    """Deal the cells into folds, and list those of the first `folds_used` that lie in the windows.
+
+    The windows hold the axes `entire` whole.
+    """
     assign_folds(engine, cells, rule)
-    return engine.each("Choosing held-out cells", _list_held_out, rule, [folds_used], cells, settings)[0]
+    return list_held_out(engine, cells, settings, rule, folds_used, entire)
 
 
-def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used: int) -> HeldOut:
-    windows = _choose_windows(cells, settings)
+def list_held_out(
+    engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, folds_used: int, entire: Shape
+) -> HeldOut:
+    return engine.each("Choosing held-out cells", _list_held_out, rule, [folds_used], cells, settings, entire)[0]
+
+
+def _list_held_out(cells: Cells, settings: Settings, entire: Shape, rule: FoldRule, folds_used: int) -> HeldOut:
+    windows = choose_windows(cells, settings, settings.effort.validation_cells, entire)
     indices, rows = cells.within(windows, with_folds=True)
     held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
     # In a fixed order, so that sums over them do not depend on the tiling.
@@ -70,13 +95,13 @@ def _list_held_out(cells: Cells, settings: Settings, rule: FoldRule, folds_used:
     return HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held])
 
 
-def _choose_windows(cells: Cells, settings: Settings) -> Picks:
+def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shape, per_axis: int = 4) -> Picks:
     """Where the cells are bunched, a draw can miss them or take far too many, so it may be repeated."""
     staged, drawn = cells.staged, []
-    wanted = min(settings.effort.validation_cells, staged.observed)
+    wanted = min(observed, staged.observed)
     span = prod(staged.shape) * wanted / staged.observed
     for attempt in range(_WINDOW_ATTEMPTS):
-        windows = sample_windows(staged.shape, span, settings.random(attempt, 1))
+        windows = sample_windows(staged.shape, span, settings.random(attempt, 1), per_axis, entire)
         ratio = cells.count_within(windows) / wanted
         drawn.append((ratio if ratio <= 1.5 else -ratio, windows))
         if 0.3 <= ratio <= 1.5:
@@ -94,4 +119,4 @@ def predict_held_out(
 
 def _predict(cells: Cells, shared: tuple[list[Member | Term], HeldOut], item: tuple[int, int]) -> Estimate:
     (fits, held), (number, fold) = shared, item
-    return fits[number].estimate(cells, held.of_fold(fold), False, True)
+    return fits[number].estimate(cells, Query(held.of_fold(fold)))

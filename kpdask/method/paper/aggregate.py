@@ -1,8 +1,7 @@
 """Section 5.1: the aggregated estimate, and the configurations that stand in where a cell is irrecoverable."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,14 +18,13 @@ from kpdask.method.settings import PAPER, Settings
 _BOTH_SEEN = ROW_SEEN | COLUMN_SEEN
 
 
-@dataclass(frozen=True)
 class Aggregate(Ensemble):
     method: ClassVar[str] = PAPER
 
-    def _averaged(self, estimates: Iterable[Estimate]) -> Estimate:
+    def _averaged(self, estimates: Iterable[Estimate], weights: Iterable[Any]) -> Estimate:
         """The weighted mean of the leading feasible estimates, or else the next feasible one."""
         total = summed = variance = np.zeros(0, np.float32)
-        for number, (estimate, weight) in enumerate(zip(estimates, self.weights, strict=False)):
+        for number, (estimate, weight) in enumerate(zip(estimates, weights, strict=False)):
             feasible = estimate.seen == _BOTH_SEEN
             if number == 0:
                 summed = feasible * np.float32(weight)
@@ -41,8 +39,8 @@ class Aggregate(Ensemble):
         return Estimate(np.divide(total, summed, out=total, where=seen), variance, seen)
 
 
-def given_weights(settings: Settings, count: int) -> tuple[float, ...]:
-    return (*(settings.weights or ()), *[1.0] * count)[:count]
+def given_weights(settings: Settings, count: int) -> np.ndarray:
+    return np.array([*(settings.weights or ()), *[1.0] * count])[:count, None]
 
 
 def fall_through(

@@ -16,9 +16,10 @@ from kpdask.method.model.ensemble import Ensemble, calibrated
 from kpdask.method.model.kronecker.passes import store_rows
 from kpdask.method.model.kronecker.term import Term
 from kpdask.method.model.member import Estimate
+from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.training import Trial
 from kpdask.method.model.validation import HeldOut, hold_out, predict_held_out
-from kpdask.method.outcome import Outcome
+from kpdask.method.outcome import Outcome, Verdict
 from kpdask.method.paper.aggregate import Aggregate, given_weights
 from kpdask.method.paper.algorithm1 import LeastSquares, fitting_job
 from kpdask.method.settings import Settings
@@ -37,7 +38,7 @@ def cross_validate(
     ranked = ranked[: terms or len(ranked)]
     variance = (staged.deviation / cells.scale) ** 2
     base = Aggregate(
-        (), given_weights(settings, len(ranked)), 0.0, cells.scale, staged.mean, fallback_variance=variance
+        weights=given_weights(settings, len(ranked)), fallback=staged.mean / cells.scale, fallback_variance=variance
     )
     highest = min(engine.budget.highest_rank(c.columns) for c in ranked)
     # A fit to a sample has variance that averaging removes, but that the final fit will not have.
@@ -59,7 +60,8 @@ def cross_validate(
         if best[1] < rank:
             break
     assert best is not None
-    return Outcome(best[2], [], trials, len(held), best[0], held.error(base.fallback), []), best[1]
+    verdict = Verdict(len(held), *(cells.scale * error**0.5 for error in (best[0], held.error(base.fallback))))
+    return Outcome(best[2], Preparation.plain(0.0, cells.scale, staged.mean), verdict, trials=trials), best[1]
 
 
 def _predict_folds(

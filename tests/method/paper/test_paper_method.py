@@ -12,6 +12,7 @@ import kpdask
 from kpdask.geometry.tiling import Tiling
 from kpdask.method.effort import Effort
 from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import Settings
@@ -55,12 +56,12 @@ def test_the_fit_matches_the_reference_however_it_is_cut(staged, data):
     seen = ~np.isnan(reference.rearranged(array, block))
     assume(min(seen.sum(axis=0).min(), seen.sum(axis=1).min()) > rank + 1)
     with staged(da.from_array(array, chunks), array.size // 5, array.size // 2) as (engine, cells):
-        model = fit_paper(
+        outcome = fit_paper(
             engine, cells, Settings(method="paper", criterion="spectral", blocks=(block,), rank=rank, folds=2)
-        ).ensemble
-        cells, found = replace(cells, scale=model.scale), np.empty(shape)
+        )
+        prepared, found = Prepared.of(cells, outcome.preparation, None), np.empty(shape)
         for box in Tiling(shape, tuple(n // 2 + 1 for n in shape)):
-            found[box] = fill_box(cells, model, Finish("float64", denoise=True), box).values
+            found[box] = fill_box(prepared, outcome.ensemble, Finish("float64", denoise=True), box).values
     assert relative_error(found, reference.algorithm_1(array, block, rank)) < 1e-4
 
 

@@ -14,6 +14,7 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet
 from kpdask.kernels.rows import Rows
 from kpdask.method.model.kronecker.term import Stored, Term
+from kpdask.method.model.member import Query
 
 
 def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks | None = None) -> list[Term]:
@@ -77,7 +78,7 @@ def _residual_tile(scratch: Scratch, cells: Cells, name: str, terms: list[Term],
     batches = []
     for indices, values in cells.listed(number):
         for term in terms if len(values) else ():
-            values -= term.estimate(cells, indices, False, False).mean
+            values -= term.estimate(cells, Query(indices, with_variance=False)).mean
         batches.append(values.astype(np.float32))
     scratch.put(name, number, np.concatenate(batches))
 

@@ -15,7 +15,10 @@ _PIECE_CELLS = 2_000_000
 
 
 def standard_form(cells: Cells, term: Term) -> tuple[np.ndarray, da.Array | np.ndarray, da.Array | np.ndarray]:
-    """Components run along the first axis. The long side is lazy. A shifted term is given at offset zero."""
+    """In the units of the prepared cells. Components run along the first axis. The long side is lazy.
+
+    A shifted term is given at offset zero.
+    """
     configuration, rank = term.configuration, term.factors.rank
     rows = _PIECE_CELLS / (rank + cells.staged.density * configuration.columns)
     pieces = term.pieces if term.stored else RowSet(configuration).tiling(rows)
@@ -32,8 +35,7 @@ def standard_form(cells: Cells, term: Term) -> tuple[np.ndarray, da.Array | np.n
         tiling.shape, tiling.tile, [task(_rotated, cells, term, basis, box) for box in pieces], np.dtype(np.float64)
     )
     short = (short * signs).T.reshape(count, *configuration.column_shape)
-    sides = (long, short) if configuration.rows_are_blocks else (short, long)
-    return strength * cells.scale, *sides
+    return (strength, long, short) if configuration.rows_are_blocks else (strength, short, long)
 
 
 def _long_side(cells: Cells, term: Term, box: Box) -> np.ndarray:

@@ -10,11 +10,10 @@ from kpdask.basics import Shape, format_shape
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
-from kpdask.geometry.panels import Picks
 from kpdask.method.model.kronecker.factors import Factors, Mixture
 from kpdask.method.model.kronecker.term import Stored, Term
 from kpdask.method.model.kronecker.transfer import transfer_terms
-from kpdask.method.model.member import Estimate, Member, Saved
+from kpdask.method.model.member import Estimate, Member, Query, Saved
 
 _FACTORS = ("mean", "seen", "second", "noise")
 _PRIORS = ("row_prior", "column_prior")
@@ -37,8 +36,8 @@ class KroneckerSum(Member):
     def needs_cells(self) -> bool:
         return any(term.stored is None for term in self.terms)
 
-    def estimate(self, cells: Cells, indices: Picks, crossed: bool, with_variance: bool) -> Estimate:
-        return add_terms(term.estimate(cells, indices, crossed, with_variance) for term in self.terms)
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        return add_terms(term.estimate(cells, query) for term in self.terms)
 
     def misfit(self, shape: Shape) -> str:
         """A block that spans a whole axis knows each index on it, and no others."""

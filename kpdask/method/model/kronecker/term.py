@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from kpdask.kernels.evaluation import COLUMN_SEEN, ColumnFactors, Totals, accumu
 from kpdask.kernels.records import aligned_copy
 from kpdask.kernels.sweeps import COUNT, EXTRAS, NOISE, SPREAD
 from kpdask.method.model.kronecker.factors import Factors
-from kpdask.method.model.member import Estimate
+from kpdask.method.model.member import Estimate, Query
 
 CONVERGED, SWEEP_LIMIT = "converged", "sweep limit"
 
@@ -51,9 +50,8 @@ class Term:
         assert self.stored is not None
         return Tiling(self.configuration.row_shape, self.stored.piece)
 
-    def estimate(self, cells: Cells, indices: Picks, crossed: bool, with_variance: bool) -> Estimate:
-        """At the Cartesian product of `indices` if `crossed`, else at the cells that they list. Flat arrays."""
-        totals = Totals.zeros(prod(map(len, indices)) if crossed else len(indices[0]), with_variance)
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        indices, crossed, totals = query.indices, query.crossed, Totals.zeros(query.size, query.with_variance)
         table = None if self.stored else self.factors.table()
         for configuration in self.configuration.shifted(self.shifts) if len(totals.mean) else ():
             rows, columns = zip(*(configuration.split(*on_axis) for on_axis in enumerate(indices)), strict=True)

@@ -1,0 +1,143 @@
+"""How good a fill is, in words and column by column, and what the user should be warned of."""
+
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from kpdask.api.meanings import Timeline, names_along
+from kpdask.engine.cells import Cells, Staged
+from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import sample_windows
+from kpdask.io.source import Labels
+from kpdask.method.model.series.lines import as_lines, read_lines
+from kpdask.method.model.validation import LEAST_SKILL
+from kpdask.method.outcome import Outcome
+from kpdask.method.settings import TRANSFORMS
+
+GOOD, CONSTANT, UNCHECKED, NO_BETTER, WORSE = (
+    "",
+    "constant",
+    "unchecked",
+    "no better than its mean",
+    "worse than a line",
+)
+
+_FEWEST_CELLS, _FEWEST_HOLES = 10, 3
+_MOST_NAMED = 40
+_NEVER_OBSERVED_CELLS = 4_000_000
+
+
+def column_table(outcome: Outcome, labels: Labels) -> xr.Dataset | None:
+    """One row for each column or variable."""
+    errors, preparation = outcome.verdict.columns, outcome.preparation
+    if errors is None or preparation.axes.column is None:
+        return None
+    count = len(errors.cells)
+    forms = np.array([*TRANSFORMS, "angle"], object)[preparation.form.reshape(count, -1).max(axis=1)]
+    verdicts = np.select(
+        [
+            ~preparation.scale.reshape(count, -1).any(axis=1),
+            (errors.cells < _FEWEST_CELLS) | (errors.holes < _FEWEST_HOLES),
+            errors.rmse > 1.1 * errors.linear_rmse + 1e-4 * errors.mean_rmse,
+            errors.rmse**2 > 0.9 * errors.mean_rmse**2,
+        ],
+        [CONSTANT, UNCHECKED, WORSE, NO_BETTER],
+        GOOD,
+    )
+    units = [each.attrs.get("units", "") for each in labels.fields] * (1 if labels.variables else count)
+    table = {
+        "name": np.array(names_along(labels, preparation.axes.column), object),
+        "units": np.array(list(map(str, units)), object),
+        **{
+            key: getattr(errors, key)
+            for key in ("observed", "gaps", "outliers", "cells", "rmse", "mean_rmse", "linear_rmse")
+        },
+        "transform": forms,
+        "concern": verdicts.astype(object),
+    }
+    attrs = {"dimension": labels.dims[preparation.axes.column]}
+    return xr.Dataset({key: ("column", values) for key, values in table.items()}, attrs=attrs)
+
+
+def found_nothing(outcome: Outcome) -> bool:
+    verdict = outcome.verdict
+    return verdict.cells > 0 and verdict.mean_rmse > 0 and verdict.explained < LEAST_SKILL
+
+
+def in_words(outcome: Outcome, staged: Staged) -> str:
+    verdict = outcome.verdict
+    if not staged.deviation:
+        return "Every observed cell has the same value."
+    if not outcome.preparation.scale.any():
+        return "The observed cells of each column have one value."
+    if not verdict.cells:
+        return "Too few cells are observed to hold any out, so the error of the fill is unknown."
+    if found_nothing(outcome):
+        mean = "the observed mean" if verdict.columns is None else "each column's mean"
+        return f"No structure found: on held-out cells, the fill is no better than {mean}."
+    share = "over 99.9%" if verdict.explained > 0.999 else f"{verdict.explained:.1%}"
+    within = "" if verdict.columns is None else " within a column, averaged over the columns"
+    text = (
+        f"The fill explains {share} of the variance of held-out cells{within}. The rest includes any noise in the data."
+    )
+    if verdict.oversized_gaps > 0.2:
+        text += (
+            f" About {verdict.oversized_gaps:.0%} of the gaps lie in holes far larger than those held out, "
+            "and deep inside them the error may be larger."
+        )
+    return text
+
+
+def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> list[str]:
+    found = []
+    if outcome.outliers and outcome.first_outliers is not None:
+        first = ", ".join(
+            f"{dim} {names_along(labels, axis)[at]}"
+            for axis, (dim, at) in enumerate(zip(labels.dims, outcome.first_outliers[0], strict=True))
+        )
+        found.append(
+            f"{outcome.outliers:,} observed values look like spikes, the first at {first}. They stay in the output, "
+            "but the fit and its held-out error leave them out. If they are real, pass --keep-outliers."
+        )
+    if table is None:
+        return found
+    concern = np.where(table["gaps"] > 0, table["concern"], GOOD)
+    for kind, message in (
+        (WORSE, "These columns are filled worse than by linear interpolation: {}."),
+        (NO_BETTER, "These columns are filled hardly better than by their mean: {}."),
+        (UNCHECKED, "These columns have too few observed cells to check their fill, which may be poor: {}."),
+    ):
+        if names := list(table["name"].values[concern == kind]):
+            more = f", and {len(names) - _MOST_NAMED:,} more in the result's table of columns" * (
+                len(names) > _MOST_NAMED
+            )
+            found.append(message.format(", ".join(names[:_MOST_NAMED]) + more))
+    return found
+
+
+def never_observed(engine: Engine, given: Cells, labels: Labels, timeline: Timeline, max_gap: int | None) -> list[str]:
+    """A warning of places that have no value at any time, if there are more than chance would leave."""
+    time, shape = timeline.for_runs, given.staged.shape
+    axis = time.time or 0
+    length = time.working_shape(shape)[axis]
+    is_series = timeline.axes.time is not None or len(labels.fields[0].shape) > 2
+    if not is_series or len(shape) < 2 or shape[axis] < 3 or (max_gap is not None and max_gap < length):
+        return []
+    ((empty, places),) = engine.each("Looking for empty places", _count_empty, None, [axis], given)
+    if empty <= 3 * places * (1 - given.staged.rate) ** shape[axis]:
+        return []
+    return [
+        f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}, as land is in a "
+        f"field of the sea. They are filled anyway. To leave them empty, pass --max-gap {length - 1}, or a --mask."
+    ]
+
+
+def _count_empty(given: Cells, _: None, axis: int) -> tuple[int, int]:
+    """Among a sample of the places."""
+    picks = sample_windows(given.staged.shape, _NEVER_OBSERVED_CELLS, np.random.default_rng(0), entire=(axis,))
+    if prod(map(len, picks)) > 4 * _NEVER_OBSERVED_CELLS:
+        return 0, 1
+    allowed = as_lines(given.allowed_within(picks), Axes(axis)).any(axis=-1)
+    return int((np.isnan(read_lines(given, Axes(axis), picks)).all(axis=-1) & allowed).sum()), int(allowed.sum())

@@ -1,0 +1,115 @@
+"""Tiles that are made from other tiles: the same cells on another grid, in other units, or without some."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kpdask.basics import Box, Shape, box_shape, whole
+from kpdask.engine.cells import FOLDS, TILE_PIECES, Cells, Staged
+from kpdask.engine.core import Engine
+from kpdask.engine.scratch import Scratch, Shelf
+from kpdask.engine.staging import keep_tile, summarise_tiles
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import Picks
+from kpdask.geometry.tiling import Tiling, box_indices
+from kpdask.kernels.tiles import Tile, pack_listed
+
+DROPPED = "dropped"
+_PIECES = (*TILE_PIECES, DROPPED)
+
+
+class Remade(NamedTuple):
+    tile: Tile
+    mask: np.ndarray | None
+    dropped: np.ndarray
+    """The places in the tile, in C order, of cells that were left out on purpose."""
+
+
+@dataclass(frozen=True)
+class Restaged:
+    staged: Staged
+    names: tuple[str, ...]
+    """Where its pieces are in the work directory. The last is for folds."""
+
+    def cells(self, source: Cells) -> Cells:
+        renamed = _Renamed(source.shelf, dict(zip(_PIECES, self.names, strict=False)))
+        return Cells(renamed, self.staged, folds=self.names[-1])
+
+
+@dataclass(frozen=True)
+class _Renamed:
+    shelf: Shelf
+    names: Mapping[str, str]
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        return self.shelf.get(self.names.get(name, name), number)
+
+
+def restage(
+    engine: Engine, source: Cells, tiling: Tiling, remake: Callable[[Cells, Any, Box], Remade], rule: Any
+) -> Restaged:
+    """Write remake(source, rule, box) for each box. `rule` may be large; it goes by reference."""
+    names = tuple(engine.journal.fresh_name(name) for name in (*_PIECES, FOLDS))
+    fixed = engine.scratch, source, tiling, remake, names
+    summaries = engine.each("Preparing", _remake_tile, rule, range(len(tiling)), *fixed)
+    return Restaged(summarise_tiles(tiling, summaries, "The input"), names)
+
+
+def _remake_tile(
+    scratch: Scratch,
+    source: Cells,
+    tiling: Tiling,
+    remake: Callable[[Cells, Any, Box], Remade],
+    names: tuple[str, ...],
+    rule: Any,
+    number: int,
+) -> list[float]:
+    tile, mask, dropped = remake(source, rule, tiling.box(number))
+    scratch.put(names[_PIECES.index(DROPPED)], number, dropped)
+    return keep_tile(scratch, tiling, number, "The input", tile, mask, 0, names)
+
+
+def cells_on_grid(source: Cells, axes: Axes, picks: Picks) -> tuple[Picks, np.ndarray]:
+    """As `Cells.as_read`, with steps in place of the indices along time, in `picks` and in what it returns."""
+    if axes.steps is not None:
+        picks = tuple(np.flatnonzero(np.isin(axes.steps, p)) if a == axes.time else p for a, p in enumerate(picks))
+    indices, values = source.as_read(picks)
+    return axes.on_grid(indices), values
+
+
+def allowed_on_grid(source: Cells, axes: Axes, picks: Picks) -> np.ndarray | None:
+    """The mask. An absent step takes that of the step before it."""
+    if not source.staged.masked:
+        return None
+    if axes.steps is not None:
+        order = np.argsort(axes.steps)
+        picks = tuple(
+            order[np.searchsorted(axes.steps[order], p, side="right") - 1] if a == axes.time else p
+            for a, p in enumerate(picks)
+        )
+    return source.allowed_within(picks)
+
+
+def packed(box: Box, indices: Picks, values: np.ndarray) -> Tile:
+    return pack_listed(places_in(box, indices), values, box_shape(box))
+
+
+def places_in(box: Box, indices: Picks) -> np.ndarray:
+    return np.ravel_multi_index([i - span.start for i, span in zip(indices, box, strict=True)], box_shape(box))
+
+
+def regrid(engine: Engine, source: Cells, axes: Axes, window: Box | None = None) -> Restaged:
+    """The cells as they were read, on the regular grid of steps, or on a window of it."""
+    window = window or whole(replace(axes, angles=()).working_shape(source.staged.shape))
+    shape, origin = box_shape(window), tuple(span.start for span in window)
+    tiling = Tiling(shape, tuple(map(min, source.staged.tiling.tile, shape)))
+    return restage(engine, source, tiling, _regridded, (axes, origin))
+
+
+def _regridded(source: Cells, rule: tuple[Axes, Shape], box: Box) -> Remade:
+    axes, origin = rule
+    box = tuple(slice(span.start + start, span.stop + start) for span, start in zip(box, origin, strict=True))
+    tile = packed(box, *cells_on_grid(source, axes, box_indices(box)))
+    return Remade(tile, allowed_on_grid(source, axes, box_indices(box)), np.empty(0, np.int64))

@@ -1,0 +1,116 @@
+"""What the axes of an array mean, and the regular grid of steps on which its times lie."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.geometry.panels import Picks
+
+_HOUR = 3600.0
+# Months differ by a tenth, and loggers jitter.
+_TOLERANCE, _REGULAR_SHARE = 0.2, 0.9
+_MOST_STEPS_PER_ROW = 20
+
+
+@dataclass(frozen=True)
+class Axes:
+    time: int | None = None
+    """The axis along which the array is a set of series."""
+    steps: np.ndarray | None = None
+    """The place of each index along time on a regular grid. None where that is the index itself."""
+    day: int = 0
+    """Steps in a day, where that is known."""
+    groups: tuple[int, ...] = ()
+    """The axes whose indices may each have a level and a scale. The first holds the columns."""
+    angles: tuple[int, ...] = ()
+    """Columns in degrees. Each is fitted as its sine, with its cosine as a further column after the last."""
+
+    @property
+    def column(self) -> int | None:
+        return self.groups[0] if self.groups else None
+
+    def columns_in(self, shape: Shape) -> int:
+        return 1 if self.column is None else shape[self.column]
+
+    def groups_in(self, shape: Shape) -> int:
+        return prod(shape[axis] for axis in self.groups)
+
+    def group_of(self, indices: Picks, shape: Shape) -> np.ndarray:
+        """Groups are numbered in C order. The indices need only broadcast against each other."""
+        group = np.zeros((), np.int64)
+        for axis in self.groups:
+            group = group * shape[axis] + indices[axis]
+        return group
+
+    def working_shape(self, shape: Shape) -> Shape:
+        lengths = list(shape)
+        if self.time is not None and self.steps is not None:
+            lengths[self.time] = int(self.steps.max()) + 1
+        if self.column is not None:
+            lengths[self.column] += len(self.angles)
+        return tuple(lengths)
+
+    def on_grid(self, indices: Picks) -> Picks:
+        """With steps in place of the indices along time."""
+        steps = self.steps
+        return indices if steps is None else tuple(steps[i] if a == self.time else i for a, i in enumerate(indices))
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    steps: np.ndarray
+    step: float
+    """Its length, in the unit of the times. 0 where they are irregular, and `steps` merely puts them in order."""
+    repeats: int = 0
+    """Times that equal an earlier one, and were given the next step."""
+
+
+def time_grid(times: np.ndarray, clock: bool) -> TimeGrid:
+    """With `clock`, the times are seconds since 1970 on a clock that may be set back and forward by an hour."""
+    if not np.isfinite(times).all():
+        return TimeGrid(np.arange(len(times)), 0.0)
+    backwards = len(times) > 1 and np.median(np.diff(times)) < 0
+    times = times[::-1] if backwards else times
+    times = _without_clock_changes(times) if clock else times
+    order = np.argsort(times, kind="stable")
+    apart = np.diff(times[order])
+    step = _step_length(apart[apart > 0])
+    jumps = np.maximum(np.round(apart / step), 1) if step else np.ones(len(apart))
+    if jumps.sum() > _MOST_STEPS_PER_ROW * len(times):
+        step, jumps = 0.0, np.ones(len(apart))
+    steps = np.empty(len(times), np.int64)
+    steps[order] = np.append(0, np.cumsum(jumps))
+    return TimeGrid(steps[::-1].copy() if backwards else steps, step, int(np.count_nonzero(apart == 0)))
+
+
+def _step_length(apart: np.ndarray) -> float:
+    """The longest step of which nearly all intervals are multiples."""
+    if not len(apart):
+        return 1.0
+    for step in np.quantile(apart, (0.5, 0.2, 0.03), method="lower"):
+        step = apart[np.abs(apart / step - 1) < _TOLERANCE].mean()
+        multiples = np.maximum(np.round(apart / step), 1)
+        fits = np.abs(apart / step - multiples) < _TOLERANCE
+        if fits.mean() >= _REGULAR_SHARE and np.mean(apart < step / 2) < 0.03:
+            return float(apart[fits].sum() / multiples[fits].sum())
+    return 0.0
+
+
+def _without_clock_changes(times: np.ndarray) -> np.ndarray:
+    """A repeated hour of the night shows a local clock. Only then is a skipped one taken for its other change."""
+    apart = np.diff(times)
+    step = np.median(apart) if len(apart) else 0.0
+    if not 0 < step <= _HOUR:
+        return times
+    at_night = (times[1:] / _HOUR + 1) % 24 <= 5
+    back = np.flatnonzero(at_night & (np.abs(apart - step + _HOUR) < _TOLERANCE * step))
+    if not len(back):
+        return times
+    days = np.floor(times[1:] / (24 * _HOUR))
+    since = days - days[back[0]]
+    other_season = (since % 7 == 0) & (np.abs(since % 365.25 - 183) < 65)
+    changes = np.where(at_night & other_season & (np.abs(apart - step - _HOUR) < _TOLERANCE * step), -_HOUR, 0.0)
+    changes[back] = _HOUR
+    return times + np.append(0, np.cumsum(changes))

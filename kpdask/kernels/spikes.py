@@ -1,0 +1,58 @@
+"""How far each cell stands from its neighbours."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kpdask.geometry.panels import strides_of
+from kpdask.kernels.jit import kernel
+
+_EACH_SIDE = 2
+# A neighbour that goes this share of the way with a cell makes it the top of a peak, and no spike.
+_COMPANY = 0.25
+
+
+@kernel
+def _stand_out(
+    flat: np.ndarray, lengths: np.ndarray, strides: np.ndarray, reach: int, away: np.ndarray, company: np.ndarray
+) -> None:
+    near = np.empty(2 * _EACH_SIDE * len(lengths))
+    for cell in range(len(flat)):
+        if np.isnan(flat[cell]):
+            continue
+        count = 0
+        for axis in range(len(lengths)):
+            at = cell // strides[axis] % lengths[axis]
+            for direction in (-1, 1):
+                found = 0
+                for distance in range(1, min(reach, at if direction < 0 else lengths[axis] - 1 - at) + 1):
+                    value = flat[cell + direction * distance * strides[axis]]
+                    if np.isnan(value):
+                        continue
+                    place = count
+                    while place and near[place - 1] > value:
+                        near[place] = near[place - 1]
+                        place -= 1
+                    near[place] = value
+                    count, found = count + 1, found + 1
+                    if found == _EACH_SIDE:
+                        break
+        if count < 2:
+            continue
+        middle = (near[count // 2] + near[(count - 1) // 2]) / 2
+        away[cell] = flat[cell] - middle
+        for place in range(count):
+            company[cell] += abs(near[place] - middle) > _COMPANY * abs(away[cell])
+
+
+def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell less the median of its nearest observed neighbours along `axes`, and how many of those stray too.
+
+    The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`.
+    """
+    away, company = np.full(dense.shape, np.nan), np.zeros(dense.shape, np.uint8)
+    lengths, strides = (
+        np.array([sizes[a] for a in axes], np.int64) for sizes in (dense.shape, strides_of(dense.shape))
+    )
+    _stand_out(dense.ravel(), lengths, strides, reach, away.ravel(), company.ravel())
+    return away, company

@@ -1,0 +1,137 @@
+"""Find the axis, if any, whose indices are different quantities or sensors: the columns."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.engine.cells import Cells, Staged
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import sample_windows
+from kpdask.method.settings import Settings
+
+_LONGEST_SAMPLED_AXIS = 8192
+_WIDEST_BARE_TABLE, _WIDEST_TABLE, _MOST_BANDS = 512, 4096, 4
+# How unlike neighbouring indices are, in decades: enough to try a scale for each, to call them columns, to insist.
+_WORTH_TRYING, _DISTINCT, _MIXED = 0.12, 0.5, 0.8
+_ODD_ONE_OUT = 1.5
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the labels and the options say."""
+
+    axes: Axes = field(default_factory=Axes)
+    """`groups` holds an axis whose indices have names."""
+    are_variables: bool = False
+    """Whether those are certain to be the columns, each in its own unit."""
+    valid: np.ndarray = field(default_factory=partial(np.array, [[-np.inf, np.inf]]))
+    """The declared range of all values, or of each variable."""
+
+
+@dataclass(frozen=True)
+class Table:
+    axes: Axes
+    is_certain: bool = False
+    """Whether the columns matter even if they share one scale."""
+    may_differ: bool = False
+    is_mixed: bool = False
+    """Whether their units plainly differ."""
+
+
+def find_columns(cells: Cells, settings: Settings, hints: Hints, _: int) -> Table:
+    shape, observed, given = cells.staged.shape, cells.staged.observed, hints.axes
+    long_axes = [axis for axis, n in enumerate(shape) if n > 1]
+    possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.effort.most_columns, observed)]
+    if hints.are_variables:
+        column, contrast, is_certain = given.groups[0], _MIXED, True
+    elif len(long_axes) > 1 and possible:
+        tabular = _tabular_axis(cells.staged, given)
+        contrasts = {axis: _contrast(*_sample(cells, settings, axis, None)) for axis in possible}
+        # Columns usually come last, or have names.
+        column = max(possible, key=lambda axis: (round(contrasts[axis] + _DISTINCT * (axis == tabular), 6), axis))
+        contrast, is_certain = contrasts[column], column == tabular
+        if contrast < _WORTH_TRYING and not is_certain:
+            return Table(with_groups(given, shape, ()))
+    else:
+        return Table(with_groups(given, shape, ()))
+    groups: Shape = (column,)
+    for axis in (a for a in possible if a != column and contrast >= _DISTINCT and len(long_axes) > 2):
+        fits = shape[column] * shape[axis] <= min(settings.effort.most_columns, observed / 30)
+        if fits and len(groups) == 1 and _contrast(*_sample(cells, settings, axis, column)) >= _MIXED:
+            groups = (column, axis)
+    is_mixed = contrast >= _MIXED or len(groups) > 1
+    return Table(
+        with_groups(given, shape, groups), is_certain or contrast >= _DISTINCT, contrast >= _WORTH_TRYING, is_mixed
+    )
+
+
+def with_groups(hinted: Axes, shape: Shape, groups: Shape) -> Axes:
+    """With no time named, series run along the first other axis. A bare picture has none."""
+    long_axes = [axis for axis, n in enumerate(shape) if n > 1]
+    others = [axis for axis in long_axes if axis not in groups]
+    guess = others[0] if others and (groups or len(long_axes) != 2) else None
+    return replace(hinted, time=guess if hinted.time is None else hinted.time, groups=groups)
+
+
+def _tabular_axis(staged: Staged, hinted: Axes) -> int | None:
+    """The axis that the labels or the shape alone suggest."""
+    shape = staged.shape
+    if staged.rate < 0.005:
+        return None
+    if hinted.column is not None and shape[hinted.column] <= _WIDEST_TABLE:
+        return hinted.column
+    if len(shape) != 2:
+        return len(shape) - 1 if shape[-1] <= _MOST_BANDS else None
+    if hinted.time is not None:
+        return 1 - hinted.time if shape[1 - hinted.time] <= _WIDEST_TABLE else None
+    return int(np.argmin(shape)) if min(shape) <= min(_WIDEST_BARE_TABLE, max(shape) / 4) else None
+
+
+def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Indices along `axis` and their values, standardised for each index along `within`."""
+    shape, rng = cells.staged.shape, settings.random(axis, 7)
+    (along,) = sample_windows(shape[axis : axis + 1], _LONGEST_SAMPLED_AXIS, rng)
+    room = settings.effort.column_cells / 4 / cells.staged.rate / len(along)
+    picks = sample_windows(
+        (*shape[:axis], 1, *shape[axis + 1 :]), room, rng, entire=() if within is None else (within,)
+    )
+    indices, values = cells.as_read((*picks[:axis], along, *picks[axis + 1 :]))
+    if within is not None and len(values):
+        _, (low, middle, high) = _deciles(group := np.unique(indices[within], return_inverse=True)[1], values)
+        values = (values - middle[group]) / np.where(high > low, high - low, np.inf)[group]
+    return np.unique(indices[axis], return_inverse=True)[1], values
+
+
+def _deciles(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each group's count, and its first, middle and last decile. No group may be empty."""
+    counts, ordered = np.bincount(group), values[np.lexsort((values, group))]
+    starts = np.cumsum(counts) - counts
+    return counts, [ordered[starts + np.round(share * (counts - 1)).astype(int)] for share in (0.1, 0.5, 0.9)]
+
+
+def _contrast(group: np.ndarray, values: np.ndarray) -> float:
+    """How unlike neighbouring indices are in level and spread, beyond chance. A smooth gradient counts for little."""
+    if not len(values):
+        return 0.0
+    counts, (low, middle, high) = _deciles(group, values)
+    spread, fewer = high - low, np.minimum(counts[:-1], counts[1:])
+    narrow, wide = np.minimum(spread[:-1], spread[1:]), np.maximum(spread[:-1], spread[1:])
+    pairs = (fewer >= 5) & (narrow > 0)
+    decades = np.log10(2 * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
+    excess = decades - 1.1 / np.sqrt(fewer[pairs])
+    typical = float(np.minimum(excess, 2).mean()) if pairs.any() else 0.0
+    has_odd_one = bool((excess[fewer[pairs] >= 10] > _ODD_ONE_OUT).any())
+    return max(typical, _WORTH_TRYING * has_odd_one, _MIXED * (_magnitude_contrast(group, values) > 1.2))
+
+
+def _magnitude_contrast(group: np.ndarray, values: np.ndarray) -> float:
+    """The usual step in order of magnitude between neighbours, which shows in two or three values of each."""
+    group, magnitude = np.unique(group[values != 0], return_inverse=True)[1], np.log10(np.abs(values[values != 0]))
+    counts = np.bincount(group)
+    if len(counts) < 2 or len(magnitude) < len(counts) + 3:
+        return 0.0
+    means = np.bincount(group, magnitude) / counts
+    within = np.sum((magnitude - means[group]) ** 2) / (len(magnitude) - len(counts))
+    return float(max(0, np.mean(np.diff(means) ** 2 - within * (1 / counts[1:] + 1 / counts[:-1]))) ** 0.5)

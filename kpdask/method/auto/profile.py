@@ -1,0 +1,151 @@
+"""Each group's count, range, level and scale, from a pass over all cells, so that the rarest is known too."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from kpdask.basics import box_shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.tiling import box_indices
+from kpdask.kernels.folds import mix
+from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, in_form
+from kpdask.method.model.validation import choose_windows
+from kpdask.method.settings import Settings
+
+_MOST_TASKS, _MOST_RESULT_ENTRIES = 256, 4_000_000
+_SAMPLE_SIZES = (64, 50_000)
+# A tail is cut off from the rest if it lies this many times as far from the median, and holds no more than this share.
+_WILD, _WILD_SHARE = 30, 0.02
+_FAR = 3
+
+
+@dataclass(frozen=True)
+class Profile:
+    """An entry for each group. Wild values are left out of all but `observed`, `gaps` and `ends`."""
+
+    observed: np.ndarray
+    gaps: np.ndarray
+    ends: np.ndarray
+    """The lowest and the highest value."""
+    tame: np.ndarray
+    """The same, as far as is known, without the wild values."""
+    wild: np.ndarray
+    far: np.ndarray
+    skew: np.ndarray
+    shift: np.ndarray
+    """By form: what is added to the values first."""
+    level: np.ndarray
+    scale: np.ndarray
+    """By form: the mean and the deviation. NaN where the form is impossible."""
+
+
+def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Profile:
+    staged, count = cells.staged, axes.groups_in(cells.staged.shape)
+    axes = Axes(groups=axes.groups, angles=axes.angles)
+    if count == 1:
+        gaps = prod(staged.shape) - staged.observed - staged.masked
+        census = np.array([[staged.observed], [gaps], [staged.low], [staged.high]])
+        samples = engine.each("Sampling", _sample_windows, None, [0], cells, settings)
+    else:
+        tiles = len(staged.tiling)
+        tasks = max(1, min(tiles, _MOST_TASKS, _MOST_RESULT_ENTRIES // count))
+        runs = [range(tiles * number // tasks, tiles * (number + 1) // tasks) for number in range(tasks)]
+        parts = np.array(engine.each("Measuring the columns", _count, None, runs, cells, axes))
+        census = np.array([*parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)])
+        shares = np.clip(settings.effort.column_cells / count, *_SAMPLE_SIZES) / np.maximum(census[0], 1)
+        samples = engine.each("Measuring the columns", _sample_tiles, shares, runs, cells, axes, settings.seed)
+    groups, values = map(np.concatenate, zip(*samples, strict=True))
+    by_group = np.split(values[np.lexsort((values, groups))], np.cumsum(np.bincount(groups, minlength=count))[:-1])
+    per_column = count // axes.columns_in(staged.shape)
+    described = [
+        _describe(sample, census[2:, number], number // per_column in axes.angles, settings.keep_outliers)
+        for number, sample in enumerate(by_group)
+    ]
+    observed, gaps = census[:2].astype(np.int64)
+    return Profile(observed, gaps, census[2:].T, *map(np.array, zip(*described, strict=True)))
+
+
+def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
+    """For each group: its observed cells, its gaps, and its lowest and highest value."""
+    shape, count = cells.staged.shape, axes.groups_in(cells.staged.shape)
+    census = np.repeat([[0], [0], [np.inf], [-np.inf]], count, axis=1)
+    for number in tiles:
+        box = cells.staged.tiling.box(number)
+        groups = axes.group_of(np.ix_(*box_indices(box)), shape)
+        others = tuple(axis for axis in range(len(shape)) if axis not in axes.groups)
+        room = (
+            cells.allowed(box).sum(others, keepdims=True)
+            if cells.staged.masked
+            else prod(box_shape(box)) // groups.size
+        )
+        census[1][groups] += room
+        for indices, values in cells.listed(number):
+            groups = axes.group_of(indices, shape)
+            census[0] += np.bincount(groups, minlength=count)
+            np.minimum.at(census[2], groups, values)
+            np.maximum.at(census[3], groups, values)
+    census[1] -= census[0]
+    return census
+
+
+def _sample_tiles(cells: Cells, axes: Axes, seed: int, shares: np.ndarray, tiles: range) -> tuple[np.ndarray, ...]:
+    shape, found = cells.staged.shape, []
+    for indices, values in (batch for number in tiles for batch in cells.listed(number)):
+        groups = axes.group_of(indices, shape)
+        drawn = mix(np.ravel_multi_index(indices, shape), seed) * 2.0**-64 <= shares[groups]
+        found.append((groups[drawn], values[drawn]))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _sample_windows(cells: Cells, settings: Settings, *_: Any) -> tuple[np.ndarray, ...]:
+    _, values = cells.as_read(choose_windows(cells, settings, settings.effort.column_cells // 4, ()))
+    return np.zeros(len(values), np.int64), values
+
+
+def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: bool) -> tuple[Any, ...]:
+    """The fields of a profile from `tame` on, for one group's sample."""
+    everything, (shift, level, scale) = np.array([-np.inf, np.inf]), np.full((3, ANGLE + 1), np.nan)
+    if not len(ordered):
+        return ends, everything, everything, 0.0, shift, level, scale
+    wild = far = everything
+    if not (is_angle or keep_all):
+        middle = ordered[len(ordered) // 2]
+        below, above = (_fences(np.sort(side[side > 0]), len(ordered)) for side in (middle - ordered, ordered - middle))
+        # A side with next to no values, as below a median of zero, takes the other's measure.
+        below, above = (np.where(np.isinf(one), other, one) for one, other in ((below, above), (above, below)))
+        wild, far = np.column_stack([middle - below, middle + above])
+        ordered = ordered[(ordered >= wild[0]) & (ordered <= wild[1])]
+    tame = np.where((ends < wild[0]) | (ends > wild[1]), ordered[[0, -1]], ends)
+    usual = np.clip(ordered, *far)
+    shift[[PLAIN, ROOT]] = 0
+    shift[LOGARITHM] = 0 if tame[0] > 0 else np.min(usual, initial=2.0, where=usual > 0) / 2
+    for form in (PLAIN, ROOT, LOGARITHM) if tame[0] >= 0 else (PLAIN,):
+        level[form], scale[form] = _moments(in_form(usual + shift[form], form))
+    if is_angle:
+        turns = np.exp(1j * np.radians(ordered)).mean()
+        shift[ANGLE], level[ANGLE] = -np.degrees(np.angle(turns)), np.abs(turns)
+        scale[ANGLE] = max(1e-12, (1 - np.abs(turns) ** 2) / 2) ** 0.5
+    skew = np.mean(((usual - level[PLAIN]) / (scale[PLAIN] or 1)) ** 3)
+    return tame, wild, far, skew, shift, level, scale
+
+
+def _fences(distances: np.ndarray, count: int) -> np.ndarray:
+    """From the ascending distances of one side's values from the median: those that are wild, and far."""
+    if len(distances) < 8:
+        return np.full(2, np.inf)
+    first = len(distances) - min(len(distances) // 5, 1 + int(_WILD_SHARE * count))
+    cuts = np.flatnonzero(distances[first:] > _WILD * distances[first - 1 : -1])
+    tame = distances[: first + cuts[0]] if len(cuts) else distances
+    # Spikes may be strewn all the way out, so the tail is measured a little way in.
+    far = _FAR * tame[int(0.97 * (len(tame) - 1))]
+    return np.array([_WILD * tame[-1], far])
+
+
+def _moments(values: np.ndarray) -> tuple[float, float]:
+    """In units of the largest value, so that squares neither overflow nor vanish."""
+    unit = np.abs(values).max() or 1.0
+    return (values / unit).mean() * unit, (values / unit).std() * unit * (np.ptp(values) > 0)

@@ -1,0 +1,121 @@
+"""From the data as given to the units in which the members work, and back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from kpdask.geometry.axes import Axes
+from kpdask.method.model.spikes import SpikeRule
+
+PLAIN, ROOT, LOGARITHM, ANGLE = range(4)
+"""The forms in which a group's values are fitted. The first three are in the order of TRANSFORMS."""
+
+# Beyond this the mean of a log-normal rests on a tail that no data have shown.
+_MOST_LOG_VARIANCE = 1.5
+_UNIFORM_ANGLE_STD = 360 / 12**0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preparation:
+    """Members fit (form(value + shift) - level) / scale. The arrays have an entry for each group of `axes`."""
+
+    axes: Axes = field(default_factory=Axes)
+    form: np.ndarray
+    shift: np.ndarray
+    level: np.ndarray
+    scale: np.ndarray
+    """0 for a constant group, which is left out of the fit."""
+    mean: np.ndarray
+    """In the data's units: what an irrecoverable cell gets."""
+    low: np.ndarray
+    high: np.ndarray
+    """The bounds of estimates. An angle lies within a turn above `low`."""
+    widening: np.ndarray
+    """Calibrates the standard deviation after the way back from a transform."""
+    known: np.ndarray
+    """False where a group has a unit of its own and no observed cell to tell it."""
+    separate: bool = False
+    """Whether the groups have scales of their own."""
+    spikes: SpikeRule | None = None
+
+    @classmethod
+    def plain(cls, centre: float, scale: float, mean: float) -> Self:
+        numbers = {"form": PLAIN, "shift": 0.0, "level": centre, "scale": scale, "mean": mean, "widening": 1.0}
+        numbers |= {"low": -np.inf, "high": np.inf, "known": True}
+        arrays: dict[str, Any] = {name: np.array([number]) for name, number in numbers.items()}
+        return cls(**arrays)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one centre and one scale take all values into the members' units."""
+        return not (self.form.any() or np.ptp(self.level) or np.ptp(self.scale) or not self.scale[0])
+
+    @property
+    def keeps_tiles(self) -> bool:
+        return self.is_uniform and self.axes.steps is None and self.spikes is None
+
+    def forward(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """An angle gives its sine."""
+        formed = in_form(values + self.shift[groups], self.form[groups])
+        level = np.where(self.form == ANGLE, 0, self.level)
+        return (formed - level[groups]) / np.where(self.scale > 0, self.scale, 1)[groups]
+
+    def cosine(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        return (np.cos(np.radians(values + self.shift[groups])) - self.level[groups]) / self.scale[groups]
+
+    def back(
+        self, groups: np.ndarray, mean: np.ndarray, variance: np.ndarray | None, cosine: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The expected values in the data's units, unbounded, and their standard deviations.
+
+        All arrays broadcast against `mean`. With no `variance`, the values are exact. Angles need their `cosine`.
+        """
+        scale, level, shift = self.scale[groups], self.level[groups], self.shift[groups]
+        values = mean * scale + level
+        std = np.zeros(()) if variance is None else np.sqrt(variance) * scale
+        for form in np.unique(self.form[self.form != PLAIN]):
+            if form == ROOT:
+                root = np.maximum(values, 0)
+                changed = root**2 + np.minimum(std, np.maximum(values + 2 * std, 0)) ** 2
+                spread = std * np.sqrt(4 * root**2 + 2 * std**2)
+            elif form == LOGARITHM:
+                changed = np.exp(np.minimum(values + np.minimum(std**2, _MOST_LOG_VARIANCE) / 2, 700))
+                spread = changed * np.sqrt(np.expm1(np.minimum(std**2, 2 * _MOST_LOG_VARIANCE)))
+            else:
+                across, along = mean * scale, (0 if cosine is None else cosine * scale) + level
+                changed = np.degrees(np.arctan2(across, along))
+                spread = np.minimum(np.degrees(std / (np.hypot(across, along) + 1e-9)), _UNIFORM_ANGLE_STD)
+            here = self.form[groups] == form
+            values = np.where(here, changed - shift, values)
+            std = np.where(here, spread * self.widening[groups], std)
+        return values, None if variance is None else std
+
+    def bounded(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        if np.isinf(self.low).all() and np.isinf(self.high).all():
+            return values
+        if self.axes.angles:
+            start = np.where(self.form == ANGLE, self.low, 0)[groups]
+            values = np.where(self.form[groups] == ANGLE, (values - start) % 360 + start, values)
+        return np.clip(values, self.low[groups], self.high[groups])
+
+    def difference(self, left: np.ndarray, right: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Angles differ by the shorter way round."""
+        return np.where(self.form[groups] == ANGLE, (left - right + 180) % 360 - 180, left - right)
+
+
+GROUP_ARRAYS = ("form", "shift", "level", "scale", "mean", "low", "high", "widening", "known")
+
+
+def in_form(values: np.ndarray, forms: np.ndarray | int) -> np.ndarray:
+    """New data may stray below what a transform was chosen for, where a root is 0 and a logarithm is NaN."""
+    formed = values
+    for form in (form for form in (ROOT, LOGARITHM, ANGLE) if np.any(forms == form)):
+        if form == ROOT:
+            changed = np.sqrt(np.maximum(values, 0))
+        elif form == LOGARITHM:
+            changed = np.log(np.where(values > 0, values, np.nan))
+        else:
+            changed = np.sin(np.radians(values))
+        formed = np.where(forms == form, changed, formed)
+    return formed

@@ -1,0 +1,106 @@
+"""The cells that the members see: on a regular grid, in like units, and without spikes."""
+
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from kpdask.basics import Box, box_shape
+from kpdask.engine.cells import TILE_PIECES, Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
+from kpdask.engine.scratch import Shelf
+from kpdask.geometry.panels import strides_of
+from kpdask.geometry.tiling import Tiling, box_indices, listed_tile, tile_spanning
+from kpdask.kernels.tiles import pack_listed
+from kpdask.method.model.preparation import Preparation
+from kpdask.method.model.spikes import WIDEST_ROW
+
+_TILE_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Prepared:
+    given: Cells
+    preparation: Preparation
+    cells: Cells
+
+    @classmethod
+    def of(cls, given: Cells, preparation: Preparation, restaged: Restaged | None) -> Self:
+        if restaged is not None:
+            return cls(given, preparation, restaged.cells(given))
+        centre, scale = float(preparation.level[0]), float(preparation.scale[0]) or 1.0
+        return cls(given, preparation, replace(given, centre=centre, scale=scale))
+
+    @property
+    def is_restaged(self) -> bool:
+        return self.cells.shelf is not self.given.shelf
+
+
+def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged | None:
+    """Write the prepared tiles, unless the given ones will do."""
+    if preparation.keeps_tiles:
+        return None
+    axes, staged = preparation.axes, given.staged
+    shape = axes.working_shape(staged.shape)
+    whole_rows = axes.groups[:1] if axes.angles or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
+    # Dense tiles are kept small, since finding spikes takes several arrays of their size.
+    cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, 20 * staged.density))
+    is_dense = cells <= 20 * _TILE_CELLS
+    tile = tile_spanning(shape, cells, whole_rows) if is_dense or whole_rows else listed_tile(shape, cells)
+    return restage(engine, given, Tiling(shape, tile), prepared_tile, preparation)
+
+
+def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.ndarray | None = None) -> Remade:
+    """`dropped` gives the places of the spikes, where they are known already."""
+    axes, shape = preparation.axes, given.staged.shape
+    real = tuple(slice(s.start, min(s.stop, shape[a])) if a == axes.column else s for a, s in enumerate(box))
+    if dropped is None:
+        spikes = preparation.spikes
+        dropped = places_in(box, spikes.find(given, axes, real)[0]) if spikes else np.empty(0, np.int64)
+    indices, values = cells_on_grid(given, axes, box_indices(real))
+    groups, places = np.broadcast_to(axes.group_of(indices, shape), values.shape), places_in(box, indices)
+    formed = preparation.forward(values, groups)
+    kept = (preparation.scale[groups] > 0) & ~np.isnan(formed) & ~np.isin(places, dropped)
+    all_places, all_values, picks = [places[kept]], [formed[kept]], list(box_indices(real))
+    for number, angle in enumerate(axes.angles):
+        assert axes.column is not None
+        here = kept & (indices[axes.column] == angle)
+        all_places.append(
+            places[here] + (shape[axes.column] + number - angle) * strides_of(box_shape(box))[axes.column]
+        )
+        all_values.append(preparation.cosine(values[here], groups[here]))
+        picks[axes.column] = np.append(picks[axes.column], angle)
+    tile = pack_listed(np.concatenate(all_places), np.concatenate(all_values).astype(np.float32), box_shape(box))
+    mask = allowed_on_grid(given, axes, tuple(picks))
+    if (is_constant := preparation.scale == 0).any():
+        # Masked, so that nothing takes them for gaps.
+        varies = ~is_constant[axes.group_of(np.ix_(*picks), shape)]
+        mask = np.broadcast_to(varies if mask is None else varies & mask, box_shape(box))
+    return Remade(tile, mask, np.sort(dropped))
+
+
+@dataclass(frozen=True)
+class PreparedShelf:
+    """Makes a saved model's prepared tiles again from the given ones, which are all that it keeps."""
+
+    shelf: Shelf
+    given: Cells
+    preparation: Preparation
+    tiling: Tiling
+    _latest: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        if name not in TILE_PIECES:
+            return self.shelf.get(name, number)
+        if (pieces := self._latest.get(number)) is None:
+            dropped = self.shelf.get(DROPPED, number) if self.preparation.spikes else None
+            tile, mask, _ = prepared_tile(self.given, self.preparation, self.tiling.box(number), dropped)
+            pieces = dict(zip(TILE_PIECES, (*tile, np.packbits(True if mask is None else mask)), strict=True))
+            self._latest.clear()
+            self._latest[number] = pieces
+        return pieces[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PreparedShelf, (self.shelf, self.given, self.preparation, self.tiling)

@@ -1,0 +1,1 @@
+"""The members that follow each series through time."""

@@ -120,7 +120,8 @@ def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.nd
         raise ValueError("the levels and scales do not have the shape of their columns")
     if axes.steps is not None and (axes.steps.shape != (shape[record["time"]],) or axes.steps.min() != 0):
         raise ValueError("the steps do not have the shape of their axis")
-    spikes = SpikeRule(*(arrays[f"spike_{name}"] for name in _SPIKES)) if "spike_jump" in arrays else None
+    rule: dict[str, Any] = {name: arrays[f"spike_{name}"] for name in _SPIKES if "spike_jump" in arrays}
+    spikes = SpikeRule(**rule) if rule else None
     return Preparation(axes=axes, separate=description["separate"], spikes=spikes, **groups)
 
 

@@ -9,7 +9,9 @@ from kpdask.kernels.jit import kernel
 
 _EACH_SIDE = 2
 # A neighbour that goes this share of the way with a cell makes it the top of a peak, and no spike.
-_COMPANY = 0.25
+_COMPANY = 1 / 3
+# Among this many neighbours, a real peak has more than a quarter of such.
+_MANY = 6
 
 
 @kernel
@@ -41,12 +43,14 @@ def _stand_out(
             continue
         middle = (near[count // 2] + near[(count - 1) // 2]) / 2
         away[cell] = flat[cell] - middle
+        going = 0
         for place in range(count):
-            company[cell] += abs(near[place] - middle) > _COMPANY * abs(away[cell])
+            going += (near[place] - middle) * away[cell] > _COMPANY * away[cell] ** 2
+        company[cell] = max(0, going - count // 4 * (count >= _MANY))
 
 
 def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell less the median of its nearest observed neighbours along `axes`, and how many of those stray too.
+    """Each cell less the median of its nearest observed neighbours along `axes`, and how many of those go with it.
 
     The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`.
     """

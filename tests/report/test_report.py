@@ -68,7 +68,7 @@ def test_a_matrix_has_every_section_and_its_names_stay_text(tmp_path: Path) -> N
     name, labels = "<script>$x^$", [f"$\\bad{n}$\x01" for n in range(24)]
     attrs = {"units": MARKUP, "long_name": MARKUP, MARKUP: "</table><script>"}
     array = xr.DataArray(waves(400, 24), {"$_^$<b>": labels}, ("row", "$_^$<b>"), name, attrs)
-    page = page_of(array, tmp_path, block=(4, 24), std=True, denoise=True)
+    page = page_of(array, tmp_path, rank=3, block=(4, 24), std=True, denoise=True)
 
     assert not page.tags & {"script", "b", "link", "a", "iframe"}
     for expected in (name, MARKUP, "</table><script>", "follows the data closely", "--denoise", "A detail"):

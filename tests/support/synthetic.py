@@ -23,3 +23,21 @@ def observe(truth, rate, noise=0.0, seed=0):
 
 def relative_error(estimate, truth):
     return float(np.sum((np.asarray(estimate) - truth) ** 2) / np.sum(truth**2))
+
+
+def weather(steps=600, seed=0):
+    """Five related series with a daily cycle of 24 steps, each of unit size."""
+    day, slow = np.sin(np.arange(steps) * np.pi / 12), [smooth((steps,), 12, seed + n) for n in range(3)]
+    return np.column_stack([day + slow[0], slow[0] - day, slow[1] + 0.3 * day, slow[1] + slow[0], slow[2]])
+
+
+def with_outages(truth, seed=0, noise=0.03, share=0.08, length=8):
+    """Scattered gaps, and as many again in runs."""
+    rng = np.random.default_rng([seed, 2])
+    gaps = np.repeat(rng.random((-(-len(truth) // length), *truth.shape[1:])) < share, length, axis=0)[: len(truth)]
+    return np.where(gaps, np.nan, observe(truth, 1 - share, noise, seed))
+
+
+def column_errors(estimate, truth, given):
+    """Each column's RMSE at the gaps."""
+    return np.sqrt(np.nanmean(np.where(np.isnan(given), np.asarray(estimate) - truth, np.nan) ** 2, axis=0))

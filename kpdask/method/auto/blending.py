@@ -85,9 +85,8 @@ class Blender:
         """The blend, and its estimate of the held-out cells, each half with weights from the other."""
         held, estimates = self.training.held, [entry.estimate for entry in chosen]
         pulls = _PULLS[:1] if self.axis is None else _PULLS[self.separate :]
-        crossed = {
-            (pulls[0], each): self.cross_fitted(estimates, pulls[0], each) for each in _SHARPNESSES[: len(estimates)]
-        }
+        sharpnesses = _SHARPNESSES[:: -1 if self.separate else 1] if len(estimates) > 1 else _SHARPNESSES[:1]
+        crossed = {(pulls[0], each): self.cross_fitted(estimates, pulls[0], each) for each in sharpnesses}
         _, sharpness = self._best(crossed)
         crossed |= {(pull, sharpness): self.cross_fitted(estimates, pull, sharpness) for pull in pulls[1:]}
         best = self._best(crossed)

@@ -13,7 +13,8 @@ from kpdask.engine.progress import log
 from kpdask.method.auto.blending import Blender
 from kpdask.method.auto.columns import Hints
 from kpdask.method.auto.kinds import KINDS
-from kpdask.method.auto.pilots import choose_preparation
+from kpdask.method.auto.preparation import choose_preparation
+from kpdask.method.auto.profile import gaps_to_mimic
 from kpdask.method.auto.search import KRONECKER
 from kpdask.method.auto.survey import begin_training
 from kpdask.method.auto.verdict import judge, list_outliers
@@ -38,7 +39,7 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
     restaged = step(partial(prepare, engine, given, preparation))
     prepared = Prepared.of(given, preparation, restaged)
     outliers, first_outliers = list_outliers(engine, prepared)
-    gaps = found.gaps.reshape(len(outliers), -1).sum(axis=1)
+    gaps = gaps_to_mimic(found, len(outliers))
     training, surveyed = begin_training(engine, prepared.cells, settings, preparation.axes, gaps)
     held = training.held
     log.info("Holding out 1 in %d cells, in holes of %s", held.rule.folds, ", ".join(map(format_shape, surveyed.holes)))

@@ -21,6 +21,7 @@ _SAMPLE_SIZES = (64, 50_000)
 # A tail is cut off from the rest if it lies this many times as far from the median, and holds no more than this share.
 _WILD, _WILD_SHARE = 30, 0.02
 _FAR = 3
+_ALL_BUT_EMPTY = 0.05
 
 
 @dataclass(frozen=True)
@@ -149,3 +150,9 @@ def _moments(values: np.ndarray) -> tuple[float, float]:
     """In units of the largest value, so that squares neither overflow nor vanish."""
     unit = np.abs(values).max() or 1.0
     return (values / unit).mean() * unit, (values / unit).std() * unit * (np.ptp(values) > 0)
+
+
+def gaps_to_mimic(found: Profile, columns: int) -> np.ndarray:
+    """Each column's gaps, or 0 for one that is all but empty: no held-out cell could stand for those."""
+    observed, gaps = (each.reshape(columns, -1).sum(axis=1) for each in (found.observed, found.gaps))
+    return gaps * (observed >= _ALL_BUT_EMPTY * np.median(observed))

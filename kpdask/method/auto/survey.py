@@ -42,10 +42,11 @@ class Survey:
     """For each axis, the period with which the values clearly repeat, or 0."""
 
 
-def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
+def survey(engine: Engine, cells: Cells, settings: Settings, counted: np.ndarray | None = None) -> Survey:
+    """`counted` broadcasts against the array, and is false where gaps do not count."""
     shape = cells.staged.shape
     windows = min(settings.effort.survey_windows, -(-prod(shape) // settings.effort.survey_cells))
-    found = engine.each("Surveying the gaps", _look, None, range(windows), cells, settings, windows)
+    found = engine.each("Surveying the gaps", _look, counted, range(windows), cells, settings, windows)
     periods, seasons = [], []
     for axis in range(len(shape)):
         peaks = [peak for _, each in found[:2] for peak in each[axis]]
@@ -59,7 +60,7 @@ def survey(engine: Engine, cells: Cells, settings: Settings) -> Survey:
 
 
 def _look(
-    cells: Cells, settings: Settings, windows: int, _: None, number: int
+    cells: Cells, settings: Settings, windows: int, counted: np.ndarray | None, number: int
 ) -> tuple[list[Shape], list[list[tuple[int, float]]]]:
     rng = settings.random(number)
     picks = sample_windows(cells.staged.shape, settings.effort.survey_cells, rng, per_axis=1)
@@ -68,7 +69,11 @@ def _look(
     local = tuple(index - span.start for index, span in zip(indices, box, strict=True))
     values, observed = np.zeros(box_shape(box)), np.zeros(box_shape(box), bool)
     values[local], observed[local] = rows.values, True
-    gaps = ~observed & cells.allowed(box)
+    gaps = (
+        ~observed
+        & cells.allowed(box)
+        & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
+    )
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
     # A Kronecker product repeats in its squares, even where its values cancel.
     periods = [[_period(values**power, observed, axis) for power in (1, 2)] for axis in range(values.ndim)]
@@ -151,14 +156,16 @@ def begin_training(
 ) -> tuple[Training, Survey]:
     """Hold out cells that look like the gaps, of which `gaps` counts each column's, or else those of `rule`."""
     step, staged = engine.journal.step, cells.staged
-    found = step(partial(survey, engine, cells, settings))
+    # A sine and its cosine go missing together.
+    stand_ins, counted = (*range(len(gaps)), *axes.angles), None
+    if gaps.any() and not gaps.all():
+        counted = (gaps[list(stand_ins)] > 0).reshape([-1 if a == axes.column else 1 for a in range(len(staged.shape))])
+    found = step(partial(survey, engine, cells, settings, counted))
     if rule is None:
         folds = settings.folds or settings.effort.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
         rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
-        # A sine and its cosine go missing together.
-        stand_ins = (*range(len(gaps)), *axes.angles)
         rule = replace(rule, stand_ins=stand_ins) if axes.angles else rule
-        if gaps.any() and not gaps.all():
+        if counted is not None:
             rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
     entire = settings.effort.validated_whole(axes.groups[:1], len(gaps))
     held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))

@@ -11,6 +11,7 @@ from kpdask.engine.restaging import cells_on_grid, places_in
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import box_indices
+from kpdask.kernels.folds import mix
 from kpdask.kernels.spikes import stand_out
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
@@ -32,6 +33,8 @@ class SpikeRule:
     """Skewed amounts vary more where they are large, so their square roots are compared."""
     jump: np.ndarray
     """How far from its neighbours a value must be."""
+    halved: bool = False
+    """Whether to spare every other one that is not wild, to see if those foretell the rest."""
 
     def find(self, given: Cells, axes: Axes, box: Box) -> tuple[Picks, np.ndarray, np.ndarray]:
         """The spikes in a box of the regular grid: their indices, their values, and those that they stand out from."""
@@ -46,6 +49,8 @@ class SpikeRule:
             stirred = np.abs(away) > self.jump[groups] / 2
             others, vouching = np.bincount(row, ~np.isnan(away)) - 1, np.bincount(row, stirred) - 1
             alone &= (vouching < np.maximum(1, _VOUCHING * others))[row]
+        if self.halved:
+            alone &= mix(np.ravel_multi_index(indices, axes.working_shape(shape)), 0) % 2 == 0
         found = alone | is_wild
         rooted = np.broadcast_to(self.rooted[groups], values.shape)[found]
         middle = np.where(rooted, (np.sqrt(np.abs(values[found])) - away[found]) ** 2, values[found] - away[found])

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 # Saved models hold the weights of these shapes, in this order.
 _TIMESCALES = 2.0 ** np.arange(18)
 _HARMONICS, _SEASONS_REMEMBERED = (1, 2, 3, 4), (1, 4, 16, 128)
-SHAPES = 2 + 2 * len(_TIMESCALES) + len(_HARMONICS) * len(_SEASONS_REMEMBERED)
+SHAPES = 2 + 3 * len(_TIMESCALES) + len(_HARMONICS) * len(_SEASONS_REMEMBERED)
 
 _LONGEST_LAG = 2000
 _FEWEST_PAIRS = 5
@@ -18,7 +18,7 @@ _LEAST_VARIANCE = 1e-12
 
 @lru_cache(maxsize=2)
 def _shapes(lags: int, season: int) -> np.ndarray:
-    """Noise, a constant, rough and smooth decays at each timescale, and fading cycles."""
+    """Noise, a constant, exponential, Matern 3/2 and Gaussian decays at each timescale, and fading cycles."""
     lag = np.arange(lags, dtype=np.float64)
     scaled = lag / _TIMESCALES[:, None]
     cycles = [
@@ -28,7 +28,9 @@ def _shapes(lags: int, season: int) -> np.ndarray:
         for harmonic in _HARMONICS
         for memory in _SEASONS_REMEMBERED
     ]
-    return np.vstack([lag == 0, np.ones(lags), np.exp(-scaled), (1 + scaled) * np.exp(-scaled), *cycles])
+    return np.vstack(
+        [lag == 0, np.ones(lags), np.exp(-scaled), (1 + scaled) * np.exp(-scaled), np.exp(-(scaled**2) / 2), *cycles]
+    )
 
 
 def covariances(weights: np.ndarray, lags: int, season: int) -> np.ndarray:
@@ -49,9 +51,9 @@ def fit_covariance(lines: np.ndarray, season: int) -> np.ndarray:
     if len(usable) >= 2 and variance > _LEAST_VARIANCE:
         variogram = np.maximum(halved[usable] / pairs[usable], 1e-10 * variance)
         # Relative errors count, and most at the short lags, which decide an interpolation.
-        trust = np.sqrt(pairs[usable]) / usable**0.75 / np.maximum(variogram, 0.2 * np.maximum.accumulate(variogram))
+        trust = np.sqrt(pairs[usable]) / usable / np.maximum(variogram, 0.2 * np.maximum.accumulate(variogram))
         design = ((1 - _shapes(lags, season)[:, usable]) * trust).T
-        design[:, 2 : 2 + 2 * len(_TIMESCALES)] *= np.tile(4 * length >= _TIMESCALES, 2)
+        design[:, 2 : 2 + 3 * len(_TIMESCALES)] *= np.tile(4 * length >= _TIMESCALES, 3)
         norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
         # The slight ridge makes the answer unique, so that rounding cannot swap one shape for a like one.
         stacked = np.vstack([design / norms, 1e-3 * np.eye(SHAPES)])

@@ -40,14 +40,14 @@ def _sampled(truth: np.ndarray, rate: float, noise: float, measure: str) -> Case
     return Case(np.where(kept, full, np.nan), truth, np.where(kept, np.nan, full), measure)
 
 
-def _public(name: str) -> Path:
+def public(name: str) -> Path:
     return Path(os.environ["KPDASK_DATA"], name)
 
 
 def _open(name: str) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        return xr.open_dataset(_public(name), decode_times=False).load()
+        return xr.open_dataset(public(name), decode_times=False).load()
 
 
 def scenario(name: str) -> Case:
@@ -56,7 +56,7 @@ def scenario(name: str) -> Case:
 
 
 def hangzhou(slots: int) -> Case:
-    truth = scipy.io.loadmat(_public("hangzhou_tensor.mat"))["tensor"].astype(float)
+    truth = scipy.io.loadmat(public("hangzhou_tensor.mat"))["tensor"].astype(float)
     kept = np.round(np.random.RandomState(1000).rand(80, 25, slots) + 0.1) == 1
     observed, hidden = (np.where(side & (truth > 0), truth, np.nan) for side in (kept, ~kept))
     return Case(observed, truth, hidden, "rmse")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,8 @@ def _seconds(values: np.ndarray) -> np.ndarray | None:
         return (values - values.dtype.type(0, "s")) / np.timedelta64(1, "s")
     if hasattr(values[0], "calendar"):
         return np.array([(value - values[0]).total_seconds() for value in values])
+    if isinstance(values[0], date):
+        return _seconds(pd.to_datetime(values, utc=True, errors="coerce").tz_convert(None).to_numpy())
     return None
 
 
@@ -108,18 +111,21 @@ def on_regular_grid(labels: Labels, timeline: Timeline) -> Labels:
 
 def _between(first: Any, last: Any, step: int, steps: int, seconds: float) -> Any:
     """The time of a step between two others. Whole months keep their day of the month, or the month's end."""
+    if isinstance(first, np.integer | np.floating) and not isinstance(first, np.timedelta64):
+        return first + float(last - first) * step / steps
     months = round(seconds / _MONTH)
-    if not (months and abs(seconds / _MONTH - months) < 0.1 * months and _seconds(np.array([first])) is not None):
-        return first + (last - first) * step / steps
-    if isinstance(first, np.datetime64):
-        start, end = pd.Timestamp(first), pd.Timestamp(last)
-        offset = pd.offsets.MonthEnd if start.is_month_end and end.is_month_end else lambda n: pd.DateOffset(months=n)
-        return (start + offset(int(months * step))).to_datetime64()
-    if not hasattr(first, "calendar"):
-        return first + (last - first) * step / steps
-    years, month = divmod(first.month - 1 + months * step, 12)
-    start = first.replace(year=first.year + years, month=month + 1, day=1)
-    return start.replace(day=min(first.day, start.daysinmonth))
+    if months and abs(seconds / _MONTH - months) < 0.1 * months:
+        if isinstance(first, np.datetime64):
+            start, end = pd.Timestamp(first), pd.Timestamp(last)
+            if start.is_month_end and end.is_month_end:
+                return (start + pd.offsets.MonthEnd(int(months * step))).to_datetime64()
+            return (start + pd.DateOffset(months=int(months * step))).to_datetime64()
+        if hasattr(first, "calendar"):
+            years, month = divmod(first.month - 1 + months * step, 12)
+            opening = first.replace(year=first.year + years, month=month + 1, day=1)
+            return opening.replace(day=min(first.day, opening.daysinmonth))
+    # Divided first, since nanoseconds would overflow.
+    return first + (last - first) / int(steps) * int(step)
 
 
 def named_axis(labels: Labels, time: int | None) -> int | None:
@@ -131,13 +137,13 @@ def named_axis(labels: Labels, time: int | None) -> int | None:
     return max((axis for axis in worded if axis != time), default=None)
 
 
-def names_along(labels: Labels, axis: int) -> list[str]:
+def names_along(labels: Labels, axis: int, span: slice = slice(None)) -> list[str]:
     """Positions, where there is no coordinate."""
     if labels.variables and axis == len(labels.shape) - 1:
-        return [each.name for each in labels.variables]
+        return [each.name for each in labels.variables[span]]
     dim = labels.dims[axis]
     values = labels.coords[dim].values if dim in labels.coords.variables else range(labels.shape[axis])
-    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
+    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values[span]]
 
 
 def find_columns_named(flag: str, names: Sequence[str], labels: Labels) -> tuple[int | None, list[int]]:

@@ -94,7 +94,7 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
     found = []
     if outcome.outliers and outcome.first_outliers is not None:
         first = ", ".join(
-            f"{dim} {names_along(labels, axis)[at]}"
+            f"{dim} {names_along(labels, axis, slice(at, at + 1))[0]}"
             for axis, (dim, at) in enumerate(zip(labels.dims, outcome.first_outliers[0], strict=True))
         )
         found.append(

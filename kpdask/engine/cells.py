@@ -48,6 +48,11 @@ class Staged:
     def rate(self) -> float:
         return self.observed / (prod(self.shape) - self.masked)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether cells have next to no neighbours, and boxes that hold enough of them are too large to make dense."""
+        return self.rate < 0.005
+
 
 @dataclass(frozen=True)
 class Cells:

@@ -4,7 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import xarray as xr
 from job_harness import SEARCHES, assert_same_result, succeed
+from synthetic import weather, with_outages
 
 import kpdask
 from kpdask.engine import journal
@@ -54,3 +56,18 @@ def test_a_search_with_no_option_replays_from_any_checkpoint(uninterrupted, tmp_
     expected = uninterrupted(source)
     assert "step" in crash_again_and_again(monkeypatch, 3, source, "out.zarr")
     assert_same_result("out.zarr", expected)
+
+
+def test_a_prepared_table_replays_and_is_the_same_on_workers(uninterrupted, tmp_path, monkeypatch):
+    values = with_outages(weather(300)) * [1, 10, 1e3, 1e5, 1]
+    values[:, 4], values[40:280:20, 1] = np.exp(values[:, 4]), 500
+    times = np.datetime64("2024-01-01", "ns") + np.arange(300) * np.timedelta64(1, "h")
+    table = xr.Dataset({"x": (("time", "sensor"), values)}, {"time": times}).drop_isel(time=[7, 8, 100])
+    table.to_netcdf(source := tmp_path / "in.nc")
+    expected = uninterrupted(source, "--std")
+    assert kpdask.load_model(expected).summary["preparation"]["outliers"] == 12
+    assert "step" in crash_again_and_again(monkeypatch, 9, source, "out.zarr", "--std")
+    assert_same_result("out.zarr", expected)
+    monkeypatch.undo()
+    succeed("complete", source, tmp_path / "workers.zarr", "--std", "--workers", 2)
+    assert_same_result(tmp_path / "workers.zarr", expected)

@@ -78,7 +78,7 @@ def with_groups(hinted: Axes, shape: Shape, groups: Shape) -> Axes:
 def _tabular_axis(staged: Staged, hinted: Axes) -> int | None:
     """The axis that the labels or the shape alone suggest."""
     shape = staged.shape
-    if staged.rate < 0.005:
+    if staged.is_sparse:
         return None
     if hinted.column is not None and shape[hinted.column] <= _WIDEST_TABLE:
         return hinted.column

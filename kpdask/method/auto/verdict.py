@@ -44,7 +44,7 @@ def judge(
 
     truth, (filled, std) = back(held.values)[0], back(estimate.mean, estimate.variance)
     fills = [preparation.bounded(filled, groups), preparation.mean[groups]]
-    if axes.time is not None and len(held):
+    if axes.time is not None and len(held) and not prepared.cells.staged.is_sparse:
         ends = training.engine.each(
             "Validating", _ends, held, np.unique(held.folds).tolist(), prepared.cells, Axes(axes.time)
         )

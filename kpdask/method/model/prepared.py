@@ -18,6 +18,8 @@ from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
 
 _TILE_CELLS = 1_000_000
+# A mask is dense, however sparse the cells.
+_MOST_MASKED_CELLS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
     whole_rows = axes.groups[:1] if axes.angles or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
     # Dense tiles are kept small, since finding spikes takes several arrays of their size.
     cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, 20 * staged.density))
-    is_dense = cells <= 20 * _TILE_CELLS
+    cells = cells if preparation.scale.all() and not staged.masked else min(cells, _MOST_MASKED_CELLS)
+    is_dense = cells <= _MOST_MASKED_CELLS
     tile = tile_spanning(shape, cells, whole_rows) if is_dense or whole_rows else listed_tile(shape, cells)
     return restage(engine, given, Tiling(shape, tile), prepared_tile, preparation)
 

@@ -67,7 +67,7 @@ class SpikeRule:
         )
         indices, values = cells_on_grid(given, axes, box_indices(around))
         away, company = np.full(len(values), np.nan), np.zeros(len(values), np.uint8)
-        if given.staged.rate > 0.01 and prod(box_shape(around)) <= _MOST_DENSE_CELLS:
+        if not given.staged.is_sparse and prod(box_shape(around)) <= _MOST_DENSE_CELLS:
             groups, places = axes.group_of(indices, shape), places_in(around, indices)
             tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
             dense = np.full(box_shape(around), np.nan)

@@ -148,7 +148,7 @@ def test_the_fill_does_not_depend_on_tiles_or_chunks(staged):
     signals[:, 2] = np.random.default_rng(0).normal(size=400)
     signals[:, 3], signals[:, 4] = np.abs(signals[:, 2]), np.cumsum(signals[:, 2][::-1]) / 10
     given = with_outages(signals) * UNITS + LEVELS
-    given[[50, 99, 100], [1, 1, 0]] += 20 * UNITS[[1, 1, 0]]
+    given[[50, 99, 150], [1, 1, 0]] = LEVELS[[1, 1, 0]] + 20 * UNITS[[1, 1, 0]]
     fills = []
     for chunks, cells, box in ((given.shape, 10**6, given.shape), ((50, 2), 200, (130, 3))):
         with staged(da.from_array(given, chunks), cells) as (engine, staged_cells):

@@ -109,7 +109,10 @@ def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.
     shape, room = cells.staged.shape, settings.effort.series_cells
     entire = (*axes.groups[:1], axes.time)
     if shape[axes.time] * axes.columns_in(shape) <= room:
-        return read_lines(cells, axes, choose_windows(cells, settings, int(room * cells.staged.rate) + 1, entire), fold)
+        windows = choose_windows(cells, settings, int(room * cells.staged.rate) + 1, entire)
+        if prod(map(len, windows)) > 4 * room:
+            windows = sample_windows(shape, room, settings.random(5), entire=entire)
+        return read_lines(cells, axes, windows, fold)
     picks, stretches = list(sample_windows(shape, 1, settings.random(5), entire=entire)), []
     length = room // axes.columns_in(shape) // 4
     for start in np.linspace(0, shape[axes.time] - length, 4).astype(int):
@@ -118,11 +121,11 @@ def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.
     return np.concatenate(stretches, axis=1)
 
 
-def learn_interpolation(lines: np.ndarray, axes: Axes, season: int, length: int, fold: int) -> Interpolation:
-    """Its reach is twice the longest gap in the sample `lines`, and a few seasons."""
+def learn_interpolation(lines: np.ndarray, axes: Axes, season: int, most: int, fold: int) -> Interpolation:
+    """Its reach is twice the longest gap in the sample `lines`, and a few seasons, up to `most`."""
     before, after = nearest_observed(lines)
     longest = int(np.max(after - before, initial=0, where=(before >= 0) | (after < lines.shape[-1])))
-    near = Neighbourhood(8 if lines.shape[1] <= 4 else 4, season, min(length, max(64, 2 * longest + 4 * season)))
+    near = Neighbourhood(8 if lines.shape[1] <= 4 else 4, season, min(most, max(64, 2 * longest + 4 * season)))
     counts = np.count_nonzero(~np.isnan(lines), axis=(1, 2))
     level = np.nansum(lines, axis=(1, 2), dtype=np.float64) / np.maximum(counts, 1)
     centred = lines - level[:, None, None]
@@ -136,11 +139,8 @@ def learn_interpolation(lines: np.ndarray, axes: Axes, season: int, length: int,
 def series_axes(training: Training) -> tuple[Axes, int] | None:
     """The axes of the prepared cells and their season, if they are series of which there are not too many."""
     axes, staged = training.axes, training.cells.staged
-    if (
-        axes.time is None
-        or staged.shape[axes.time] < 3
-        or axes.columns_in(staged.shape) > training.effort.most_series_columns
-    ):
+    is_wide = axes.columns_in(staged.shape) > training.effort.most_series_columns
+    if axes.time is None or staged.shape[axes.time] < 3 or staged.is_sparse or is_wide:
         return None
     day = axes.day if 2 < axes.day <= staged.shape[axes.time] // 4 else 0
     return Axes(axes.time, groups=axes.groups[:1]), day or training.seasons[axes.time]

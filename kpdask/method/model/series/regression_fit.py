@@ -15,7 +15,11 @@ from kpdask.method.model.series.regression import LEAST_SPREAD, Regression
 from kpdask.method.model.training import Kind, Proposal, Training
 from kpdask.method.settings import Settings
 
-_FEWEST_CELLS, _MOST_CELLS = 100, 30_000
+_FEWEST_CELLS, _MOST_CELLS = 100, 16_000
+# More cells are thinned by stretches, since the covariance is learned from neighbours.
+_STRETCH_CELLS = 1000
+# Bounds the margin that is read around each chunk.
+_LONGEST_REACH = 2048
 _CELLS_PER_WAVE, _CELLS_PER_FEATURE = 16, 8
 _RIDGE, _SPREAD_RIDGE = 3.0, 30.0
 _FIRST_FIT_CELLS, _ROWS_IN_CACHE = 5000, 512
@@ -33,7 +37,8 @@ def _regress(
     for column in columns:
         target = (lines[column] - member.own.level[column]) / member.scale[column]
         seen = ~np.isnan(target)
-        seen &= (np.cumsum(seen) <= _MOST_CELLS).reshape(seen.shape)
+        stretch = np.cumsum(seen).reshape(seen.shape) // _STRETCH_CELLS
+        seen &= stretch % (1 + np.count_nonzero(seen) // _MOST_CELLS) == 0
         if np.count_nonzero(seen) < _FEWEST_CELLS // 4:
             found.append((np.outer(np.arange(member.width) == 0, [0.0, 1.0]), fit_covariance(target, 0)))
             continue
@@ -99,7 +104,10 @@ def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], ang
     """All but the coefficients and the residuals' covariances."""
     (cells, settings, fold), (axes, season) = training, found
     lines = sample_lines(cells, axes, settings, fold)
-    own, columns = learn_interpolation(lines, axes, season, cells.staged.shape[axes.time or 0], fold), len(lines)
+    own, columns = (
+        learn_interpolation(lines, axes, season, min(_LONGEST_REACH, cells.staged.shape[axes.time or 0]), fold),
+        len(lines),
+    )
     seen, centred = (
         ~np.isnan(lines).reshape(columns, -1),
         np.nan_to_num(lines - own.level[:, None, None]).reshape(columns, -1),

@@ -60,7 +60,7 @@ class Effort:
     column_cells: int = 2_000_000
     """The sample from which the columns' levels and scales come."""
     most_columns: int = 1 << 17
-    pilot_cells: int = 250_000
+    pilot_cells: int = 160_000
     """The observed cells on which scalings and transforms are compared."""
     pilot_blocks: int = 3
 
@@ -121,6 +121,11 @@ class Effort:
     """The share of the error that a member must remove. With None, the amount of evidence sets it."""
     refit_sweeps: int = 15
     shifted_refit_sweeps: int = 8
+
+    @property
+    def for_pilots(self) -> "Effort":
+        """A pilot needs only blocks that are good enough to tell one preparation from another."""
+        return replace(self, climbs=0, most_scored=40, quick=Sample(60_000, 4_000, 60))
 
     def folds(self, observed: int, scattered: bool) -> int:
         """The default method holds out one cell in this many."""

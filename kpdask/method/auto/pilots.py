@@ -111,7 +111,7 @@ class Pilot:
     def _try(self, preparation: Preparation, first: _Tried | None, at: Picks | None = None) -> _Tried:
         """The first candidate finds the folds and the blocks, and the others use them."""
         engine, shape, axes = self.engine, self.window.staged.shape, replace(preparation.axes, steps=None)
-        preparation, effort = replace(preparation, axes=axes), replace(self.settings.effort, climbs=1, most_scored=60)
+        preparation, effort = replace(preparation, axes=axes), self.settings.effort.for_pilots
         blocks = tuple(block for block in self.settings.blocks if all(map(operator.le, block, shape)))
         settings = Settings(seed=self.settings.seed, blocks=blocks, effort=effort)
         cells = Prepared.of(self.window, preparation, prepare(engine, self.window, preparation)).cells

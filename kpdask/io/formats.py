@@ -2,6 +2,7 @@
 
 import posixpath
 import zipfile
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,12 +16,15 @@ from kpdask.io.arrays.variable import Container
 from kpdask.io.limits import check_read_at_once
 from kpdask.io.location import Location, reading
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables import matrix_market, triplets, wide_text
-from kpdask.io.tables.cell_lists import CellList, natural_key
-from kpdask.io.tables.parquet import open_parquet
+from kpdask.io.tables import matrix_market, workbooks
+from kpdask.io.tables.cell_lists import CellList
+from kpdask.io.tables.label_order import natural_key
+from kpdask.io.tables.parquet import ParquetSheet
+from kpdask.io.tables.sheet import Sheet
 from kpdask.io.tables.sparse import open_sparse
 from kpdask.io.tables.text.blocks import TextFile
 from kpdask.io.tables.text.dialect import sniff
+from kpdask.io.tables.text.rows import TextSheet
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -48,8 +52,8 @@ _GRIDDED = {
     "TIFF": images.open_tiff,
     "picture": images.open_picture,
 }
-_TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows")
-_COLUMN_OPTIONS = ("layout", "index_base", "shape", "row_labels")
+_TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "sheet")
+_COLUMN_OPTIONS = ("layout", "index_base", "shape", "row_labels", "index", "date_format")
 
 
 def refuse_unused(options: ReadOptions, origin: str, has_columns: bool) -> None:
@@ -79,7 +83,7 @@ def _is_zarr(location: Location) -> bool:
     return any(location.child(name).info() for name in zarr_stores.METADATA_FILES)
 
 
-def _format_of(location: Location) -> str:
+def format_of(location: Location) -> str:
     details = location.info()
     # A web server answers for a folder with a page, which looks like a file.
     if details is None or details["type"] == "directory" or (location.url.startswith("http") and _is_zarr(location)):
@@ -88,19 +92,27 @@ def _format_of(location: Location) -> str:
     if not head:
         raise InputError(f"{location.name} is empty.")
     kinds = [kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)]
+    if kinds == ["zip"] and workbooks.is_workbook(location):
+        return "workbook"
+    if head.lstrip().lower().startswith((b"ncols ", b"ncols\t")) and b"nrows" in head.lower():
+        return "ESRI ASCII grid"
     return kinds[0] if kinds else "HDF5" if head[512:].startswith(b"\x89HDF") else "text"
 
 
-def open_files(files: list[Location], options: ReadOptions, origin: str) -> Container | CellList:
-    kinds = [reading(partial(_format_of, file), file.name) for file in files]
+def open_files(files: list[Location], options: ReadOptions, origin: str) -> Container | CellList | Sheet:
+    kinds = [reading(partial(format_of, file), file.name) for file in files]
     for file, kind in zip(files, kinds, strict=True):
         if kind != kinds[0] and {kind, kinds[0]} != {"netCDF-3", "HDF5"}:
             raise InputError(f"{origin} matches both {files[0].name} ({kinds[0]}) and {file.name} ({kind}).")
     if kinds[0] == "text":
         return _open_text(files, options, origin)
+    if kinds[0] == "workbook":
+        if len(files) > 1:
+            raise InputError(f"{origin} matches several workbooks. Name one.")
+        return workbooks.open_workbook(files[0], options)
     refuse_unused(options, origin, has_columns=kinds[0] == "Parquet")
     if kinds[0] == "Parquet":
-        return open_parquet(files, options, origin)
+        return ParquetSheet.of(files, origin)
     openers = _GRIDDED | {"zip": partial(_open_zip, options=options)}
     opened = {
         file.name: reading(partial(openers[kind], file), file.name) for file, kind in zip(files, kinds, strict=True)
@@ -113,24 +125,19 @@ def _one_of(opened: dict[str, Any], options: ReadOptions, origin: str) -> Contai
         return next(iter(opened.values()))
     if not all(isinstance(each, Container) for each in opened.values()):
         raise InputError(f"{origin} matches several sparse matrices, which cannot be joined. Name one.")
-    return join_series(opened, options, origin)
+    names = options.var if isinstance(options.var, tuple) else [options.var]
+    joined = [join_series(opened, replace(options, var=name), origin) for name in names]
+    return replace(joined[0], variables={key: each for one in joined for key, each in one.variables.items()})
 
 
-def _open_text(files: list[Location], options: ReadOptions, origin: str) -> Container | CellList:
+def _open_text(files: list[Location], options: ReadOptions, origin: str) -> Container | CellList | Sheet:
     first = TextFile.of(files[0], options.encoding)
     if matrix_market.has_banner(first) or files[0].url.endswith((".mtx", ".mtx.gz")):
         opened = {
             file.name: matrix_market.open_matrix_market(TextFile.of(file, options.encoding), options) for file in files
         }
         return _one_of(opened, options, origin)
-    samples = [sniff(file, options) for file in files]
-    if triplets.holds_triplets(samples[0], options):
-        return triplets.open_triplets(samples, options, origin)
-    if len(files) > 1:
-        raise InputError(
-            f"{origin} matches several wide tables. Join them, or pass --layout triplets if they list cells."
-        )
-    return wide_text.open_table(samples[0], options)
+    return TextSheet.of([sniff(file, options) for file in files], options)
 
 
 def _open_zip(location: Location, options: ReadOptions) -> Container | CellList:
@@ -145,5 +152,5 @@ def _open_zip(location: Location, options: ReadOptions) -> Container | CellList:
             return open_sparse(scipy.sparse.load_npz(file), options, location.name)
     if any(name.endswith(".npy") for name in names):
         return numpy_files.open_npz(location)
-    advice = "Save the sheet as CSV." if {"xl/workbook.xml", "content.xml"} & set(names) else "Unpack it first."
+    advice = "Save the sheet as .xlsx or CSV." if "content.xml" in names else "Unpack it first."
     raise InputError(f"{location.name} is a zip file that holds neither a zarr store nor NumPy arrays. {advice}")

@@ -4,7 +4,9 @@ import codecs
 import json
 import numbers
 import operator
+import re
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -56,6 +58,16 @@ def _encoding(flag: str, value: Any) -> str:
     except (LookupError, TypeError):
         raise OptionError(f"{flag} {value!r} is unknown. Try utf-8, utf-16 or cp1252.") from None
     return codecs.lookup(value).name
+
+
+def _date_format(flag: str, value: Any) -> str:
+    try:
+        is_usable = "%" in value and bool(datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(value), value))
+    except (TypeError, ValueError, re.error):
+        is_usable = False
+    if not is_usable:
+        raise OptionError(f"{flag} takes the codes of strftime, as in '%d/%m/%Y', not {value!r}.")
+    return value
 
 
 def _parse_storage(pairs: Sequence[str]) -> dict[str, Any]:
@@ -145,4 +157,16 @@ class ReadOptions(TextOptions):
     shape: tuple[int, ...] | None = option(
         _TABLES, "The shape of an array given as a list of cells.", "AxB", default=None, text=parse_sizes, check=_shape
     )
+    index: Any = option(
+        _TABLES,
+        "A column that names the cells, such as a time or a site.",
+        "COLUMN",
+        default=None,
+        repeatable=True,
+        check=_names,
+    )
+    date_format: str | None = option(
+        _TABLES, "How dates are written, such as %d/%m/%Y.", "FORMAT", default=None, check=_date_format
+    )
+    sheet: str | None = option(_TABLES, "The sheet of a workbook to read.", "NAME", default=None)
     row_labels: bool | None = option(_TABLES, "Whether the first column names the rows.", default=None, text=bool)

@@ -80,7 +80,8 @@ def test_absurd_sizes(shape, chunks):
         (np.ones((0, 3)), "no cells"),
         (np.array(1.0), "single value"),
         ({"a": 1}, "type dict"),
-        (pd.DataFrame({"a": [1.5, None], "b": ["x", "y"]}), "column 'b'"),
+        (pd.DataFrame({"b": ["x", "y"]}), "no column of numbers"),
+        (pd.DataFrame({"a": [1.5, None, 2], "b": [1.5, "y", 3]}), "column 'b'"),
     ],
 )
 def test_unusable_inputs(source, cause):

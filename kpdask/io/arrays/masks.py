@@ -54,8 +54,8 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
     if by_name:
         _check_coordinates(coordinates_of(container, key), labels.coords, origin)
     note = (
-        f"The mask {origin} lies along {', '.join(labels.dims[axis] for axis in axes)}. "
-        "Cells where it is zero or a gap are neither fitted nor filled."
+        f"Cells are neither fitted nor filled where the mask {origin} is zero or a gap. "
+        f"Its dimensions are {', '.join(labels.dims[axis] for axis in axes)}."
     )
     return Dense(None, partial(_piece, variable.bare(), decoding, axes), variable.is_stored), note
 

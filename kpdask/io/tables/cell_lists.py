@@ -1,6 +1,6 @@
 """What all lists of cells share: how indices are read, the shape they imply, and the streamed parts."""
 
-import re
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.delayed import delayed
 
 from kpdask.basics import format_shape
 from kpdask.errors import InputError
-from kpdask.graphs import task
+from kpdask.graphs import in_graph_once, task
 from kpdask.io.gaps import Decoding, plan_decoding
 from kpdask.io.limits import MAX_LISTED_AXIS, check_shape
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels, Listed
-from kpdask.io.tables.roles import Roles
-from kpdask.io.tables.text.fields import DATE, Numerals, typed_labels
+from kpdask.io.tables.label_order import in_order
+from kpdask.io.tables.text.fields import Numerals
 
 PART_ROWS = 2**19
+_LOOKUP_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Entries:
     indices: Sequence[np.ndarray]
     """For each axis, integers or labels."""
     values: np.ndarray
+    """With a column for each variable, if there are several."""
     place: Callable[[int], str]
     """Names the row at a position, for messages."""
 
@@ -44,17 +45,30 @@ def row_place(origin: str, start: int, position: int) -> str:
 
 
 @dataclass(frozen=True)
+class Naming:
+    dims: tuple[str, ...]
+    variables: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+Locate = Callable[[Sequence[np.ndarray], Callable[[int], str]], np.ndarray]
+"""Takes the indices and the `place` of some entries, and gives their cells, of shape (axes, entries)."""
+
+
+@dataclass(frozen=True)
 class CellList:
     labels: Labels
     listed: Listed
     notes: tuple[str, ...]
+    decoding: Decoding
+    locate: Locate
 
 
 @dataclass
 class _Axis:
     """What the scan has seen of one column of indices. The extremes come with their places."""
 
-    labels: set[Any] = field(default_factory=set)
+    labels: list[np.ndarray] = field(default_factory=list)
     low: tuple[float, str] = (np.inf, "")
     high: tuple[float, str] = (-np.inf, "")
 
@@ -68,12 +82,18 @@ class _Axis:
     def add_labels(self, column: np.ndarray, place: Callable[[int], str]) -> None:
         if (absent := pd.isna(column)).any():
             raise InputError(f"{place(int(absent.argmax()))} lacks an index. Fill it in, or remove the row.")
-        self.labels.update(pd.Index(pd.unique(column)))
+        self.labels.append(pd.unique(column))
+        # Merging only when the newer ones outgrow the rest keeps the scan linear.
+        if sum(map(len, self.labels)) > 2 * len(self.labels[0]):
+            self.labels = [self.distinct()]
+
+    def distinct(self) -> np.ndarray:
+        return pd.unique(np.concatenate(self.labels))
 
 
 def scan_cells(
     parts: Iterable[Part],
-    roles: Roles,
+    naming: Naming,
     labelled: bool,
     options: ReadOptions,
     origin: str,
@@ -82,13 +102,13 @@ def scan_cells(
     """One pass over the list, a part at a time. With `numerals`, labels are text that may spell numbers."""
     if options.shape is not None:
         _check_listed_shape(options.shape, origin)
-    axes, jobs, count, stored = [_Axis() for _ in roles.dims], [], 0, None
+    axes, jobs, count, stored = [_Axis() for _ in naming.dims], [], 0, None
     for job, entries in parts:
         if len(entries.values):
             for axis, column in zip(axes, entries.indices, strict=True):
                 (axis.add_labels if labelled else axis.add_positions)(column, entries.place)
             jobs.append(job)
-            count += len(entries.values)
+            count += entries.values.size
             stored = np.result_type(entries.values.dtype, entries.values.dtype if stored is None else stored)
     if stored is None:
         raise InputError(f"{origin} lists no cells.")
@@ -96,34 +116,37 @@ def scan_cells(
 
     coords: dict[str, Any] = {}
     if labelled:
-        ordered = [_in_order(axis.labels, numerals) for axis in axes]
-        coords = {dim: labels for dim, (labels, _) in zip(roles.dims, ordered, strict=True)}
+        ordered = [
+            in_order(axis.distinct(), numerals, dim, origin) for axis, dim in zip(axes, naming.dims, strict=True)
+        ]
+        coords = {dim: labels for dim, (labels, _) in zip(naming.dims, ordered, strict=True)}
         shape = tuple(len(labels) for labels in coords.values())
         if options.shape not in (None, shape):
             raise InputError(
                 f"The labels in {origin} make the shape {format_shape(shape, spaced=True)}. Leave out --shape."
             )
-        _refuse_unordered_dates(coords, origin)
         note = "Indices are labels, in sorted order"
-        lookups = task(list, [lookup for _, lookup in ordered])
-        tasks = [delayed(partial(_by_label, job, decoding), pure=False)(lookups) for job in jobs]
+        locate: Locate = partial(_by_label, [lookup for _, lookup in ordered])
     else:
-        base = _find_base(axes, roles.dims, options, origin)
-        shape = _find_shape(axes, roles.dims, base, options)
+        base = _find_base(axes, naming.dims, options, origin)
+        shape = _find_shape(axes, naming.dims, base, options)
         if base:
-            coords = {dim: pd.RangeIndex(1, length + 1) for dim, length in zip(roles.dims, shape, strict=True)}
+            coords = {dim: pd.RangeIndex(1, length + 1) for dim, length in zip(naming.dims, shape, strict=True)}
         note = f"Indices count from {base}"
-        tasks = [task(_by_position, job, decoding, base, shape) for job in jobs]
+        locate = partial(_by_position, base, shape)
     _check_listed_shape(shape, origin)
     advice = "; --index-base and --shape change that" if options.index_base is None and not labelled else ""
     notes = (
-        *roles.notes,
+        *naming.notes,
         f"{note}, and the shape is {format_shape(shape, spaced=True)}{advice}.",
         "Unlisted cells are gaps, listed zeros are data, and a cell listed more than once gets the mean.",
         *(gap_notes if decoding.marks else ()),
     )
-    labels = Labels(roles.name, roles.dims, shape, decoding.dtype, xr.Dataset(coords=coords))
-    return CellList(labels, Listed(tasks, count), notes)
+    shared, along = in_graph_once(locate), xr.Dataset(coords=coords)
+    tasks = [task(_observed, job, decoding, after=[shared]) for job in jobs]
+    variables = [Labels(name, naming.dims, shape, decoding.dtype, along) for name in naming.variables]
+    labels = variables[0] if len(variables) == 1 else Labels.joined(variables, along)
+    return CellList(labels, Listed(tasks, count), notes, decoding, locate)
 
 
 def _check_listed_shape(shape: tuple[int, ...], origin: str) -> None:
@@ -133,17 +156,6 @@ def _check_listed_shape(shape: tuple[int, ...], origin: str) -> None:
             f"{origin} has the shape {format_shape(shape, spaced=True)}, but a list of cells may have at most "
             f"{MAX_LISTED_AXIS:,} positions on an axis."
         )
-
-
-def _refuse_unordered_dates(coords: dict[str, np.ndarray], origin: str) -> None:
-    """Sorted as text, such dates would shuffle the axis."""
-    for dim, labels in coords.items():
-        if labels.dtype == object and all(DATE.fullmatch(label) and not label[:4].isdigit() for label in labels):
-            raise InputError(
-                f"In {origin}, the {dim} labels, such as {labels[0]!r}, "
-                "are dates that cannot be put in order for "
-                "sure. Write them as 2024-01-31."
-            )
 
 
 def _find_base(axes: list[_Axis], dims: tuple[str, ...], options: ReadOptions, origin: str) -> int:
@@ -177,57 +189,37 @@ def _find_shape(axes: list[_Axis], dims: tuple[str, ...], base: int, options: Re
     return options.shape or tuple(int(axis.high[0]) + 1 - base for axis in axes)
 
 
-def natural_key(label: Any) -> tuple[list[Any], str]:
-    """Sorts "s2" before "s10"."""
-    runs = re.split(r"([0-9]{1,18})", str(label))
-    return [int(run) if position % 2 else run for position, run in enumerate(runs)], str(label)
-
-
-def _in_order(seen: set[Any], numerals: Numerals | None) -> tuple[np.ndarray, dict[Any, int]]:
-    """An axis's coordinate, and the position of each label as the file spells it."""
-    spelled = list(seen)
-    labels = pd.Index(spelled) if numerals is None else pd.Index(typed_labels(spelled, numerals))
-    if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
-        labels = labels.tz_convert(None)
-    distinct = labels.unique()
-    if distinct.dtype.kind in "iufMm":
-        distinct = distinct.sort_values()
-        coordinate = distinct.to_numpy()
-    else:
-        distinct = pd.Index(sorted(distinct, key=natural_key), dtype=object)
-        coordinate = np.array([str(label) for label in distinct], dtype=object)
-    return coordinate, dict(zip(spelled, distinct.get_indexer(labels).tolist(), strict=True))
-
-
 def _by_position(
-    job: Callable[[], Entries], decoding: Decoding, base: int, shape: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    entries = job()
-    indices = np.stack(entries.indices, dtype=np.int64, casting="unsafe")
+    base: int, shape: tuple[int, ...], columns: Sequence[np.ndarray], place: Callable[[int], str]
+) -> np.ndarray:
+    indices = np.stack(columns, dtype=np.int64, casting="unsafe")
     indices -= base
     if indices.size and (indices.min() < 0 or (indices.max(axis=1) >= shape).any()):
-        raise _changed(entries)
-    return _observed(indices, entries.values, decoding)
+        raise _changed(place)
+    return indices
 
 
-def _by_label(
-    job: Callable[[], Entries], decoding: Decoding, lookups: list[dict[Any, int]]
-) -> tuple[np.ndarray, np.ndarray]:
+def _by_label(lookups: list[pd.Series], columns: Sequence[np.ndarray], place: Callable[[int], str]) -> np.ndarray:
+    indices = np.empty((len(lookups), len(columns[0])), np.int64)
+    for positions, column, lookup in zip(indices, columns, lookups, strict=True):
+        # An index builds its table on first use, which is not safe to share between threads.
+        with _LOOKUP_LOCK:
+            found = lookup.index.get_indexer(pd.Index(column, dtype=column.dtype))
+        if (found < 0).any():
+            raise _changed(place)
+        positions[:] = lookup.to_numpy()[found]
+    return indices
+
+
+def _changed(place: Callable[[int], str]) -> InputError:
+    return InputError(f"The list has changed since it was opened, from {place(0)} on. Run the command again.")
+
+
+def _observed(job: Callable[[], Entries], decoding: Decoding, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
     entries = job()
-    indices = np.empty((len(lookups), len(entries.values)), np.int64)
-    for positions, column, lookup in zip(indices, entries.indices, lookups, strict=True):
-        codes, labels = pd.factorize(column)
-        positions[:] = np.array([lookup.get(label, -1) for label in pd.Index(labels)], np.int64)[codes]
-    if (indices < 0).any():
-        raise _changed(entries)
-    return _observed(indices, entries.values, decoding)
-
-
-def _changed(entries: Entries) -> InputError:
-    return InputError(f"The list has changed since it was opened, from {entries.place(0)} on. Run the command again.")
-
-
-def _observed(indices: np.ndarray, stored: np.ndarray, decoding: Decoding) -> tuple[np.ndarray, np.ndarray]:
-    values = decoding(stored.copy())
-    gaps = np.isnan(values)
-    return (np.compress(~gaps, indices, axis=1), values[~gaps]) if gaps.any() else (indices, values)
+    indices, values = locate(entries.indices, entries.place), decoding(entries.values.copy())
+    seen = ~np.isnan(values)
+    if values.ndim == 2:
+        rows, variables = np.nonzero(seen)
+        return np.vstack([indices[:, rows], variables]), values[seen]
+    return (indices, values) if seen.all() else (np.compress(seen, indices, axis=1), values[seen])

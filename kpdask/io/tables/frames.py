@@ -1,76 +1,72 @@
-"""Typed columns, from pandas or Parquet: a wide table or a list of cells."""
+"""A pandas DataFrame as a sheet."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
-from kpdask.io.arrays.variable import Container, held
 from kpdask.io.gaps import Decoding
-from kpdask.io.options import ReadOptions
-from kpdask.io.tables.cell_lists import PART_ROWS, CellList, Entries, row_place, scan_cells
-from kpdask.io.tables.roles import Roles, find_roles, lists_cells
+from kpdask.io.tables.cell_lists import PART_ROWS, row_place
+from kpdask.io.tables.sheet import SAMPLE_ROWS, Head, Kind, Part, as_texts
 from kpdask.io.tables.text.fields import Numerals
 
-SAMPLE_ROWS = 2000
-_WIDEST_SAMPLE = 20
+_PART_CELLS = 2**22
+_FULLY_SAMPLED_COLUMNS = 50
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def index_levels(index: pd.Index) -> int:
+    """How many columns an index stands for. One that only names the rows stands for none."""
+    is_timed = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.inferred_type in ("date", "datetime")
+    return index.nlevels if index.nlevels > 1 or is_timed or (index.name and not index.is_unique) else 0
+
+
+def part_rows(width: int, most: int) -> int:
+    return max(1, min(most, _PART_CELLS // max(1, width)))
 
 
 @dataclass(frozen=True)
-class FrameList:
-    """How the frames of one list of cells are read."""
+class FrameRows:
+    frame: pd.DataFrame
+    levels: int
+    origin: str
+    start: int
 
-    roles: Roles
-    labelled: bool
+    def __len__(self) -> int:
+        return len(self.frame)
 
-    @classmethod
-    def of(cls, head: pd.DataFrame, options: ReadOptions, origin: str) -> "FrameList | None":
-        """None if the frame that begins with `head` is a wide table."""
-        indexed = head.index.nlevels > 1
-        head = _flat(head)
-        names = [str(name) for name in head.columns]
-        if options.layout == "table" or (head.shape[1] > _WIDEST_SAMPLE and not (options.layout or options.var)):
-            return None
-        columns = [["" if pd.isna(each) else str(each) for each in column] for _, column in head.items()]
-        if not (indexed and options.layout is None) and not lists_cells(columns, names, Numerals("."), options, origin):
-            return None
-        named = not all(isinstance(name, int) for name in head.columns)
-        roles = find_roles(dict(enumerate(columns)), names if named else None, Numerals("."), options, origin)
-        whole = all(_holds_positions(head.iloc[:, position]) for position in roles.indices)
-        return cls(roles, options.index_base == "labels" or (options.index_base is None and not whole))
+    def place(self, row: int) -> str:
+        return row_place(self.origin, self.start, row)
 
-    def entries(self, frame: pd.DataFrame, origin: str, start: int) -> Entries:
-        frame, place = _flat(frame), partial(row_place, origin, start)
-        indices = [np.asarray(frame.iloc[:, position]) for position in self.roles.indices]
-        for axis, column in enumerate(() if self.labelled else indices):
-            if column.dtype.kind not in "iu":
-                numbers = pd.to_numeric(pd.Series(column, dtype=object), errors="coerce").to_numpy(float)
-                if (wrong := ~(np.abs(numbers) < 2.0**53) | (numbers != np.round(numbers))).any():
-                    raise InputError(
-                        f"{place(int(wrong.argmax()))}: {column[wrong][0]} is not a usable index. "
-                        "Correct it or, "
-                        "if the indices are labels, pass --index-base labels."
-                    )
-                indices[axis] = numbers.astype(np.int64)
-        return Entries(indices, column_values(frame.iloc[:, self.roles.value], origin), place)
+    def column(self, position: int) -> pd.Series:
+        if position < self.levels:
+            return pd.Series(self.frame.index.get_level_values(position))
+        return self.frame.iloc[:, position - self.levels]
+
+    def labels(self, position: int) -> np.ndarray:
+        column = self.column(position)
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        return np.asarray(column.dt.tz_convert(None) if isinstance(column.dtype, pd.DatetimeTZDtype) else column)
+
+    def numbers(self, positions: Sequence[int]) -> np.ndarray:
+        if min(positions) >= self.levels:
+            frame = self.frame.iloc[:, [at - self.levels for at in positions]]
+            dtype = frame.dtypes.iloc[0]
+            if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and (frame.dtypes == dtype).all():
+                return frame.to_numpy()
+        columns = [_column_values(self.column(at), self.origin) for at in positions]
+        if len(columns) == 1:
+            return columns[0][:, None]
+        exact = Decoding(self.origin, np.result_type(np.float32, *{column.dtype for column in columns}))
+        return np.stack([exact(column.copy()) for column in columns], axis=1)
 
 
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index() if frame.index.nlevels > 1 else frame
-
-
-def _holds_positions(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    return column.dtype.kind in "iu" or (column.dtype.kind == "f" and bool((column.dropna() % 1 == 0).all()))
-
-
-def column_values(column: pd.Series, origin: str) -> np.ndarray:
+def _column_values(column: pd.Series, origin: str) -> np.ndarray:
     """A column as NumPy numbers. Nulls are masked, so that large integers stay exact."""
     if column.dtype == object:
         is_float = column.isna().all() or pd.api.types.infer_dtype(column) == "decimal"
@@ -78,58 +74,62 @@ def column_values(column: pd.Series, origin: str) -> np.ndarray:
     if column.dtype.kind not in "biuf":
         raise InputError(
             f"The column {column.name!r} of {origin} holds {column.dtype} values, not numbers. "
-            "Convert or drop "
-            "it, or check --layout and --var."
+            "Convert it with pandas.to_numeric, or choose other columns with --var."
         )
-    stored = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    stored = np.dtype(getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype)))
     if isinstance(column.dtype, np.dtype) or not column.hasnans:
         return column.to_numpy(stored)
     return np.ma.masked_array(column.to_numpy(stored, na_value=0), column.isna())
 
 
-def table_values(frame: pd.DataFrame, origin: str) -> np.ndarray:
-    if (
-        len(set(frame.dtypes)) == 1
-        and isinstance(frame.dtypes.iloc[0], np.dtype)
-        and frame.dtypes.iloc[0].kind in "biuf"
-    ):
-        return frame.to_numpy()
-    columns = [column_values(column, origin) for _, column in frame.items()]
-    exact = Decoding(origin, np.result_type(np.float32, *{column.dtype for column in columns}))
-    return np.stack([exact(column.copy()) for column in columns], axis=1)
+def _kind(column: pd.Series) -> Kind:
+    holds = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if column.dtype.kind in "biuf" or holds in _NUMERIC_OBJECTS or (holds and column.isna().all()):
+        return Kind.EMPTY if column.isna().all() else Kind.NUMBERS
+    # Numbers with a stray word among them are values still, and the word must be reported.
+    is_mixed = holds in ("mixed", "mixed-integer") and column.map(pd.api.types.is_number).mean() > 0.5
+    return Kind.NUMBERS if is_mixed else Kind.TEXT
 
 
-def with_row_labels(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """The frame with its first column as the index, if that holds labels."""
-    if frame.shape[1] == 0:
-        return frame
-    first = frame.iloc[:, 0]
-    worded = pd.api.types.infer_dtype(first) in ("string", "categorical", "datetime64", "datetime", "date")
-    return frame.set_index(frame.columns[0]) if options.row_labels or (options.row_labels is None and worded) else frame
+def frame_head(frame: pd.DataFrame, levels: int, origin: str, is_all: bool) -> Head:
+    rows = FrameRows(frame.head(SAMPLE_ROWS), levels, origin, 0)
+    kinds = [_kind(rows.column(at)) for at in range(levels + frame.shape[1])]
+    columns = [
+        as_texts(rows.labels(at)[: None if at < _FULLY_SAMPLED_COLUMNS or kind == Kind.TEXT else 1])
+        for at, kind in enumerate(kinds)
+    ]
+    names = ["" if name is None else str(name).strip() for name in (*frame.index.names[:levels], *frame.columns)]
+    is_named = levels or not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    return Head(origin, names if is_named else None, columns, kinds, Numerals("."), is_all, (), levels, is_typed=True)
 
 
-def table_labels(rows: pd.Index, columns: pd.Index) -> tuple[tuple[str, str], xr.Dataset]:
-    dims = (str(rows.name or "row"), str(columns.name or "column"))
-    dims = dims if dims[0] != dims[1] and UNNAMED not in dims else ("row", "column")
-    coords: dict[str, Any] = {}
-    for dim, index in zip(dims, (rows, columns), strict=True):
-        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            index = index.tz_convert(None)
-        if not index.equals(pd.RangeIndex(len(index))):
-            plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufMm"
-            coords[dim] = index.to_numpy() if plain else np.array([str(label) for label in index], dtype=object)
-    return dims, xr.Dataset(coords=coords)
+def column_index(columns: pd.Index, levels: int, positions: Sequence[int]) -> pd.Index:
+    index = columns[[at - levels for at in positions]]
+    return index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and index.tz else index
 
 
-def open_frame(frame: pd.DataFrame, options: ReadOptions, origin: str) -> CellList | Container:
-    if frame.empty:
-        raise InputError(f"{origin} holds no cells.")
-    cells = FrameList.of(frame.head(SAMPLE_ROWS), options, origin)
-    if cells is not None:
-        starts = range(0, len(frame), PART_ROWS)
-        jobs = [partial(cells.entries, frame.iloc[start : start + PART_ROWS], origin, start) for start in starts]
-        return scan_cells(((job, job()) for job in jobs), cells.roles, cells.labelled, options, origin)
-    frame = with_row_labels(frame, options)
-    dims, coords = table_labels(frame.index, frame.columns)
-    variable = held(table_values(frame, origin), dims=dims, notes=("Read as a table; --layout changes that.",))
-    return Container({UNNAMED: variable}, coords=coords)
+@dataclass(frozen=True)
+class FrameSheet:
+    head: Head
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame | pd.Series, origin: str) -> "FrameSheet":
+        if isinstance(frame, pd.Series):
+            frame = frame.to_frame(UNNAMED if frame.name is None else frame.name)
+        if frame.empty:
+            raise InputError(f"{origin} holds no cells.")
+        return cls(frame_head(frame, index_levels(frame.index), origin, len(frame) <= SAMPLE_ROWS), frame)
+
+    def parts(self, types: Mapping[int, type]) -> Iterator[Part]:
+        size = part_rows(self.frame.shape[1], PART_ROWS)
+        for start in range(0, len(self.frame), size):
+            rows = self.frame.iloc[start : start + size]
+            job = partial(FrameRows, rows, self.head.index_levels, self.head.origin, start)
+            yield job, job()
+
+    def row_index(self) -> pd.Index | None:
+        return None if self.head.index_levels else self.frame.index
+
+    def column_index(self, positions: Sequence[int]) -> pd.Index:
+        return column_index(self.frame.columns, self.head.index_levels, positions)

@@ -11,7 +11,8 @@ import xarray as xr
 from kpdask.errors import InputError
 from kpdask.io.gaps import as_number
 from kpdask.io.source import Labels
-from kpdask.io.tables.text.fields import Numerals, parse_times
+from kpdask.io.tables.text.dates import parse_times
+from kpdask.io.tables.text.fields import Numerals
 
 _REPEATED = -2
 

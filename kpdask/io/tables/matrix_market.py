@@ -15,12 +15,13 @@ from kpdask.io.arrays.variable import Container, held
 from kpdask.io.gaps import numeric_missing
 from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.cell_lists import CellList, Entries, Part, scan_cells
-from kpdask.io.tables.roles import Roles
-from kpdask.io.tables.text.blocks import TextFile
+from kpdask.io.tables.cell_lists import CellList, Entries, Naming, Part, scan_cells
 from kpdask.io.tables.text.dialect import Dialect, Row, gap_words
+from kpdask.io.tables.long import whole_numbers
+from kpdask.io.tables.sheet import Rows
+from kpdask.io.tables.text.blocks import TextFile
 from kpdask.io.tables.text.fields import Numerals
-from kpdask.io.tables.triplets import TripletText
+from kpdask.io.tables.text.rows import Grid
 
 _BANNER = "%%matrixmarket"
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -66,11 +67,12 @@ def open_matrix_market(file: TextFile, options: ReadOptions) -> CellList | Conta
         return Container({UNNAMED: held(_dense(dialect, rows, shape, sign), fingerprint=None, from_text=True)})
 
     notes = (f"The matrix is {symmetry}, so each cell off the diagonal counts for its mirror image too.",)
-    roles = Roles((0, 1), 2, default_dims(2), UNNAMED, notes if sign else ())
-    text = TripletText(replace(dialect, first_line=line + 1), 3, roles, labelled=False, comment="%")
+    naming = Naming(default_dims(2), (UNNAMED,), notes if sign else ())
+    types: dict[int, type] = {0: np.int64, 1: np.int64, 2: np.float64}
+    grid = Grid(replace(dialect, first_line=line + 1), 3, types, keeps_empty_rows=False, comment="%")
     base = 1 if options.index_base is None else options.index_base
     options = replace(options, shape=shape, index_base=base, missing=numeric_missing(options.missing))
-    return scan_cells(_parts(text, int(sizes[2]), sign, options.missing or ()), roles, False, options, file.name)
+    return scan_cells(_parts(grid, int(sizes[2]), sign, options.missing or ()), naming, False, options, file.name)
 
 
 def _rows(dialect: Dialect) -> Iterator[Row]:
@@ -89,14 +91,24 @@ def _check_count(name: str, found: int, declared: int) -> None:
         )
 
 
-def _parts(text: TripletText, declared: int, sign: int, missing: tuple[Any, ...]) -> Iterator[Part]:
+def _entries(rows: Rows) -> Entries:
+    indices = [whole_numbers(rows.labels(axis), Numerals(), rows.place) for axis in (0, 1)]
+    return Entries(indices, rows.numbers([2])[:, 0], rows.place)
+
+
+def _read_entries(job: Callable[[], Rows]) -> Entries:
+    return _entries(job())
+
+
+def _parts(grid: Grid, declared: int, sign: int, missing: tuple[Any, ...]) -> Iterator[Part]:
     found = 0
-    for job, entries in text.parts():
+    for read, rows in grid.parts():
+        job, entries = partial(_read_entries, read), _entries(rows)
         found += len(entries.values)
         yield job, entries
         if sign:
             yield partial(_read_mirrored, job, sign, missing), _mirrored(entries, sign, missing)
-    _check_count(text.dialect.file.name, found, declared)
+    _check_count(grid.dialect.file.name, found, declared)
 
 
 def _read_mirrored(job: Callable[[], Entries], sign: int, missing: tuple[Any, ...]) -> Entries:

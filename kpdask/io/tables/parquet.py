@@ -1,7 +1,8 @@
-"""Parquet files, read by row group."""
+"""Parquet files as a sheet, read by row group."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -9,17 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kpdask.basics import Box
 from kpdask.errors import InputError
-from kpdask.io.arrays.gridded import UNNAMED
-from kpdask.io.arrays.variable import Container, Variable, from_storage
 from kpdask.io.extras import require
-from kpdask.io.gaps import Decoding
 from kpdask.io.location import Location, reading
-from kpdask.io.options import ReadOptions
 from kpdask.io.retry import damage_is_lasting
-from kpdask.io.tables.cell_lists import PART_ROWS, CellList, Entries, scan_cells
-from kpdask.io.tables.frames import SAMPLE_ROWS, FrameList, table_labels, table_values, with_row_labels
+from kpdask.io.tables.cell_lists import PART_ROWS
+from kpdask.io.tables.frames import FrameRows, column_index, frame_head, index_levels, part_rows
+from kpdask.io.tables.sheet import SAMPLE_ROWS, Head, Part
 
 
 @contextmanager
@@ -30,30 +27,28 @@ def _opened(location: Location) -> Iterator[Any]:
         yield parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
 
 
-def _read_rows(location: Location, start: int, stop: int, columns: list[str] | None = None) -> pd.DataFrame:
-    arrow = require("pyarrow", "parquet")
+def _read_table(location: Location, start: int, stop: int) -> Any:
     with _opened(location) as file:
         edges = _group_edges(file)
         groups = [group for group in range(file.num_row_groups) if edges[group] < stop and edges[group + 1] > start]
         position, batches = edges[groups[0]], []
-        for batch in file.iter_batches(2**16, groups, columns, use_threads=False):
+        for batch in file.iter_batches(part_rows(len(file.schema_arrow), 2**16), groups, use_threads=False):
             if position + len(batch) > start:
                 skipped = max(0, start - position)
                 batches.append(batch.slice(skipped, stop - position - skipped))
             position += len(batch)
             if position >= stop:
                 break
-        table = arrow.Table.from_batches(batches)
+        return require("pyarrow", "parquet").Table.from_batches(batches)
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    arrow = require("pyarrow", "parquet")
     # pandas would turn int64 with nulls into floats, and round it unseen.
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     arrow.default_memory_pool().release_unused()
-    return table.to_pandas(
-        types_mapper=exact.get,
-        use_threads=False,
-        memory_pool=arrow.system_memory_pool(),
-        date_as_object=False,
-        ignore_metadata=columns is not None,
-    )
+    pool = arrow.system_memory_pool()
+    return table.to_pandas(types_mapper=exact.get, use_threads=False, memory_pool=pool, date_as_object=False)
 
 
 def _group_edges(file: Any) -> list[int]:
@@ -64,62 +59,57 @@ def _group_edges(file: Any) -> list[int]:
 def _part_edges(location: Location) -> list[int]:
     """Rows at which parts begin and end: small row groups are joined and large ones cut."""
     with _opened(location) as file:
-        groups = _group_edges(file)
+        groups, size = _group_edges(file), part_rows(len(file.schema_arrow), PART_ROWS)
     edges = [0]
     for start, stop in pairwise(groups):
-        if stop - edges[-1] > PART_ROWS:
-            edges += range(start, stop, PART_ROWS)
+        if stop - edges[-1] > size:
+            edges += range(start, stop, size)
     return sorted({*edges, groups[-1]})
 
 
-def open_parquet(locations: Sequence[Location], options: ReadOptions, origin: str) -> CellList | Container:
-    edges = [reading(partial(_part_edges, location), location.name) for location in locations]
-    filled = [(location, each) for location, each in zip(locations, edges, strict=True) if each[-1]]
-    if not filled:
-        raise InputError(f"{origin} holds no rows.")
-    first = filled[0][0]
-    head = _read_rows(first, 0, SAMPLE_ROWS)
-    cells = FrameList.of(head, options, origin)
-    if cells is None:
-        if len(filled) > 1:
-            raise InputError(f"{origin} is a wide table in several files. Join them, or pass --layout triplets.")
-        return _open_table(first, head, filled[0][1][-1], options)
-    jobs = [
-        partial(_read_entries, cells, list(head.columns), location, start, stop)
-        for location, each in filled
-        for start, stop in pairwise(each)
-    ]
-    return scan_cells(((job, job()) for job in jobs), cells.roles, cells.labelled, options, origin)
+@dataclass(frozen=True)
+class ParquetRows(FrameRows):
+    stored: Any
+    """The same rows as an Arrow table."""
 
 
-def _read_entries(cells: FrameList, columns: list[Any], location: Location, start: int, stop: int) -> Entries:
-    frame = reading(partial(_read_rows, location, start, stop), f"rows {start + 1} to {stop} of {location.name}")
-    if list(frame.columns) != columns:
-        raise InputError(f"{location.name} has the columns {list(frame.columns)}, but the first file has {columns}.")
-    return cells.entries(frame, location.name, start)
+def _read_rows(location: Location, columns: pd.Index, levels: int, start: int, stop: int) -> ParquetRows:
+    table = reading(partial(_read_table, location, start, stop), f"rows {start + 1} to {stop} of {location.name}")
+    frame = _as_frame(table)
+    if not frame.columns.equals(columns):
+        raise InputError(f"{location.name} has the columns {list(frame)}, but the first file has {list(columns)}.")
+    return ParquetRows(frame, levels, location.name, start, table)
 
 
-def _open_table(location: Location, head: pd.DataFrame, rows: int, options: ReadOptions) -> Container:
-    values = with_row_labels(head, options)
-    labels = head.shape[1] - values.shape[1]
-    with _opened(location) as file:
-        stored = file.schema_arrow.names[: head.shape[1]]
-        edge = file.read(stored[:labels], use_pandas_metadata=True).to_pandas(date_as_object=False)
-        group_rows = max(np.diff(_group_edges(file)))
-    index = pd.Index(edge.iloc[:, 0]) if labels else edge.index
-    dims, coords = table_labels(index if len(index) == rows else pd.RangeIndex(rows), values.columns)
-    dtype = np.result_type(np.float32, table_values(values, location.name).dtype)
-    variable = Variable(
-        (rows, values.shape[1]),
-        dtype,
-        lambda box: from_storage(partial(_read_box, location, stored[labels:][box[1]], dtype), location.name)(box),
-        dims,
-        (min(int(group_rows), PART_ROWS), 1),
-        notes=("Read as a table, whose nulls are gaps too; --layout changes that.",),
-    )
-    return Container({UNNAMED: variable}, coords=coords)
+@dataclass(frozen=True)
+class ParquetSheet:
+    head: Head
+    columns: pd.Index
+    files: tuple[tuple[Location, list[int]], ...]
+    """Each with the edges of its parts."""
 
+    @classmethod
+    def of(cls, locations: Sequence[Location], origin: str) -> "ParquetSheet":
+        edges = [reading(partial(_part_edges, location), location.name) for location in locations]
+        files = tuple((location, each) for location, each in zip(locations, edges, strict=True) if each[-1])
+        if not files:
+            raise InputError(f"{origin} holds no rows.")
+        first = _as_frame(_read_table(files[0][0], 0, SAMPLE_ROWS))
+        is_all = len(files) == 1 and files[0][1][-1] <= SAMPLE_ROWS
+        return cls(frame_head(first, index_levels(first.index), origin, is_all), first.columns, files)
 
-def _read_box(location: Location, columns: list[str], dtype: np.dtype[Any], box: Box) -> np.ndarray:
-    values = table_values(_read_rows(location, box[0].start, box[0].stop, columns), location.name)
-    return Decoding(location.name, dtype)(values)
+    def parts(self, types: Mapping[int, type]) -> Iterator[Part]:
+        for location, edges in self.files:
+            for start, stop in pairwise(edges):
+                job = partial(_read_rows, location, self.columns, self.head.index_levels, start, stop)
+                yield job, job()
+
+    def row_index(self) -> pd.Index | None:
+        if self.head.index_levels or len(self.files) > 1:
+            return None
+        with _opened(self.files[0][0]) as file:
+            index = file.read([], use_pandas_metadata=True).to_pandas(date_as_object=False).index
+        return index if len(index) == self.files[0][1][-1] else None
+
+    def column_index(self, positions: Sequence[int]) -> pd.Index:
+        return column_index(self.columns, self.head.index_levels, positions)

@@ -1,133 +1,225 @@
-"""Whether columns of fields make a wide table or list cells, and which column holds what."""
+"""The role of each column: time, label, value, or carried along."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
 
 from kpdask.errors import InputError
-from kpdask.io.arrays.gridded import UNNAMED, default_dims
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables import list_roles
+from kpdask.io.tables.keys import Key, KeySample
+from kpdask.io.tables.sheet import Head, Kind, Sheet, as_texts, holds_codes, kind_of
+from kpdask.io.tables.text.header import counts_along, glimpse
+from kpdask.io.tables.times import Time, find_times, numeric_time, plain_name, settled, tells_time
 
-_INDEX_NAMES = {"row", "col", "column", "i", "j", "user", "item", "userid", "itemid", "movieid"}
-_VALUE_NAMES = {"value", "values", "val", "rating"}
-_WIDEST_LIST = 8
+_COUNTER = re.compile(r"|no|nr|num|record|recno|recnum|index|idx|id|row|rownames?|obs|unnamed0|sno|seq")
+_CODE = re.compile(r"(.*[\W_])?(id|code|fips|zip|station|site|stn|sensor)|.*[a-z](?-i:I[dD]|Code)", re.IGNORECASE)
+_PLACE = re.compile(r"lat|latitude|lon|long|lng|longitude")
+_QUALITY = re.compile(r"(.*[\W_])?(qc|flag|quality)", re.IGNORECASE)
+_SEARCHED_COLUMNS = 40
+"""Columns of numbers further right are values, so that a very wide matrix opens quickly."""
 
-Columns = Sequence[Sequence[str]]
-"""The first rows of each column, as text."""
+
+@dataclass(frozen=True)
+class Axis:
+    columns: Key
+    time: Time | None = None
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of a list of cells, by position."""
+    axes: tuple[Axis, ...]
+    """In a long table, each row is a cell on these. A wide table has at most one, which labels its rows."""
+    values: tuple[int, ...]
+    is_long: bool = False
+    may_count: bool = False
+    """Whether whole numbers on the axes are positions, as in a list of cells, and not labels."""
+    other_times: tuple[Time, ...] = ()
 
-    indices: tuple[int, ...]
-    value: int
-    dims: tuple[str, ...]
-    name: str
-    notes: tuple[str, ...] = ()
+    def note(self, head: Head) -> str:
+        timed = [at for axis in self.axes if axis.time for at in axis.columns]
+        labels = [at for axis in self.axes if not axis.time for at in axis.columns]
+        used = {*timed, *labels, *self.values}
+        carried = [at for at in range(len(head.columns)) if at not in used and (head.names or head.columns[at][0])]
+        groups = {"Time": timed, "Labels": labels, "Values": self.values, "Not data": carried}
+        roles = " ".join(f"{title}: {head.listed(columns)}." for title, columns in groups.items() if columns)
+        return f"Read as a {'long' if self.is_long else 'wide'} table. {roles} --index and --var change that."
 
 
-def lists_cells(
-    columns: Columns, names: Sequence[str] | None, numerals: Numerals, options: ReadOptions, origin: str
-) -> bool:
-    if options.layout is not None:
-        return options.layout == "triplets"
-    if options.index_base is not None or options.var is not None:
-        return True
-    if not 2 <= len(columns) <= _WIDEST_LIST or options.row_labels:
-        return False
-    plain = [name.strip().lower().replace("_", "") for name in names or ()]
-    if len(_INDEX_NAMES.intersection(plain)) >= 2:
-        if len(columns) == 2:
-            raise InputError(f"{origin} has indices but no column of values. If it is a table, pass --layout table.")
-        return True
-    if len(columns) == 2:
-        return False
-    if options.shape is not None and len(options.shape) == len(columns) - 1 != options.shape[-1] - 1:
-        return True
-    first, second = columns[:2]
-    if len({field for field in second if numerals.is_text(field)}) > 2 or all(map(numerals.is_text, second)):
-        return True
-    if any(numerals.is_gap(field) for field in (*first, *second)):
-        return False
-    repeats = [len(set(column)) < len(column) for column in (first, second)]
-    whole = [
-        all(numerals.is_text(field) or is_whole(field, numerals) for field in column) for column in (first, second)
-    ]
-    if len(columns) == 3:
-        distinct = len(set(zip(first, second, strict=True))) > 0.7 * len(first)
-        worded = any(map(numerals.is_text, first))
-        if all(whole) and distinct and (repeats[0] if worded else any(repeats)):
-            return True
-        doubtful = all(whole) or (repeats[0] and (repeats[1] or len(set(first)) * 2 <= len(first)))
-    else:
-        gapless = not any(numerals.is_gap(field) for column in columns[:-1] for field in column)
-        doubtful = all(whole) and repeats[0] and gapless
-    if doubtful:
+def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
+    """With `filling`, the table itself is to be given back, so columns that must not be filled are left out."""
+    head = _with_late_columns(sheet)
+    chosen = _named(head, options.var, "--var")
+    if not options.index and list_roles.declares_list(head, options):
+        return _as_list(head, options, chosen)
+    told = _named(head, options.index, "--index") or list(range(head.index_levels) if head.index_levels > 1 else ())
+    free = [at for at in range(options.row_labels is False, len(head.columns)) if at not in chosen]
+    free = [at for at in free if at < _SEARCHED_COLUMNS or head.kinds[at] == Kind.TEXT]
+    times = find_times(head, told or free, options.date_format)
+    if options.date_format and not any(time.form == options.date_format for time in times):
+        raise InputError(f"No column of {head.origin} holds dates of the form {options.date_format!r}. Check it.")
+    if head.index_levels == 1 and times and times[0].columns[0] == 0:
+        times[0] = Time({"date": 0})
+    axes = [Axis(times[0].columns, settled(times[0], sheet))] if times else []
+    if not times and not told and options.layout is None and (at := numeric_time(head, free)) is not None:
+        axes = [Axis((at,))]
+    timed = {at for each in (*times, *axes) for at in each.columns}
+    timed |= {at for at in free if axes and at not in told and head.names and tells_time(head, at)}
+    labels = [at for at in free if at not in timed and _is_label(head, at, bool(axes), options)]
+    if head.index_levels == 1 and 0 not in (*timed, *labels):
+        labels.insert(0, 0)
+    taken = {*timed, *labels, *told}
+    values = chosen or [at for at in range(len(head.columns)) if at not in taken and _is_value(head, at, filling)]
+    if not values:
         raise InputError(
-            f"{origin} could be a list of cells (indices, then a value, on each line) or a table of "
-            f"{len(columns)} columns. Pass --layout triplets or --layout table."
+            f"{head.origin} has no column of numbers to fill among {head.listed(range(len(head.columns)))}. Name one "
+            "with --var, or check --delimiter, --decimal and --missing."
         )
-    return False
 
-
-def is_whole(field: str, numerals: Numerals) -> bool:
-    number = numerals.number(field)
-    return number is not None and number.is_integer()
-
-
-def _last_numeric(columns: Mapping[int, Sequence[str]], numerals: Numerals) -> int:
-    """The last column, unless that holds words, such as remarks, and another plainly holds the values."""
-    numeric = [at for at, column in columns.items() if any(numerals.number(field) is not None for field in column)]
-    last = list(columns)[-1]
-    if last in numeric or not any(map(numerals.is_text, columns[last])):
-        return last
-    plain = numeric if len(numeric) == 1 else [at for at in numeric if at in list(columns)[2:]]
-    return plain[-1] if plain else last
-
-
-def find_roles(
-    columns: Mapping[int, Sequence[str]],
-    names: Sequence[str] | None,
-    numerals: Numerals,
-    options: ReadOptions,
-    origin: str,
-) -> Roles:
-    """The value is in the column named so, or the last of numbers; indices precede it."""
-    positions = list(columns)
-    if len(positions) < 2:
-        raise InputError(f"{origin} has one column, but a list of cells needs indices and a value. Check --delimiter.")
-    named = {position: names[position].strip() for position in positions} if names else {}
-    if options.var is not None:
-        chosen = [position for position, name in named.items() if name == options.var]
-        if not chosen:
-            held = f"Its columns are: {', '.join(named.values())}." if named else "It has no header."
-            raise InputError(f"{origin} has no column {options.var!r}. {held}")
+    if told:
+        axes += [Axis((at,)) for at in told if not any(at in axis.columns for axis in axes)]
+        is_long = len(axes) > 1 and options.layout != "table"
+        roles = Roles(tuple(axes if is_long else axes[:1]), tuple(values), is_long)
+        roles = replace(roles, may_count=options.index_base is not None or list_roles.index_counts(head, told))
+    elif not axes and list_roles.looks_listed(head, options, labels, chosen):
+        return _as_list(head, options, chosen)
     else:
-        chosen = [position for position, name in named.items() if name.lower() in _VALUE_NAMES]
-    ndim = len(options.shape) if options.shape else None
-    chosen += positions[ndim : ndim + 1] if ndim else []
-    value = chosen[0] if chosen else _last_numeric(columns, numerals)
-    others = [position for position in positions if position != value]
-    before = [position for position in others if position < value]
-    indices = others[:ndim] if ndim else before if len(before) >= 2 else others
-    if ndim is not None and len(indices) != ndim:
-        raise InputError(f"--shape has {ndim} axes, but {origin} has {len(indices)} columns of indices.")
+        roles = _long(sheet, head, axes, labels, values, filling) if options.layout is None else None  # type: ignore
+        roles = roles or _wide(head, axes, labels, values, options, filling)
+    if roles.is_long and not chosen and not filling:
+        roles = replace(roles, values=list_roles.named_value(head, roles.values) or roles.values)
+    in_order = tuple(sorted(roles.axes, key=lambda axis: min(axis.columns)))
+    return replace(roles, axes=in_order, other_times=tuple(times[1:]))
 
-    if [named.get(position, "").lower() for position in indices] in (
-        ["col", "row"],
-        ["column", "row"],
-        ["j", "i"],
-    ):
-        indices.reverse()
-    dims = tuple(named.get(position, "") for position in indices)
-    name = named.get(value) or UNNAMED
-    if not all(dims) or len({*dims, name}) <= len(dims) or "/" in "".join(dims):
-        dims = default_dims(len(indices))
-    shown = {position: named.get(position) or f"column {position + 1}" for position in positions}
-    places = ", ".join(shown[position] for position in indices)
-    note = f"Read as a list of cells, with values from {shown[value]} at {places}"
-    if unused := [shown[position] for position in others if position not in indices]:
-        note += f", leaving out {', '.join(unused)}"
-    name = UNNAMED if name in dims else name.replace("/", "_")
-    return Roles(tuple(indices), value, dims, name, (f"{note}; --layout and --var change that.",))
+
+def _named(head: Head, given: str | tuple[str, ...] | None, flag: str) -> list[int]:
+    positions = []
+    shown = [head.shown(at) for at in range(len(head.columns))] if given is not None else []
+    for name in given if isinstance(given, tuple) else () if given is None else (str(given),):
+        if name.strip() not in shown:
+            columns = head.listed(range(len(shown)))
+            raise InputError(f"{head.origin} has no column {name!r} for {flag}. Its columns are: {columns}.")
+        positions.append(shown.index(name.strip()))
+    return positions
+
+
+def _with_late_columns(sheet: Sheet) -> Head:
+    """A column that begins empty may hold remarks further down, or numbers."""
+    head = sheet.head
+    blank = [at for at, kind in enumerate(head.kinds) if kind == Kind.EMPTY]
+    if head.is_all or not head.names or not blank or len(blank) > 10 * _SEARCHED_COLUMNS:
+        return head
+    kinds = list(head.kinds)
+    for _, rows in sheet.parts({}):
+        for at in blank:
+            kinds[at] = kind_of(as_texts(pd.unique(rows.labels(at))), head.numerals)
+        if not (blank := [at for at in blank if kinds[at] == Kind.EMPTY]):
+            break
+    return replace(head, kinds=kinds)
+
+
+def _is_label(head: Head, at: int, has_time: bool, options: ReadOptions) -> bool:
+    """Text, a code, or a counter of records."""
+    if at == 0 and options.row_labels:
+        return True
+    if head.kinds[at] != Kind.NUMBERS or not head.names or head.has_gaps(at):
+        return head.kinds[at] == Kind.TEXT
+    name, column = head.names[at], head.columns[at]
+    if at == 0 and not name:
+        return True
+    if not all(field.isdigit() for field in column):
+        return False
+    if _CODE.fullmatch(name) or holds_codes(column):
+        return not head.is_typed or options.layout is None
+    steps = np.diff(np.array(column, dtype=float))
+    is_named = _COUNTER.fullmatch(plain_name(name)) and len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+    return bool(is_named or (has_time and len(steps) >= 20 and abs(steps[0]) == 1 and (steps == steps[0]).all()))
+
+
+def _is_value(head: Head, at: int, filling: bool) -> bool:
+    name = head.names[at] if head.names else ""
+    if head.kinds[at] == Kind.EMPTY and head.names:
+        # Nothing can be said of a quantity that was never measured, though it can of a year between others.
+        is_padding = not name and set(head.kinds[at:]) == {Kind.EMPTY}
+        return not is_padding and (not filling or name[:1].isdigit())
+    is_boolean = head.is_typed and head.columns[at][0] in ("True", "False")
+    return head.kinds[at] != Kind.TEXT and not (filling and (is_boolean or _QUALITY.fullmatch(name)))
+
+
+def _as_list(head: Head, options: ReadOptions, chosen: list[int]) -> Roles:
+    indices, value = list_roles.list_columns(head, options, chosen)
+    axes = []
+    for at in indices:
+        times = find_times(head, [at], options.date_format) if options.date_format else []
+        axes.append(Axis((at,), times[0] if times else None))
+    return Roles(tuple(axes), tuple(chosen or [value]), is_long=True, may_count=True)
+
+
+def _long(
+    sheet: Sheet, head: Head, axes: list[Axis], labels: list[int], values: list[int], filling: bool
+) -> Roles | None:
+    """The roles if rows are cells on two axes or more, which they are if nothing less tells them apart."""
+    last = values[-1]
+    spare = [at for at in range(min(last, _SEARCHED_COLUMNS)) if head.kinds[at] == Kind.NUMBERS]
+    spare = [at for at in spare if at not in labels and not any(at in axis.columns for axis in axes)]
+    # Numbers name cells only if they repeat, and come before the measurements.
+    numeric = []
+    for at in spare:
+        if not head.has_gaps(at) and len(set(head.columns[at])) * 2 <= len(head.columns[at]):
+            numeric.append(at)
+        elif not _PLACE.fullmatch(plain_name(head.shown(at))):
+            break
+    if not labels and not (axes and numeric):
+        return None
+    given = [axis.columns for axis in axes]
+    seed = given[0] if given else (max([*labels, *numeric], key=lambda at: len(set(head.columns[at]))),)
+    sample = KeySample(sheet, seed, [*labels, *numeric])
+    leading = [at for at in labels if at < values[0]]
+    if given and given[0][0] > last and len(keys := sample.fewest([], leading)) > 1 and sample.tells_apart(*keys):
+        axes, given = [], []  # as in ratings, where the time is a remark
+    keys = given if given and sample.tells_apart(*given) else sample.fewest(given, labels)
+    is_single = len(values) == 1 or bool(list_roles.named_value(head, values))
+    if not sample.tells_apart(*keys):
+        more = sample.fewest(keys, numeric)
+        if sample.tells_apart(*more) and (sample.density(*more) >= 0.5 or list_roles.named_value(head, values)):
+            keys = more
+        elif not (is_single and sample.distinct(*keys) * 2 > sample.size):
+            return None
+    if not is_single and sample.density(*keys) < 0.02:
+        return None
+    values = [at for at in values if (at,) not in keys]
+    if len(keys) > 1 and len(values) > 1:
+        places = [at for at in values if _PLACE.fullmatch(plain_name(head.shown(at))) and not head.has_gaps(at)]
+        values = [at for at in values if at not in places] or values
+    if is_single and not filling and len(head.columns) <= list_roles.WIDEST and head.kinds[1] == Kind.TEXT:
+        keys += [(at,) for at in leading if (at,) not in keys and sample.distinct((at,)) == 1]
+    if len(keys) < 2 or not values:
+        return None
+    return Roles((*axes, *(Axis(key) for key in keys[len(axes) :])), tuple(values), is_long=True)
+
+
+def _wide(
+    head: Head, axes: list[Axis], labels: list[int], values: list[int], options: ReadOptions, filling: bool
+) -> Roles:
+    if axes:
+        stamps = list(zip(*(head.columns[at] for at in axes[0].columns), strict=True))
+        # Records that merely mention a year or a day are no series.
+        if len(set(stamps)) * 2 > len(stamps) or (axes[0].columns == (0,) and not filling):
+            return Roles(tuple(axes), tuple(values))
+    complete = [at for at in labels if "" not in head.columns[at]]
+    distinct = [at for at in complete if len(set(head.columns[at])) == len(head.columns[at])]
+    if named := [at for at in complete if at == 0 and (not filling or at in distinct)] or distinct:
+        return Roles((Axis((named[0],)),), tuple(values))
+    if options.row_labels is None and not head.is_typed and values[:2] == [0, 1] and options.var is None:
+        first, second = (counts_along(column, head.numerals) for column in head.columns[:2])
+        if first and (head.names or not second):
+            if filling and head.names:
+                return Roles((Axis((0,)),), tuple(values[1:]))
+            if not filling:
+                raise InputError(
+                    f"{head.origin}: the first column ({glimpse(head.columns[0])}) could be row labels or data. "
+                    "Pass --row-labels or --no-row-labels."
+                )
+    return Roles((), tuple(values))

@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError
-from kpdask.io.tables import parquet, triplets, wide_text
-from kpdask.io.tables.text import quick
+from kpdask.io.tables import parquet
+from kpdask.io.tables.text import quick, rows
 
 NAN = np.nan
 TABLE = "site,a,b,c\nZürich,1.5,,0\nBern,NA,-2,1234.5\n"
@@ -51,7 +51,7 @@ def test_tables(content):
         ("a;b\n1.234;\n2;3\n", "--decimal", {"decimal": ","}, [[1234, NAN], [2, 3]]),
         ("id,2001,2002\nA,5,\nB,,1\n", "--header", {"header": True}, [[5, NAN], [NAN, 1]]),
         ("id,77,12\nA,5.5,\nB,,1\n", "--header", {"header": True}, [[5.5, NAN], [NAN, 1]]),
-        ("year,a\n2001,5\n2002,\n2003,1\n", "--row-labels", {"row_labels": True}, [[5], [NAN], [1]]),
+        ("depth,a\n2001,5\n2002,\n2003,1\n", "--row-labels", {"row_labels": True}, [[5], [NAN], [1]]),
         ("5,1\n,3\n,\n", "--shape 3x2", {"shape": (3, 2)}, [[5, 1], [NAN, 3], [NAN, NAN]]),
         ("5,1\n,3\n,\n", "--shape 2x2", {"shape": (2, 2)}, [[5, 1], [NAN, 3]]),
         ("5,1,\n,3,\n", "--shape 2x2", {"shape": (2, 2)}, [[5, 1], [NAN, 3]]),
@@ -73,7 +73,7 @@ def test_doubt_names_the_flag_that_settles_it(content, flag, options, expected):
     [
         (TABLE + "Chur,1", {}, "line 4 has 2 fields where 4"),
         (TABLE.replace("-2", str(2**53 + 1)), {}, "line 3, field 3: float64 cannot hold"),
-        (f"i,j,v\n0,0,{2**53 + 1}\n", {}, "line 2: float64 cannot hold"),
+        (f"i,j,v\n0,0,{2**53 + 1}\n", {}, "line 2, field 3: float64 cannot hold"),
         ("i,j,v\n0,0,1\n\n0,5,1\n", {"shape": (2, 2)}, "line 4: the j index 5 is out of range"),
         ("i,j,v\n0,0,1\n-1,0,1\n", {}, "line 3: the i index -1"),
         ("i,j,v\n0,0,1\n1,0,1\n1x,1,1\n", {}, "line 4: '1x' is not a usable index"),
@@ -117,9 +117,9 @@ def test_blocks_lose_no_line(matrix, monkeypatch, encoding, end):
     frame = pd.DataFrame(matrix, [f"Ċ{end}Ċ{row}" for row in range(12)], list("abcdefghij"))
     listed = pd.DataFrame(matrix).stack().dropna().reset_index().set_axis(["i", "j", "v"], axis=1)
     for size in (150, 151, 164):
-        monkeypatch.setattr(wide_text, "_BLOCK_BYTES", size * 2)
-        monkeypatch.setattr(triplets, "_BLOCK_BYTES", size // 4)
+        monkeypatch.setattr(rows, "_BLOCK_BYTES", size * 2)
         assert_array_equal(read(frame.to_csv(lineterminator=end).encode(encoding)), matrix)
+        monkeypatch.setattr(rows, "_BLOCK_BYTES", size // 4)
         text = listed.to_csv(index=False, lineterminator=end)
         assert_array_equal(read(text.encode(encoding)), matrix)
         with pytest.raises(InputError, match=f"line {len(listed) + 2}:"):

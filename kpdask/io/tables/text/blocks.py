@@ -49,7 +49,7 @@ class TextFile:
             raise InputError(
                 f"{location.name} is neither text nor in a format that kpdask knows, "
                 "or its start is corrupt. "
-                "kpdask reads zarr, netCDF, HDF5, NumPy, MATLAB, TIFF, PNG, Parquet, Matrix Market and CSV."
+                "kpdask reads zarr, netCDF, HDF5, NumPy, MATLAB, TIFF, PNG, Parquet, Matrix Market, .xlsx and CSV."
             )
         return cls(location, encoding)
 
@@ -57,34 +57,41 @@ class TextFile:
     def name(self) -> str:
         return self.location.name
 
+    def place(self, line: int) -> str:
+        return f"{self.name}, line {line}"
+
     def blocks(self, size: int) -> Iterator[tuple[Block, str]]:
         """The whole file in order, about `size` bytes at a time, with "\\n" for every line end."""
         offset, line, pending = 0, 1, b""
         with _opened(self.location) as file:
             while True:
-                fresh = reading(partial(_read_from, file, offset + len(pending), size), self.name)
+                # Reads grow with a long line, so that it is searched only a few times.
+                wanted = min(max(size, len(pending)), MAX_LINE_BYTES + 8 - len(pending))
+                fresh = reading(partial(_read_from, file, offset + len(pending), wanted), self.name)
                 pending += fresh
-                end = self._last_line_end(pending) if len(fresh) == size else len(pending)
+                end = self._last_line_end(pending) if len(fresh) == wanted else len(pending)
+                if not end and len(pending) > MAX_LINE_BYTES:
+                    raise InputError(
+                        f"{self.place(line)} is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB. "
+                        "Save so wide a table as zarr or .npy."
+                    )
                 if end:
                     block = Block(offset, end, line)
                     text = self._decode(pending[:end], block)
                     yield block, text
                     offset, line, pending = offset + end, line + text.count("\n"), pending[end:]
-                if len(fresh) < size:
+                if len(fresh) < wanted:
                     return
-                if len(pending) > MAX_LINE_BYTES:
-                    raise InputError(
-                        f"{self.name}, line {line} is longer than the limit of {MAX_LINE_BYTES // 2**20} "
-                        "MiB. "
-                        "Save so wide a table as zarr or .npy."
-                    )
 
     def read(self, block: Block) -> str:
+        return self._decode(self.read_bytes(block), block)
+
+    def read_bytes(self, block: Block) -> bytes:
         what = f"{self.name} from line {block.first_line}"
         content = reading(partial(_read_bytes, self.location, block.offset, block.size), what)
         if len(content) < block.size:
             raise InputError(f"{self.name} has been cut short since it was opened. Run the command again.")
-        return self._decode(content, block)
+        return content
 
     def _last_line_end(self, content: bytes) -> int:
         """Where the last whole line ends, outside quotes if that can be had; 0 if there is none."""
@@ -107,10 +114,23 @@ class TextFile:
             raise InputError(
                 f"{self.name}, line {line}: the byte 0x{content[error.start]:02x} is not valid "
                 f"{self.encoding}, "
-                "and the file does not say which code page it uses. Name it with --encoding: for instance "
-                "cp1252 (Western European Windows), cp1250, cp1251, mac-roman or shift-jis."
+                "and the file does not say which code page it uses. If it comes from Western European Windows, pass "
+                "--encoding cp1252. Others are cp1250, cp1251, mac-roman and shift-jis."
             ) from None
         return _with_plain_line_ends(text).replace("\ufeff", "").removesuffix("\x1a")
+
+
+@dataclass(frozen=True)
+class HeldText(TextFile):
+    """Text that was made from a file of another format."""
+
+    text: str
+
+    def blocks(self, size: int) -> Iterator[tuple[Block, str]]:
+        yield Block(0, len(self.text), 1), self.text
+
+    def read(self, block: Block) -> str:
+        return self.text
 
 
 def _with_plain_line_ends(text: str) -> str:

@@ -12,14 +12,16 @@ from kpdask.errors import InputError
 from kpdask.io.gaps import as_number
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
+from kpdask.io.tables.sheet import SAMPLE_ROWS
 from kpdask.io.tables.text.blocks import TextFile
 from kpdask.io.tables.text.fields import GAP_WORDS, Numerals, find_decimal
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 """In order of preference: a file with semicolons may hold commas too, but hardly the reverse."""
 _SAMPLE_BYTES = 2**18
-_SAMPLE_ROWS = 2000
+_SAMPLE_LINES = 200
 _SAMPLE_FIELDS = 30_000
+_LOGGER_FORMATS = ("TOA5", "TOACI1")
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
 
 Row = tuple[int, list[str]]
@@ -50,7 +52,7 @@ class Dialect:
             raise InputError(f"{self.place(line)}: {error}. Check for a quote that is never closed.") from None
 
     def place(self, line: int) -> str:
-        return f"{self.file.name}, line {line}"
+        return self.file.place(line)
 
     def fit(self, row: Row, width: int) -> list[str]:
         """The row's `width` fields. A short row is refused: it may be cut off, or shifted."""
@@ -59,7 +61,7 @@ class Dialect:
             raise InputError(
                 f"{self.place(line)} has {len(fields)} field{'s' * (len(fields) != 1)} where {width} are "
                 f"expected: {self.delimiter.join(fields)[:60]!r}. If the file is truncated, copy it again. "
-                "Otherwise correct or remove the line, or check --delimiter, --decimal and --skip-rows."
+                "Otherwise correct the line, begin it with '# ' to make it a comment, or check --delimiter."
             )
         return fields[:width]
 
@@ -72,15 +74,23 @@ class Sample:
     filled_rows: list[Row]
     width: int
     notes: tuple[str, ...]
+    is_all: bool
+    """Whether the file has no other rows."""
 
-    def body(self, header: bool) -> Dialect:
-        """The dialect whose rows begin below the header, if there is one."""
-        if header and len(self.filled_rows) < 2:
+    def body(self, above: int) -> Dialect:
+        """The dialect whose rows begin below that many rows of names and units."""
+        if above >= len(self.filled_rows):
             raise InputError(
                 f"{self.dialect.file.name} has a header but no data. If that row is data, pass --no-header."
             )
-        line, fields = self.filled_rows[0]
-        return replace(self.dialect, first_line=line + 1 + "".join(fields).count("\n")) if header else self.dialect
+        line, fields = self.filled_rows[above - 1]
+        return replace(self.dialect, first_line=line + 1 + "".join(fields).count("\n")) if above else self.dialect
+
+
+def is_comment(fields: list[str], width: int) -> bool:
+    """A row that begins with a label such as #3 is none."""
+    start = fields[0]
+    return start.startswith("# ") or (start.startswith("#") and start != "#N/A" and len(fields) != width)
 
 
 def is_blank(fields: list[str]) -> bool:
@@ -94,8 +104,11 @@ def gap_words(options: ReadOptions) -> frozenset[str]:
 
 
 def sniff(location: Location, options: ReadOptions) -> Sample:
-    file = TextFile.of(location, options.encoding)
-    text = _first_lines(file, (options.skip_rows or 0) + 20)
+    return sniff_text(TextFile.of(location, options.encoding), options)
+
+
+def sniff_text(file: TextFile, options: ReadOptions) -> Sample:
+    text, is_all = _first_lines(file, (options.skip_rows or 0) + _SAMPLE_LINES)
     numerals = Numerals(options.decimal, gap_words(options))
     dialect = Dialect(file, ",", numerals, (options.skip_rows or 0) + 1)
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
@@ -104,30 +117,35 @@ def sniff(location: Location, options: ReadOptions) -> Sample:
     delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(dialect, text, options))
     dialect = replace(dialect, delimiter=delimiter)
 
-    rows = [row for row in islice(dialect.rows(text, 1), _SAMPLE_ROWS) if not is_blank(row[1])]
+    rows = list(islice(dialect.rows(text, 1), SAMPLE_ROWS + 1))
+    is_all &= len(rows) <= SAMPLE_ROWS
+    rows = [row for row in rows if not is_blank(row[1])]
     if not rows:
         raise InputError(f"{file.name} holds no data{' below --skip-rows' if options.skip_rows else ''}.")
-    notes = [f"Read as {file.encoding} text, with fields parted by {_DELIMITERS.get(delimiter, repr(delimiter))}."]
+    notes = [f"Read as {file.encoding} text, separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."]
     if options.skip_rows is None:
         rows, titles = _without_titles(rows, numerals)
         if titles:
             dialect = replace(dialect, first_line=titles + 1)
             notes.append(f"The first {titles} line(s) are skipped as titles; --skip-rows changes that.")
+    width = _usual_width(rows)
+    rows = rows[:1] + [row for row in rows[1:] if not is_comment(row[1], width)]
     if options.decimal is None:
         fields = islice((field for _, fields in rows[1:] + rows[:1] for field in fields), _SAMPLE_FIELDS)
         decimal = find_decimal(fields, delimiter, file.name)
         dialect = replace(dialect, numerals=replace(numerals, decimal=decimal))
         notes += ["The decimal mark is a comma; --decimal changes that."] * (decimal == ",")
-    return Sample(dialect, rows, _usual_width(rows), tuple(notes))
+    return Sample(dialect, rows, width, tuple(notes), is_all)
 
 
-def _first_lines(file: TextFile, count: int) -> str:
+def _first_lines(file: TextFile, count: int) -> tuple[str, bool]:
+    """At least that many lines unless they are very long, and whether they are the whole file."""
     text = ""
     for _, more in file.blocks(_SAMPLE_BYTES):
+        if text.count("\n") >= (count if len(text) < 16 * _SAMPLE_BYTES else count - _SAMPLE_LINES + 4):
+            return text, False
         text += more
-        if text.count("\n") >= count:
-            break
-    return text
+    return text, True
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -138,7 +156,7 @@ def _usual_width(rows: list[Row]) -> int:
 def _find_delimiter(dialect: Dialect, text: str, options: ReadOptions) -> str:
     for delimiter in _DELIMITERS:
         if delimiter != options.decimal and delimiter in text:
-            rows = list(islice(replace(dialect, delimiter=delimiter).rows(text, 1), 200))
+            rows = list(islice(replace(dialect, delimiter=delimiter).rows(text, 1), 500))
             parted = [len(fields) > 1 for _, fields in rows if fields and not _COMMENT.match(fields[0])]
             if sum(parted) * 2 >= len(parted) > 0:
                 return delimiter
@@ -147,14 +165,32 @@ def _find_delimiter(dialect: Dialect, text: str, options: ReadOptions) -> str:
 
 def _without_titles(rows: list[Row], numerals: Numerals) -> tuple[list[Row], int]:
     """The rows from the table's start on, and how many lines come before it."""
-    width, start = _usual_width(rows), 0
+    width = _usual_width(rows)
+    start = _find_names(rows, width, numerals)
     while start < len(rows) - 1 and _is_title(rows[start][1], width, numerals):
         start += 1
     return rows[start:], rows[start][0] - 1 if start else 0
 
 
+def _find_names(rows: list[Row], width: int, numerals: Numerals) -> int:
+    """Where a full row of names follows a preamble that has another shape, such as a logger's; else 0."""
+    for at, (_, fields) in enumerate(rows[:-1][:500]):
+        filled = [field.strip() for field in fields if field.strip()]
+        is_full = width - 1 <= len(filled) <= width or (len(fields) == width and len(filled) * 2 > width + 1)
+        if is_full and filled[0] not in _LOGGER_FORMATS and not is_comment(fields, width):
+            words = sum(map(numerals.is_text, filled[:50]))
+            is_names = words * 2 > len(filled[:50]) or (words and filled[-1].isdigit() and len(filled[-1]) == 4)
+            was_names = at and len(rows[at - 1][1]) > width and not is_comment(rows[at - 1][1], width)
+            return at if is_names and width > 2 and not (was_names and not any(map(str.isalpha, filled[0]))) else 0
+    return 0
+
+
 def _is_title(fields: list[str], width: int, numerals: Numerals) -> bool:
-    if fields[0].startswith(("# ", "% ", "// ")) or (fields[0] in ("#", "%") and len(fields) != width):
+    if (
+        fields[0] in _LOGGER_FORMATS
+        or fields[0].startswith(("# ", "% ", "// "))
+        or (fields[0] in ("#", "%") and len(fields) != width)
+    ):
         return True
     filled = [field for field in fields if field.strip()]
     if not numerals.is_text(fields[0]) or any(

@@ -1,6 +1,7 @@
 """What a field of text means: a number, a gap or a label."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kpdask.errors import InputError
+from kpdask.io.tables.text.dates import forms_of, parse_times
 
 GAP_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"})
 _GROUPED = {
@@ -19,17 +21,6 @@ _PLAIN = {
     for mark in ".,"
 }
 _INTEGER = re.compile(r"[-+]?\d+")
-DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{4})([T ].*)?")
-_DATE_FORMATS = (
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d-%m-%Y",
-    "%m-%d-%Y",
-    "%d.%m.%Y",
-    "%d %b %Y",
-    "%d-%b-%Y",
-    "%d %B %Y",
-)
 
 
 @dataclass(frozen=True)
@@ -93,8 +84,8 @@ class Numerals:
             advice = "Use one decimal mark throughout, and name it with --decimal . or --decimal ,"
         else:
             advice = (
-                f"If it marks a gap, pass --missing={field.strip()[:40]!r}. If it is a label or a title, see "
-                "--header, --row-labels and --skip-rows. Otherwise correct it."
+                f"If it marks a gap, pass --missing={shlex.quote(field.strip()[:40])}. Otherwise correct it, begin "
+                "its line with '# ' to make that a comment, or name the columns to fill with --var."
             )
         raise InputError(f"{place(position)}: {field.strip()[:40]!r} is not a number. {advice}")
 
@@ -129,7 +120,7 @@ def typed_labels(fields: Sequence[str], numerals: Numerals) -> np.ndarray:
         typed = np.array([int(text) for text in texts]) if max(map(len, texts)) < 19 else None
     elif all(numerals.number(text) is not None for text in texts):
         typed = np.array([numerals.number(text) for text in texts])
-    elif all(map(DATE.fullmatch, texts)):
+    elif forms_of(texts[0]):
         typed = parse_times(texts)
         typed = None if np.isnat(typed).any() else typed
     return typed if typed is not None and len(pd.unique(typed)) == len(pd.unique(texts)) else texts
@@ -137,18 +128,3 @@ def typed_labels(fields: Sequence[str], numerals: Numerals) -> np.ndarray:
 
 def is_zero_padded(field: str) -> bool:
     return len(field) > 1 and field[0] == "0" and field.isdigit()
-
-
-def parse_times(values: np.ndarray) -> np.ndarray:
-    """Times, in UTC if they name a zone, or NaT. Forms besides ISO 8601 count if one reading alone fits."""
-    iso = _times_in("ISO8601", values)
-    if len(values) == 0 or not np.isnat(iso).all():
-        return iso
-    forms = (date + clock for date in _DATE_FORMATS for clock in ("", " %H:%M", " %H:%M:%S"))
-    readings = [_times_in(form, values) for form in forms if not np.isnat(_times_in(form, values[:1]))[0]]
-    readings = [times for times in readings if not np.isnat(times).any()]
-    return readings[0] if readings and all((times == readings[0]).all() for times in readings) else iso
-
-
-def _times_in(form: str, values: np.ndarray) -> np.ndarray:
-    return pd.to_datetime(values, format=form, errors="coerce", utc=True).tz_localize(None).to_numpy()

@@ -6,35 +6,39 @@ from importlib.util import find_spec
 import numpy as np
 
 from kpdask.io.extras import require
+from kpdask.io.tables.text.fields import Numerals
 
 
-def parse_regular(text: str, delimiter: str, decimal: str, types: Sequence[type]) -> list[np.ndarray] | None:
+def parse_regular(text: str, delimiter: str, numerals: Numerals, types: Sequence[type]) -> list[np.ndarray] | None:
     """Columns of the given types: int64, float64, or object for text."""
     if not text.strip() or ('"' in text and (delimiter == " " or ' "' in text)):
         return None
-    columns = _with_arrow(text, delimiter, decimal, types) if find_spec("pyarrow") else None
-    if columns is None and (decimal == "." or np.float64 not in types):
+    columns = _with_arrow(text, delimiter, numerals, types) if find_spec("pyarrow") else None
+    if columns is None and (numerals.decimal != "," or np.float64 not in types):
         columns = _with_numpy(text, delimiter, types)
     # Blank lines and quoted line breaks would put the line numbers out of step.
     return columns if columns and len(columns[0]) == text.count("\n") + 1 else None
 
 
-def _with_arrow(text: str, delimiter: str, decimal: str, types: Sequence[type]) -> list[np.ndarray] | None:
+def _with_arrow(text: str, delimiter: str, numerals: Numerals, types: Sequence[type]) -> list[np.ndarray] | None:
     """Several times as fast as NumPy, and it lets other threads run, but it is optional."""
     arrow, csv = require("pyarrow", "parquet"), require("pyarrow.csv", "parquet")
     schema = {
         str(position): arrow.string() if each is object else arrow.from_numpy_dtype(each)
         for position, each in enumerate(types)
     }
+    gaps = [spell(word) for word in numerals.gap_words for spell in (str.lower, str.upper, str.title)]
     try:
         table = csv.read_csv(
             arrow.py_buffer(text.encode()),
             csv.ReadOptions(column_names=list(schema), use_threads=False),
             csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
-            csv.ConvertOptions(column_types=schema, null_values=[], decimal_point=decimal),
+            csv.ConvertOptions(column_types=schema, null_values=gaps, decimal_point=numerals.decimal or "."),
             arrow.system_memory_pool(),
         )
     except arrow.ArrowInvalid:
+        return None
+    if any(column.null_count for column, each in zip(table.columns, types, strict=True) if each is np.int64):
         return None
     return [column.to_numpy() for column in table.columns]
 

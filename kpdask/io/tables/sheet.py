@@ -1,0 +1,100 @@
+"""Columns of fields, as text files, workbooks, Parquet files and DataFrames all present them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from kpdask.io.tables.text.fields import Numerals, is_zero_padded
+
+SAMPLE_ROWS = 2000
+
+
+class Kind(Enum):
+    NUMBERS = "numbers"
+    TEXT = "text"
+    EMPTY = "empty"
+
+
+@dataclass(frozen=True)
+class Head:
+    """A table's header and first rows, from which the role of each column is judged."""
+
+    origin: str
+    names: list[str] | None
+    columns: list[list[str]]
+    """Each column's first fields, as stripped text."""
+    kinds: list[Kind]
+    numerals: Numerals
+    is_all: bool
+    """Whether the table has no other rows."""
+    notes: tuple[str, ...] = ()
+    index_levels: int = 0
+    """How many of the first columns come from a pandas index."""
+    is_typed: bool = False
+    """Whether the columns declare their types, as they do not in text."""
+
+    def shown(self, position: int) -> str:
+        return (self.names[position] if self.names else "") or f"column {position + 1}"
+
+    def listed(self, positions: Sequence[int]) -> str:
+        names = [self.shown(position) for position in positions]
+        return ", ".join(names if len(names) <= 20 else [*names[:8], "...", f"{names[-1]} ({len(names):,} columns)"])
+
+    def has_gaps(self, position: int) -> bool:
+        return any(map(self.numerals.is_gap, set(self.columns[position])))
+
+
+def kind_of(fields: Sequence[str], numerals: Numerals) -> Kind:
+    """One or two words among numbers are more likely undeclared marks of gaps, which must be reported."""
+    filled = [field for field in fields if not numerals.is_gap(field)]
+    filled = filled[:: max(1, len(filled) // 200)]
+    words = [field for field in filled if numerals.number(field) is None]
+    if not filled:
+        return Kind.EMPTY
+    is_worded = len(words) == len(filled) or (len(words) * 2 > len(filled) and len(set(words)) > 2)
+    return Kind.TEXT if is_worded else Kind.NUMBERS
+
+
+def holds_codes(fields: Sequence[str]) -> bool:
+    return any(map(is_zero_padded, fields)) and len(set(map(len, fields))) == 1 and len(fields[0]) > 3
+
+
+class Rows(Protocol):
+    """Some consecutive rows."""
+
+    def __len__(self) -> int: ...
+
+    def labels(self, position: int) -> np.ndarray:
+        """A column as it stands: stripped text, or values of its declared type."""
+
+    def numbers(self, positions: Sequence[int]) -> np.ndarray:
+        """Columns side by side, as stored. Gaps that need no mark are NaN or masked."""
+
+    def place(self, row: int) -> str:
+        """Names a row, for messages."""
+
+
+Part = tuple[Callable[[], Rows], Rows]
+"""A small picklable job that reads some rows again, and those rows."""
+
+
+class Sheet(Protocol):
+    @property
+    def head(self) -> Head: ...
+
+    def parts(self, types: Mapping[int, type]) -> Iterator[Part]:
+        """All rows in order. `types` says which columns will be asked for as float64 or int64."""
+
+    def row_index(self) -> pd.Index | None:
+        """Labels for the rows that are not among the columns."""
+
+    def column_index(self, positions: Sequence[int]) -> pd.Index | None:
+        """The names of these columns, as numbers or times if they all are."""
+
+
+def as_texts(labels: np.ndarray) -> list[str]:
+    return ["" if absent else str(label).strip() for label, absent in zip(labels, pd.isna(labels), strict=True)]

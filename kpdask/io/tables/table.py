@@ -1,0 +1,48 @@
+"""A table with its roles: the array that it makes, and the way back from that array to its rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpdask.io.arrays.gridded import UNNAMED
+from kpdask.io.gaps import Decoding
+from kpdask.io.source import Dense, Labels, Listed
+from kpdask.io.tables.roles import Roles
+from kpdask.io.tables.sheet import Head, Rows, Sheet
+
+
+@dataclass(frozen=True)
+class Table:
+    sheet: Sheet
+    roles: Roles
+    labels: Labels
+    data: Dense | Listed
+    notes: tuple[str, ...]
+    decoding: Decoding
+    types: dict[int, type]
+    """What to give `sheet.parts`."""
+    locate: Callable[[Rows], np.ndarray] | None = None
+    """For a long table: the cell of each row, of shape (axes, rows). The rows of a wide one are in order."""
+
+    def parts(self) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
+        """Each part's rows, their cells, and their values with NaN at the gaps. A row of totals has no cell."""
+        start = 0
+        for _, rows in self.sheet.parts(self.types):
+            stop = min(start + len(rows), self.labels.shape[0])
+            cells = np.arange(start, stop)[None]
+            if self.locate and len(rows):
+                cells = self.locate(rows)
+            yield rows, cells, self.decoding(rows.numbers(self.roles.values).copy())[: cells.shape[1]]
+            start = stop
+
+
+def variable_names(head: Head, positions: Sequence[int], dims: Sequence[str]) -> list[str]:
+    """Names that differ from each other and from the dimensions."""
+    names: list[str] = []
+    for at in positions:
+        name = (head.names[at] if head.names else "").replace("/", "_")
+        if not name or name in (*dims, *names):
+            name = UNNAMED if len(positions) == 1 else f"{name or 'column'}_{at + 1}"
+        names.append(name)
+    return names

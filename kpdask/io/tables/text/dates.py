@@ -1,0 +1,126 @@
+"""Dates and times of day in their usual spellings."""
+
+import calendar
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+ISO = "ISO8601"
+_ISO_START = re.compile(r"\d{4}(-\d\d$|[-/]\d\d?[-/]\d\d?(?!\d)|\d{4}T\d)")
+_NUMERIC = [f"%{a}{mark}%{b}{mark}%{year}" for mark in "/-" for a, b in ("dm", "md") for year in "Yy"]
+_NAMED = ["%d %b %Y", "%d-%b-%Y", "%d/%b/%Y", "%d%b%Y", "%b %d %Y", "%b %d, %Y", "%b-%d-%Y", "%b %Y", "%b-%Y"]
+_FORMS = [
+    *_NUMERIC,
+    *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d", "%Y/%m", "%m/%Y", "%m-%Y", "%YM%m", "%Y %b", "%Y-%b", "%Y-%b-%d"),
+    *(form.replace("b", month).replace("Y", year) for form in _NAMED for month in "bB" for year in "Yy"),
+    *("%a %b %d %Y", "%a, %d %b %Y", "%A, %B %d, %Y", "%A, %d %B %Y"),
+]
+CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?(?:\s*(?:Z|UTC|GMT))?")
+_DAY_AND_CLOCK = re.compile(rf"(.*?\d),?[T\s]+({CLOCK.pattern})")
+_LAST_SHORT_YEAR = 2044
+"""Years of two digits run from 1945 to this."""
+
+MONTHS = {
+    name.lower(): at for names in (calendar.month_name, calendar.month_abbr) for at, name in enumerate(names) if at
+}
+_WEEKDAYS = {name.lower(): at for names in (calendar.day_name, calendar.day_abbr) for at, name in enumerate(names)}
+
+
+def split_clock(text: str) -> tuple[str, str]:
+    """The day, and the time of day if one follows it."""
+    match = _DAY_AND_CLOCK.fullmatch(text)
+    return (match[1], match[2]) if match else (text, "")
+
+
+def forms_of(text: str) -> list[str]:
+    """The formats under which one field is a date. A bare number is none."""
+    text = text.strip()
+    if _ISO_START.match(text):
+        return [ISO]
+    day = split_clock(text)[0]
+    if not 5 <= len(day) <= 40 or not any(map(str.isdigit, day)):
+        return []
+    return [form for form in _FORMS if _fits(day, form)]
+
+
+def _fits(text: str, form: str) -> bool:
+    try:
+        datetime.strptime(text, form)
+    except ValueError:
+        return False
+    return True
+
+
+def parse_dates(texts: np.ndarray, form: str) -> np.ndarray:
+    """Times, in UTC if they name a zone, or NaT. A time of day may follow, whether or not `form` has one."""
+    times = _times_in(form, texts)
+    if (rest := np.isnat(times)).any():
+        codes, distinct = pd.factorize(texts[rest], use_na_sentinel=False)
+        days, clocks = np.array([split_clock(str(text)) for text in distinct], dtype=object).T
+        clocks[clocks == ""] = "0:00"
+        times = times.astype("M8[us]")
+        times[rest] = (_times_in(form, days) + parse_clocks(clocks))[codes]
+    return times
+
+
+def _times_in(form: str, texts: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(texts, use_na_sentinel=False)
+    times = pd.to_datetime(distinct, format=form, errors="coerce", utc=True, cache=False).tz_localize(None)
+    if "%y" in form:
+        times = times.where(~(times.year > _LAST_SHORT_YEAR), times - pd.DateOffset(years=100))
+    return times.to_numpy()[codes]
+
+
+def parse_clocks(texts: np.ndarray) -> np.ndarray:
+    """The time since midnight, or NaT. 24:00 is the end of the day."""
+    codes, distinct = pd.factorize(texts, use_na_sentinel=False)
+    return seconds_as_spans(np.array([_seconds(str(text)) for text in distinct]))[codes]
+
+
+def _seconds(text: str) -> float:
+    if not (match := CLOCK.fullmatch(text)) or int(match[1]) > 24 or int(match[2]) > 59:
+        return np.nan
+    hour = int(match[1]) % 12 + 12 * (match[4] in "Pp") if match[4] else int(match[1])
+    return 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
+
+
+def seconds_as_spans(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds * 1e6).astype("m8[us]")
+
+
+def readings(texts: np.ndarray, least_share: float = 1.0) -> dict[str, np.ndarray]:
+    """The different ways to read the most of `texts` as dates, by format. More than one is a doubt."""
+    forms = dict.fromkeys(form for text in (*texts[:2], *texts[-1:]) for form in forms_of(str(text)))
+    found = {form: parse_dates(texts, form) for form in forms}
+    counts = {form: int((~np.isnat(times)).sum()) for form, times in found.items()}
+    best: dict[str, np.ndarray] = {}
+    for form, times in found.items():
+        fits = counts[form] == max(counts.values()) >= least_share * len(texts)
+        if fits and not any(np.array_equal(times, other, equal_nan=True) for other in best.values()):
+            best[form] = times
+    # Of day-first and month-first, the wrong one leaps after every twelfth step.
+    even = {form: times for form, times in best.items() if len(best) > 1 and _steps_evenly(times)}
+    return even if len(even) == 1 else best
+
+
+def _steps_evenly(times: np.ndarray) -> bool:
+    steps = np.diff(np.unique(times[~np.isnat(times)].astype("M8[D]"))).astype(float)
+    return len(steps) > 1 and bool(steps.max() <= 4 * steps.min())
+
+
+def parse_times(texts: np.ndarray) -> np.ndarray:
+    """Times, or NaT. Forms besides ISO 8601 count if one reading alone fits."""
+    found = readings(texts)
+    return next(iter(found.values())) if len(found) == 1 else _times_in(ISO, texts)
+
+
+def calendar_order(labels: Sequence[Any]) -> list[int] | None:
+    """Numbers by which to sort the names of months or of weekdays."""
+    for names in (MONTHS, _WEEKDAYS):
+        if all(str(label).lower() in names for label in labels):
+            return [names[str(label).lower()] for label in labels]
+    return None

@@ -8,6 +8,7 @@ from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, O
 
 if TYPE_CHECKING:
     from kpdask.api.arrays import open_array
+    from kpdask.api.files import fill
     from kpdask.api.jobs import complete, fit, select
     from kpdask.api.model import Model, load_model
     from kpdask.api.rearrangement import rearrange, unrearrange
@@ -23,6 +24,7 @@ __all__ = [
     "ResourceError",
     "__version__",
     "complete",
+    "fill",
     "fit",
     "load_model",
     "open_array",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "Model": "model",
     "complete": "jobs",
+    "fill": "files",
     "fit": "jobs",
     "load_model": "model",
     "open_array": "arrays",

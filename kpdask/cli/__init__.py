@@ -3,6 +3,7 @@
 import click
 
 from kpdask._version import __version__
+from kpdask.cli.file_commands import export, fill
 from kpdask.cli.job_commands import complete, select, simulate
 from kpdask.cli.result_commands import info, predict, report
 
@@ -10,7 +11,7 @@ __all__ = ["main"]
 
 
 @click.group(
-    commands=[complete, select, predict, simulate, info, report],
+    commands=[fill, export, complete, select, predict, simulate, info, report],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="kpdask", message="%(prog)s %(version)s")
@@ -18,7 +19,11 @@ def main() -> None:
     """Fill the gaps in matrices and gridded arrays too large for memory.
 
     \b
-    To try it:
+    To fill a file:
+      kpdask fill gappy.csv filled.csv
+
+    \b
+    To try it without data:
       kpdask simulate test.zarr
       kpdask complete test.zarr filled.zarr
     """

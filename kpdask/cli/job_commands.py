@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import kpdask
+from kpdask.api.file_options import ModelOptions
 from kpdask.api.options import CompleteOptions, SelectOptions, WorkOptions
 from kpdask.basics import format_shape
 from kpdask.cli.console import running, show
@@ -19,7 +20,7 @@ from kpdask.options import parse_sizes
 
 
 @contextmanager
-def _computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
+def computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
     """Take the options that say how to run out of `keywords`, leaving those of the Python function."""
     with running(keywords.pop("quiet"), if_stopped):
         from kpdask.engine.cluster import cluster_for
@@ -28,7 +29,7 @@ def _computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]
             yield
 
 
-def _resume_advice(keywords: dict[str, Any]) -> str:
+def resume_advice(keywords: dict[str, Any]) -> str:
     if keywords["storage_options"]:  # They may hold secrets, which must not reach a log.
         return "To go on from the last checkpoint, run the same command with --resume."
     words = sys.argv[1:]
@@ -41,18 +42,24 @@ def _resume_advice(keywords: dict[str, Any]) -> str:
 @click.argument("source", metavar="INPUT")
 @click.argument("output")
 @click.option("--dry-run", is_flag=True, help="Print the memory and disk that the job needs, and stop.")
-@flags(CompleteOptions, PrintOptions, ClusterOptions)
-def complete(source: str, output: str, dry_run: bool, as_json: bool, **keywords: Any) -> None:
+@flags(CompleteOptions, ModelOptions, PrintOptions, ClusterOptions)
+def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str | None, **keywords: Any) -> None:
     """Fill the gaps in INPUT and write the zarr store OUTPUT.
 
     Selects, fits, validates and combines Kronecker products. No option is needed.
     """
-    with _computing(keywords, "" if dry_run else _resume_advice(keywords)):
+    with computing(keywords, "" if dry_run else resume_advice(keywords)):
         from kpdask.api.jobs import plan_completion
         from kpdask.api.plan import format_plan
+        from kpdask.api.saved_model import complete_with
         from kpdask.api.summary import format_summary, summarise
 
-        if dry_run:
+        if model is not None:
+            if dry_run:
+                raise click.UsageError("--dry-run plans a fit, and with --model nothing is fitted.")
+            result = complete_with(model, source, output, CompleteOptions(**keywords))
+            show(summarise(result.attrs), as_json, format_summary)
+        elif dry_run:
             show(plan_completion(source, output, **keywords), as_json, format_plan)
         else:
             show(summarise(kpdask.complete(source, output, **keywords).attrs), as_json, format_summary)
@@ -64,7 +71,7 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, **keywords:
 @flags(RankingOptions, ReadOptions, PrintOptions, ClusterOptions, WorkOptions)
 def select(source: str, as_json: bool, **keywords: Any) -> None:
     """Rank the block shapes for INPUT, best first."""
-    with _computing(keywords):
+    with computing(keywords):
         table = kpdask.select(source, **keywords)
         columns = {name: table[name].values.tolist() for name in ("grid", "block", "score")}
         candidates = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -107,7 +114,7 @@ def simulate(output: str, **keywords: Any) -> None:
 
     The zarr store OUTPUT holds `data`, with noise and gaps, and `truth`.
     """
-    with _computing(keywords):
+    with computing(keywords):
         dataset = kpdask.simulate(output, **keywords)
         blocks = " and ".join(map(format_shape, dataset.attrs["kpdask_blocks"]))
         click.echo(

@@ -9,7 +9,7 @@ from typing import Any
 import scipy.sparse
 
 from kpdask.errors import InputError, OptionError
-from kpdask.io.arrays import images, netcdf, numpy_files, zarr_stores
+from kpdask.io.arrays import images, netcdf, numpy_files, rasters, zarr_stores
 from kpdask.io.arrays.joined_files import join_series
 from kpdask.io.arrays.matlab import open_matlab
 from kpdask.io.arrays.variable import Container
@@ -49,7 +49,6 @@ _GRIDDED = {
     "netCDF-3": netcdf.open_classic,
     "HDF5": netcdf.open_hdf5,
     "MATLAB": open_matlab,
-    "TIFF": images.open_tiff,
     "picture": images.open_picture,
 }
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "sheet")
@@ -113,7 +112,11 @@ def open_files(files: list[Location], options: ReadOptions, origin: str) -> Cont
     refuse_unused(options, origin, has_columns=kinds[0] == "Parquet")
     if kinds[0] == "Parquet":
         return ParquetSheet.of(files, origin)
-    openers = _GRIDDED | {"zip": partial(_open_zip, options=options)}
+    openers = _GRIDDED | {
+        "zip": partial(_open_zip, options=options),
+        "TIFF": partial(images.open_tiff, options=options),
+        "ESRI ASCII grid": partial(rasters.open_raster, options=options, driver="AAIGrid"),
+    }
     opened = {
         file.name: reading(partial(openers[kind], file), file.name) for file, kind in zip(files, kinds, strict=True)
     }

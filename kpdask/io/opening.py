@@ -43,6 +43,7 @@ class Opened:
     origin: str
     paths: tuple[str, ...]
     fingerprint: Callable[[], str]
+    is_object: bool = False
 
 
 def open_source(source: Any, options: ReadOptions) -> Source:
@@ -105,7 +106,7 @@ def open_input(source: Any, options: ReadOptions, filling: bool = False) -> Open
             f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
             "zarr, scipy.sparse, xarray or pandas object."
         )
-    return Opened(content, origin, paths, lambda: tokenize(source))
+    return Opened(content, origin, paths, lambda: tokenize(source), is_object=True)
 
 
 def _with_mask(source: Source, data: Opened, options: ReadOptions) -> Source:

@@ -18,7 +18,7 @@ from click.testing import CliRunner
 from kpdask import InputError, KpdaskWarning, __version__
 from kpdask.cli import main
 from kpdask.cli.console import log, running, show
-from kpdask.cli.job_commands import _resume_advice
+from kpdask.cli.job_commands import resume_advice
 
 
 def run(*words):
@@ -93,9 +93,9 @@ def test_json_is_strict(capsys):
 def test_the_advice_to_resume_is_quoted_and_keeps_secrets(monkeypatch):
     words = ["complete", "my $data.csv", "out;1.zarr"]
     monkeypatch.setattr(sys, "argv", ["kpdask", *words])
-    command = _resume_advice(parsed("")).partition("run: ")[2]
+    command = resume_advice(parsed("")).partition("run: ")[2]
     assert shlex.split(command) == ["kpdask", *words, "--resume"]
-    assert "my $data" not in _resume_advice(parsed("--storage-option secret=x"))
+    assert "my $data" not in resume_advice(parsed("--storage-option secret=x"))
 
 
 def test_simulate_writes_once(tmp_path):

@@ -48,7 +48,7 @@ def gridded_source(
         variable.shape,
         decoding.dtype,
         coordinates_of(container, key),
-        {name: value for name, value in variable.attrs.items() if name not in (*STORAGE_ATTRIBUTES, "coordinates")},
+        _decoded_attrs(variable.attrs),
         decoding.valid_range,
     )
     return Source(
@@ -61,6 +61,12 @@ def gridded_source(
         partial(_fingerprint, variable.fingerprint or fingerprint, decoding),
         variable.absent_chunks,
     )
+
+
+def _decoded_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that speak of stored values, or of variables that a result does not have."""
+    dropped = (*STORAGE_ATTRIBUTES, "coordinates", "cell_measures", "formula_terms", "actual_range")
+    return {name: value for name, value in attrs.items() if name not in dropped}
 
 
 def _fingerprint(stored: Callable[[], str], decoding: Decoding) -> str:
@@ -104,16 +110,7 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     if container.default is not None or len(variables) == 1:
         return container.default or next(iter(variables)), []
 
-    auxiliary = {find_variable(container, options.mask)} if isinstance(options.mask, str) else set()
-    for key, each in variables.items():
-        auxiliary.update(_linked(key, each.attrs, (*_LINK_ATTRIBUTES, "ancillary_variables")))
-    auxiliary.update(_linked("", container.attrs, ("coordinates",)))
-    candidates = {
-        key: each
-        for key, each in variables.items()
-        if each.shape and each.dtype.kind in "biuf" and key not in auxiliary
-        if each.dims != (posixpath.basename(key),)
-    }
+    candidates = data_variables(container, options)
     candidates = {key: each for key, each in candidates.items() if len(each.shape) > 1} or candidates
     masks = [key for key in candidates if "mask" in key.lower() or candidates[key].dtype.kind == "b"]
     candidates = {key: each for key, each in candidates.items() if key not in masks} or candidates
@@ -132,9 +129,25 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     return key, notes
 
 
+def data_variables(container: Container, options: ReadOptions) -> dict[str, Variable]:
+    """The arrays of numbers that describe no other, as coordinates, bounds and the mask do."""
+    auxiliary = {find_variable(container, options.mask)} if isinstance(options.mask, str) else set()
+    for key, each in container.variables.items():
+        auxiliary.update(_linked(key, each.attrs, (*_LINK_ATTRIBUTES, "ancillary_variables", "cell_measures")))
+    auxiliary.update(_linked("", container.attrs, ("coordinates",)))
+    return {
+        key: each
+        for key, each in container.variables.items()
+        if each.shape and each.dtype.kind in "biuf" and key not in auxiliary
+        if each.dims != (posixpath.basename(key),)
+    }
+
+
 def _linked(key: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[str]:
     """The paths of the variables that CF attributes refer to."""
-    names = [name.rstrip(":") for link in links for name in str(attrs.get(link, "")).split()]
+    words = [(link, word) for link in links for word in str(attrs.get(link, "")).split()]
+    # In a grid mapping, a word with a colon names a variable too. In cell measures it is a keyword.
+    names = [word.rstrip(":") for link, word in words if link != "cell_measures" or not word.endswith(":")]
     return [posixpath.normpath(posixpath.join(posixpath.dirname(key), name)).lstrip("/") for name in names]
 
 
@@ -193,4 +206,8 @@ def _decode(stored: xr.Dataset) -> xr.Dataset:
     for variable in decoded.variables.values():
         if variable.chunks is None:
             variable.load()
+        if {"scale_factor", "add_offset", "_Unsigned"} & variable.encoding.keys():
+            # A range in packed units would hide the unpacked values from other readers.
+            variable.attrs = {key: value for key, value in variable.attrs.items() if key not in STORAGE_ATTRIBUTES}
+        variable.attrs.pop("formula_terms", None)
     return decoded

@@ -1,7 +1,7 @@
-"""TIFF and GeoTIFF, read by tile or strip, and pictures such as PNG, read whole."""
+"""Stacks of images in a TIFF, read by tile or strip, and pictures such as PNG, read whole."""
 
 import operator
-import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,35 +9,52 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 import zarr
 
 from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.numpy_files import RawArray, raw_variable
+from kpdask.io.arrays.rasters import open_raster
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
 from kpdask.io.extras import require
 from kpdask.io.gaps import attribute_numbers
 from kpdask.io.limits import check_not_truncated, check_read_at_once
 from kpdask.io.location import Location
+from kpdask.io.options import ReadOptions
 from kpdask.io.retry import damage_is_lasting
 
 _AXIS_NAMES = {"Y": "y", "X": "x", "S": "band", "C": "channel", "T": "time", "Z": "z"}
-_PIXEL_IS_POINT = 2
 _BUILT_IN_COMPRESSIONS = (1, 8, 32773, 32946, 34925)
 """None, Deflate, PackBits and LZMA. For LZW and the rest, tifffile needs imagecodecs."""
+_PLAIN_COLOURS = (0, 1, 2, 3, 6)
+"""Grey, RGB, palette and YCbCr. GDAL would convert the others, such as CMYK."""
+_PIXEL_LIMIT_LOCK = threading.Lock()
+
+
+@contextmanager
+def _picture(file: Any) -> Iterator[Any]:
+    """Pillow's own limit is lifted while the header is read, since ours applies."""
+    pillow: Any = require("PIL.Image", "images")
+    with _PIXEL_LIMIT_LOCK:
+        limit, pillow.MAX_IMAGE_PIXELS = pillow.MAX_IMAGE_PIXELS, None
+        try:
+            image = pillow.open(file)
+        finally:
+            pillow.MAX_IMAGE_PIXELS = limit
+    with image:
+        yield image
 
 
 def open_picture(location: Location) -> Container:
-    pillow = require("PIL.Image", "images")
     head = location.head(26)
     if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:26] != b"\0":
         raise InputError(
             f"{location.name} is a 16-bit PNG with several channels, which would lose bits. Save it as TIFF."
         )
-    with location.open() as file, damage_is_lasting(), pillow.open(file) as image:
-        check_read_at_once(4 * image.width * image.height, location.name)
+    with location.open() as file, damage_is_lasting(), _picture(file) as image:
+        depth = {"1": 1, "L": 1, "I;16": 2}.get(image.mode, 4) if not image.has_transparency_data else 4
+        check_read_at_once(depth * image.width * image.height, location.name)
         key_colour = image.info.get("transparency") if image.mode != "P" else None
         bands = image.convert("RGBA" if image.has_transparency_data else "RGB") if image.mode == "P" else image
         pixels = np.asarray(bands)
@@ -63,13 +80,25 @@ def _tiff_file(location: Location) -> Iterator[Any]:
         yield tiff
 
 
-def open_tiff(location: Location) -> Container:
+def is_raster(location: Location) -> bool:
+    """Whether the TIFF is one image, with any number of bands. GDAL would see only the first of a stack."""
     with _tiff_file(location) as tiff:
         if not tiff.series:
             raise InputError(f"{location.name} holds no readable image: it may be truncated. Copy it again.")
+        _check_length(tiff, location)
+        series, page = tiff.series[0], tiff.series[0].keyframe
+        is_plain = series.shape == page.shape and page.imagedepth == 1 and page.photometric in _PLAIN_COLOURS
+        return bool(page.is_geotiff or (is_plain and series.ndim > 1)) and len(series.pages) == 1
+
+
+def open_tiff(location: Location, options: ReadOptions) -> Container:
+    if is_raster(location):
+        return open_raster(location, options, "GTiff")
+    with _tiff_file(location) as tiff:
         series = tiff.series[0]
         page = series.keyframe
-        _check_tiff(tiff, location)
+        if page.compression not in _BUILT_IN_COMPRESSIONS or page.predictor > 2:
+            require("imagecodecs", "images")
         dims = tuple(_AXIS_NAMES.get(code, f"dim_{axis}") for axis, code in enumerate(series.axes))
         if series.dataoffset is None:
             chunks = zarr.open_array(series.aszarr(level=0), mode="r").chunks
@@ -87,22 +116,17 @@ def open_tiff(location: Location) -> Container:
         tags = {"GDAL_NODATA": page.tags.valueof("GDAL_NODATA")}
         nodata = attribute_numbers(tags, "GDAL_NODATA", location.name)
         marks = {"the nodata tag": nodata[0]} if nodata else {}
-        attrs = _packing(page.tags.valueof("GDAL_METADATA") or "", location.name)
-        coords = _georeference(tiff.geotiff_metadata or {}, dict(zip(dims, series.shape, strict=True)))
-        if "spatial_ref" in coords:
-            attrs["grid_mapping"] = "spatial_ref"
-        notes: tuple[str, ...] = ()
-        if len(tiff.series) > 1 or any(page.extrasamples):
-            notes = ("Only the first image is read, with all its bands; an alpha band or a mask image marks no gaps.",)
-    return Container(
-        {UNNAMED: replace(variable, dims=dims, attrs=attrs, format_marks=marks, notes=notes)}, coords=coords
-    )
+        notes = ("Only the first series of images is read.",) * (len(tiff.series) > 1)
+        is_located = page.is_geotiff and dims[-2:] == ("y", "x")
+    # The pages of a stack lie where the first does, and are packed as it is.
+    first = open_raster(location, options, "GTiff") if is_located else Container({UNNAMED: variable})
+    attrs = first.variables[UNNAMED].attrs
+    variable = replace(variable, dims=dims, attrs=attrs, format_marks=marks, notes=notes)
+    return Container({UNNAMED: variable}, coords=first.coords)
 
 
-def _check_tiff(tiff: Any, location: Location) -> None:
+def _check_length(tiff: Any, location: Location) -> None:
     series = tiff.series[0]
-    if series.keyframe.compression not in _BUILT_IN_COMPRESSIONS or series.keyframe.predictor > 2:
-        require("imagecodecs", "images")
     if series.dataoffset is not None:
         needed = series.dataoffset + series.nbytes
     elif any(page is None for page in series.pages):
@@ -115,29 +139,3 @@ def _check_tiff(tiff: Any, location: Location) -> None:
 def _read_tiff(location: Location, box: Box) -> np.ndarray:
     with _tiff_file(location) as tiff:
         return np.asarray(zarr.open_array(tiff.series[0].aszarr(level=0), mode="r")[box])
-
-
-def _packing(gdal_metadata: str, name: str) -> dict[str, Any]:
-    attrs: dict[str, Any] = {}
-    for role, attribute in (("scale", "scale_factor"), ("offset", "add_offset")):
-        values = {float(text) for text in re.findall(rf'role="{role}"[^>]*>([^<]+)<', gdal_metadata)}
-        if len(values) > 1:
-            raise InputError(f"The bands of {name} differ in their {role}. Save each band to a file of its own.")
-        if values:
-            attrs[attribute] = values.pop()
-    return attrs
-
-
-def _georeference(geotiff: dict[str, Any], sizes: dict[str, int]) -> xr.Dataset:
-    """The pixels' centres and the reference system, for an image that is not rotated."""
-    coords: dict[str, Any] = {}
-    if "ModelPixelScale" in geotiff and np.size(geotiff.get("ModelTiepoint", ())) == 6:
-        column, row, _, x, y, _ = np.ravel(geotiff["ModelTiepoint"])
-        width, height = geotiff["ModelPixelScale"][:2]
-        centre = 0 if geotiff.get("GTRasterTypeGeoKey") == _PIXEL_IS_POINT else 0.5
-        coords["x"] = x + (np.arange(sizes["x"]) - column + centre) * width
-        coords["y"] = y - (np.arange(sizes["y"]) - row + centre) * height
-    code = int(geotiff.get("ProjectedCSTypeGeoKey") or geotiff.get("GeographicTypeGeoKey") or 0)
-    if 0 < code < 32767:  # larger codes are user-defined
-        coords["spatial_ref"] = ((), 0, {"spatial_ref": f"EPSG:{code}"})
-    return xr.Dataset(coords=coords)

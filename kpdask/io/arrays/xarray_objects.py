@@ -18,9 +18,13 @@ def open_xarray(source: xr.DataArray | xr.Dataset) -> Container:
     if isinstance(source, xr.Dataset):
         variables = {str(key): _variable(source, key) for key in source.variables}
         return Container(variables, dict(source.attrs))
-    name = UNNAMED if source.name is None or source.name in source.coords else str(source.name)
-    dataset = source.to_dataset(name=name)
+    dataset = as_dataset(source)
+    (name,) = map(str, dataset)
     return Container({name: _variable(dataset, name)}, coords=dataset.drop_vars(name))
+
+
+def as_dataset(array: xr.DataArray) -> xr.Dataset:
+    return array.to_dataset(name=UNNAMED if array.name is None or array.name in array.coords else str(array.name))
 
 
 def backing_paths(source: xr.DataArray | xr.Dataset) -> tuple[str, ...]:

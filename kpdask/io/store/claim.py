@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kpdask.basics import PathLike
-from kpdask.errors import OutputError
+from kpdask.errors import OutputError, warn
 from kpdask.io.store.draft import Draft
 from kpdask.io.store.layout import DRAFT, LOCK, OLD, PENDING_ROOT, ROOT, VERSION_ATTRS, WORK, Kind
 from kpdask.io.store.locks import lock, refuse_if_locked
 from kpdask.io.store.place import Place, writing
 from kpdask.io.store.result import open_result
 from kpdask.io.store.swap import recover, stranded
+from kpdask.io.suffixes import format_by_suffix
 
 
 class Room(NamedTuple):
@@ -35,7 +36,7 @@ def check_output(
     storage_options: Mapping[str, Any] | None = None,
 ) -> Room:
     """Make the refusals that `claim_output` would, and change nothing."""
-    place = _usable_place(output, inputs, storage_options)
+    place = usable_place(output, inputs, storage_options)
     writing(place, lambda: refuse_if_locked(place))
     _check_occupant(place, "result", overwrite or resume)
     return _room(place)
@@ -52,7 +53,12 @@ def claim_output(
     kind: Kind = "result",
 ) -> Iterator[Draft]:
     """Lock the output and yield its draft. A draft that is not committed is kept, to be resumed."""
-    place = _usable_place(output, inputs, storage_options)
+    place = usable_place(output, inputs, storage_options)
+    if kind == "result" and (wanted := format_by_suffix(place.name)) not in (None, "zarr"):
+        warn(
+            f"{place} will be a zarr store, which is a folder, and not a {wanted} file. For the input's own kind of "
+            "file, use `kpdask fill`; `kpdask export` converts a store."
+        )
     with ExitStack() as stack:
         if place.is_local:
             for folder in reversed(Path(place.url).parents):
@@ -86,7 +92,7 @@ def _prepare_draft(output: Place, resume: bool) -> bool:
     return True
 
 
-def _usable_place(output: PathLike, inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> Place:
+def usable_place(output: PathLike, inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> Place:
     if not os.fspath(output):
         raise OutputError("The output's name is empty. Give a path such as 'filled.zarr'.")
     place = Place.of(output, storage_options)

@@ -16,10 +16,10 @@ from kpdask.io.gaps import numeric_missing
 from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.cell_lists import CellList, Entries, Naming, Part, scan_cells
-from kpdask.io.tables.text.dialect import Dialect, Row, gap_words
 from kpdask.io.tables.long import whole_numbers
 from kpdask.io.tables.sheet import Rows
 from kpdask.io.tables.text.blocks import TextFile
+from kpdask.io.tables.text.dialect import Dialect, Row, gap_words
 from kpdask.io.tables.text.fields import Numerals
 from kpdask.io.tables.text.rows import Grid
 

@@ -71,6 +71,12 @@ def _part_edges(location: Location) -> list[int]:
 class ParquetRows(FrameRows):
     stored: Any
     """The same rows as an Arrow table."""
+    location: Location
+
+
+def compression_of(location: Location) -> str:
+    with _opened(location) as file:
+        return file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE").removesuffix("_RAW")
 
 
 def _read_rows(location: Location, columns: pd.Index, levels: int, start: int, stop: int) -> ParquetRows:
@@ -78,7 +84,7 @@ def _read_rows(location: Location, columns: pd.Index, levels: int, start: int, s
     frame = _as_frame(table)
     if not frame.columns.equals(columns):
         raise InputError(f"{location.name} has the columns {list(frame)}, but the first file has {list(columns)}.")
-    return ParquetRows(frame, levels, location.name, start, table)
+    return ParquetRows(frame, levels, location.name, start, table, location)
 
 
 @dataclass(frozen=True)

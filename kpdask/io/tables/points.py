@@ -71,13 +71,13 @@ def locate(labels: Labels, points: Mapping[str, ArrayLike]) -> np.ndarray:
 
 def write_predictions(frame: pd.DataFrame, values: Mapping[str, np.ndarray], stream: TextIO) -> None:
     """CSV of the points and their values. Text that a spreadsheet would run gets an apostrophe."""
-    columns = [column.map(_as_text) for _, column in frame.reset_index(drop=True).items()]
+    columns = [column.map(as_text) for _, column in frame.reset_index(drop=True).items()]
     table = pd.concat([*columns, *(pd.Series(np.asarray(each)) for each in values.values())], axis=1)
-    header = [_as_text(str(name)) for name in (*frame.columns, *values)]
+    header = [as_text(str(name)) for name in (*frame.columns, *values)]
     table.to_csv(stream, header=header, index=False, lineterminator="\n")
 
 
-def _as_text(field: Any) -> Any:
+def as_text(field: Any) -> Any:
     if not isinstance(field, str) or not field.lstrip().startswith(_FORMULA_STARTS):
         return field
     return field if any(Numerals(mark).number(field) is not None for mark in ".,") else f"'{field}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,14 +26,19 @@ class Table:
     locate: Callable[[Rows], np.ndarray] | None = None
     """For a long table: the cell of each row, of shape (axes, rows). The rows of a wide one are in order."""
 
+    @cached_property
+    def value_places(self) -> dict[int, int]:
+        """For each column of values, its place among them."""
+        return {at: place for place, at in enumerate(self.roles.values)}
+
     def parts(self) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
         """Each part's rows, their cells, and their values with NaN at the gaps. A row of totals has no cell."""
         start = 0
         for _, rows in self.sheet.parts(self.types):
             stop = min(start + len(rows), self.labels.shape[0])
             cells = np.arange(start, stop)[None]
-            if self.locate and len(rows):
-                cells = self.locate(rows)
+            if self.locate:
+                cells = self.locate(rows) if len(rows) else np.empty((len(self.roles.axes), 0), np.int64)
             yield rows, cells, self.decoding(rows.numbers(self.roles.values).copy())[: cells.shape[1]]
             start = stop
 

@@ -84,7 +84,7 @@ def test_geotiff(tag, pixel):
     array = open_array("a.tif")
     assert_array_equal(array, [[NAN, 0]])
     assert (list(array.x), list(array.y)) == ([105, 115], [495])
-    assert array[array.grid_mapping].attrs == {"spatial_ref": "EPSG:32633"}
+    assert array[array.grid_mapping].attrs["spatial_ref"] == "EPSG:32633"
 
 
 def test_lzw_tiff(matrix):

@@ -74,7 +74,7 @@ class TextRows:
             return f"{self.place(row)}, field {positions[column] + 1}"
 
         fields = np.stack(columns, axis=1).ravel().tolist()
-        return self.grid.dialect.numerals.values(fields, place).reshape(len(self), -1)
+        return self.grid.dialect.numerals.values(fields, place).reshape(len(self), len(positions))
 
     def _regular_columns(self) -> tuple[Sequence[int], list[np.ndarray]] | None:
         grid, dialect = self.grid, self.grid.dialect

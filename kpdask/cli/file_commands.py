@@ -1,0 +1,51 @@
+"""The commands that write the user's own kinds of file: fill and export."""
+
+from typing import Any
+
+import click
+
+from kpdask.api.file_options import FillOptions, FlagOptions
+from kpdask.api.options import OutputOptions
+from kpdask.cli.console import log, running, show
+from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
+from kpdask.cli.job_commands import computing, resume_advice
+from kpdask.io.options import StorageOptions
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("source", metavar="INPUT")
+@click.argument("output")
+@flags(FillOptions, PrintOptions, ClusterOptions)
+def fill(source: str, output: str, as_json: bool, **keywords: Any) -> None:
+    """Write INPUT again as OUTPUT, with its gaps filled.
+
+    OUTPUT's suffix picks the format: .csv, .tsv, .txt, .xlsx, .parquet, .nc, .tif, .asc, .npy or .zarr.
+    In the input's own format, only the gaps change.
+    """
+    with computing(keywords, resume_advice(keywords)):
+        from kpdask.api.files import fill_file
+
+        show({"output": output, "fits": fill_file(source, output, FillOptions(**keywords))}, as_json, _format_fits)
+
+
+def _format_fits(done: dict[str, Any]) -> str:
+    from kpdask.api.summary import format_summary
+
+    return "\n".join([*map(format_summary, done["fits"]), f"Wrote {done['output']!r}."])
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("result")
+@click.argument("output", metavar="FILE")
+@flags(OutputOptions, only=["std", "overwrite"])
+@flags(FlagOptions, MessageOptions, StorageOptions)
+def export(result: str, output: str, quiet: bool, **keywords: Any) -> None:
+    """Write the filled array in RESULT as FILE.
+
+    FILE's suffix picks the format, as for `kpdask fill`.
+    """
+    with running(quiet):
+        from kpdask.api import files
+
+        files.export(result, output, **keywords)
+        log.info("Wrote %r.", output)

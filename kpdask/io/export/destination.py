@@ -1,0 +1,135 @@
+"""Where a filled file goes: its format, the refusals that keep other files safe, and its draft."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kpdask.basics import PathLike
+from kpdask.errors import OutputError
+from kpdask.io.arrays.zarr_stores import METADATA_FILES
+from kpdask.io.extras import require
+from kpdask.io.store.claim import usable_place
+from kpdask.io.store.place import Place, writing
+from kpdask.io.suffixes import format_by_suffix
+
+_LIBRARIES = {
+    "workbook": ("openpyxl", "excel"),
+    "Parquet": ("pyarrow", "parquet"),
+    "netCDF": ("netCDF4", "netcdf"),
+    "TIFF": ("rasterio", "images"),
+    "ESRI ASCII grid": ("rasterio", "images"),
+}
+_ONE_ARRAY = ("TIFF", "ESRI ASCII grid", "npy")
+
+
+def sibling(path: Path, suffix: str) -> Path:
+    """Where a format that holds one array puts NAME_std or NAME_flag."""
+    return path.with_stem(path.stem + suffix)
+
+
+@dataclass(frozen=True)
+class Destination:
+    place: Place
+    format: str
+    overwrite: bool
+
+    @classmethod
+    def of(
+        cls,
+        output: PathLike,
+        inputs: Sequence[str],
+        extras: Sequence[str],
+        overwrite: bool,
+        storage_options: Mapping[str, Any] | None,
+        text_suffix: str = "",
+    ) -> "Destination":
+        """Make every refusal that can be made before any work. `text_suffix` is that of an input of text."""
+        place = usable_place(output, inputs, storage_options)
+        kind = format_by_suffix(place.name) or ("text" if text_suffix and place.suffix == text_suffix else None)
+        if kind is None:
+            raise OutputError(
+                f"The name {place} does not tell the format to write. End it in .csv, .tsv, .txt, .xlsx, .parquet, "
+                ".nc, .tif, .asc, .npy or .zarr."
+            )
+        if kind in _LIBRARIES:
+            require(*_LIBRARIES[kind])
+        destination = cls(place, kind, overwrite)
+        for suffix in ("", *(extras if kind in _ONE_ARRAY else ())):
+            beside = destination._beside(sibling(destination._name, suffix).name)
+            destination._refuse_occupied(usable_place(beside.url, inputs, storage_options) if suffix else place)
+        return destination
+
+    @property
+    def _name(self) -> Path:
+        return Path(self.place.url.rpartition("/")[2] if not self.place.is_local else Path(self.place.url).name)
+
+    def _beside(self, name: str) -> Place:
+        if name == self._name.name:
+            return self.place
+        url = self.place.url.removesuffix(self._name.name) + name
+        return Place(url, url, self.place.storage_options)
+
+    def _refuse_occupied(self, place: Place) -> None:
+        if (details := writing(place, place.info)) is None:
+            return
+        is_store = self.format == "zarr" and any((place / name).exists() for name in METADATA_FILES)
+        if details["type"] == "directory" and not is_store:
+            raise OutputError(
+                f"{place} is a folder, so it is not replaced, even with --overwrite. Choose another name."
+            )
+        if not self.overwrite:
+            raise OutputError(f"{place} already exists. Pass --overwrite to replace it, or choose another output.")
+        if place.is_local and not os.access(place.url, os.W_OK):
+            raise OutputError(f"{place} is write-protected. Change its permissions, or choose another output.")
+
+    @contextmanager
+    def draft(self) -> Iterator[Path]:
+        """A local path to write. It, and any file written beside it, is put in place when the block ends."""
+        parent = Path(self.place.url).parent if self.place.is_local else None
+        try:
+            if parent:
+                parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(".kpdask-draft", f".{self._name.name[:100]}.", parent) as folder:
+                main = Path(folder, self._name)
+                yield main
+                # The main file comes last, so that its companions are there when it is.
+                files = sorted(Path(folder).iterdir(), key=main.__eq__)
+                for file in files:
+                    self._refuse_occupied(self._beside(file.name))
+                for file in files:
+                    _put(file, self._beside(file.name))
+        except OSError as error:
+            raise OutputError(
+                f"Cannot write {self.place}: {error.strerror or error}. Check the free space and the permissions; "
+                "--resume then keeps the fit."
+            ) from error
+
+
+def _put(file: Path, place: Place) -> None:
+    if not place.is_local:
+        filesystem, path = place.filesystem()
+        if file.is_dir():
+            writing(place, place.remove_store)
+        # A store's root metadata goes last, since that makes it readable.
+        parts = [each for each in file.rglob("*") if each.is_file()] if file.is_dir() else [file]
+        for part in sorted(parts, key=lambda each: each.parent == file and each.name in METADATA_FILES):
+            target = path if part == file else f"{path}/{part.relative_to(file).as_posix()}"
+            writing(place, lambda: filesystem.put_file(str(part), target))  # noqa: B023 (called at once)
+        return
+    if os.path.exists(place.url) and file.is_dir():
+        old = file.with_name(f"{file.name}.old")
+        os.rename(place.url, old)
+        try:
+            os.rename(file, place.url)
+        except BaseException:
+            os.rename(old, place.url)
+            raise
+        return
+    if os.path.exists(place.url):
+        shutil.copymode(place.url, file)
+    os.replace(file, place.url)

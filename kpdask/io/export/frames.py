@@ -1,0 +1,164 @@
+"""Tables of typed columns with their gaps filled: DataFrames, Parquet, and any table on its way to another format."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kpdask.io.export.fills import Fills
+from kpdask.io.export.packing import pack
+from kpdask.io.export.patches import Patch, extra_names, label_columns, patches
+from kpdask.io.export.precision import Precision
+from kpdask.io.extras import require
+from kpdask.io.tables.frames import FrameRows, FrameSheet
+from kpdask.io.tables.parquet import ParquetRows, compression_of
+from kpdask.io.tables.sheet import Kind, holds_codes
+from kpdask.io.tables.table import Table
+
+
+def filled_frame(table: Table, fills: Fills) -> pd.DataFrame:
+    """The DataFrame that was given, with the same index, types and attributes."""
+    assert isinstance(table.sheet, FrameSheet)
+    frame = pd.concat([_patched(table, fills, patch) for patch in patches(table, fills)])
+    given = table.sheet.frame
+    if len(frame) == len(given):
+        frame.index = given.index
+    elif not table.sheet.head.index_levels:
+        frame = frame.reset_index(drop=True)
+    frame.attrs = dict(given.attrs)
+    return frame
+
+
+def _patched(table: Table, fills: Fills, patch: Patch) -> pd.DataFrame:
+    rows = patch.rows
+    assert isinstance(rows, FrameRows)
+    frame = rows.frame.iloc[patch.sources]
+    columns = {at: _column(table, patch, rows, at) for at in range(rows.levels + frame.shape[1])}
+    index = frame.index
+    if rows.levels and patch.is_new.any():
+        levels = [columns[at] for at in range(rows.levels)]
+        index = pd.MultiIndex.from_arrays(levels) if rows.levels > 1 else pd.Index(levels[0])
+    filled = pd.DataFrame({at: column for at, column in columns.items() if at >= rows.levels})
+    filled.index, filled.columns = index.set_names(frame.index.names), frame.columns
+    extras = {}
+    for name, column, suffix in extra_names(table, fills):
+        label = frame.columns[table.roles.values[column] - rows.levels]
+        key = (*label[:-1], f"{label[-1]}{suffix}") if frame.columns.nlevels > 1 else name
+        extras[key] = patch.extras[suffix][:, column]
+    return pd.concat([filled, pd.DataFrame(extras, filled.index)], axis=1) if extras else filled
+
+
+def _column(table: Table, patch: Patch, rows: FrameRows, at: int) -> pd.Series:
+    column = rows.column(at).iloc[patch.sources].reset_index(drop=True)
+    if at in patch.new_times:
+        times = pd.Series(patch.new_times[at])
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            times = times.dt.tz_localize("UTC").dt.tz_convert(column.dtype.tz)
+        elif isinstance(column.dtype, pd.PeriodDtype):
+            times = times.dt.to_period(column.dt.freq)
+        column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        column[patch.is_new] = times.astype(column.dtype).array
+    elif patch.is_new.any() and at not in label_columns(table):
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
+        is_whole = at in table.value_places and patch.changed[patch.is_new, table.value_places[at]].all()
+        column = column if is_whole else (column.convert_dtypes() if is_plain else column).mask(patch.is_new)
+    if at in table.value_places and (where := patch.changed[:, table.value_places[at]]).any():
+        stored = np.dtype(getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype)))
+        stored = stored if stored.kind in "biuf" else np.dtype(float)
+        values = pack(patch.values[where, table.value_places[at]], stored, table.decoding)
+        if column.dtype.kind in "biuf" and not isinstance(column.dtype, pd.SparseDtype):
+            column[where] = values
+        else:  # These take floats only by way of objects.
+            loose = column.astype(object)
+            loose[where] = values
+            is_sparse = isinstance(column.dtype, pd.SparseDtype)
+            column = loose.astype(stored).astype(column.dtype) if is_sparse else loose
+    return column
+
+
+def write_parquet(table: Table, fills: Fills, path: Path) -> None:
+    """With the schema that was read. Columns that do not change never leave Arrow."""
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    choose = require("pyarrow.compute", "parquet").if_else
+    writer = None
+    try:
+        for patch in patches(table, fills):
+            rows = patch.rows
+            assert isinstance(rows, ParquetRows)
+            stored = rows.stored.take(patch.sources)
+            for at, place in enumerate(_places(stored.schema, rows.levels)):
+                where = patch.is_new & (at in patch.new_times or at not in label_columns(table))
+                where = where | patch.changed[:, table.value_places[at]] if at in table.value_places else where
+                if where.any():
+                    field, column = stored.field(place), _column(table, patch, rows, at)
+                    if arrow.types.is_integer(field.type) and column.dtype.kind == "f":
+                        limits = np.iinfo(field.type.to_pandas_dtype())
+                        column = column.round().clip(limits.min, limits.max)
+                    column = column.astype(float) if arrow.types.is_decimal(field.type) else column
+                    fresh = arrow.array(column, from_pandas=True).cast(field.type, safe=False)
+                    stored = stored.set_column(
+                        place, field.with_nullable(True) if fills.steps else field, choose(where, fresh, stored[place])
+                    )
+            for name, column, suffix in extra_names(table, fills):
+                stored = stored.append_column(name, arrow.array(patch.extras[suffix][:, column], from_pandas=True))
+            if fills.steps:
+                nullable = [field.with_nullable(True) for field in stored.schema]
+                stored = stored.cast(arrow.schema(nullable, stored.schema.metadata))
+            writer = writer or parquet.ParquetWriter(path, stored.schema, compression=compression_of(rows.location))
+            writer.write_table(stored)
+    finally:
+        if writer:
+            writer.close()
+
+
+def _places(schema: Any, levels: int) -> list[int]:
+    """Where each column of the sheet lies in the file, which keeps pandas' index among its columns."""
+    index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
+    others = [place for place, name in enumerate(schema.names) if name not in index]
+    return [schema.names.index(name) for name in index[:levels]] + others
+
+
+def table_frames(table: Table, fills: Fills) -> Iterator[pd.DataFrame]:
+    """Any table, part by part, with all its columns and no index."""
+    head = table.sheet.head
+    precision, labelled, start = None if head.is_typed else Precision(table), table.sheet.row_index(), 0
+    for patch in patches(table, fills):
+        if precision is None:
+            frame = _patched(table, fills, patch)
+            if labelled is not None and not isinstance(labelled, pd.RangeIndex):
+                frame.index = labelled[start + patch.sources]
+            is_bare = not head.index_levels and (labelled is None or isinstance(labelled, pd.RangeIndex))
+            yield frame.reset_index(drop=is_bare, allow_duplicates=True)
+            start += len(patch.rows)
+        elif len(patch.sources):
+            precision.learn(patch.given)
+            columns = [_typed_text(table, patch, precision, at) for at in range(len(head.columns))]
+            names = list(head.names or map(str, range(len(columns))))
+            for name, column, suffix in extra_names(table, fills):
+                columns.append(pd.Series(patch.extras[suffix][:, column]))
+                names.append(name)
+            yield pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+
+
+def _typed_text(table: Table, patch: Patch, precision: Precision, at: int) -> pd.Series:
+    head = table.sheet.head
+    if (column := table.value_places.get(at)) is not None:
+        values, where = patch.given[:, column].copy(), patch.changed[:, column]
+        values[where] = precision.rounded(column, patch.values[where, column])
+        return pd.Series(values)
+    fields = patch.rows.labels(at)[patch.sources].astype(object)
+    if at in patch.new_times or at not in label_columns(table):
+        fields[patch.is_new] = patch.new_times.get(at, "")
+    times = [axis.time for axis in table.roles.axes if axis.time and axis.time.parts.get("date") == at]
+    if times and not np.isnat(dates := type(times[0])({"date": at}, times[0].form).read(lambda _: fields)).any():
+        return pd.Series(dates.astype("M8[us]"))
+    is_short = max(map(len, head.columns[at])) < 16
+    if head.kinds[at] == Kind.NUMBERS and is_short and not holds_codes(head.columns[at]):
+        numbers = pd.Series(
+            head.numerals.values(list(map(str, fields)), lambda row: patch.rows.place(patch.sources[row]))
+        )
+        is_label = at in label_columns(table) and all(map(str.isdigit, head.columns[at]))
+        return numbers.astype("Int64") if is_label and (numbers % 1 == 0).all() else numbers
+    return pd.Series(fields, dtype="string").replace("", None)

@@ -2,15 +2,16 @@
 
 import math
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import dask
 import numpy as np
 
-from kpdask.basics import format_shape, split, whole
+from kpdask.basics import Box, box_shape, format_shape, split, whole
 from kpdask.io.arrays.lazy import box_size
 from kpdask.io.gaps import sentinel_warnings
 from kpdask.io.location import reading
@@ -53,14 +54,37 @@ def _tally_part(part: tuple[np.ndarray, np.ndarray]) -> _Tally:
     return _tally(part[1])
 
 
+def _absent_cells(source: Source, data: Dense) -> tuple[list[Box], _Tally] | None:
+    """For a store that is mostly absent: the boxes to read, and the tally of the rest, which is all one value."""
+    assert source.stored_boxes is not None
+    shape, stored = source.labels.shape, reading(source.stored_boxes, source.origin)
+    count = math.prod(shape) - sum(math.prod(box_shape(box)) for box in stored)
+    if count < 0.9 * math.prod(shape):
+        return None
+    taken = {tuple(side.start for side in box) for box in stored}
+    # The origin is absent, or else an object that follows a stored one is.
+    after = (
+        tuple(side.stop if axis == along else side.start for axis, side in enumerate(box))
+        for box in stored
+        for along in range(len(shape))
+        if box[along].stop < shape[along]
+    )
+    corner = next(each for each in chain([(0,) * len(shape)], after) if each not in taken)
+    one = _tally(data.piece(tuple(slice(at, at + 1) for at in corner)).compute())
+    parts = [part for box in stored for part in split(box, box_size(box_shape(box), data.chunks))]
+    return parts, replace(one, observed=one.observed * count, infinite=one.infinite * count, zeros=one.zeros * count)
+
+
 def _scan(source: Source) -> _Tally:
     data, mask, shape = source.data, source.mask, source.labels.shape
+    total = _Tally()
     if isinstance(data, Dense):
-        boxes = split(whole(shape), box_size(shape, data.chunks))
+        boxes: Iterable[Box] = split(whole(shape), box_size(shape, data.chunks))
+        if mask is None and source.stored_boxes and (mostly_absent := _absent_cells(source, data)):
+            boxes, total = mostly_absent
         tasks = (dask.delayed(_tally)(data.piece(box), mask and mask.piece(box)) for box in boxes)
     else:
         tasks = (dask.delayed(_tally_part)(part) for part in data.parts)
-    total = _Tally()
     while wave := list(islice(tasks, _TASKS_AT_ONCE)):
         total = sum(dask.compute(*wave), total)
     return total

@@ -43,7 +43,7 @@ _SIGNATURES = {
     b"PAR1": "Parquet",
     b"PK\x03\x04": "zip",
 }
-_GRIDDED = {
+_GRIDDED: dict[str, Any] = {
     "zarr": zarr_stores.open_folder,
     "npy": numpy_files.open_npy,
     "netCDF-3": netcdf.open_classic,
@@ -112,7 +112,7 @@ def open_files(files: list[Location], options: ReadOptions, origin: str) -> Cont
     refuse_unused(options, origin, has_columns=kinds[0] == "Parquet")
     if kinds[0] == "Parquet":
         return ParquetSheet.of(files, origin)
-    openers = _GRIDDED | {
+    openers: dict[str, Any] = _GRIDDED | {
         "zip": partial(_open_zip, options=options),
         "TIFF": partial(images.open_tiff, options=options),
         "ESRI ASCII grid": partial(rasters.open_raster, options=options, driver="AAIGrid"),

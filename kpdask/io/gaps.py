@@ -14,8 +14,8 @@ NETCDF_FLOAT_FILL = 9.969209968386869e36
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _NO_RANGE = (-math.inf, math.inf)
 _MARK_ATTRIBUTES = ("_FillValue", "missing_value", "nodata", "_NoData")
-_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
-STORAGE_ATTRIBUTES = (*_MARK_ATTRIBUTES, *_RANGE_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned")
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+STORAGE_ATTRIBUTES = (*_MARK_ATTRIBUTES, *RANGE_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned")
 """These describe stored values, so they do not hold for decoded ones."""
 
 _USUAL_SENTINELS = {-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -99.9, -99.99}
@@ -183,7 +183,7 @@ def attribute_numbers(attrs: Mapping[str, Any], key: str, origin: str) -> list[A
 
 
 def valid_range(attrs: Mapping[str, Any], origin: str) -> tuple[Any, Any]:
-    both, low, high = (attribute_numbers(attrs, key, origin) for key in _RANGE_ATTRIBUTES)
+    both, low, high = (attribute_numbers(attrs, key, origin) for key in RANGE_ATTRIBUTES)
     if len(both) == 2:
         return both[0], both[1]
     return (low[0] if low else None), (high[0] if high else None)

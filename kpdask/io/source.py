@@ -86,3 +86,5 @@ class Source:
     """A digest that changes when the input does."""
     absent_chunks: Callable[[], int] | None = None
     """For zarr: counts the stored objects (chunks, or shards) that are absent and read as the fill value."""
+    stored_boxes: Callable[[], list[Box]] | None = None
+    """For zarr: the boxes of the stored objects that are there."""

@@ -48,7 +48,7 @@ def gridded_source(
         variable.shape,
         decoding.dtype,
         coordinates_of(container, key),
-        _decoded_attrs(variable.attrs),
+        {name: value for name, value in variable.attrs.items() if name not in (*STORAGE_ATTRIBUTES, "coordinates")},
         decoding.valid_range,
     )
     return Source(
@@ -60,13 +60,8 @@ def gridded_source(
         (*notes, *gap_notes, *variable.notes),
         partial(_fingerprint, variable.fingerprint or fingerprint, decoding),
         variable.absent_chunks,
+        variable.stored_boxes,
     )
-
-
-def _decoded_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Without those that speak of stored values, or of variables that a result does not have."""
-    dropped = (*STORAGE_ATTRIBUTES, "coordinates", "cell_measures", "formula_terms", "actual_range")
-    return {name: value for name, value in attrs.items() if name not in dropped}
 
 
 def _fingerprint(stored: Callable[[], str], decoding: Decoding) -> str:
@@ -209,5 +204,4 @@ def _decode(stored: xr.Dataset) -> xr.Dataset:
         if {"scale_factor", "add_offset", "_Unsigned"} & variable.encoding.keys():
             # A range in packed units would hide the unpacked values from other readers.
             variable.attrs = {key: value for key, value in variable.attrs.items() if key not in STORAGE_ATTRIBUTES}
-        variable.attrs.pop("formula_terms", None)
     return decoded

@@ -19,6 +19,7 @@ from kpdask.io.arrays.gridded import (
     default_dims,
     find_variable,
 )
+from kpdask.io.arrays.joined_coordinates import check_one_grid, concatenated, on_one_scale
 from kpdask.io.arrays.variable import Container, Variable, run_converted
 from kpdask.io.gaps import Decoding
 from kpdask.io.options import ReadOptions
@@ -33,18 +34,13 @@ def join_series(files: dict[str, Container], options: ReadOptions, origin: str) 
     for name, container in files.items():
         if key not in container.variables:
             raise InputError(f"{name} has no variable {key!r}, which {first_name} has. Narrow the pattern.")
-    coords = {name: coordinates_of(container, key) for name, container in files.items()}
+    coords = on_one_scale({name: coordinates_of(container, key) for name, container in files.items()})
     dims = first.variables[key].dims or default_dims(len(first.variables[key].shape))
     dim = _joining_dimension(dims, list(coords.values()), origin)
     ordered = all(dim in each.coords for each in coords.values())
     names = _in_coordinate_order(coords, dim) if ordered else list(files)
-    for name, each in coords.items():
-        if changed := [
-            str(other)
-            for other in each.indexes
-            if other != dim and not each[other].variable.equals(coords[first_name].variables.get(other))
-        ]:
-            raise InputError(f"{name} and {first_name} differ in {changed[0]} as well as {dim}. Put them on one grid.")
+    mappings = [each.variables[key].attrs.get("grid_mapping") for each in files.values()]
+    check_one_grid(coords, dim, next(filter(None, mappings), None))
 
     joined = _join({name: files[name].variables[key] for name in names}, dim, options.missing)
     notes.append(
@@ -59,8 +55,7 @@ def join_series(files: dict[str, Container], options: ReadOptions, origin: str) 
         )
     labels = coords[first_name]
     if ordered:
-        parts = [coords[name] for name in names]
-        labels = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override", join="override")
+        labels = concatenated([coords[name] for name in names], dim)
     elif dim == _NEW_DIMENSION:
         labels = labels.assign_coords({dim: np.array([posixpath.basename(name) for name in names], dtype=object)})
     return Container(variables, dict(coords[first_name].attrs), posixpath.basename(key), labels)

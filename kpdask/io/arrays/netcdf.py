@@ -77,7 +77,7 @@ def _has_plain_dimensions(variables: dict[str, Variable]) -> bool:
     return True
 
 
-def _default_fill(dtype: np.dtype[Any], attrs: dict[str, Any]) -> dict[str, Any]:
+def default_fill(dtype: np.dtype[Any], attrs: dict[str, Any]) -> dict[str, Any]:
     # With _Unsigned, the signed default lies in the middle of the range, among real values.
     if "_FillValue" in attrs or "_Unsigned" in attrs or dtype.str[1:] not in _DEFAULT_FILLS:
         return {}
@@ -120,7 +120,7 @@ def _open_netcdf(location: Location) -> Container:
                 dtype = node.dtype if isinstance(node.datatype, np.dtype) else np.dtype(object)
                 chunks = tuple(node.chunking()) if isinstance(node.chunking(), list) else None
                 fetch = from_storage(partial(_read_netcdf, location, key), f"{key} in {location.name}", chunks)
-                marks = _default_fill(dtype, attrs)
+                marks = default_fill(dtype, attrs)
                 variables[key] = Variable(node.shape, dtype, fetch, node.dimensions, chunks, attrs, marks)
         return Container(variables, {attribute: file.getncattr(attribute) for attribute in file.ncattrs()})
 
@@ -154,7 +154,7 @@ def _hdf5_variable(location: Location, key: str, node: Any, is_netcdf: bool) -> 
     dims = tuple(posixpath.basename(axis[0].name) if len(axis) else axis.label for axis in node.dims)
     if node.is_scale and node.ndim == 1:
         dims = (posixpath.basename(key),)
-    marks = _default_fill(node.dtype, attrs) if is_netcdf else {}
+    marks = default_fill(node.dtype, attrs) if is_netcdf else {}
     if not is_netcdf and node.dtype.kind in "iuf" and node.fillvalue:
         marks = {"the HDF5 fill value": node.fillvalue}
     # MATLAB stores its arrays with their axes reversed.

@@ -34,6 +34,8 @@ class Variable:
     fingerprint: Callable[[], str] | None = None
     """None where a digest of the whole file serves."""
     absent_chunks: Callable[[], int] | None = None
+    stored_boxes: Callable[[], list[Box]] | None = None
+    """Where chunks may be absent: the boxes of those that are there."""
     from_text: bool = False
     """Whether --missing may name words, which the parser has turned into NaN."""
     decoded: bool = False

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.sync import collect_aiterator
+from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from kpdask.basics import Box
+from kpdask.basics import Box, box_shape, split
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import digest_values
@@ -115,10 +115,13 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     notes: tuple[str, ...] = ()
     if fill == 0:
         notes = ("The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",)
+    is_undefined = array.fill_value is None and array.dtype.kind in "biuf"
+    if is_undefined:
+        notes = ("The zarr array has no fill value, so any chunk that is absent is a gap.",)
     return Variable(
         array.shape,
         np.dtype(array.dtype),
-        from_storage(partial(_read, with_length_check(array)), name, array.chunks),
+        from_storage(partial(_read_defined if is_undefined else _read, with_length_check(array)), name, array.chunks),
         tuple(dims) if named else None,
         array.chunks,
         attrs,
@@ -126,6 +129,7 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
         notes,
         None if folder is None else partial(digest_files, [folder]),
         partial(_count_absent, array),
+        partial(_stored_boxes, array),
     )
 
 
@@ -133,9 +137,29 @@ def _read(array: Any, box: Box) -> np.ndarray:
     return np.asarray(array[box])
 
 
+def _read_defined(array: Any, box: Box) -> np.ndarray:
+    """With absent chunks masked, where zarr gives zeros."""
+    values, absent = _read(array, box), np.zeros(box_shape(box), bool)
+    for part in split(box, array.chunks):
+        within = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, box, strict=True))
+        index = tuple(side.start // size for side, size in zip(part, array.chunks, strict=True))
+        if not values[within].any():
+            absent[within] = not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists())
+    return np.ma.masked_array(values, absent) if absent.any() else values
+
+
+def _stored_boxes(array: Any) -> list[Box]:
+    prefix, sizes = f"{array.path}/" if array.path else "", array.shards or array.chunks
+    keys = {key.removeprefix(prefix) for key in collect_aiterator(array.store.list_prefix(prefix))}
+    indices = sorted(tuple(map(int, re.findall(r"\d+", key))) for key in keys if _CHUNK_KEY.fullmatch(key))
+    boxes = (
+        tuple(slice(at * size, min((at + 1) * size, n)) for at, size, n in zip(index, sizes, array.shape, strict=True))
+        for index in indices
+        if len(index) == array.ndim
+    )
+    return [box for box in boxes if all(side.start < side.stop for side in box)]
+
+
 def _count_absent(array: Any) -> int:
-    prefix = f"{array.path}/" if array.path else ""
-    keys = collect_aiterator(array.store.list_prefix(prefix))
-    present = sum(bool(_CHUNK_KEY.fullmatch(key.removeprefix(prefix))) for key in set(keys))
     sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-    return math.prod(-(-length // size) for length, size in sizes) - present
+    return math.prod(-(-length // size) for length, size in sizes) - len(_stored_boxes(array))

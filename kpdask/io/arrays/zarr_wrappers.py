@@ -1,4 +1,4 @@
-"""Two things that zarr's own stores do not do."""
+"""Things that zarr's own stores do not do."""
 
 import threading
 import zipfile
@@ -35,8 +35,20 @@ class _BloscLengthCheck(WrapperStore[Any]):
         return chunk
 
 
+class _EmptyShardCheck(WrapperStore[Any]):
+    """zarr takes a shard that was cut to nothing for one that is absent."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        if content is not None and not len(content):
+            raise ValueError(f"the shard {key} is empty or cut short")
+        return content
+
+
 def with_length_check(array: Any) -> Any:
-    codecs = () if array.shards else array.compressors
+    if array.shards:
+        return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_EmptyShardCheck(array.store), array.path)))
+    codecs = array.compressors
     if not codecs or "blosc" not in type(codecs[-1]).__name__.lower():
         return array
     return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_BloscLengthCheck(array.store), array.path)))

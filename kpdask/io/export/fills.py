@@ -49,13 +49,13 @@ class Fills:
         for axis, dim in enumerate(self.stored[0].dims):
             given, regular = (each.indexes.get(dim) for each in (self.stored[0].coords, self.result))
             if (
-                (given is not None
-                and regular is not None
-                and given.dtype.kind != "O")
-                or isinstance(given, xr.CFTimeIndex)
+                given is None
+                or regular is None
+                or not (given.dtype.kind in "iufM" or isinstance(given, xr.CFTimeIndex))
             ):
-                if not np.array_equal(given, regular) and not given.equals(regular):
-                    return Steps(axis, regular, regular.get_indexer(given, method="nearest"))
+                continue
+            if not np.array_equal(given, regular) and not given.equals(regular):
+                return Steps(axis, regular, regular.get_indexer(given, method="nearest"))
         return None
 
 

@@ -77,7 +77,8 @@ def write_dataset(dataset: xr.Dataset, kind: str, path: Path) -> None:
             dataset.to_zarr(path, consolidated=False)
             return
         dataset = dataset.copy()
-        for holder in (dataset, *dataset.variables.values()):
+        holders: list[Any] = [dataset, *dataset.variables.values()]
+        for holder in holders:
             holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
         for variable in dataset.variables.values():
             if variable.chunks and "chunksizes" not in variable.encoding and variable.size:

@@ -94,7 +94,7 @@ class _Writer:
             fields, _ = records.split("".join(lines[starts[row] : starts[row + 1]]))
             self.quotes = fields[positions[seen[0, 1]]].lstrip().startswith('"')
         texts = np.empty(patch.changed.shape, object)
-        for column in np.flatnonzero(patch.changed.any(axis=0)):
+        for column in np.flatnonzero(patch.changed.any(axis=0)).tolist():
             where = patch.changed[:, column]
             spelled = self.precision.spelled(self.precision.texts(column, patch.values[where, column]))
             needs_quotes = self.quotes or (records.joint == "," == self.sheet.head.numerals.decimal)

@@ -23,7 +23,9 @@ MOST_ROWS, MOST_COLUMNS = 2**20, 2**14
 
 def write_workbook(table: Table, fills: Fills, path: Path) -> None:
     sheet = table.sheet
-    assert isinstance(sheet, TextSheet) and isinstance(text := sheet.dialects[0].file, WorkbookText)
+    assert isinstance(sheet, TextSheet)
+    text = sheet.dialects[0].file
+    assert isinstance(text, WorkbookText)
     with text.location.open() as file:
         has_drawings = any(name.startswith("xl/drawings/drawing") for name in zipfile.ZipFile(file).namelist())
         book = require("openpyxl", "excel").load_workbook(file, rich_text=True)
@@ -36,7 +38,7 @@ def write_workbook(table: Table, fills: Fills, path: Path) -> None:
         assert isinstance(patch.rows, TextRows)
         precision.learn(patch.given)
         for column, at in enumerate(table.roles.values):
-            rows = np.flatnonzero(patch.changed[:, column])
+            rows = np.flatnonzero(patch.changed[:, column]).tolist()
             for row, value in zip(rows, precision.rounded(column, patch.values[rows, column]).tolist(), strict=True):
                 cell = cells.cell(patch.rows.lines[row], left + at)
                 if cell.data_type != "f" and type(cell).__name__ != "MergedCell":

@@ -1,7 +1,9 @@
 """Turn an input's names, attributes and coordinates into ones that a zarr store can hold."""
 
+import json
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +15,7 @@ from kpdask.io.store.layout import PENDING_ROOT, ROOT
 
 _FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
 _SUFFIXES = ("", "_flag", "_std")
+_LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
 
 
@@ -31,6 +34,26 @@ def json_ready(value: Any) -> Any:
     if isinstance(value, np.generic) and value.dtype.kind in "biuU":
         return value.item()
     return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def true_attrs(attrs: Mapping[Any, Any], present: Collection[Any] = ()) -> dict[str, Any]:
+    """An input's attributes as strict JSON, without those that a fill or a lost variable would make false."""
+    kept = {}
+    for key, value in json_ready(attrs).items():
+        linked = [word for word in str(value).split() if not word.endswith(":")] if key in _LINKS else []
+        if key != "actual_range" and all(name in present for name in linked):
+            kept[key] = _finite(value)
+    return kept
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they are spelled as zarr spells them."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        items = list(map(_finite, value))
+        return items if items == value else [item if isinstance(item, dict | list) else str(item) for item in items]
+    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def node_name(name: object) -> str:
@@ -65,7 +88,7 @@ def field_arrays(labels: Labels, std: bool) -> dict[str, tuple[np.dtype[Any], di
     arrays: dict[str, tuple[np.dtype[Any], dict[str, Any]]] = {}
     for field in storable(labels).fields:
         name, flag, spread = field_names(field.name)
-        attrs = json_ready(field.attrs)
+        attrs = true_attrs(field.attrs, field.coords.variables)
         grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
         units = {key: attrs[key] for key in ("units",) if key in attrs}
         meanings = {"flag_values": list(range(len(_FLAG_MEANINGS))), "flag_meanings": " ".join(_FLAG_MEANINGS)}
@@ -99,19 +122,19 @@ def labels_from_record(record: Mapping[str, Any], coords: xr.Dataset) -> Labels:
 
 def inherited_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The input's global attributes, without those of any kpdask run that made it."""
-    return {key: value for key, value in json_ready(attrs).items() if not key.startswith("kpdask_")}
+    return {key: value for key, value in true_attrs(attrs).items() if not key.startswith("kpdask_")}
 
 
 def freshly_encoded(dataset: xr.Dataset) -> xr.Dataset:
     """A copy without the chunks, codecs and packing of the file that it came from."""
-    variables = {name: _fresh_variable(variable) for name, variable in dataset.variables.items()}
+    variables = {name: _fresh_variable(variable, dataset.variables) for name, variable in dataset.variables.items()}
     fresh = xr.Dataset(variables, attrs=json_ready(dataset.attrs))
     return fresh.set_coords(list(dataset.coords))
 
 
-def _fresh_variable(variable: xr.Variable) -> xr.Variable:
+def _fresh_variable(variable: xr.Variable, present: Collection[Any]) -> xr.Variable:
     links = {key: variable.encoding[key] for key in ("bounds", "grid_mapping") if key in variable.encoding}
-    attrs = json_ready({**links, **variable.attrs})
+    attrs = true_attrs({**links, **variable.attrs}, present)
     encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
     is_numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
     if is_numeric and variable.nbytes > _LARGEST_WHOLE_COORDINATE_BYTES:

@@ -1,5 +1,6 @@
 """Lists of cells in the plain sense: on each line some indices, then one value."""
 
+import math
 from collections.abc import Sequence
 
 from kpdask.errors import InputError
@@ -38,7 +39,9 @@ def declares_list(head: Head, options: ReadOptions) -> bool:
     return shape is not None and len(positions) > 2 and len(shape) == len(positions) - 1 != shape[-1] - 1
 
 
-def looks_listed(head: Head, options: ReadOptions, labels: Sequence[int], chosen: Sequence[int]) -> bool:
+def looks_listed(
+    head: Head, options: ReadOptions, labels: Sequence[int], chosen: Sequence[int], filling: bool = False
+) -> bool:
     """For a table that tells no time. Where bare numbers could be indices or values, the user must say."""
     positions, numerals = _usable(head, options), head.numerals
     if options.layout or options.row_labels or head.index_levels or not 2 <= len(positions) <= WIDEST:
@@ -56,6 +59,11 @@ def looks_listed(head: Head, options: ReadOptions, labels: Sequence[int], chosen
         return len(columns) == 3 and head.kinds[positions[2]] != Kind.TEXT and not is_record
     if any(map(head.has_gaps, positions[:2])):
         return False
+    if filling and head.names and head.is_all:
+        # Named columns of measurements hardly ever make up a grid, with each of its cells once.
+        cells = len(set(zip(*columns[:-1], strict=True)))
+        is_grid = all(repeats) and cells == len(first) >= math.prod(len(set(each)) for each in columns[:-1]) / 2
+        return is_grid and not labels and not any(map(head.has_gaps, positions[:-1]))
     if len(columns) == 3:
         distinct = len(set(zip(first, second, strict=True))) > 0.7 * len(first)
         worded = any(map(numerals.is_text, first))

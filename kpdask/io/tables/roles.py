@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kpdask.errors import InputError
+from kpdask.io.gaps import as_number, numeric_missing
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import list_roles
 from kpdask.io.tables.keys import Key, KeySample
@@ -50,7 +51,7 @@ class Roles:
 
 def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
     """With `filling`, the table itself is to be given back, so columns that must not be filled are left out."""
-    head = _with_late_columns(sheet)
+    head = _with_late_columns(sheet, options)
     chosen = _named(head, options.var, "--var")
     if not options.index and list_roles.declares_list(head, options):
         return _as_list(head, options, chosen)
@@ -65,7 +66,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
     axes = [Axis(times[0].columns, settled(times[0], sheet))] if times else []
     if not times and not told and options.layout is None and (at := numeric_time(head, free)) is not None:
         axes = [Axis((at,))]
-    timed = {at for each in (*times, *axes) for at in each.columns}
+    timed = {at for time in times for at in time.columns} | {at for axis in axes for at in axis.columns}
     timed |= {at for at in free if axes and at not in told and head.names and tells_time(head, at)}
     labels = [at for at in free if at not in timed and _is_label(head, at, bool(axes), options)]
     if head.index_levels == 1 and 0 not in (*timed, *labels):
@@ -83,13 +84,13 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         is_long = len(axes) > 1 and options.layout != "table"
         roles = Roles(tuple(axes if is_long else axes[:1]), tuple(values), is_long)
         roles = replace(roles, may_count=options.index_base is not None or list_roles.index_counts(head, told))
-    elif not axes and list_roles.looks_listed(head, options, labels, chosen):
-        return _as_list(head, options, chosen)
+    elif not axes and list_roles.looks_listed(head, options, labels, chosen, filling):
+        return replace(_as_list(head, options, chosen), may_count=not filling)
     else:
         roles = _long(sheet, head, axes, labels, values, filling) if options.layout is None else None  # type: ignore
         roles = roles or _wide(head, axes, labels, values, options, filling)
     if roles.is_long and not chosen and not filling:
-        roles = replace(roles, values=list_roles.named_value(head, roles.values) or roles.values)
+        roles = replace(roles, values=list_roles.named_value(head, roles.values[:1]) or roles.values)
     in_order = tuple(sorted(roles.axes, key=lambda axis: min(axis.columns)))
     return replace(roles, axes=in_order, other_times=tuple(times[1:]))
 
@@ -105,18 +106,30 @@ def _named(head: Head, given: str | tuple[str, ...] | None, flag: str) -> list[i
     return positions
 
 
-def _with_late_columns(sheet: Sheet) -> Head:
-    """A column that begins empty may hold remarks further down, or numbers."""
-    head = sheet.head
-    blank = [at for at, kind in enumerate(head.kinds) if kind == Kind.EMPTY]
-    if head.is_all or not head.names or not blank or len(blank) > 10 * _SEARCHED_COLUMNS:
+def _with_late_columns(sheet: Sheet, options: ReadOptions) -> Head:
+    """A column that begins with nothing but gaps may hold remarks further down, or numbers, or stay empty."""
+    head, marks = sheet.head, {float(as_number(mark)) for mark in numeric_missing(options.missing)}
+    if not head.names:
         return head
-    kinds = list(head.kinds)
-    for _, rows in sheet.parts({}):
-        for at in blank:
-            kinds[at] = kind_of(as_texts(pd.unique(rows.labels(at))), head.numerals)
-        if not (blank := [at for at in blank if kinds[at] == Kind.EMPTY]):
-            break
+
+    def kind(fields: list[str]) -> Kind:
+        return kind_of([field for field in fields if head.numerals.number(field) not in marks], head.numerals)
+
+    def is_marked(fields: list[str]) -> bool:
+        return all(head.numerals.number(field) in marks or head.numerals.is_gap(field) for field in fields)
+
+    kinds = [
+        Kind.EMPTY if marks and given == Kind.NUMBERS and is_marked(column) else given
+        for given, column in zip(head.kinds, head.columns, strict=True)
+    ]
+    # Of a typed column far to the right, the head has only the first field.
+    is_sure = head.is_all and not (head.is_typed and marks)
+    if (blank := [at for at, each in enumerate(kinds) if each == Kind.EMPTY]) and not is_sure:
+        for _, rows in sheet.parts({}):
+            for at in blank:
+                kinds[at] = kind(as_texts(pd.unique(rows.labels(at))[:1000]))
+            if not (blank := [at for at in blank if kinds[at] == Kind.EMPTY]):
+                break
     return replace(head, kinds=kinds)
 
 
@@ -180,14 +193,16 @@ def _long(
     if given and given[0][0] > last and len(keys := sample.fewest([], leading)) > 1 and sample.tells_apart(*keys):
         axes, given = [], []  # as in ratings, where the time is a remark
     keys = given if given and sample.tells_apart(*given) else sample.fewest(given, labels)
-    is_single = len(values) == 1 or bool(list_roles.named_value(head, values))
+    is_single = len(values) == 1 or bool(list_roles.named_value(head, _up_to_measured(head, values)))
     if not sample.tells_apart(*keys):
         more = sample.fewest(keys, numeric)
-        if sample.tells_apart(*more) and (sample.density(*more) >= 0.5 or list_roles.named_value(head, values)):
+        if sample.tells_apart(*more) and (
+            sample.density(*more) >= 0.5 or list_roles.named_value(head, _up_to_measured(head, values))
+        ):
             keys = more
         elif not (is_single and sample.distinct(*keys) * 2 > sample.size):
             return None
-    if not is_single and sample.density(*keys) < 0.02:
+    if not is_single and sample.density(*keys) < 0.1:
         return None
     values = [at for at in values if (at,) not in keys]
     if len(keys) > 1 and len(values) > 1:
@@ -198,6 +213,12 @@ def _long(
     if len(keys) < 2 or not values:
         return None
     return Roles((*axes, *(Axis(key) for key in keys[len(axes) :])), tuple(values), is_long=True)
+
+
+def _up_to_measured(head: Head, values: list[int]) -> list[int]:
+    """Up to the first column that cannot name cells, because it has gaps or seldom repeats."""
+    varied = [at for at in values if head.has_gaps(at) or len(set(head.columns[at])) * 2 > len(head.columns[at])]
+    return [at for at in values if not varied or at <= varied[0]]
 
 
 def _wide(

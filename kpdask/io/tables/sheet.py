@@ -1,5 +1,6 @@
 """Columns of fields, as text files, workbooks, Parquet files and DataFrames all present them."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -11,6 +12,8 @@ import pandas as pd
 from kpdask.io.tables.text.fields import Numerals, is_zero_padded
 
 SAMPLE_ROWS = 2000
+_NINES = re.compile(r"-9{3,}([.,]0*)?")
+"""Loggers mark gaps so in their columns of text too."""
 
 
 class Kind(Enum):
@@ -55,7 +58,8 @@ def kind_of(fields: Sequence[str], numerals: Numerals) -> Kind:
     words = [field for field in filled if numerals.number(field) is None]
     if not filled:
         return Kind.EMPTY
-    is_worded = len(words) == len(filled) or (len(words) * 2 > len(filled) and len(set(words)) > 2)
+    others = len(filled) - len(words) - sum(bool(_NINES.fullmatch(field)) for field in filled) * bool(words)
+    is_worded = not others or (len(words) * 2 > len(filled) and len(set(words)) > 2)
     return Kind.TEXT if is_worded else Kind.NUMBERS
 
 

@@ -14,6 +14,7 @@ from kpdask.io.tables.text.dates import ISO, MONTHS, parse_clocks, parse_dates, 
 _PARTS = {
     "year": (r"year|yr|yy|yyyy|jahr|anno|a[nñ]o|ann[eé]e", 0, 2300),
     "month": (r"month|mon|mo|mm|mnth|monat|mes|mois", 1, 12),
+    "quarter": (r"quarter|qtr", 1, 4),
     "day": (r"day|dy|dd|da|dayofmonth|tag|d[ií]a|jour", 1, 31),
     "doy": (r"doy|dayofyear|jday|yday|julianday|day", 1, 367),
     "hour": (r"hour|hr|hh|stunde|hora|heure", 0, 24),
@@ -49,7 +50,7 @@ class Time:
             times = _dates(fields["date"], self.form)
         else:
             years = numbers["year"] + np.select([numbers["year"] < 45, numbers["year"] < 100], [2000, 1900])
-            months = ((years - 1970) * 12 + numbers.get("month", 1) - 1).astype("M8[M]")
+            months = ((years - 1970) * 12 + numbers.get("month", 3 * numbers.get("quarter", 1) - 2) - 1).astype("M8[M]")
             times = months.astype("M8[us]")
             if "day" in numbers:
                 overruns = (times + seconds_as_spans((numbers["day"] - 1) * 86400)).astype("M8[M]") != months
@@ -101,21 +102,23 @@ def find_times(head: Head, positions: list[int], date_format: str | None) -> lis
             free = (at for at in texts if at not in parts.values() and re.fullmatch(pattern, names[at]))
             if fitting := [at for at in free if not np.isnan(_numbers(texts[at], part)).any()]:
                 parts[part] = fitting[0]
-    if "year" in parts and parts.keys() & {"month", "doy"}:
-        whole = Time(parts if parts.keys() & {"day", "doy"} else {key: parts[key] for key in ("year", "month")})
+    if "year" in parts and parts.keys() & {"month", "quarter", "doy"}:
+        coarse = {part: at for part, at in parts.items() if part in ("year", "month", "quarter")}
+        fine = {part: at for part, at in parts.items() if part != "quarter" and (part != "month" or "day" in parts)}
+        whole = Time(fine if parts.keys() & {"day", "doy"} else coarse)
         if not np.isnat(whole.read(texts.__getitem__)).any():
             times.append(whole)
     if times and "date" in times[0].parts:
         days = times[0].read(texts.__getitem__)
         if not (days > days.astype("M8[D]")).any():
-            clock = {part: at for part, at in parts.items() if part not in ("year", "month", "day", "doy")}
+            clock = {part: at for part, at in parts.items() if part not in ("year", "month", "quarter", "day", "doy")}
             times[0] = replace(times[0], parts={**times[0].parts, **clock})
     return times
 
 
 def _may_follow(part: str, found: Mapping[str, int]) -> bool:
     needs = {"day": "month", "minute": "hour", "second": "minute"}.get(part)
-    rivals = {"doy": {"day"}, "hour": {"clock"}, "hhmm": {"clock", "hour"}}.get(part, set())
+    rivals = {"quarter": {"month"}, "doy": {"day"}, "hour": {"clock"}, "hhmm": {"clock", "hour"}}.get(part, set())
     return (needs is None or needs in found) and not rivals & found.keys()
 
 
@@ -130,8 +133,8 @@ def _date_in(head: Head, at: int, column: np.ndarray, name: str, date_format: st
         return Time({"date": at}, forms[0], tuple(forms[1:])) if forms else None
     width = len(filled[0])
     if width in _STAMPS and (_TIME_NAME.search(name) or (at == 0 and width >= 8 and not head.is_typed)):
-        is_stamp = all(len(text) == width and text.isdigit() and "18" <= text[:2] <= "21" for text in filled)
-        if is_stamp and not np.isnat(parse_dates(filled, _STAMPS[width])).any():
+        stamps = filled[[len(text) == width and text.isdigit() and "18" <= text[:2] <= "21" for text in filled]]
+        if len(stamps) and (~np.isnat(parse_dates(stamps, _STAMPS[width]))).sum() >= 0.95 * len(filled):
             return Time({"date": at}, _STAMPS[width])
     return None
 

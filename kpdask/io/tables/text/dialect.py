@@ -90,6 +90,8 @@ class Sample:
 def is_comment(fields: list[str], width: int) -> bool:
     """A row that begins with a label such as #3 is none."""
     start = fields[0]
+    if start.startswith(("---", "===")) and not "".join(fields).strip("-=+ "):
+        return True  # a rule
     return start.startswith("# ") or (start.startswith("#") and start != "#N/A" and len(fields) != width)
 
 

@@ -6,6 +6,7 @@ import re
 import warnings
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ def _group(group: Any, name: str, folder: Location | None) -> Container:
         group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        members = list(group.members(max_depth=None))
+        members = sorted(group.members(max_depth=None), key=itemgetter(0))  # They arrive in any order.
     variables = {
         key: zarr_variable(member, f"{name.rstrip('/')}/{key}", folder and folder.child(key))
         for key, member in members

@@ -35,7 +35,9 @@ def declares_list(head: Head, options: ReadOptions) -> bool:
                 f"{head.origin} has indices but no column of values. If it is a table, pass --layout table."
             )
         return True
-    shape = options.shape
+    shape, first = options.shape, head.columns[positions[0]]
+    if shape and shape[-1] < len(positions) and head.kinds[positions[0]] == Kind.TEXT and len(set(first)) == len(first):
+        return False  # the shape of a table whose rows have names
     return shape is not None and len(positions) > 2 and len(shape) == len(positions) - 1 != shape[-1] - 1
 
 

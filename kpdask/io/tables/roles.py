@@ -91,7 +91,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         roles = roles or _wide(head, axes, labels, values, options, filling)
     if roles.is_long and not chosen and not filling:
         roles = replace(roles, values=list_roles.named_value(head, roles.values[:1]) or roles.values)
-    in_order = tuple(sorted(roles.axes, key=lambda axis: min(axis.columns)))
+    in_order = tuple(sorted(roles.axes, key=lambda axis: min(told.index(at) if told else at for at in axis.columns)))
     return replace(roles, axes=in_order, other_times=tuple(times[1:]))
 
 

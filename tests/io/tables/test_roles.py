@@ -1,0 +1,167 @@
+"""Each column gets its role, and times are read as times."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_array_equal
+
+from kpdask import InputError, KpdaskWarning, open_array
+from kpdask.cli import main
+
+HOURS = pd.date_range("2023-12-30", periods=72, freq="h")
+VALUES = np.random.default_rng(0).integers(0, 999, (72, 2)) / 8
+
+
+def read(text, **options):
+    Path("a.csv").write_text(text, encoding="utf-8")
+    return open_array("a.csv", **options).compute()
+
+
+def lines(header, form, times=HOURS, sep=","):
+    rows = [
+        f"{time.strftime(form).format(n=n + 7)},{a},{b}"
+        for n, (time, (a, b)) in enumerate(zip(times, VALUES, strict=False))
+    ]
+    return "\n".join([header, *rows]).replace(",", sep) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "sep"),
+    [
+        ("Date,Time,a,b", "%d/%m/%Y,%H.%M.%S", ";"),
+        ("date,hour,a,b", "%Y%m%d,%H", ","),
+        ("when,a,b", "%m/%d/%y %I:%M %p", ","),
+        ("when,a,b", "%d-%b-%Y %H:%M", "\t"),
+        ("# Site: X\n#v1\nTIMESTAMP_START,TIMESTAMP_END,a,b", "%Y%m%d%H%M,%Y%m%d%H59", ","),
+        ("#YY,MM,DD,hh,mm,a,b\n#yr,mo,dy,hr,mn,degC,m/s", "%Y,%m,%d,%H,%M", " "),
+        ("Year,DoY,Hour,a,b\n-,-,-,umol,Wm-2", "%Y,%j,%H", "\t"),
+        ("No,year,month,day,hour,sky,a,b", "{n},%Y,%b,%d,%H,%A", ","),
+        ("TOA5,Mast,CR300,1\nTIMESTAMP,RECORD,a,b\nTS,RN,C,%\n,,Avg,Smp", "%F %T,{n}", ","),
+        ("7231,Greensboro,NC,-5,36.1,-79.9\nDate (MM/DD/YYYY),Time (HH:MM),a,b", "%m/%d/%Y,%H:%M", ","),
+        ("station_id,time,a,b", "17,%FT%TZ", ","),
+    ],
+)
+def test_time_is_found_and_the_rest_is_not_data(header, form, sep):
+    for times in (HOURS, HOURS[::-1]):
+        array = read(lines(header, form, times, sep))
+        assert_array_equal(array, VALUES)
+        assert_array_equal(array[array.dims[0]], times)
+        assert list(array["column"].values) == ["a", "b"]
+
+
+def test_the_end_of_a_day_and_times_with_offsets():
+    assert read("date,time,a,b\n31/01/2024,23:00,1,2\n31/01/2024,24:00,3,4\n")["time"][1] == np.datetime64("2024-02-01")
+    array = read("t,a,b\n2024-10-27 02:00+02:00,1,2\n2024-10-27 02:00+01:00,3,4\n")
+    assert np.diff(array["t"])[0] == np.timedelta64(1, "h")
+
+
+@pytest.mark.parametrize(
+    "form", ["%b %d %Y", "%m/%d/%y", "%d/%m/%Y", "%d-%b-%y", "%B %Y", "%b-%y", "%Y/%m", "%d.%m.%y"]
+)
+def test_dates_are_ordered_as_time(form):
+    months = pd.date_range("1998-03-01", periods=30, freq="MS")
+    rows = [f"{site},{month:{form}},{at}.5" for at, month in enumerate(months) for site in "AB"]
+    array = read("\n".join(["site,when,flow", *rows[::-1]]))
+    assert_array_equal(array["when"], months)
+    assert_array_equal(array[0], np.arange(30) + 0.5)
+
+
+def test_names_of_months_are_in_the_order_of_the_calendar():
+    array = read(
+        "month,site,v\n" + "".join(f"{month},{site},1\n" for month in ("May", "April", "March") for site in "AB")
+    )
+    assert list(array["month"].values) == ["March", "April", "May"]
+
+
+def test_the_order_of_day_and_month_may_show_late():
+    times = pd.date_range("2024-01-01", periods=4000, freq="5min")
+    text = "time,a\n" + "".join(f"{time:%d/%m/%Y %H:%M},1\n" for time in times)
+    assert_array_equal(read(text)["time"], times)
+
+
+@pytest.fixture
+def sites():
+    """Sorted by site, and so long that the first rows show only one."""
+    times = pd.date_range("2024-01-01", periods=2100, freq="h")
+    frame = pd.MultiIndex.from_product([["Mill", "Ridge"], times], names=["site", "time"]).to_frame(index=False)
+    random = np.random.default_rng(0)
+    columns = {"code": frame["site"].str[0], "lat": frame["site"].str.len() + 0.5, "count": random.integers(0, 9, 4200)}
+    return frame.assign(**columns, sky=random.choice(["clear", "dull"], 4200), temp=np.arange(4200) / 4)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "frame", "shuffled"])
+def test_measurements_of_a_long_table_are_variables(sites, form):
+    source = {"frame": sites, "shuffled": sites.sample(frac=1, random_state=0)}.get(form, f"a.{form}")
+    if isinstance(source, str):
+        getattr(sites, f"to_{form}")(source, index=False)
+    array = open_array(source)
+    assert dict(array.sizes) == {"site": 2, "time": 2100, "variable": 2}
+    assert_array_equal(array, sites[["count", "temp"]].to_numpy().reshape(2, 2100, 2))
+    assert_array_equal(open_array(source, var=["temp", "count"]), array[..., ::-1])
+    assert_array_equal(open_array(source, var="temp", index=["code", "time"]), array[..., 1])
+
+
+def test_a_code_that_repeats_a_name_and_years_as_columns():
+    rows = [(f"Land {at}", f"L{at}", year, at + year % 7 / 2) for at in range(5) for year in range(2001, 2005)]
+    frame = pd.DataFrame(rows, columns=["Name", "Code", "Year", "Value"])
+    tall = read(frame.to_csv(index=False))
+    wide = read(frame.pivot(index=["Name", "Code"], columns="Year", values="Value").to_csv())
+    assert (tall.dims, wide.dims, list(wide["year"])) == (("Name", "Year"), ("Name", "year"), [2001, 2002, 2003, 2004])
+    assert_array_equal(tall, wide)
+
+
+def test_series_and_chosen_columns():
+    frame = pd.DataFrame({"a": np.arange(72) % 3, "b": np.arange(72) // 3, "c": VALUES[:, 0]}, HOURS.rename("time"))
+    frame.to_csv("all.csv")
+    frame["c"].to_csv("one.csv")
+    assert open_array(frame).shape == (72, 3)
+    for array in (
+        open_array(frame["c"]),
+        open_array(frame, var="c"),
+        open_array("all.csv", var="c"),
+        open_array("one.csv"),
+    ):
+        assert array.to_series().equals(frame["c"])
+    assert_array_equal(open_array("all.csv", var=["c", "a"]), frame[["c", "a"]])
+
+
+def test_labels_that_look_alike():
+    def table(*names):
+        return "day,site,v\n" + "".join(
+            f"2024-01-1{day},{name},1\n2024-01-1{day},B,2\n" for day, name in enumerate(names)
+        )
+
+    assert read(table("Val\u00e9e", "Vale\u0301e", "Val\u00e9e ")).sizes["site"] == 2
+    with pytest.warns(KpdaskWarning, match="differ only in case or spaces"):
+        assert read(table("Mill Lane", "mill  lane", "Mill Lane")).sizes["site"] == 3
+
+
+def test_a_bad_date_is_named():
+    text = lines("time,a,b", "%F %T").replace("2023-12-31 05", "2023-12-32 05")
+    with pytest.warns(KpdaskWarning, match="line 31: '2023-12-32 05:00:00' is not a time"):
+        assert_array_equal(read(text), VALUES)
+    with pytest.raises(InputError, match="line 31"):
+        read(text.replace("\n2", "\nA,2").replace("time", "site,time"), index=["site", "time"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "site,day,v\na,01/02/2024,1\nb,01/02/2024,2\na,03/04/2024,3\n",
+        "time,a,b\n2024-01-01,1,n.d.\n2024-01-02,2,3\n2024-01-03,2,4\n",
+        "time,a,b\n2024-01-01,1,it's off\n2024-01-02,2,3\n2024-01-03,2,4\n",
+        "site,a,b\nx,1.5,2\ny,3,4.5\nTotal,4.5,6.5\n",
+        "site,a,b\nZürich,1.5,2\nBern,3,4.5\n",
+    ],
+)
+def test_the_flags_that_a_question_suggests_read_the_file(content):
+    Path("a.csv").write_bytes(content.encode("cp1252"))
+    question = CliRunner().invoke(main, ["info", "a.csv"])
+    assert question.exit_code == 1
+    flags = re.search(r"[Pp]ass (--.+?)(?: or | to |\. [A-Z]|\.$)", question.stderr.strip())[1]
+    assert CliRunner().invoke(main, ["info", "a.csv", *shlex.split(flags)]).exit_code == 0

@@ -27,7 +27,7 @@ class KeySample:
             frame = _spread_sample(sheet, seed, wanted)
         self.size = len(frame)
         self._codes = pd.DataFrame({at: pd.factorize(frame[at])[0] for at in wanted})
-        self.gappy = {at for at in wanted if (frame[at] == "").any()}
+        self.gappy = {at for at in wanted if (frame[at] == "").mean() > 0.05}
 
     def distinct(self, *keys: Key) -> int:
         columns = [at for key in keys for at in key]

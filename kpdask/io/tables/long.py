@@ -40,7 +40,10 @@ class _Reader:
         if axis.time:
             times = axis.time.read(rows.labels)
             if np.isnat(times).any():
-                raise InputError(f"{bad_time(rows, axis, times)} Correct or remove the row, or check --date-format.")
+                raise InputError(
+                    f"{bad_time(rows, axis, times)} "
+                    "Correct it or check --date-format. If the row is a total or a remark, remove it."
+                )
             return times
         column = rows.labels(axis.columns[0])
         if not self.labelled:

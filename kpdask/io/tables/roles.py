@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from kpdask.errors import InputError
+from kpdask.errors import InputError, warn
 from kpdask.io.gaps import as_number, numeric_missing
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import list_roles
@@ -19,6 +19,7 @@ _COUNTER = re.compile(r"|no|nr|num|record|recno|recnum|index|idx|id|row|rownames
 _CODE = re.compile(r"(.*[\W_])?(id|code|fips|zip|station|site|stn|sensor)|.*[a-z](?-i:I[dD]|Code)", re.IGNORECASE)
 _PLACE = re.compile(r"lat|latitude|lon|long|lng|longitude")
 _QUALITY = re.compile(r"(.*[\W_])?(qc|flag|quality)", re.IGNORECASE)
+_ADORNED = re.compile(r"[<>~$€£]?\s?[-+]?\d[\d.,]*(\s?[%€°]C?|\s[A-Za-z/]{1,5})?")
 _SEARCHED_COLUMNS = 40
 """Columns of numbers further right are values, so that a very wide matrix opens quickly."""
 
@@ -89,6 +90,8 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
     else:
         roles = _long(sheet, head, axes, labels, values, filling) if options.layout is None else None  # type: ignore
         roles = roles or _wide(head, axes, labels, values, options, filling)
+    if not chosen:
+        _warn_of_numbers_as_text(head, [at for at in labels if not any(at in axis.columns for axis in roles.axes)])
     if roles.is_long and not chosen and not filling:
         roles = replace(roles, values=list_roles.named_value(head, roles.values[:1]) or roles.values)
     in_order = tuple(sorted(roles.axes, key=lambda axis: min(told.index(at) if told else at for at in axis.columns)))
@@ -131,6 +134,17 @@ def _with_late_columns(sheet: Sheet, options: ReadOptions) -> Head:
             if not (blank := [at for at in blank if kinds[at] == Kind.EMPTY]):
                 break
     return replace(head, kinds=kinds)
+
+
+def _warn_of_numbers_as_text(head: Head, carried: list[int]) -> None:
+    for at in carried:
+        fields = [field for field in head.columns[at][:200] if not head.numerals.is_gap(field)]
+        is_numeric = sum(bool(_ADORNED.fullmatch(field)) for field in fields) * 2 > len(fields)
+        if head.kinds[at] == Kind.TEXT and is_numeric and head.has_gaps(at) and not _CODE.fullmatch(head.shown(at)):
+            warn(
+                f"In {head.origin}, {head.shown(at)} holds text such as {fields[0]!r}, so its gaps are not filled. "
+                "To have them filled, make it plain numbers."
+            )
 
 
 def _is_label(head: Head, at: int, has_time: bool, options: ReadOptions) -> bool:

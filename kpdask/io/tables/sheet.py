@@ -55,7 +55,7 @@ def kind_of(fields: Sequence[str], numerals: Numerals) -> Kind:
     """One or two words among numbers are more likely undeclared marks of gaps, which must be reported."""
     filled = [field for field in fields if not numerals.is_gap(field)]
     filled = filled[:: max(1, len(filled) // 200)]
-    words = [field for field in filled if numerals.number(field) is None]
+    words = [field for field in filled if all(Numerals(mark).number(field) is None for mark in ".,")]
     if not filled:
         return Kind.EMPTY
     others = len(filled) - len(words) - sum(bool(_NINES.fullmatch(field)) for field in filled) * bool(words)

@@ -40,7 +40,10 @@ def open_workbook(location: Location, options: ReadOptions) -> TextSheet:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheet = _choose_sheet(book, options.sheet, location.name)
         sheet.reset_dimensions()  # Some programs declare a wrong size.
-        rows = [list(map(_as_field, row)) for row in sheet.iter_rows(values_only=True)]
+        rows, has_fractions = [], False
+        for row in sheet.iter_rows(values_only=True):
+            rows.append(list(map(_as_field, row)))
+            has_fractions = has_fractions or any(isinstance(value, float) for value in row)
     spans = [[at for at, field in enumerate(row) if field] for row in rows]
     if not any(spans):
         raise InputError(f"The sheet {sheet.title!r} of {location.name} is empty. Choose another with --sheet.")
@@ -49,7 +52,8 @@ def open_workbook(location: Location, options: ReadOptions) -> TextSheet:
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows((r + [""] * right)[left:right] for r in rows[:last])
     held = WorkbookText(location, "utf-8", text.getvalue(), sheet.title, left)
-    sample = sniff_text(held, replace(options, delimiter="\t", decimal="."))
+    # Only numbers that were typed as text can have a decimal comma.
+    sample = sniff_text(held, replace(options, delimiter="\t", decimal="." if has_fractions else options.decimal))
     notes = (f"Read from the sheet {sheet.title!r}.", *sample.notes[1:])
     return TextSheet.of([replace(sample, notes=notes)], options)
 

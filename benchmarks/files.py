@@ -1,8 +1,10 @@
 """`kpdask fill` on a large CSV and a large netCDF file, beside a tenth of each, on two workers of 1 GB.
 
-python benchmarks/files.py FOLDER [--scale 0.1] [--only csv|netcdf]
+python benchmarks/files.py FOLDER [--scale 0.1] [--only csv|netcdf] [--search]
 
 At full scale they are 1 GB and 4 GB, and FOLDER needs about 25 GB. The files are deleted afterwards.
+The block and the rank are given, so that the time is that of reading, one fit and writing. With --search they are
+found, as for a user who gives no flags, which takes several times as long.
 """
 
 import argparse
@@ -72,13 +74,18 @@ def cube_error(given: Path, filled: Path) -> float:
 
 
 def measure(
-    path: Path, size: float, write: Callable[[Path, float], None], error: Callable[[Path, Path], float]
+    path: Path,
+    size: float,
+    write: Callable[[Path, float], None],
+    error: Callable[[Path, Path], float],
+    block: str | None,
 ) -> None:
     filled, first = path.with_stem("filled"), None
+    method = ("--block", block, "--rank", 3, "--terms", 1) if block else ()
     for share in (0.1, 1):
         try:
             write(path, size * share)
-            done = kpdask("fill", path, filled, "--overwrite", *LIMITS)
+            done = kpdask("fill", path, filled, "--overwrite", *LIMITS, *method)
             first = first or done.seconds
             peaks = (f"{peak / 1e6:.0f}" for peak in (done.driver_bytes, max(done.worker_bytes)))
             restarts, gigabytes = len(done.worker_bytes) - 2, path.stat().st_size / 1e9
@@ -94,10 +101,13 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--only", choices=["csv", "netcdf"])
+    parser.add_argument("--search", action="store_true")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     header("file", "GB", "seconds", "times a tenth", "driver, MB", "worker, MB", "restarts", "error / noise")
     if arguments.only != "netcdf":
-        measure(arguments.folder / "table.csv", 1e9 * arguments.scale, write_table, table_error)
+        block = None if arguments.search else f"1x{COLUMNS}"
+        measure(arguments.folder / "table.csv", 1e9 * arguments.scale, write_table, table_error, block)
     if arguments.only != "csv":
-        measure(arguments.folder / "cube.nc", 4e9 * arguments.scale, write_cube, cube_error)
+        block = None if arguments.search else f"1x1x{GRID[1]}"
+        measure(arguments.folder / "cube.nc", 4e9 * arguments.scale, write_cube, cube_error, block)

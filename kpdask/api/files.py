@@ -149,7 +149,7 @@ class _Job:
         opened = open_input(source, how, filling=True)
         content, grids = opened.content, []
         # These give something other than the input even where it has no gaps.
-        always = options.denoise or options.result is not None or getattr(options, "regular", False)
+        always = options.denoise or options.result is not None or options.regular
         if isinstance(content, Container):
             groups = variable_groups(content, how, opened.origin)
             for keys in groups:

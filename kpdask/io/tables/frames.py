@@ -11,11 +11,10 @@ from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.gaps import Decoding
 from kpdask.io.tables.cell_lists import PART_ROWS, row_place
-from kpdask.io.tables.sheet import SAMPLE_ROWS, Head, Kind, Part, as_texts
+from kpdask.io.tables.sheet import SAMPLE_ROWS, SEARCHED_COLUMNS, Head, Kind, Part, as_texts
 from kpdask.io.tables.text.fields import Numerals
 
 _PART_CELLS = 2**22
-_FULLY_SAMPLED_COLUMNS = 50
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -93,11 +92,18 @@ def _kind(column: pd.Series) -> Kind:
 
 def frame_head(frame: pd.DataFrame, levels: int, origin: str, is_all: bool) -> Head:
     rows = FrameRows(frame.head(SAMPLE_ROWS), levels, origin, 0)
-    kinds = [_kind(rows.column(at)) for at in range(levels + frame.shape[1])]
-    columns = [
-        as_texts(rows.labels(at)[: None if at < _FULLY_SAMPLED_COLUMNS or kind == Kind.TEXT else 1])
-        for at, kind in enumerate(kinds)
-    ]
+    # Plain numbers far to the right are judged together, and only their first fields are kept.
+    is_plain = [False] * levels + [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes]
+    is_empty = [False] * levels + rows.frame.isna().all().tolist()
+    firsts = [""] * levels + as_texts(rows.frame.iloc[0].to_numpy(object))
+    kinds, columns = [], []
+    for at in range(len(is_plain)):
+        if is_plain[at] and at >= SEARCHED_COLUMNS:
+            kinds.append(Kind.EMPTY if is_empty[at] else Kind.NUMBERS)
+            columns.append([firsts[at]])
+        else:
+            kinds.append(_kind(rows.column(at)))
+            columns.append(as_texts(rows.labels(at)))
     names = ["" if name is None else str(name).strip() for name in (*frame.index.names[:levels], *frame.columns)]
     is_named = levels or not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
     return Head(origin, names if is_named else None, columns, kinds, Numerals("."), is_all, (), levels, is_typed=True)

@@ -11,7 +11,7 @@ from kpdask.io.gaps import as_number, numeric_missing
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import list_roles
 from kpdask.io.tables.keys import Key, KeySample
-from kpdask.io.tables.sheet import Head, Kind, Sheet, as_texts, holds_codes, kind_of
+from kpdask.io.tables.sheet import SEARCHED_COLUMNS, Head, Kind, Sheet, as_texts, holds_codes, kind_of
 from kpdask.io.tables.text.header import counts_along, glimpse
 from kpdask.io.tables.times import Time, find_times, numeric_time, plain_name, settled, tells_time
 
@@ -20,8 +20,6 @@ _CODE = re.compile(r"(.*[\W_])?(id|code|fips|zip|station|site|stn|sensor)|.*[a-z
 _PLACE = re.compile(r"lat|latitude|lon|long|lng|longitude")
 _QUALITY = re.compile(r"(.*[\W_])?(qc|flag|quality)", re.IGNORECASE)
 _ADORNED = re.compile(r"[<>~$€£]?\s?[-+]?\d[\d.,]*(\s?[%€°]C?|\s[A-Za-z/]{1,5})?")
-_SEARCHED_COLUMNS = 40
-"""Columns of numbers further right are values, so that a very wide matrix opens quickly."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         return _as_list(head, options, chosen)
     told = _named(head, options.index, "--index") or list(range(head.index_levels) if head.index_levels > 1 else ())
     free = [at for at in range(options.row_labels is False, len(head.columns)) if at not in chosen]
-    free = [at for at in free if at < _SEARCHED_COLUMNS or head.kinds[at] == Kind.TEXT]
+    free = [at for at in free if at < SEARCHED_COLUMNS or head.kinds[at] == Kind.TEXT]
     times = find_times(head, told or free, options.date_format)
     if options.date_format and not any(time.form == options.date_format for time in times):
         raise InputError(f"No column of {head.origin} holds dates of the form {options.date_format!r}. Check it.")
@@ -88,8 +86,12 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
     elif not axes and list_roles.looks_listed(head, options, labels, chosen, filling):
         return replace(_as_list(head, options, chosen), may_count=not filling)
     else:
-        roles = _long(sheet, head, axes, labels, values, filling) if options.layout is None else None  # type: ignore
-        roles = roles or _wide(head, axes, labels, values, options, filling)
+        long = _long(sheet, head, axes, labels, values, filling) if options.layout is None else None
+        # A sparse list of dates and whole numbers forms no grid, but its dates repeat.
+        is_sparse = len(head.columns) == 3 and axes and axes[0].columns == (0,) and _repeats(head, 0) and not filling
+        if long is None and is_sparse and list_roles.looks_listed(head, options, labels, chosen):
+            return _as_list(head, options, chosen)
+        roles = long or _wide(head, axes, labels, values, options, filling)
     if not chosen:
         _warn_of_numbers_as_text(head, [at for at in labels if not any(at in axis.columns for axis in roles.axes)])
     if roles.is_long and not chosen and not filling:
@@ -189,7 +191,7 @@ def _long(
 ) -> Roles | None:
     """The roles if rows are cells on two axes or more, which they are if nothing less tells them apart."""
     last = values[-1]
-    spare = [at for at in range(min(last, _SEARCHED_COLUMNS)) if head.kinds[at] == Kind.NUMBERS]
+    spare = [at for at in range(min(last, SEARCHED_COLUMNS)) if head.kinds[at] == Kind.NUMBERS]
     spare = [at for at in spare if at not in labels and not any(at in axis.columns for axis in axes)]
     # Numbers name cells only if they repeat, and come before the measurements.
     numeric = []
@@ -227,6 +229,10 @@ def _long(
     if len(keys) < 2 or not values:
         return None
     return Roles((*axes, *(Axis(key) for key in keys[len(axes) :])), tuple(values), is_long=True)
+
+
+def _repeats(head: Head, at: int) -> bool:
+    return len(set(head.columns[at])) < 0.9 * len(head.columns[at])
 
 
 def _up_to_measured(head: Head, values: list[int]) -> list[int]:

@@ -12,6 +12,8 @@ import pandas as pd
 from kpdask.io.tables.text.fields import Numerals, is_zero_padded
 
 SAMPLE_ROWS = 2000
+SEARCHED_COLUMNS = 40
+"""Columns of numbers further right are values, so that a very wide matrix opens quickly."""
 _NINES = re.compile(r"-9{3,}([.,]0*)?")
 """Loggers mark gaps so in their columns of text too."""
 
@@ -51,8 +53,13 @@ class Head:
         return any(map(self.numerals.is_gap, set(self.columns[position])))
 
 
-def kind_of(fields: Sequence[str], numerals: Numerals) -> Kind:
-    """One or two words among numbers are more likely undeclared marks of gaps, which must be reported."""
+def kind_of(fields: Sequence[str], numerals: Numerals, quick: bool = False) -> Kind:
+    """One or two words among numbers are more likely undeclared marks of gaps, which must be reported.
+
+    With `quick`, three numbers at the top settle it.
+    """
+    if quick and fields and all(numerals.number(field) is not None for field in fields[:3]):
+        return Kind.NUMBERS
     filled = [field for field in fields if not numerals.is_gap(field)]
     filled = filled[:: max(1, len(filled) // 200)]
     words = [field for field in filled if all(Numerals(mark).number(field) is None for mark in ".,")]

@@ -17,7 +17,7 @@ _PARTS = {
     "quarter": (r"quarter|qtr", 1, 4),
     "day": (r"day|dy|dd|da|dayofmonth|tag|d[ií]a|jour", 1, 31),
     "doy": (r"doy|dayofyear|jday|yday|julianday|day", 1, 367),
-    "hour": (r"hour|hr|hh|stunde|hora|heure", 0, 24),
+    "hour": (r"hour|hr|hh|stunde|hora|heure|time", 0, 24),
     "hhmm": (r"hhmm|hrmn|hourmin(ute)?|hour|time", 0, 2400),
     "minute": (r"minute|min|mn|mm|mi", 0, 59),
     "second": (r"second|sec|ss", 0, 60),
@@ -95,7 +95,9 @@ def find_times(head: Head, positions: list[int], date_format: str | None) -> lis
     times = [time for time in dated if time]
     parts: dict[str, int] = {}
     for at in texts.keys() - {time.parts["date"] for time in times}:
-        if head.kinds[at] == Kind.TEXT and not np.isnat(parse_clocks(texts[at][:200])).any():
+        # 13.30 is a time of day under such a name, unless only halves occur, as in decimal hours.
+        is_dotted = names[at] in ("time", "zeit", "uhrzeit") and {text[-3:] for text in texts[at]} != {".00", ".50"}
+        if (head.kinds[at] == Kind.TEXT or is_dotted) and not np.isnat(parse_clocks(texts[at][:200])).any():
             parts["clock"] = min(at, parts.get("clock", at))
     for part, (pattern, _, _) in _PARTS.items():
         if _may_follow(part, parts):

@@ -35,27 +35,29 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 class _Survey:
     """What one pass over the rows finds."""
 
+    used: int
+    """How many columns of values there are, up to the last that holds anything."""
+    stored: np.dtype
     jobs: list[Callable[[], Rows]] = field(default_factory=list)
     edges: list[int] = field(default_factory=lambda: [0])
     labels: list[np.ndarray] = field(default_factory=list)
     empty_rows: dict[int, int] = field(default_factory=dict)
     """The line of each row without any text."""
-    used: int = 0
-    """How many columns of values there are, up to the last that holds anything."""
-    stored: np.dtype = field(default_factory=lambda: np.dtype(bool))
     last_label: str = ""
     bad_time: str = ""
 
 
 def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _Survey:
-    survey = _Survey()
+    head = sheet.head
+    used = max((count for count, at in enumerate(roles.values, 1) if any(head.columns[at])), default=0)
+    survey = _Survey(used, np.dtype(bool if head.is_typed else float))
     for job, rows in sheet.parts(types):
         if not len(rows):
             continue
         if isinstance(rows, TextRows) and rows.empty_lines:
             positions = np.searchsorted(rows.lines, rows.empty_lines) + survey.edges[-1]
             survey.empty_rows |= dict(zip(positions.tolist(), rows.empty_lines, strict=True))
-        if not survey.jobs or sheet.head.is_typed:
+        if sheet.head.is_typed:
             survey.stored = np.result_type(survey.stored, rows.numbers(roles.values).dtype)
         if not sheet.head.names and not sheet.head.is_typed:
             unseen = range(len(roles.values), survey.used, -1)
@@ -81,11 +83,11 @@ def open_wide(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str, fil
         roles = replace(roles, axes=(Axis(roles.axes[0].columns[:1]),))
     # In a table without names, whether a last column is there at all shows only in its text.
     is_bare = not head.names and not head.is_typed
-    typed = [at for at in roles.values if not is_bare or any(head.columns[at])]
-    types: dict[int, type] = dict.fromkeys(typed[: None if not is_bare else -1], np.float64)
+    typed = [at for at in roles.values if any(head.columns[at])] if is_bare else roles.values
+    types: dict[int, type] = dict.fromkeys(typed, np.float64)
     if isinstance(sheet, TextSheet) and len(roles.values) + 1 >= len(head.columns) and not roles.axes:
         sheet = replace(sheet, keeps_empty_rows=True)
-    survey = _survey(sheet, roles, types if not is_bare else {})
+    survey = _survey(sheet, roles, types)
     if is_bare:
         roles = replace(roles, values=roles.values[: _unnamed_width(survey, len(roles.values), options, origin)])
     types = dict.fromkeys(roles.values, np.float64)
@@ -141,7 +143,8 @@ def _labels(
 ) -> Labels:
     head, columns = sheet.head, sheet.column_index(roles.values)
     dims = [str(getattr(index, "name", None) or name) for index, name in ((rows, "row"), (columns, "column"))]
-    if (filling or not (head.is_typed or options.header)) and holds_years([head.shown(at) for at in roles.values]):
+    is_timeless = not any(axis.time for axis in roles.axes) and (filling or not (head.is_typed or options.header))
+    if is_timeless and holds_years([head.shown(at) for at in roles.values]):
         dims[1], columns = "year", pd.Index([int(head.shown(at)) for at in roles.values])
     if dims[0] in (dims[1], UNNAMED) or "/" in dims[0]:
         dims[0] = "row"

@@ -8,7 +8,7 @@ import numpy as np
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.list_roles import declares_list, looks_listed
-from kpdask.io.tables.sheet import Head, Kind, kind_of
+from kpdask.io.tables.sheet import SEARCHED_COLUMNS, Head, Kind, kind_of
 from kpdask.io.tables.text.dates import forms_of
 from kpdask.io.tables.text.dialect import Sample, is_blank
 from kpdask.io.tables.text.fields import Numerals
@@ -39,7 +39,7 @@ def _head(sample: Sample, names: list[str] | None, rows: list[list[str]], notes:
         names = ["", *names] if len(names) == width - 1 and any(columns[-1]) else names
         used = max((at + 1 for at, column in enumerate(columns) if any(column)), default=0)
         names = sample.dialect.fit((sample.filled_rows[0][0], names + [""] * (width - max(used, len(names)))), width)
-    kinds = [kind_of(column, numerals) for column in columns]
+    kinds = [kind_of(column, numerals, quick=at >= SEARCHED_COLUMNS) for at, column in enumerate(columns)]
     return Head(sample.dialect.file.name, names, columns, kinds, numerals, sample.is_all, (*sample.notes, *notes))
 
 
@@ -104,7 +104,7 @@ def _has_header(sample: Sample, rows: list[list[str]], options: ReadOptions) -> 
 
 
 def _is_text_column(rows: list[list[str]], at: int, numerals: Numerals) -> bool:
-    return kind_of([row[at] for row in rows], numerals) == Kind.TEXT
+    return kind_of([row[at] for row in rows], numerals, quick=at >= SEARCHED_COLUMNS) == Kind.TEXT
 
 
 def _lists_cells(sample: Sample, rows: list[list[str]], header: bool, options: ReadOptions) -> bool:

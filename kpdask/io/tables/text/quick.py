@@ -31,7 +31,7 @@ def _with_arrow(text: str, delimiter: str, numerals: Numerals, types: Sequence[t
     try:
         table = csv.read_csv(
             arrow.py_buffer(text.encode()),
-            csv.ReadOptions(column_names=list(schema), use_threads=False),
+            csv.ReadOptions(column_names=list(schema), use_threads=False, block_size=2**27),
             csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
             csv.ConvertOptions(column_types=schema, null_values=gaps, decimal_point=numerals.decimal or "."),
             arrow.system_memory_pool(),

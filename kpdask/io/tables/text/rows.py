@@ -18,7 +18,7 @@ from kpdask.io.tables.text.header import find_head
 from kpdask.io.tables.text.quick import parse_regular
 
 _BLOCK_BYTES = 2**22
-_MOST_QUICK_COLUMNS = 20_000
+_MOST_QUICK_COLUMNS = 5000
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,9 @@ class TextRows:
         columns = [self._parsed[1][at] for at in positions]
         if not len(self) or not any(column.dtype == object for column in columns):
             return np.stack(columns, axis=1, dtype=np.float64, casting="unsafe")
+
+        if not all(column.dtype == object for column in columns):
+            return np.hstack([self.numbers([at]) for at in positions])
 
         def place(at: int) -> str:
             row, column = divmod(at, len(positions))

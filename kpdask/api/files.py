@@ -205,7 +205,7 @@ def _report_no_gaps(source: Source, is_long: bool) -> None:
     for note in source.notes:
         log.info("%s", note)
     rows = " --regular puts in rows that are absent." if is_long or source.labels.coords.indexes else ""
-    warn(f"{source.origin} has no gaps, so nothing is filled. If a value marks them, name it with --missing.{rows}")
+    warn(f"{source.origin} has no gaps that can be filled. If a value marks them, name it with --missing.{rows}")
 
 
 def _as_given(source: Source) -> xr.Dataset:

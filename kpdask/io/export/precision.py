@@ -26,7 +26,9 @@ class Precision:
             digits = [(len(tail[1] or ""), tail[2]) for tail in tails if tail]
             if digits and all(exponent for _, exponent in digits):
                 self._exponents[column] = f"%.{max(count for count, _ in digits)}{digits[0][1][0]}"
-            self._decimals[column] = max((count for count, exponent in digits if not exponent), default=0)
+            # Digits beyond these are the noise of a float that was printed in full.
+            counts = [count for count, exponent in digits if not exponent and count <= _MOST_DECIMALS]
+            self._decimals[column] = max(counts, default=0)
 
     def _is_data(self, number: float | None) -> bool:
         return number is not None and number not in self._marks

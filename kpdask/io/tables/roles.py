@@ -92,6 +92,9 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         if long is None and is_sparse and list_roles.looks_listed(head, options, labels, chosen):
             return _as_list(head, options, chosen)
         roles = long or _wide(head, axes, labels, values, options, filling)
+    empty = [at for at, kind in enumerate(head.kinds) if kind == Kind.EMPTY and head.names and head.names[at]]
+    if filling and not chosen and (empty := sorted(set(empty) - set(values))):
+        warn(f"In {head.origin}, these columns have no observed cell, and are left as they are: {head.listed(empty)}.")
     if not chosen:
         _warn_of_numbers_as_text(head, [at for at in labels if not any(at in axis.columns for axis in roles.axes)])
     if roles.is_long and not chosen and not filling:

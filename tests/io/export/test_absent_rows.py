@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")]
 
 KEPT = np.delete(np.arange(48), [5, 23, 24, 25])
 

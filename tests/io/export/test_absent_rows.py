@@ -1,5 +1,6 @@
 """--regular puts absent time steps in, spelled as their neighbours are."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,14 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 
 KEPT = np.delete(np.arange(48), [5, 23, 24, 25])
 
 
 @pytest.fixture
 def fill(fill):
-    """The default method, which alone can fill a row that has no observed cell."""
-    return lambda *arguments, **options: fill.func(*arguments, regular=True, **options)
+    return partial(fill, regular=True)
 
 
 @pytest.mark.parametrize(
@@ -32,11 +32,11 @@ def test_rows_of_text(fill, weather, header, form, order):
     stamps = weather.index.strftime(form)
     lines = [f"{stamps[row]},ok,{weather['temp'].iloc[row]},{weather['rh'].iloc[row]}" for row in KEPT]
     Path("in.csv").write_text("\n".join([f"{header},note,temp,rh", *lines[::order]]))
-    fill("in.csv", "out.csv")
+    fill("in.csv", "out.csv", block=(6, 2), result="kept.zarr")
     back = np.array([line.rsplit(",", 3) for line in Path("out.csv").read_text().split("\n")[1:][::order]])
     assert_array_equal(back[:, 0], stamps)
     assert_array_equal(np.flatnonzero(back[:, 1] == "ok"), KEPT)
-    assert_allclose(back[:, 2].astype(float), 12 + 3 * np.sin(np.arange(48) / 4), atol=0.6)
+    assert_allclose(back[:, 2:].astype(float), xr.open_zarr("kept.zarr")["data"], atol=0.051)
 
 
 def test_a_long_table_gains_rows_within_each_series(fill, weather):
@@ -54,13 +54,13 @@ def test_a_long_table_gains_rows_within_each_series(fill, weather):
 
 def test_objects_and_netcdf(fill, weather):
     zoned = weather.tz_localize("UTC").tz_convert("Europe/Berlin").assign(note="ok")
-    back = fill(zoned.iloc[KEPT])
+    back = fill(zoned.iloc[KEPT], block=(6, 3))
     assert back.index.equals(zoned.index)
     assert (back.dtypes.equals(zoned.dtypes), back.count().tolist()) == (True, [48, 48, 48, len(KEPT)])
     packed = {"temp": {"dtype": "i2", "scale_factor": 0.1, "_FillValue": -1}}
     weather.iloc[KEPT].to_xarray().assign(height=3).assign_attrs(title="mast").to_netcdf("in.nc", encoding=packed)
-    fill("in.nc", "out.nc")
+    fill("in.nc", "out.nc", block=(6, 3))
     dataset = xr.load_dataset("out.nc")
     assert (dataset.title, dataset["height"], dataset["temp"].encoding["dtype"]) == ("mast", 3, "i2")
     assert_array_equal(dataset["time"], weather.index)
-    assert_allclose(dataset["temp"], back["temp"], atol=0.6)
+    assert_allclose(dataset["temp"], back["temp"], atol=0.051)

@@ -125,11 +125,12 @@ def test_complete_points_to_fill():
     assert Path("out.csv/zarr.json").exists()
 
 
+@pytest.mark.slow
 def test_from_a_bucket_to_a_bucket(s3):
     bucket = s3fs.S3FileSystem(**s3.storage_options)
     bucket.put("in.csv", f"{s3.url}/in.csv")
     flags = " ".join(f"--storage-option {key}={value}" for key, value in s3.storage_options.items())
-    run(f"fill {s3.url}/in.csv {s3.url}/out.csv {QUICK} {flags}")
+    run(f"fill {s3.url}/in.csv {s3.url}/out.csv {QUICK} {flags} --result kept.zarr")
     run(f"fill in.csv out.csv {QUICK}")
     assert bucket.cat(f"{s3.url}/out.csv") == Path("out.csv").read_bytes()
     assert len(bucket.ls(s3.url, refresh=True)) == 2

@@ -64,7 +64,7 @@ def patch_netcdf(container: Container, fields: Sequence[Field], path: Path) -> N
             node, variable = file[field.key], container.variables[field.key]
             _patch(node, field, variable.chunks)
             for suffix in field.fills.extras:
-                attrs, dtype = field.extra_attrs(suffix), field.variable(suffix).dtype
+                attrs, dtype = field.extra_attrs(suffix), np.dtype(field.variable(suffix).dtype.name)
                 if suffix == FLAG and is_classic:  # which has no unsigned types
                     dtype, attrs["flag_values"] = np.dtype(np.int8), attrs["flag_values"].astype(np.int8)
                 storage = (

@@ -42,7 +42,7 @@ def test_rotated_grids_and_other_reference_systems():
     turned = rasterio.Affine(8, 6, 100, 6, -8, 500)
     save_raster("a.tif", np.ones((32, 32), "u1"), transform=turned)
     array = open_array("a.tif")
-    assert (float(array["xc"][2, 3]), float(array["yc"][2, 3])) == turned * (3.5, 2.5)
+    assert (float(array["xc"][2, 3]), float(array["yc"][2, 3])) == (100 + 8 * 3.5 + 6 * 2.5, 500 + 6 * 3.5 - 8 * 2.5)
     for other in ({"crs": "EPSG:32633", "transform": turned}, {"crs": None, "transform": turned}, {}):
         save_raster("b.tif", np.ones((32, 32), "u1"), **other)
         with pytest.raises(InputError, match="differ in"):

@@ -46,6 +46,7 @@ def test_a_fill_never_wraps_or_lands_on_a_mark(stored, value, mark):
     assert_allclose(packed.astype(float), np.clip(values, float(limits.min), float(limits.max)), rtol=1e-6, atol=2.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4", 2, 3])
 def test_a_dataset_on_disk_keeps_its_variables_attributes_and_packing(fill, dataset, form):
     suffix = ".zarr" if isinstance(form, int) else ".nc"

@@ -66,7 +66,7 @@ def test_plain_xarray_opens_a_richly_labelled_result_without_warnings(tmp_path):
     assert list(field_arrays(labels, std=True)) == ["sst", "sst_flag", "sst_std"]
     assert opened.sst_flag.flag_meanings == "observed filled irrecoverable masked unfilled"
     assert (opened.title, opened.kpdask_format_version, opened.kpdask_seed) == ("Sea", 2, 3)
-    assert np.isnan(opened.odd)
+    assert opened.odd == "NaN"  # JSON has no such number
     assert "kpdask_stale" not in opened.attrs
     xr.testing.assert_equal(result.labels.coords, coords)
     assert set(result.labels.coords.attrs) == {"title", "odd"}

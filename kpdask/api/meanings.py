@@ -92,6 +92,11 @@ def on_regular_grid(labels: Labels, timeline: Timeline) -> Labels:
         problem = "its times are irregular" if grid else "it has no coordinate of times"
         raise OptionError(f"--regular cannot put absent steps into this input, since {problem}. Leave it out.")
     dim, order = labels.dims[axis], np.argsort(grid.steps)
+    if (repeated := labels.coords.indexes[dim].duplicated()).any():
+        raise OptionError(
+            f"--regular needs each time once, and {dim} repeats {labels.coords.indexes[dim][repeated][0]}. "
+            "Remove the repeats, give local times their zone, or leave --regular out."
+        )
     steps, known = grid.steps[order], labels.coords[dim].values[order]
     every = np.arange(steps[-1] + 1)
     before = np.searchsorted(steps, every, side="right") - 1

@@ -129,8 +129,8 @@ def never_observed(engine: Engine, given: Cells, labels: Labels, timeline: Timel
     if empty <= 3 * places * (1 - given.staged.rate) ** shape[axis]:
         return []
     return [
-        f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}, as land is in a "
-        f"field of the sea. They are filled anyway. To leave them empty, pass --max-gap {length - 1}, or a --mask."
+        f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}. They are filled "
+        f"anyway. If they should stay empty, as land or a dead sensor would, pass --max-gap {length - 1}."
     ]
 
 

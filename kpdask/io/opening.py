@@ -34,6 +34,10 @@ from kpdask.io.tables.sparse import open_sparse
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.wide import open_wide
 
+# Finished results hold a digest of these, in this order, and --resume must go on recognising them.
+_FIRST_OPTIONS = ["var", "missing", "mask", "storage_options", "layout", "index_base", "shape", "delimiter", "decimal"]
+_FIRST_OPTIONS += ["encoding", "header", "row_labels", "skip_rows"]
+
 
 @dataclass(frozen=True)
 class Opened:
@@ -66,7 +70,11 @@ def as_source(opened: Opened, options: ReadOptions) -> Source:
 
 def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:
     """The same file read in another way is another input."""
-    return digest_text(stored(), repr(replace(options, mask=None, storage_options=None)))
+    given = vars(replace(options, mask=None, storage_options=None))
+    later = [name for name, value in given.items() if name not in _FIRST_OPTIONS and value is not None]
+    return digest_text(
+        stored(), f"ReadOptions({', '.join(f'{name}={given[name]!r}' for name in _FIRST_OPTIONS + later)})"
+    )
 
 
 def open_input(source: Any, options: ReadOptions, filling: bool = False) -> Opened:

@@ -1,4 +1,4 @@
-"""Stores that the first release wrote. They must keep opening: add fixtures for new versions, never replace these."""
+"""Stores of every format version. They must keep opening: add fixtures for new versions, never replace these."""
 
 import shutil
 from pathlib import Path
@@ -34,3 +34,16 @@ def test_labels_tables_and_factors_are_whole(store):
     assert model.selection.sizes["candidate"] > 0
     assert np.isfinite(model.validation["rmse"]).all()
     assert [list(term["B"].shape[1:]) for term in model.factors()] == [t["block"] for t in model.summary["terms"]]
+
+
+def test_version_2_predicts_what_was_written(tmp_path):
+    """It has several variables, an angle, a constant, a transform, spikes, and reversed times with absent steps."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "version2-table.zarr.zip", tmp_path / "result.zarr")
+    result, model = xr.open_zarr(tmp_path / "result.zarr").load(), kpdask.load_model(tmp_path / "result.zarr")
+    assert result.attrs["kpdask_format_version"] == 2
+    assert {member["kind"] for member in model.summary["members"]} == {"kronecker", "interpolation", "regression"}
+    assert model.summary["preparation"] == {"separate_scales": True, "transforms": ["log"], "outliers": 2}
+    predicted = model.predict({"time": result["time"].values}, std=True)
+    assert len(predicted) == 10
+    for name in predicted:
+        np.testing.assert_allclose(predicted[name], result[name], rtol=1e-4, atol=1e-4)

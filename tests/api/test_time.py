@@ -63,6 +63,13 @@ def test_clock_changes_are_no_irregularity(times):
     assert not timeline.warnings
 
 
+def test_repeated_times_draw_a_warning_and_cannot_be_made_regular():
+    labels = labels_of(pd.date_range("2024-01-01", periods=30)[[*range(10), 9, *range(10, 30)]])
+    assert "1 values of time repeat" in timeline_of(labels).warnings[0]
+    with pytest.raises(kpdask.OptionError, match="repeats 2024-01-10"):
+        on_regular_grid(labels, timeline_of(labels))
+
+
 def test_irregular_times_draw_a_warning_and_cannot_be_made_regular():
     times = np.datetime64("2024-01-01") + np.cumsum(np.random.default_rng(0).exponential(3600, 80)).astype("m8[s]")
     series = xr.DataArray(observe(smooth((80,), 4), 0.8), {"time": times})

@@ -83,6 +83,8 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         is_long = len(axes) > 1 and options.layout != "table"
         roles = Roles(tuple(axes if is_long else axes[:1]), tuple(values), is_long)
         roles = replace(roles, may_count=options.index_base is not None or list_roles.index_counts(head, told))
+    elif not filling and _is_day_by_hour(head, times, options) and list_roles.looks_listed(head, options, [], chosen):
+        return _as_list(head, options, chosen)
     elif not axes and list_roles.looks_listed(head, options, labels, chosen, filling):
         return replace(_as_list(head, options, chosen), may_count=not filling)
     else:
@@ -232,6 +234,12 @@ def _long(
     if len(keys) < 2 or not values:
         return None
     return Roles((*axes, *(Axis(key) for key in keys[len(axes) :])), tuple(values), is_long=True)
+
+
+def _is_day_by_hour(head: Head, times: list[Time], options: ReadOptions) -> bool:
+    """A date, a time of day and a value list the cells of a matrix, with a row for each day."""
+    is_split = len(head.columns) == 3 and times and times[0].parts.get("date") == 0 and 1 in times[0].columns
+    return bool(is_split) and options.layout is None
 
 
 def _repeats(head: Head, at: int) -> bool:

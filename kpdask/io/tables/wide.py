@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -144,17 +145,18 @@ def _labels(
     head, columns = sheet.head, sheet.column_index(roles.values)
     dims = [str(getattr(index, "name", None) or name) for index, name in ((rows, "row"), (columns, "column"))]
     is_timeless = not any(axis.time for axis in roles.axes) and (filling or not (head.is_typed or options.header))
-    if is_timeless and holds_years([head.shown(at) for at in roles.values]):
-        dims[1], columns = "year", pd.Index([int(head.shown(at)) for at in roles.values])
+    if has_years := is_timeless and holds_years([head.shown(at) for at in roles.values]):
+        columns = pd.Index([int(head.shown(at)) for at in roles.values])
     if dims[0] in (dims[1], UNNAMED) or "/" in dims[0]:
         dims[0] = "row"
-    coords = {}
+    coords: dict[str, Any] = {}
     for dim, index in zip(dims, (rows, columns), strict=True):
         if index is not None and not (head.is_typed and index.equals(pd.RangeIndex(len(index)))):
             is_plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufMm"
             coords[dim] = index.to_numpy() if is_plain else np.array([str(label) for label in index], dtype=object)
-    is_matrix = head.is_typed or options.shape or options.layout or options.row_labels
-    if options.var is None and (shape[1] > 1 or (is_matrix and not filling)):
+    if has_years:
+        coords[dims[1]] = xr.Variable(dims[1], coords[dims[1]], {"axis": "T", "long_name": "year"})
+    if options.var is None and (shape[1] > 1 or not filling):
         return Labels(UNNAMED, tuple(dims), shape, decoding.dtype, xr.Dataset(coords=coords))
     along = xr.Dataset(coords={dim: values for dim, values in coords.items() if dim == dims[0]})
     names = variable_names(head, roles.values, dims[:1])

@@ -111,7 +111,11 @@ def test_a_code_that_repeats_a_name_and_years_as_columns():
     frame = pd.DataFrame(rows, columns=["Name", "Code", "Year", "Value"])
     tall = read(frame.to_csv(index=False))
     wide = read(frame.pivot(index=["Name", "Code"], columns="Year", values="Value").to_csv())
-    assert (tall.dims, wide.dims, list(wide["year"])) == (("Name", "Year"), ("Name", "year"), [2001, 2002, 2003, 2004])
+    assert (tall.dims, wide.dims, list(wide["column"])) == (
+        ("Name", "Year"),
+        ("Name", "column"),
+        [2001, 2002, 2003, 2004],
+    )
     assert_array_equal(tall, wide)
 
 
@@ -120,11 +124,12 @@ def test_series_and_chosen_columns():
     frame.to_csv("all.csv")
     frame["c"].to_csv("one.csv")
     assert open_array(frame).shape == (72, 3)
+    assert open_array("one.csv").shape == (72, 1)
     for array in (
         open_array(frame["c"]),
         open_array(frame, var="c"),
         open_array("all.csv", var="c"),
-        open_array("one.csv"),
+        open_array("one.csv", var="c"),
     ):
         assert array.to_series().equals(frame["c"])
     assert_array_equal(open_array("all.csv", var=["c", "a"]), frame[["c", "a"]])
@@ -165,3 +170,10 @@ def test_the_flags_that_a_question_suggests_read_the_file(content):
     assert question.exit_code == 1
     flags = re.search(r"[Pp]ass (--.+?)(?: or | to |\. [A-Z]|\.$)", question.stderr.strip())[1]
     assert CliRunner().invoke(main, ["info", "a.csv", *shlex.split(flags)]).exit_code == 0
+
+
+def test_a_date_an_hour_and_a_value_make_a_matrix_of_days():
+    frame = pd.DataFrame({"date": HOURS.strftime("%Y-%m-%d"), "hour": HOURS.hour, "value": np.arange(72) / 4})
+    frame.to_csv("hours.csv", index=False)
+    for source in (frame, "hours.csv"):
+        assert_array_equal(open_array(source), np.arange(72).reshape(3, 24) / 4)

@@ -45,7 +45,7 @@ def _draw(axes: Axes, view: Fields, dim: Hashable, joined: bool) -> None:
         order = np.argsort(times, kind="stable")
         places = times[order]
         if times.dtype.kind == "M":
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
         order, places = np.arange(len(times)), figures.place(axes.xaxis, view.values[dim])

@@ -19,7 +19,7 @@ from kpdask.method.model.training import Judged, Training
 _PULLS = (np.inf, 4.0, 0.3)
 # Variances are estimates themselves, so a blend may do better to follow them only half way.
 _SHARPNESSES = (1.0, 0.5)
-# A member that the whole does not need is kept for one column, if it alone has this share of the blend's error there.
+# A member that the whole does not need is kept if, in some column, it alone is within this factor of the blend's error.
 _SPECIALIST, _NEARLY = 1.1, 2.0
 _FEWEST_SPECIALIST_HOLES = 2
 # The variance of the logarithm of a calibration that rests on one hole.
@@ -72,13 +72,13 @@ class Blender:
         if self.axis is not None or generous:
             parts = [estimates[at] for at in numbers]
             errors = self._errors(blend(parts, list(learn_weights(values, parts, training.held.holes))).mean)
-            for at in (at for at in range(len(pool)) if at not in (*numbers, *sums)):
-                own = self._errors(estimates[at].mean)
-                if (
-                    (own < (_NEARLY if generous or self.separate else _SPECIALIST) * errors)
-                    & (self.holes >= _FEWEST_SPECIALIST_HOLES)
-                ).any():
-                    numbers.append(at)
+            bar = (
+                (_NEARLY if generous or self.separate else _SPECIALIST)
+                * errors
+                * (self.holes >= _FEWEST_SPECIALIST_HOLES)
+            )
+            others = [at for at in range(len(pool)) if at not in (*numbers, *sums)]
+            numbers += [at for at in others if (self._errors(estimates[at].mean) < bar).any()]
         return [pool[at] for at in numbers]
 
     def fit(self, chosen: Sequence[Judged[Member]]) -> tuple[Blend, Estimate]:
@@ -99,9 +99,8 @@ class Blender:
         held = self.training.held
         first, predicted = held.rule.halves(held.indices), np.zeros(len(held))
         for half in (first, ~first):
-            predicted[half] = (
-                self._weighed(estimates, ~half, pull, sharpness).combine(estimates, self.columns).mean[half]
-            )
+            ensemble = self._weighed(estimates, ~half, pull, sharpness)
+            predicted[half] = ensemble.combine(estimates, self.columns).mean[half]
         return predicted
 
     def _best(self, crossed: Mapping[tuple[float, float], np.ndarray]) -> tuple[float, float]:
@@ -111,10 +110,9 @@ class Blender:
         return list(crossed)[int(np.argmin(np.round(scores, 6) + 0.002 * np.arange(len(scores))))]
 
     def _errors(self, predicted: np.ndarray) -> np.ndarray:
-        counts = np.bincount(self.columns, minlength=len(self.holes))
-        return np.bincount(self.columns, (predicted - self.training.held.values) ** 2, len(counts)) / np.maximum(
-            counts, 1
-        )
+        """Each column's mean squared error."""
+        counts = np.maximum(np.bincount(self.columns, minlength=len(self.holes)), 1)
+        return np.bincount(self.columns, (predicted - self.training.held.values) ** 2, len(counts)) / counts
 
     def _weighed(self, estimates: Sequence[Estimate], where: np.ndarray, pull: float, sharpness: float) -> Blend:
         held, ones = self.training.held, np.ones(len(self.holes))

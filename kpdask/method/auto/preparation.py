@@ -59,10 +59,10 @@ def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: 
     if not chosen.separate and not table.is_certain and table.axes.groups:
         axes = with_groups(hints.axes, staged.shape, ())
         found = profile(engine, given, settings, axes)
-        rule = (
-            chosen.spikes
-            and engine.each("Looking for spikes", _suspects, (found, axes), [window], given, settings)[0].rule
-        )
+        if rule is not None:
+            (pooled,) = engine.each("Looking for spikes", _suspects, (found, axes), [window], given, settings)
+            # Suspects that were cleared stay so.
+            rule = pooled.rule if rule is suspects.rule else replace(pooled.rule, jump=np.array([np.inf]))
         chosen = replace(preparation_for(found, axes, hints.valid, int(chosen.form.max()), False), spikes=rule)
     if chosen.is_uniform and not chosen.spikes:
         # Those of all the cells, not of a sample.

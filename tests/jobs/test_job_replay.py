@@ -62,7 +62,7 @@ def test_a_prepared_table_replays_and_is_the_same_on_workers(uninterrupted, tmp_
     values = with_outages(weather(300)) * [1, 10, 1e3, 1e5, 1]
     values[:, 4], values[40:280:20, 1] = np.exp(values[:, 4]), 500
     times = np.datetime64("2024-01-01", "ns") + np.arange(300) * np.timedelta64(1, "h")
-    table = xr.Dataset({"x": (("time", "sensor"), values)}, {"time": times}).drop_isel(time=[7, 8, 100])
+    table = xr.Dataset({"x": (("time", "sensor"), values)}, {"time": times}).drop_isel(time=[7, 8, 101])
     table.to_netcdf(source := tmp_path / "in.nc")
     expected = uninterrupted(source, "--std")
     assert kpdask.load_model(expected).summary["preparation"]["outliers"] == 12

@@ -28,7 +28,7 @@ from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.settings import Settings
 
-# Suspects are real if a fit with half of them goes this share of the way to the others.
+# Suspects are real if a fit goes this share of the way to those that it has not seen.
 _FORESEEN = 0.3
 _FEWEST_JUDGES = 50
 # What a transform, or a scale for each column, must take off the error.
@@ -99,8 +99,8 @@ class Pilot:
         return np.where((scale > 0) & (self.profile.observed >= 5), scale, np.nanmax(scale) or 1.0)
 
     def foresees(self, preparation: Preparation, rule: SpikeRule) -> bool:
-        """Whether the suspects follow a pattern, as a peak at the same hour of each day does."""
-        rule, axes = replace(rule, halved=True), replace(preparation.axes, steps=None)
+        """Whether a fit without the cells that `rule` finds predicts them, as it would a ridge or a daily peak."""
+        axes = replace(preparation.axes, steps=None)
         ((at, values, expected),) = self.engine.each("Looking for spikes", _find, (rule, axes), [0], self.window)
         probed = self.engine.journal.step(partial(self._try, replace(preparation, spikes=rule), None, at)).probed
         tested = ~np.isnan(expected) & (values != expected)

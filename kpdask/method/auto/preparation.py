@@ -22,7 +22,8 @@ from kpdask.method.settings import LOG, NONE, SQRT, TRANSFORMS, Settings
 
 # A spike stands this many times as far from its neighbours as nine cells in ten do.
 _JUMP, _FEWEST_JUMPS = 8, 30
-_FEWEST_ON_TRIAL = 8
+# Fewer suspects than this could not teach a fit their pattern.
+_FEWEST_HALVED = 8
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,11 @@ def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: 
 
     scalings = [True] if table.is_mixed else [False, True] if table.may_differ else [False]
     options = [(form, each) for each in scalings for form in _forms(found, settings, table.is_mixed)]
-    chosen, is_on_trial = candidate(*options[0]), suspects.count >= _FEWEST_ON_TRIAL
+    chosen, is_on_trial = candidate(*options[0]), suspects.count > 0
     if (len(options) > 1 or is_on_trial) and suspects.observed > suspects.count and chosen.scale.any():
         box = tuple(slice(*span) for span in window)
         pilot = Pilot(engine, regrid(engine, given, table.axes, box).cells(given), settings, found)
-        if is_on_trial and pilot.foresees(chosen, suspects.rule):
+        if is_on_trial and pilot.foresees(chosen, replace(suspects.rule, halved=suspects.count >= _FEWEST_HALVED)):
             rule = replace(suspects.rule, jump=np.full(len(found.wild), np.inf)) if has_wild else None
         mixture = partial(candidate, separate=True) if table.is_mixed else None
         chosen = pilot.choose([candidate(*option) for option in options], mixture, table.may_differ)

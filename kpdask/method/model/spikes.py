@@ -16,8 +16,8 @@ from kpdask.kernels.spikes import stand_out
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
 WIDEST_ROW = 256
-# A jump is real if this share of the other columns jump with it.
-_VOUCHING = 0.25
+# A jump is real if this share of the other columns jump with it, by at least a part of the row's largest jump.
+_VOUCHING, _COMPARABLE = 0.25, 0.1
 _MOST_DENSE_CELLS = 1 << 24
 
 
@@ -46,9 +46,11 @@ class SpikeRule:
         alone = jumps & (company <= is_far)
         if alone.any() and axes.column is not None and shape[axes.column] <= WIDEST_ROW:
             row = np.unique(places_in(box, _in_first_column(indices, axes.column)), return_inverse=True)[1]
-            stirred = np.abs(away) > self.jump[groups] / 2
-            others, vouching = np.bincount(row, ~np.isnan(away)) - 1, np.bincount(row, stirred) - 1
-            alone &= (vouching < np.maximum(1, _VOUCHING * others))[row]
+            size, largest = np.abs(away) / self.jump[groups], np.zeros(row.max() + 1)
+            np.fmax.at(largest, row, size)
+            stirred = size > np.maximum(0.5, _COMPARABLE * largest[row])
+            others, vouching = np.bincount(row, ~np.isnan(away)) - 1, np.bincount(row, stirred)
+            alone &= vouching[row] - stirred < np.maximum(1, _VOUCHING * others[row])
         if self.halved:
             alone &= mix(np.ravel_multi_index(indices, axes.working_shape(shape)), 0) % 2 == 0
         found = alone | is_wild

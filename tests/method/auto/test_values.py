@@ -58,6 +58,14 @@ def test_lone_large_values_that_the_model_foresees_are_no_spikes():
     assert relative_error(result["data"], truth) < 1e-3
 
 
+def test_a_steep_ridge_in_a_smooth_field_is_no_spike():
+    rows, columns = np.indices((90, 90))
+    truth = 0.2 * smooth((90, 90), 8) + 5 * np.exp(
+        -((rows - 40 - 5 * np.sin(columns / 15)) ** 2) / 4 - ((columns - 45) / 15) ** 2
+    )
+    assert preparation_of(kpdask.complete(observe(truth, 0.25), block=(8, 8)))["outliers"] == 0
+
+
 def test_a_peak_at_the_same_hour_of_each_day_is_not_flattened():
     truth = smooth((2400,), 30) + 15 * (np.arange(2400) % 24 == 8)
     given = observe(truth, 0.8, noise=0.05)

@@ -132,8 +132,9 @@ def run_table(seed: int) -> list[tuple[str, float, bool, bool]]:
         best = min(others, key=np.mean) + (0.01 * truth[:, column].std() + 1e-9 * abs(truth[0, column])) ** 2
         # Chance can favour a baseline in a few runs of gaps, so the loss must show across them.
         by_run = np.bincount(np.cumsum(np.diff(np.flatnonzero(gaps[:, column]), prepend=-2) > 1), ours - best)[1:]
-        ratio = float(ours.mean() / best.mean())
-        is_material = not ratio <= MATERIALLY_WORSE and not by_run.sum() <= 2 * by_run.std() * len(by_run) ** 0.5
+        ratio = float(ours.mean() / max(best.mean(), 1e-300))
+        is_chance = len(by_run) < 3 or by_run.sum() <= 2 * by_run.std(ddof=1) * len(by_run) ** 0.5
+        is_material = not np.isfinite(ratio) or (ratio > MATERIALLY_WORSE and not is_chance)
         name = f"table {seed}: {rows} x {count}, column {column} ({kinds[column]}), {len(by_run)} runs, spikes {spiked}"
         found.append((name, ratio, is_material, str(column) in named))
     return found

@@ -25,6 +25,7 @@ GOOD, CONSTANT, UNCHECKED, NO_BETTER, WORSE = (
 )
 
 _FEWEST_CELLS, _FEWEST_HOLES = 10, 3
+_TOLERATED, _DOUBT = 1.1, 1.5
 _MOST_NAMED = 40
 _NEVER_OBSERVED_CELLS = 4_000_000
 
@@ -36,14 +37,18 @@ def column_table(outcome: Outcome, labels: Labels) -> xr.Dataset | None:
         return None
     count = len(errors.cells)
     forms = np.array([*TRANSFORMS, "angle"], object)[preparation.form.reshape(count, -1).max(axis=1)]
+    # The ratio of two RMSEs is itself uncertain, by about one over the root of the number of holes.
+    at_worst = errors.rmse * np.exp(_DOUBT / np.sqrt(np.maximum(errors.holes, 1)))
+    slack = 1e-3 * errors.mean_rmse
     verdicts = np.select(
         [
             ~preparation.scale.reshape(count, -1).any(axis=1),
             (errors.cells < _FEWEST_CELLS) | (errors.holes < _FEWEST_HOLES),
-            errors.rmse > 1.1 * errors.linear_rmse + 1e-4 * errors.mean_rmse,
+            errors.rmse > _TOLERATED * errors.linear_rmse + slack,
             errors.rmse**2 > 0.9 * errors.mean_rmse**2,
+            at_worst > _TOLERATED * np.fmin(errors.linear_rmse, errors.mean_rmse) + slack,
         ],
-        [CONSTANT, UNCHECKED, WORSE, NO_BETTER],
+        [CONSTANT, UNCHECKED, WORSE, NO_BETTER, UNCHECKED],
         GOOD,
     )
     units = [each.attrs.get("units", "") for each in labels.fields] * (1 if labels.variables else count)
@@ -107,7 +112,7 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
     for kind, message in (
         (WORSE, "These columns are filled worse than by linear interpolation: {}."),
         (NO_BETTER, "These columns are filled hardly better than by their mean: {}."),
-        (UNCHECKED, "These columns have too few observed cells to check their fill, which may be poor: {}."),
+        (UNCHECKED, "These columns have too few observed cells to show that their fill is sound: {}."),
     ):
         if names := list(table["name"].values[concern == kind]):
             more = f", and {len(names) - _MOST_NAMED:,} more in the result's table of columns" * (

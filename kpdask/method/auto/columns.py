@@ -16,6 +16,8 @@ _WIDEST_BARE_TABLE, _WIDEST_TABLE, _MOST_BANDS = 512, 4096, 4
 # How unlike neighbouring indices are, in decades: enough to try a scale for each, to call them columns, to insist.
 _WORTH_TRYING, _DISTINCT, _MIXED = 0.12, 0.5, 0.8
 _ODD_ONE_OUT = 1.5
+# With fewer cells in a column, its own level and scale are too rough to gain by, unless its unit differs.
+_FEWEST_CELLS = 20
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,9 @@ def find_columns(cells: Cells, settings: Settings, hints: Hints, _: int) -> Tabl
         fits = shape[column] * shape[axis] <= min(settings.effort.most_columns, observed / 30)
         if fits and len(groups) == 1 and _contrast(*_sample(cells, settings, axis, column)) >= _MIXED:
             groups = (column, axis)
+    may_differ = contrast >= _WORTH_TRYING and observed >= _FEWEST_CELLS * shape[column]
     is_mixed = contrast >= _MIXED or len(groups) > 1
-    return Table(
-        with_groups(given, shape, groups), is_certain or contrast >= _DISTINCT, contrast >= _WORTH_TRYING, is_mixed
-    )
+    return Table(with_groups(given, shape, groups), is_certain or contrast >= _DISTINCT, may_differ, is_mixed)
 
 
 def with_groups(hinted: Axes, shape: Shape, groups: Shape) -> Axes:
@@ -121,7 +122,9 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
     pairs = (fewer >= 5) & (narrow > 0)
     decades = np.log10(2 * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
     excess = decades - 1.1 / np.sqrt(fewer[pairs])
-    typical = float(np.minimum(excess, 2).mean()) if pairs.any() else 0.0
+    # Less two standard errors, since a few pairs of a few values differ widely by chance.
+    doubt = 1.2 * np.sqrt(np.sum(1 / fewer[pairs]))
+    typical = float(np.minimum(excess, 2).sum() - doubt) / max(1, np.count_nonzero(pairs))
     has_odd_one = bool((excess[fewer[pairs] >= 10] > _ODD_ONE_OUT).any())
     return max(typical, _WORTH_TRYING * has_odd_one, _MIXED * (_magnitude_contrast(group, values) > 1.2))
 

@@ -53,9 +53,7 @@ class Pilot:
     settings: Settings
     profile: Profile
 
-    def choose(
-        self, candidates: list[Preparation], mixture: Callable[[np.ndarray], Preparation] | None, may_differ: bool
-    ) -> Preparation:
+    def choose(self, candidates: list[Preparation], mixture: Callable[[np.ndarray], Preparation] | None) -> Preparation:
         """With `mixture`, each group may also take the form that suits it best."""
         if len(candidates) == 1:
             return candidates[0]
@@ -63,7 +61,7 @@ class Pilot:
         first = step(partial(self._try, candidates[0], None))
         if len(first.misses) < _FEWEST_JUDGES:
             # With nothing to go by, a scale for each column does the least harm.
-            return next(each for each in candidates if each.separate == may_differ)
+            return next((each for each in candidates if each.separate), candidates[0])
         tried = [first, *(step(partial(self._try, each, first)) for each in candidates[1:])]
         if mixture:
             losses = np.array([self._losses(each).sum(axis=0) / 2 for each in tried])
@@ -72,8 +70,10 @@ class Pilot:
             if not any(np.array_equal(forms, each.form) for each in candidates):
                 candidates = [*candidates, mixture(forms)]
                 tried.append(step(partial(self._try, candidates[-1], first)))
+        # Each group's level has seen its held-out cells, which flatters it by about this much.
+        leak = 2 * len(self.profile.observed) / self.profile.observed.sum()
         scores = [
-            self._score(t, mixture is None) + _MARGIN * (c.separate + c.form.any())
+            self._score(t, mixture is None) + (_MARGIN + leak) * c.separate + _MARGIN * c.form.any()
             for t, c in zip(tried, candidates, strict=True)
         ]
         log.debug("Preparations scored %s", np.round(np.subtract(scores, scores[0]), 3))

@@ -56,7 +56,7 @@ def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: 
         if is_on_trial and pilot.foresees(chosen, replace(suspects.rule, halved=suspects.count >= _FEWEST_HALVED)):
             rule = replace(suspects.rule, jump=np.full(len(found.wild), np.inf)) if has_wild else None
         mixture = partial(candidate, separate=True) if table.is_mixed else None
-        chosen = pilot.choose([candidate(*option) for option in options], mixture, table.may_differ)
+        chosen = pilot.choose([candidate(*option) for option in options], mixture)
     if not chosen.separate and not table.is_certain and table.axes.groups:
         axes = with_groups(hints.axes, staged.shape, ())
         found = profile(engine, given, settings, axes)

@@ -110,7 +110,9 @@ def _refined(
             shares = np.exp(logs)[..., None] * precision
             shares /= shares.sum(axis=1, keepdims=True)
             miss = (shares * misses).sum(axis=1, keepdims=True)
-            size = np.sqrt((miss**2).sum(axis=2, keepdims=True) + 1e-300)
+            # On a few cells the members' misses can cancel exactly, which must not make the slopes infinite.
+            uncancelled = ((shares * misses) ** 2).sum(axis=(1, 2), keepdims=True)
+            size = np.sqrt((miss**2).sum(axis=2, keepdims=True) + 1e-6 * uncancelled + 1e-300)
             slopes = shares * (misses - miss) / size
             gradient = (slopes @ (miss / size).mT)[..., 0] + pull * logs
             curvature = slopes @ slopes.mT + (pull + np.abs(gradient))[..., None] * np.eye(len(estimates))

@@ -14,7 +14,9 @@ from kpdask.api.summary import format_summary
 from kpdask.geometry.tiling import Tiling
 from kpdask.method.auto.columns import Hints, find_columns
 from kpdask.method.auto.fit import fit_auto
+from kpdask.method.auto.weights import column_weights
 from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.member import Estimate
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 
@@ -179,3 +181,9 @@ def test_variables_help_each_other(tmp_path):
     predicted = kpdask.load_model(tmp_path / "out.zarr").predict([gap], std=True)
     assert list(predicted) == ["sst", "sst_std", "chl", "chl_std"]
     assert predicted["chl"].item() == pytest.approx(result["chl"].values[tuple(gap)], rel=1e-5)
+
+
+def test_misses_that_cancel_exactly_leave_the_weights_finite():
+    estimates = [Estimate(np.array([miss, 1.0, 2.0]), np.ones(3), np.ones(3, bool)) for miss in (1.0, -1.0)]
+    weights = column_weights(np.zeros(3), estimates, np.array([0, 1, 1]), np.ones(2), np.ones(2) / 2, 0.3)
+    np.testing.assert_allclose(weights, 0.5)

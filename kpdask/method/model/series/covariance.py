@@ -54,7 +54,9 @@ def fit_covariance(lines: np.ndarray, season: int) -> np.ndarray:
         trust = np.sqrt(pairs[usable]) / usable / np.maximum(variogram, 0.2 * np.maximum.accumulate(variogram))
         design = ((1 - _shapes(lags, season)[:, usable]) * trust).T
         design[:, 2 : 2 + 3 * len(_TIMESCALES)] *= np.tile(4 * length >= _TIMESCALES, 3)
-        norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        norms = np.linalg.norm(design, axis=0)
+        # A shape that these lags cannot see gets no weight.
+        norms[norms <= 1e-10 * norms.max()] = np.inf
         # The slight ridge makes the answer unique, so that rounding cannot swap one shape for a like one.
         stacked = np.vstack([design / norms, 1e-3 * np.eye(SHAPES)])
         weights = nnls(stacked, np.append(variogram * trust, np.zeros(SHAPES)), maxiter=100 * SHAPES)[0] / norms

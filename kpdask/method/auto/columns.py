@@ -124,7 +124,7 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
     excess = decades - 1.1 / np.sqrt(fewer[pairs])
     # Less two standard errors, since a few pairs of a few values differ widely by chance.
     doubt = 1.2 * np.sqrt(np.sum(1 / fewer[pairs]))
-    typical = float(np.minimum(excess, 2).sum() - doubt) / max(1, np.count_nonzero(pairs))
+    typical = float(np.minimum(excess, 2).sum() - doubt) / max(1, len(excess))
     has_odd_one = bool((excess[fewer[pairs] >= 10] > _ODD_ONE_OUT).any())
     return max(typical, _WORTH_TRYING * has_odd_one, _MIXED * (_magnitude_contrast(group, values) > 1.2))
 

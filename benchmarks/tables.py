@@ -50,7 +50,7 @@ def field(rng: np.random.Generator, shape: tuple[int, ...], width: object) -> np
 
 
 def tower_and_gaps(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """Single half hours, four hours, days and two weeks are hidden in each column."""
+    """Single half hours, four hours, days and weeks are hidden in each column."""
     truth = pd.read_csv(public("tharandt_1998.csv"), index_col=0)
     return truth, runs(np.random.default_rng(seed), truth.shape, {1: 300, 8: 60, 48: 12, 336: 2})
 

@@ -1,7 +1,7 @@
 """Tiles that are made from other tiles: the same cells on another grid, in other units, or without some."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,13 +83,7 @@ def allowed_on_grid(source: Cells, axes: Axes, picks: Picks) -> np.ndarray | Non
     """The mask. An absent step takes that of the step before it."""
     if not source.staged.masked:
         return None
-    if axes.steps is not None:
-        order = np.argsort(axes.steps)
-        picks = tuple(
-            order[np.searchsorted(axes.steps[order], p, side="right") - 1] if a == axes.time else p
-            for a, p in enumerate(picks)
-        )
-    return source.allowed_within(picks)
+    return source.allowed_within(tuple(axes.index_at(p) if a == axes.time else p for a, p in enumerate(picks)))
 
 
 def packed(box: Box, indices: Picks, values: np.ndarray) -> Tile:
@@ -102,7 +96,7 @@ def places_in(box: Box, indices: Picks) -> np.ndarray:
 
 def regrid(engine: Engine, source: Cells, axes: Axes, window: Box | None = None) -> Restaged:
     """The cells as they were read, on the regular grid of steps, or on a window of it."""
-    window = window or whole(replace(axes, angles=()).working_shape(source.staged.shape))
+    window = window or whole(axes.regular_shape(source.staged.shape))
     shape, origin = box_shape(window), tuple(span.start for span in window)
     tiling = Tiling(shape, tuple(map(min, source.staged.tiling.tile, shape)))
     return restage(engine, source, tiling, _regridded, (axes, origin))

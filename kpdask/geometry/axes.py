@@ -44,13 +44,28 @@ class Axes:
             group = group * shape[axis] + indices[axis]
         return group
 
+    def regular_shape(self, shape: Shape) -> Shape:
+        """With every step of time."""
+        steps = self.steps
+        return (
+            shape
+            if steps is None
+            else tuple(int(steps.max()) + 1 if a == self.time else n for a, n in enumerate(shape))
+        )
+
     def working_shape(self, shape: Shape) -> Shape:
-        lengths = list(shape)
-        if self.time is not None and self.steps is not None:
-            lengths[self.time] = int(self.steps.max()) + 1
+        """With the angles' cosines too."""
+        lengths = list(self.regular_shape(shape))
         if self.column is not None:
             lengths[self.column] += len(self.angles)
         return tuple(lengths)
+
+    def index_at(self, steps: np.ndarray) -> np.ndarray:
+        """The index along time of each step, or of the last before it if it is absent."""
+        if self.steps is None:
+            return steps
+        order = np.argsort(self.steps)
+        return order[np.searchsorted(self.steps[order], steps, side="right") - 1]
 
     def on_grid(self, indices: Picks) -> Picks:
         """With steps in place of the indices along time."""

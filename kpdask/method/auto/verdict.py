@@ -91,8 +91,7 @@ def list_outliers(engine: Engine, prepared: Prepared) -> tuple[np.ndarray, np.nd
     found = engine.each("Counting outliers", _outliers_in, axes, runs, prepared.cells, axes.columns_in(shape))
     examples = np.concatenate([each[1] for each in found])
     if axes.steps is not None:
-        order = np.argsort(axes.steps)
-        examples[:, axes.time] = order[np.searchsorted(axes.steps[order], examples[:, axes.time])]
+        examples[:, axes.time] = axes.index_at(examples[:, axes.time])
     return np.sum([each[0] for each in found], axis=0), _first(examples)
 
 

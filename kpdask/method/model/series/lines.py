@@ -1,7 +1,6 @@
 """An array as dense lines along time, by column and site. A site is an index on all the other axes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -76,7 +75,7 @@ def along_lines(
     """
     assert axes.time is not None
     out = np.repeat(np.array(blank, np.float32)[:, None], query.size, axis=1)
-    length = replace(axes, angles=()).working_shape(cells.staged.shape)[axes.time]
+    length = axes.regular_shape(cells.staged.shape)[axes.time]
     order = _order(len(query.indices), axes)
     for numbers, indices in _batches(axes, query, margin, length, partners is not None):
         picks = [np.unique(index) for index in indices]

@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import select
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -95,9 +97,16 @@ class Job:
         self._log, self.output = log, output
         self.work, self.draft = (Path(f"{output}.kpdask-{suffix}") for suffix in ("work", "draft"))
         self.openings = OPENINGS["paper" if "paper" in flags else "auto"]
-        command = [sys.executable, "-m", "kpdask", "complete", *map(str, (source, output, *flags))]
-        with log.open("w") as file:
-            self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=file, start_new_session=True)
+        self._gate, theirs = socket.socketpair()
+        words = (sys.executable, Path(__file__).with_name("gated_job.py"), theirs.fileno(), "complete", source, output)
+        with log.open("w") as file, theirs:
+            self.process = subprocess.Popen(
+                list(map(str, (*words, *flags))),
+                stdout=subprocess.DEVNULL,
+                stderr=file,
+                start_new_session=True,
+                pass_fds=[theirs.fileno()],
+            )
 
     def __enter__(self):
         return self
@@ -106,6 +115,7 @@ class Job:
         if self.process.poll() is None:
             self.send(signal.SIGKILL)
         self.process.wait()
+        self._gate.close()
 
     @property
     def log(self):
@@ -118,13 +128,16 @@ class Job:
         return psutil.Process(self.process.pid).children(recursive=True)
 
     def pause_when(self, condition):
-        """Let the job run in short bursts, so that it cannot race on while its files are looked at."""
+        """The job passes a gate only after a look at it there, and stands still while its files are looked at."""
 
         def is_there():
+            is_waiting = bool(select.select([self._gate], [], [], 0)[0])
             self.send(signal.SIGSTOP)
             assert self.process.poll() is None, self.log
             if condition():
                 return True
+            if is_waiting:
+                self._gate.send(self._gate.recv(1))
             self.send(signal.SIGCONT)
             return False
 
@@ -140,6 +153,7 @@ class Job:
         return stage not in traces or any(traces[stage])
 
     def finish(self):
+        self._gate.close()
         self.send(signal.SIGCONT)
         return self.process.wait(PATIENCE_SECONDS)
 

@@ -13,7 +13,7 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.rows import Rows
-from kpdask.kernels.tiles import AxisMap, Route, Tile, cell_indices, copy_cells, paste_cells, route
+from kpdask.kernels.tiles import AxisMap, Route, Tile, cell_indices, copy_cells, paste_cells, route, scatter_cells
 
 STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
 
@@ -88,6 +88,14 @@ class Cells:
         rows = self.rows(wanted, with_folds)
         line = np.unravel_index(rows.row_of_cells(), wanted.shape)
         return tuple(pick[at] for pick, at in zip(picks, (*line[:-1], rows.columns), strict=True)), rows
+
+    def dense(self, picks: Picks, fold: int = 0) -> np.ndarray:
+        """The Cartesian product of `picks`, with NaN at the gaps and at the cells of `fold`."""
+        out = np.full(tuple(map(len, picks)), np.nan, np.float32)
+        for number, path in self._routes(self._lines(picks)):
+            folds = self.shelf.get(self.folds, number) if fold else _NO_FOLDS
+            scatter_cells(self.tile(number), folds, fold, path, self.centre, self.scale, out.reshape(-1, out.shape[-1]))
+        return out
 
     def as_read(self, picks: Picks) -> tuple[Picks, np.ndarray]:
         """The indices of the cells in the Cartesian product of `picks`, and their values, unscaled and unrounded."""

@@ -26,6 +26,8 @@ class Axes:
     """The axes whose indices may each have a level and a scale. The first holds the columns."""
     angles: tuple[int, ...] = ()
     """Columns in degrees. Each is fitted as its sine, with its cosine as a further column after the last."""
+    wraps: tuple[int, ...] = ()
+    """The axes whose last index lies next to their first, as on a circle of longitude."""
 
     @property
     def column(self) -> int | None:

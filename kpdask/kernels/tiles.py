@@ -169,6 +169,25 @@ def copy_cells(
 
 
 @kernel
+def scatter_cells(
+    tile: Tile, folds: np.ndarray, fold: int, path: Route, centre: float, scale: float, out: np.ndarray
+) -> None:
+    """Write the wanted cells that are not of `fold` into dense lines, which are the route's rows."""
+    starts, places, values = tile
+    lines, line_row, _, runs, extent, _, place_column = path
+    inverse = 1.0 / scale
+    for number in range(len(lines)):
+        stop, end, line = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1]), out[line_row[number]]
+        for run in range(len(runs)):
+            begin = stop if runs[run, 0] == 0 else _seek(places, stop, end, runs[run, 0])
+            stop = end if runs[run, 1] == extent else _seek(places, begin, end, runs[run, 1])
+            skipped = np.uint64(runs[run, 2])
+            for cell in range(np.uint64(begin), np.uint64(stop)):
+                if not fold or folds[cell] != fold:
+                    line[place_column[places[cell] - skipped]] = (values[cell] - centre) * inverse
+
+
+@kernel
 def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray, zeros: np.ndarray) -> None:
     """Mark the wanted cells in flat dense arrays, where the route puts their rows. Empty arrays are skipped."""
     starts, places, values = tile

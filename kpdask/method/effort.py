@@ -73,6 +73,15 @@ class Effort:
     waves: int = 384
     """The random features that let a regression bend."""
 
+    # The neighbour prior
+    field_cells: int = 400_000
+    """The cells on which it is learned, in up to `field_samples` boxes."""
+    field_samples: int = 2
+    field_rounds: int = 4
+    trial_iterations: int = 3
+    field_iterations: int = 5
+    window_cells: int = 3_400_000
+
     # Samples of rows
     quick: Sample = Sample(100_000, 6_000, 60)
     thorough: Sample = Sample(500_000, 16_000, 300)

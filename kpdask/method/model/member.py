@@ -87,6 +87,10 @@ class Member(ABC):
         """The member that describes `new` with what was learned from `old`."""
         return self
 
+    def solved_everywhere(self, engine: Engine, cells: Cells) -> Self:
+        """With whatever is cheaper to solve once, into the scratch data, than for each chunk of a result."""
+        return self
+
     @abstractmethod
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         """`names` gives prefixes for arrays and pieces that no other member has."""

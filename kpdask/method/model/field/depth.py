@@ -1,0 +1,87 @@
+"""The variance of a fill from how deep it lies in its hole."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
+
+LAGS = 2 ** np.arange(13)
+_FEWEST_PAIRS, _MOST_PAIRS = 30, 100_000
+_STEPS, _PULL_CELLS = 6, 30.0
+
+
+def variogram(values: np.ndarray, axis: int) -> np.ndarray:
+    """Half the mean squared difference at each of LAGS, and NaN where there are too few pairs."""
+    lines = np.moveaxis(values, axis, -1)
+    lines = lines.reshape(-1, lines.shape[-1])
+    # An odd stride, since an even one could keep to the lines that an interlaced scan has lost.
+    lines, found = lines[:: values.size // _MOST_PAIRS | 1], np.full(len(LAGS), np.nan)
+    for at, lag in enumerate(LAGS[2 * LAGS <= lines.shape[-1]]):
+        squares = (lines[:, lag:] - lines[:, :-lag]) ** 2
+        if (pairs := np.count_nonzero(squares >= 0)) >= _FEWEST_PAIRS:
+            found[at] = np.nansum(squares, dtype=np.float64) / pairs / 2
+    return found
+
+
+def rising(measured: np.ndarray) -> np.ndarray:
+    """The logarithms of a variogram at all LAGS. Past those measured, it keeps its slope up to the data's variance."""
+    known = np.flatnonzero(~np.isnan(measured))
+    if not len(known):
+        return np.zeros(len(LAGS))
+    logs = np.maximum.accumulate(np.log(measured[known] + 1e-12))
+    slope = (logs[-1] - logs[-3:][0]) / max(1, known[-1] - known[-3:][0])
+    steps = np.arange(len(LAGS))
+    return np.minimum(np.interp(steps, known, logs) + slope * np.maximum(steps - known[-1], 0), max(0, logs[-1]))
+
+
+def distances(weight: np.ndarray) -> np.ndarray:
+    """Zero at the observed cells, and ready for `spread_in_frames`."""
+    return (weight == 0) * np.float32(FAR)
+
+
+@dataclass(frozen=True)
+class Depths:
+    """The variance is a product of powers of the variogram, which the data give even at depths that no test reached."""
+
+    variograms: np.ndarray
+    """Their logarithms, within a frame and through time."""
+    powers: np.ndarray
+    """The logarithm of a factor, and then the power at each distance of `look_up_depths`."""
+
+    @cached_property
+    def _logs(self) -> np.ndarray:
+        halves = np.arange(2 * FAR + 1) / 2
+        lookups = ((0, halves), (0, halves + 0.5), (1, 2 * halves))
+        return np.array([np.interp(np.log2(np.maximum(at, 1)), np.log2(LAGS), self.variograms[n]) for n, at in lookups])
+
+    def variance(self, distance: np.ndarray) -> np.ndarray:
+        return _looked_up(distance, np.exp(self._logs * self.powers[1:, None] + self.powers[0] / 3))
+
+    def features(self, weight: np.ndarray, where: np.ndarray) -> np.ndarray:
+        spread_in_frames(distance := distances(weight))
+        alone = (np.exp(self._logs * chosen[:, None]) for chosen in np.eye(3))
+        return np.log([_looked_up(distance, tables)[where] for tables in alone], dtype=np.float64).T
+
+    def fitted(self, features: np.ndarray, misses: np.ndarray, has_time: bool) -> "Depths":
+        """By gamma regression, with powers that are not negative and that lean towards the frame's own distance."""
+        squares, used = misses.astype(np.float64) ** 2 + 1e-12, np.array([1, has_time, has_time])
+        centre, usual = features.mean(axis=0), np.array([0.0, 1, 0, 0])
+        design = np.column_stack([np.ones(len(squares)), (features - centre) * used])
+        powers, pull = usual.copy(), np.diag([1e-9, 1, 1, 1]) * _PULL_CELLS
+        root = np.linalg.cholesky(design.T @ design + pull)
+        for _ in range(_STEPS):
+            powers[0] += np.log(np.mean(squares / np.exp(design @ powers)))
+            target = design @ powers + np.minimum(squares / np.exp(design @ powers) - 1, 100)
+            aim = np.linalg.solve(root, design.T @ target + pull @ usual)
+            powers = lsq_linear(root.T, aim, ([-np.inf, 0, 0, 0], [np.inf, 2, 2, 2]), method="bvls").x
+        powers[0] += np.log(np.mean(squares / np.exp(design @ powers))) - centre @ powers[1:]
+        return Depths(self.variograms, powers)
+
+
+def _looked_up(distance: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    out = np.empty(distance.shape, np.float32)
+    look_up_depths(distance.reshape(len(out), -1), tables.astype(np.float32), out.reshape(len(out), -1))
+    return out

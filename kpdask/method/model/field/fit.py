@@ -1,0 +1,190 @@
+"""Find the axes along which neighbours are alike, and learn the prior that best fills trial holes in a sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from math import isqrt, prod
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.engine.cells import Cells
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import Picks
+from kpdask.kernels.folds import FoldRule
+from kpdask.kernels.multigrid import Precision, most_probable
+from kpdask.method.model.field.depth import Depths, rising, variogram
+from kpdask.method.model.field.frames import Frames, Stack
+from kpdask.method.model.field.member import Field
+from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.validation import choose_windows
+from kpdask.method.settings import Settings
+
+_SHORTEST_AXIS = 8
+# Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
+_ORDERED = 0.85
+_SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
+_HIDDEN_SHARES, _FEWEST_TRIAL_HOLES, _FEWEST_HIDDEN = (0.1, 0.08, 0.04), 200, 50
+# Logarithms: three for the links, the factors of 1, L and L^2, the same for T, and the odds of a lasting pattern.
+_START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0])
+_LOWEST = np.array([-4, -5, -5, -22, -16, -12, -22, -16, -16, -5])
+_HIGHEST = np.array([4, 4, 4, 2, 4, 8, 6, 8, 10, 5])
+_IN_A_FRAME = 6
+_PROBE, _LONGEST_STEP, _PULL, _DAMPINGS, _LEAST_GAIN = 0.3, 2.5, 5e-5, (2e-4, 5e-3), 0.002
+
+
+def _precision(logs: np.ndarray, has_time: bool) -> Precision:
+    ratio, falling, rising, *terms, odds = np.exp(logs)
+    links = np.array([ratio, 1 / ratio, falling, rising]) / ((ratio + 1 / ratio) / 2 + falling + rising)
+    return Precision(np.reshape(terms, (2, 3)), links, float(odds / (1 + odds)) * has_time)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A sample, and the cells of it that are hidden."""
+
+    stack: Stack
+    kinds: np.ndarray
+    """From 1 for the size of hole that hides each cell, or 0."""
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.stack.weight * (self.kinds == 0)
+
+    def misses(self, precision: Precision, sealed: bool, iterations: int) -> np.ndarray:
+        values, _, is_open = self.stack
+        filled = most_probable(precision, values, self.weight, is_open | (not sealed), iterations)
+        return (filled - values)[self.kinds > 0]
+
+
+def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Frames | None:
+    shape = cells.staged.shape
+    picks = choose_windows(cells, settings, int(settings.effort.field_cells * cells.staged.rate) + 1, (), per_axis=1)
+    if prod(map(len, picks)) > 20 * settings.effort.field_cells:
+        return None
+    sample, ordered = cells.dense(picks, fold), []
+    for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
+        measured = variogram(sample, axis)
+        measured = measured[~np.isnan(measured)]
+        ordered += [axis] * (len(measured) > 1 and bool(measured[0] < _ORDERED * measured[1:].max()))
+    spatial = [axis for axis in ordered if axis != axes.time]
+    if len(ordered) < 2:
+        return None
+    *_, first, second = spatial if len(spatial) > 1 else ordered
+    others = [axis for axis in (*spatial, axes.time) if axis not in (first, second, None) and shape[axis or 0] > 1]
+    return Frames(others[-1] if others else None, (first, second), tuple({first, second} & set(axes.wraps)))
+
+
+def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
+    """The fullest of a few boxes, or the whole of a small stack."""
+    shape, effort, rng = cells.staged.shape, settings.effort, settings.random(9)
+    sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
+    count = min(prod(shape) // prod(sides), max(1, min(effort.field_samples, effort.field_cells // prod(sides))))
+    if prod(sides) > 1.6 * effort.field_cells:
+        count, (narrow, wide) = effort.field_samples, sorted(frames.plane, key=lambda axis: shape[axis])
+        room = effort.field_cells // count
+        steps = 1 if frames.time is None else min(shape[frames.time], _SAMPLE_STEPS)
+        sides[narrow] = min(shape[narrow], isqrt(room // steps))
+        sides[wide] = min(shape[wide], room // steps // sides[narrow])
+        if frames.time is not None:
+            sides[frames.time] = min(shape[frames.time], room // sides[narrow] // sides[wide])
+    starts = np.unique(rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True), axis=0)
+    boxes = [tuple(np.arange(side) + at for at, side in zip(start, sides, strict=True)) for start in starts]
+    return sorted(boxes, key=lambda picks: -cells.count_within(picks))[:count]
+
+
+def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
+    """Holes of three sizes up to `hole`. The small ones are many, and tell much that holds for the large."""
+    sides, kinds = np.minimum(hole, stack.weight.shape), np.zeros(stack.weight.shape, np.uint8)
+    while sides.prod() > max(1, kinds.size / _FEWEST_TRIAL_HOLES):
+        sides[sides.argmax()] = sides.max() * 3 // 4
+    for kind, share in enumerate(_HIDDEN_SHARES, 1):
+        extents = np.round(sides ** (1 - (kind - 1) / 2.5)).astype(int)
+        grid = rng.random(-(-np.array(kinds.shape) // extents)) < share
+        hidden = grid[np.ix_(*(np.arange(n) // extent for n, extent in zip(kinds.shape, extents, strict=True)))]
+        kinds[hidden & (kinds == 0) & (stack.weight > 0)] = kind
+    return _Trial(stack, kinds)
+
+
+def _descend(misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: int, rounds: int) -> np.ndarray:
+    """Damped Gauss-Newton steps on the sum, over the sizes of hole, of the logarithm of the squared error."""
+
+    def loss(found: np.ndarray) -> float:
+        return float(np.mean(np.log(np.bincount(kinds, found**2) + 1e-12)))
+
+    now = misses(logs)
+    for _ in range(rounds):
+        weight = (np.bincount(kinds, now**2) * (kinds.max() + 1) + 1e-12)[kinds] ** -0.5
+        slopes = np.array([misses(logs + _PROBE * unit) - now for unit in np.eye(len(logs))[:free]]) * weight / _PROBE
+        gradient, before = slopes @ (now * weight) + _PULL * (logs - _START)[:free], loss(now)
+        for damping in _DAMPINGS:
+            solve = partial(_damped_step, slopes @ slopes.T, gradient)
+            step = next(step for k in range(99) if np.abs(step := solve(damping * 2.0**k)).max() <= _LONGEST_STEP)
+            # On a grid, so that rounding errors in the data do not grow from round to round.
+            moved = np.clip(np.round((logs - np.pad(step, (0, len(logs) - free))) * 8) / 8, _LOWEST, _HIGHEST)
+            if loss(found := misses(moved)) < before:
+                logs, now = moved, found
+                break
+        if loss(now) > before - _LEAST_GAIN:
+            break
+    return logs
+
+
+def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
+    return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+
+
+def _learn(cells: Cells, settings: Settings, window_cells: int, given: tuple[Axes, FoldRule], fold: int) -> Field | None:
+    (axes, rule), effort, rng = given, settings.effort, settings.random(10)
+    if (frames := _find_frames(cells, settings, axes, fold)) is None:
+        return None
+    largest, has_time = max(rule.holes, key=prod), frames.time is not None
+    hole = tuple(1 if axis is None else largest[axis] for axis in (frames.time, *frames.plane))
+    trials = [_hide(frames.read(cells, picks, fold), hole, rng) for picks in _samples(cells, settings, frames)]
+    kinds = np.unique(np.concatenate([trial.kinds[trial.kinds > 0] for trial in trials]), return_inverse=True)[1]
+    if len(kinds) < _FEWEST_HIDDEN:
+        return None
+
+    def misses(logs: np.ndarray, sealed: bool = False) -> np.ndarray:
+        precision = _precision(logs, has_time)
+        return np.concatenate([trial.misses(precision, sealed, effort.trial_iterations) for trial in trials])
+
+    def does_better_sealed(logs: np.ndarray) -> bool:
+        is_masked = not all(trial.stack.is_open.all() for trial in trials)
+        return is_masked and bool(np.mean(misses(logs, True) ** 2) < np.mean(misses(logs) ** 2))
+
+    free = len(_START) if has_time else _IN_A_FRAME
+    logs = _descend(partial(misses, sealed=does_better_sealed(_START)), kinds, _START, free, effort.field_rounds)
+    sealed = does_better_sealed(logs)
+    depths = _unfitted_depths([trial.stack for trial in trials])
+    features = np.concatenate([depths.features(trial.weight, trial.kinds > 0) for trial in trials])
+    depths = depths.fitted(features, misses(logs, sealed), has_time)
+    precision = _precision(logs, has_time)
+    return Field(cells.staged.shape, frames, precision, sealed, depths, window_cells, effort.field_iterations, fold)
+
+
+def _unfitted_depths(stacks: list[Stack]) -> Depths:
+    values = np.array([np.where(stack.weight > 0, stack.values, np.nan) for stack in stacks])
+    down, across, onward = (rising(variogram(values, axis)) for axis in (2, 3, 1))
+    return Depths(np.array([(down + across) / 2, onward]), np.zeros(4))
+
+
+def _fit(training: Training) -> Proposal:
+    engine, cells = training.engine, training.cells
+    if cells.staged.is_sparse or sum(n >= _SHORTEST_AXIS for n in cells.staged.shape) < 2:
+        return Proposal([])
+    # A window's cell takes half the memory of a tile's.
+    window_cells = min(training.effort.window_cells, 2 * engine.budget.tile_cells)
+    given = training.axes, training.held.rule
+    (member,) = engine.each("Fitting", _learn, given, [training.fold], cells, training.settings, window_cells)
+    return Proposal([] if member is None else training.judged([member]))
+
+
+def _refit(training: Training, members: list[Field]) -> list[Field]:
+    """Its few numbers need no more evidence, so only its windows are solved."""
+    if training.fold:
+        return [replace(member, fold=training.fold) for member in members]
+    return [member.transferred(training.engine, training.cells, training.cells) for member in members]
+
+
+FIELD = Kind(Field, _fit, _refit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,13 @@ class Cuts:
     halo: int = 0
     unit: int = 1
     wraps: bool = False
+
+    @classmethod
+    def of(cls, length: int, side: int, halo: int, unit: int = 1, wraps: bool = False) -> Self:
+        """Into windows that are about `side` long with their halos."""
+        if side >= length:
+            return cls(length, 1, min(halo, length // 2) if wraps else halo, unit, wraps)
+        return cls(length, min(-(-length // max(1, side - 2 * halo)), -(-length // unit)), halo, unit, wraps)
 
     @cached_property
     def edges(self) -> np.ndarray:

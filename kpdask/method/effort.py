@@ -72,6 +72,9 @@ class Effort:
     """The other columns on which each is regressed."""
     waves: int = 384
     """The random features that let a regression bend."""
+    cokriging_cells: int = 400_000
+    cokriging_rounds: int = 2
+    cokriging_iterations: int = 20
 
     # The neighbour prior
     field_cells: int = 400_000

@@ -19,7 +19,7 @@ def variogram(values: np.ndarray, axis: int) -> np.ndarray:
     lines = lines.reshape(-1, lines.shape[-1])
     # An odd stride, since an even one could keep to the lines that an interlaced scan has lost.
     lines, found = lines[:: values.size // _MOST_PAIRS | 1], np.full(len(LAGS), np.nan)
-    for at, lag in enumerate(LAGS[2 * LAGS <= lines.shape[-1]]):
+    for at, lag in enumerate(LAGS[lines.shape[-1] >= 2 * LAGS]):
         squares = (lines[:, lag:] - lines[:, :-lag]) ** 2
         if (pairs := np.count_nonzero(squares >= 0)) >= _FEWEST_PAIRS:
             found[at] = np.nansum(squares, dtype=np.float64) / pairs / 2

@@ -1,8 +1,8 @@
 """Find the axes along which neighbours are alike, and learn the prior that best fills trial holes in a sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from dataclasses import dataclass
+from functools import partial
 from math import isqrt, prod
 
 import numpy as np
@@ -18,6 +18,7 @@ from kpdask.method.model.field.frames import Frames, Stack
 from kpdask.method.model.field.member import Field
 from kpdask.method.model.training import Kind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
+from kpdask.method.model.windowed import refit_windowed
 from kpdask.method.settings import Settings
 
 _SHORTEST_AXIS = 8
@@ -88,7 +89,9 @@ def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
         sides[wide] = min(shape[wide], room // steps // sides[narrow])
         if frames.time is not None:
             sides[frames.time] = min(shape[frames.time], room // sides[narrow] // sides[wide])
-    starts = np.unique(rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True), axis=0)
+    starts = np.unique(
+        rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True), axis=0
+    )
     boxes = [tuple(np.arange(side) + at for at, side in zip(start, sides, strict=True)) for start in starts]
     return sorted(boxes, key=lambda picks: -cells.count_within(picks))[:count]
 
@@ -106,7 +109,9 @@ def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
     return _Trial(stack, kinds)
 
 
-def _descend(misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: int, rounds: int) -> np.ndarray:
+def _descend(
+    misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: int, rounds: int
+) -> np.ndarray:
     """Damped Gauss-Newton steps on the sum, over the sizes of hole, of the logarithm of the squared error."""
 
     def loss(found: np.ndarray) -> float:
@@ -134,7 +139,9 @@ def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) ->
     return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
 
 
-def _learn(cells: Cells, settings: Settings, window_cells: int, given: tuple[Axes, FoldRule], fold: int) -> Field | None:
+def _learn(
+    cells: Cells, settings: Settings, window_cells: int, given: tuple[Axes, FoldRule], fold: int
+) -> Field | None:
     (axes, rule), effort, rng = given, settings.effort, settings.random(10)
     if (frames := _find_frames(cells, settings, axes, fold)) is None:
         return None
@@ -160,7 +167,16 @@ def _learn(cells: Cells, settings: Settings, window_cells: int, given: tuple[Axe
     features = np.concatenate([depths.features(trial.weight, trial.kinds > 0) for trial in trials])
     depths = depths.fitted(features, misses(logs, sealed), has_time)
     precision = _precision(logs, has_time)
-    return Field(cells.staged.shape, frames, precision, sealed, depths, window_cells, effort.field_iterations, fold)
+    return Field(
+        shape=cells.staged.shape,
+        window_cells=window_cells,
+        iterations=effort.field_iterations,
+        fold=fold,
+        frames=frames,
+        precision=precision,
+        sealed=sealed,
+        depths=depths,
+    )
 
 
 def _unfitted_depths(stacks: list[Stack]) -> Depths:
@@ -180,11 +196,4 @@ def _fit(training: Training) -> Proposal:
     return Proposal([] if member is None else training.judged([member]))
 
 
-def _refit(training: Training, members: list[Field]) -> list[Field]:
-    """Its few numbers need no more evidence, so only its windows are solved."""
-    if training.fold:
-        return [replace(member, fold=training.fold) for member in members]
-    return [member.transferred(training.engine, training.cells, training.cells) for member in members]
-
-
-FIELD = Kind(Field, _fit, _refit)
+FIELD = Kind(Field, _fit, refit_windowed)

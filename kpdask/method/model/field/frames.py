@@ -76,18 +76,12 @@ class Frames:
         is_split = any(side < shape[axis] for axis, side in sides.items())
         for axis, side in sides.items():
             halo = min(_MOST_HALO, isqrt(room) // 12)
-            cuts[axis] = _cuts(shape[axis], side, halo, BOX if is_split else 1, axis in self.wraps)
+            cuts[axis] = Cuts.of(shape[axis], side, halo, BOX if is_split else 1, axis in self.wraps)
         if self.time is not None:
             side = max(1, cells // prod(sides.values()))
             unit = BOX if side < steps and not is_split else 1
-            cuts[self.time] = _cuts(steps, side, max(min(_MOST_HALO_STEPS, side // 5), side // 16), unit, False)
+            cuts[self.time] = Cuts.of(steps, side, max(min(_MOST_HALO_STEPS, side // 5), side // 16), unit)
         return Windows(tuple(cuts))
-
-
-def _cuts(length: int, side: int, halo: int, unit: int, wraps: bool) -> Cuts:
-    if side >= length:
-        return Cuts(length, 1, min(halo, length // 2) * wraps, unit, wraps)
-    return Cuts(length, min(-(-length // max(1, side - 2 * halo)), -(-length // unit)), halo, unit, wraps)
 
 
 def boxes_of(windows: Windows) -> Windows:

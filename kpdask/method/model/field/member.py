@@ -1,8 +1,8 @@
 """The neighbour prior as a member: its windows, their coarse levels, and its form in the result store."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,21 +10,22 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch
 from kpdask.geometry.windows import Windows, within
 from kpdask.kernels.depths import FAR, spread_in_frames
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.model.field.depth import LAGS, Depths, distances
 from kpdask.method.model.field.frames import BOX, Frames, Stack, boxes_of
-from kpdask.method.model.member import Estimate, Member, Query, Saved
+from kpdask.method.model.member import Query, Saved
+from kpdask.method.model.windowed import Windowed, faded, kept_part, store_pieces
 
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
 _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
+_NUMBERS = ("sealed", "window_cells", "iterations")
 _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
 
-@dataclass(frozen=True)
-class Field(Member):
+@dataclass(frozen=True, kw_only=True)
+class Field(Windowed):
     """The most probable values under a Gaussian prior that ties each cell to its neighbours in a frame and in time.
 
     A hole that is wider than a window is bridged by the same prior on the means of boxes, and so on upwards.
@@ -32,59 +33,29 @@ class Field(Member):
 
     kind: ClassVar[str] = "neighbours"
 
-    shape: Shape
     frames: Frames
     precision: Precision
     """Beside an observed cell's weight of one."""
     sealed: bool
     """Whether nothing passes through masked cells."""
     depths: Depths
-    window_cells: int
-    iterations: int
-    fold: int = 0
-    solved: str = ""
-    """The name on the shelf of the windows' means and variances. Without it, they are solved when asked for."""
     coarse: str = ""
-    """Likewise for the means and depths of the first coarse level."""
+    """The name on the shelf of the first coarse level's means and depths."""
 
     @property
     def label(self) -> str:
         return "neighbours in space" + " and time" * (self.frames.time is not None)
 
-    @property
-    def needs_cells(self) -> bool:
-        return True
-
     @cached_property
     def levels(self) -> list[Windows]:
         return self.frames.levels(self.shape, self.window_cells)
 
-    def estimate(self, cells: Cells, query: Query) -> Estimate:
-        if self.fold:
-            mean, variance = self._near(cells, query._replace(indices=tuple(map(query.along, range(len(self.shape))))))
-        else:
-            piece = partial(cells.shelf.get, self.solved) if self.solved else partial(self.window, cells, 0, "")
-            mean, variance = _faded(self.levels[0], lru_cache(1)(piece), query)
-        seen = variance < np.inf
-        return Estimate(mean, np.where(seen, variance, np.float32(1))[: len(mean) * query.with_variance], seen.view("B"))
+    @property
+    def windows(self) -> Windows:
+        return self.levels[0]
 
-    def _near(self, cells: Cells, query: Query) -> np.ndarray:
-        """For validation, whose cells are bunched: each window shrinks to those that it holds."""
-        windows, out = self.levels[0], np.empty((2, len(query.indices[0])), np.float32)
-        cores = windows.cores_of(query.indices)
-        for number in np.unique(cores):
-            indices = [index[cores == number] for index in query.indices]
-            box = tuple(c.around(i.min(), i.max() + 1, c.halo) for c, i in zip(windows.cuts, indices, strict=True))
-            local = tuple(index - span.start for index, span in zip(indices, box, strict=True))
-            out[:, cores == number] = [part[local] for part in self._solve(cells, 0, "", box)]
-        return out
-
-    def window(self, cells: Cells, level: int, boxes: str, number: int) -> np.ndarray:
-        """What it keeps: means, and then variances, or depths on a coarse level. `boxes` names that level's data."""
-        seen, kept = self.levels[level].seen(number), self.levels[level].kept(number)
-        return np.stack([part[within(kept, seen)] for part in self._solve(cells, level, boxes, seen)])
-
-    def _solve(self, cells: Cells, level: int, boxes: str, box: Box) -> list[np.ndarray]:
+    def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:
+        """A coarse level, whose data `boxes` names, gives depths in place of variances."""
         values, weight, is_open = self._read(cells, level, boxes, box)
         precision, distance = self._precision_on(level), distances(weight)
         if self.coarse:
@@ -100,7 +71,7 @@ class Field(Member):
         if not level:
             stack = self.frames.read(cells, picks, self.fold)
             return stack if self.sealed else stack._replace(is_open=np.ones_like(stack.is_open))
-        found = _faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
+        found = faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
         values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
         return Stack(values, weight, is_open.any(axis=0))
 
@@ -128,7 +99,7 @@ class Field(Member):
         ends = [np.array([np.floor(at), np.ceil(at)], int) for at in places]
         ends = [e % c.length if c.wraps else e.clip(0, c.length - 1) for e, c in zip(ends, coarse.cuts, strict=True)]
         query = Query(tuple(map(np.unique, ends)), crossed=True)
-        found = _faded(coarse, partial(cells.shelf.get, self.coarse), query).reshape(2, *query.shape)
+        found = faded(coarse, partial(cells.shelf.get, self.coarse), query).reshape(2, *query.shape)
         for axis, (at, pair, picks) in enumerate(zip(places, ends, query.indices, strict=True), 1):
             low, high = (found.take(np.searchsorted(picks, end), axis) for end in pair)
             found = low + (high - low) * (at % 1).astype(np.float32).reshape(-1, *[1] * (len(box) - axis))
@@ -141,7 +112,7 @@ class Field(Member):
             precision = precision.coarsened(side, side**2, 1 if time is None else windows.cuts[time].unit)
         return precision
 
-    def box_means(self, cells: Cells, level: int, boxes: str, number: int) -> np.ndarray:
+    def _box_means(self, cells: Cells, level: int, boxes: str, number: int) -> np.ndarray:
         """One core's part of the next level's data: values, weights, and what is open."""
         windows = self.levels[level]
         values, weight, is_open = self._read(cells, level, boxes, windows.core(number))
@@ -151,20 +122,13 @@ class Field(Member):
         most = self._precision_on(level + 1).spring(self.frames.time is not None)
         return np.array([total / np.maximum(weight, 1e-30), weight * most / (weight + most), is_open], np.float32)
 
-    def solved_everywhere(self, engine: Engine, cells: Cells) -> Self:
-        return self if self.solved else replace(self, solved=self._store(engine, cells, self.window, 0, ""))
-
     def with_coarse_level(self, engine: Engine, cells: Cells, level: int = 0, boxes: str = "") -> Self:
         if level + 1 == len(self.levels):
             return replace(self, coarse="")
-        boxes = self._store(engine, cells, self.box_means, level, boxes)
+        boxes = store_pieces(engine, self.levels[level], partial(self._box_means, cells, level, boxes))
         above = self.with_coarse_level(engine, cells, level + 1, boxes)
-        return replace(self, coarse=above._store(engine, cells, above.window, level + 1, boxes))
-
-    def _store(self, engine: Engine, cells: Cells, work: Callable[..., np.ndarray], level: int, boxes: str) -> str:
-        name, numbers = engine.journal.fresh_name("field"), range(len(self.levels[level]))
-        engine.each("Bridging holes", _put, name, numbers, engine.scratch, partial(work, cells, level, boxes))
-        return name
+        windows, solve = self.levels[level + 1], partial(above.solve, cells, level=level + 1, boxes=boxes)
+        return replace(self, coarse=store_pieces(engine, windows, partial(kept_part, windows, solve)))
 
     def misfit(self, shape: Shape) -> str:
         return ""
@@ -177,7 +141,7 @@ class Field(Member):
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         name, precision = next(names), self.precision
-        record = {key: getattr(self, key) for key in ("sealed", "window_cells", "iterations")}
+        record = {key: getattr(self, key) for key in _NUMBERS}
         record |= {"name": name, "lasting": precision.lasting, **vars(self.frames)}
         arrays = precision.terms, precision.links, self.depths.variograms, self.depths.powers
         pieces = {f"{name}_coarse": (self.coarse, len(self.levels[1]))} if self.coarse else {}
@@ -191,45 +155,16 @@ class Field(Member):
         if (
             [each.shape for each in found] != list(_ARRAY_SHAPES.values())
             or len(set(axes) & set(range(len(shape)))) != len(axes)
-            or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1 <= record["iterations"])
-            or record["window_cells"] < FEWEST_WINDOW_CELLS
+            or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1)
         ):
             raise ValueError("a neighbour prior does not fit its array")
         precision, depths = Precision(terms, links, record["lasting"]), Depths(variograms, powers)
-        member = cls(shape, frames, precision, record["sealed"], depths, record["window_cells"], record["iterations"])
+        numbers = {key: record[key] for key in _NUMBERS}
+        member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
         return replace(member, coarse=f"{name}_coarse" * (len(member.levels) > 1))
-
-
-FEWEST_WINDOW_CELLS = 4096
-
-
-def _put(scratch: Scratch, work: Callable[[int], np.ndarray], name: str, number: int) -> None:
-    scratch.put(name, number, work(number))
 
 
 def _box_sums(dense: np.ndarray, windows: Windows) -> np.ndarray:
     for axis, cut in enumerate(windows.cuts):
         dense = np.add.reduceat(dense, np.arange(0, dense.shape[axis], cut.unit), axis) if cut.unit > 1 else dense
     return dense
-
-
-def _faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, layers: int = 2) -> np.ndarray:
-    """Each layer of the windows' pieces at the query's cells, as a row."""
-    out = np.zeros((layers, *query.shape), np.float32)
-
-    def kept(number: int) -> np.ndarray:
-        return piece(number).reshape(layers, *box_shape(windows.kept(number)))
-
-    for number, shares in windows.crossing(query.indices) if query.crossed and query.size else ():
-        weight = reduce(np.multiply.outer, [share.weight for share in shares])
-        out[_picking([s.at for s in shares])] += kept(number)[_picking([s.local for s in shares])] * weight
-    for number, at, local, weight in windows.listing(query.indices) if not query.crossed and query.size else ():
-        out[:, at] += kept(number)[:, *local] * weight
-    return out.reshape(layers, -1)
-
-
-def _picking(picks: list[np.ndarray]) -> tuple[Any, ...]:
-    """An index for all layers of a Cartesian product. Slices are far faster, where they will do."""
-    if all((np.diff(pick) == 1).all() for pick in picks):
-        return slice(None), *(slice(pick[0], pick[-1] + 1) for pick in picks)
-    return slice(None), *np.ix_(*picks)

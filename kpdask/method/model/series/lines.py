@@ -45,13 +45,14 @@ def as_lines(dense: np.ndarray, axes: Axes) -> np.ndarray:
 
 def read_lines(cells: Cells, axes: Axes, picks: Picks, fold: int = 0) -> np.ndarray:
     """The Cartesian product of sorted `picks`, without the cells of `fold`. Times are steps, if `axes` has them."""
-    if axes.steps is not None:
-        indices, values = cells_on_grid(cells, axes, picks)
+    if axes.steps is None:
+        dense = cells.dense(picks, fold).clip(-1e30, 1e30)
     else:
-        indices, rows = cells.within(picks, bool(fold))
-        values = np.where(rows.folds == fold, np.nan, rows.values) if fold else rows.values
-    dense = np.full(tuple(map(len, picks)), np.nan, np.float32)
-    dense[tuple(map(_places, picks, indices))] = np.clip(values, -1e30, 1e30)
+        dense, (indices, values) = (
+            np.full(tuple(map(len, picks)), np.nan, np.float32),
+            cells_on_grid(cells, axes, picks),
+        )
+        dense[tuple(map(_places, picks, indices))] = np.clip(values, -1e30, 1e30)
     return np.ascontiguousarray(as_lines(dense, axes))
 
 

@@ -1,0 +1,118 @@
+"""Members that solve a window of the array at a time. The windows depend on its shape alone, not on its chunks."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial, reduce
+from typing import Any, Self
+
+import numpy as np
+
+from kpdask.basics import Box, Shape, box_shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.scratch import Scratch
+from kpdask.geometry.panels import Picks
+from kpdask.geometry.windows import Windows, within
+from kpdask.method.model.member import Estimate, Member, Query
+from kpdask.method.model.training import Training
+
+FEWEST_WINDOW_CELLS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Windowed(Member):
+    shape: Shape
+    window_cells: int
+    iterations: int
+    fold: int = 0
+    solved: str = ""
+    """The name on the shelf of the windows' means and variances. Without it, they are solved when asked for."""
+
+    def __post_init__(self) -> None:
+        if not (self.window_cells >= FEWEST_WINDOW_CELLS and 1 <= self.iterations <= 10_000):
+            raise ValueError("a member has impossible windows or iterations")
+
+    @property
+    @abstractmethod
+    def windows(self) -> Windows: ...
+
+    @abstractmethod
+    def solve(self, cells: Cells, box: Box) -> Sequence[np.ndarray]:
+        """The box's means and variances. These are infinite where it has nothing to go by."""
+
+    @property
+    def needs_cells(self) -> bool:
+        return True
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        if self.fold:
+            mean, variance = self._near(cells, tuple(map(query.along, range(len(self.shape)))))
+        else:
+            piece = partial(cells.shelf.get, self.solved) if self.solved else lru_cache(1)(self._piece_of(cells))
+            mean, variance = faded(self.windows, piece, query)
+        seen = variance < np.inf
+        variance = np.where(seen, variance, np.float32(1)) if query.with_variance else variance[:0]
+        return Estimate(mean, variance, seen.view(np.uint8))
+
+    def _near(self, cells: Cells, indices: Picks) -> np.ndarray:
+        """For validation, whose cells are bunched: each window shrinks to those that it holds."""
+        out, cores = np.empty((2, len(indices[0])), np.float32), self.windows.cores_of(indices)
+        for number in np.unique(cores):
+            own = [index[cores == number] for index in indices]
+            box = tuple(
+                cut.around(i.min(), i.max() + 1, cut.halo) for cut, i in zip(self.windows.cuts, own, strict=True)
+            )
+            local = tuple(index - span.start for index, span in zip(own, box, strict=True))
+            out[:, cores == number] = [part[local] for part in self.solve(cells, box)]
+        return out
+
+    def _piece_of(self, cells: Cells) -> Callable[[int], np.ndarray]:
+        return partial(kept_part, self.windows, partial(self.solve, cells))
+
+    def solved_everywhere(self, engine: Engine, cells: Cells) -> Self:
+        return self if self.solved else replace(self, solved=store_pieces(engine, self.windows, self._piece_of(cells)))
+
+
+def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], number: int) -> np.ndarray:
+    seen = windows.seen(number)
+    return np.stack([part[within(windows.kept(number), seen)] for part in solve(seen)])
+
+
+def store_pieces(engine: Engine, windows: Windows, piece: Callable[[int], np.ndarray]) -> str:
+    """Put a piece for each window into the scratch data, and return their name."""
+    name = engine.journal.fresh_name("windows")
+    engine.each("Solving windows", _put, name, range(len(windows)), engine.scratch, piece)
+    return name
+
+
+def _put(scratch: Scratch, piece: Callable[[int], np.ndarray], name: str, number: int) -> None:
+    scratch.put(name, number, piece(number))
+
+
+def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, layers: int = 2) -> np.ndarray:
+    """Each layer of the windows' pieces at the query's cells, as a row."""
+    out = np.zeros((layers, *query.shape), np.float32)
+
+    def kept(number: int) -> np.ndarray:
+        return piece(number).reshape(layers, *box_shape(windows.kept(number)))
+
+    for number, shares in windows.crossing(query.indices) if query.crossed and query.size else ():
+        weight = reduce(np.multiply.outer, [share.weight for share in shares])
+        out[_picking([s.at for s in shares])] += kept(number)[_picking([s.local for s in shares])] * weight
+    for number, at, local, weight in windows.listing(query.indices) if not query.crossed and query.size else ():
+        out[:, at] += kept(number)[:, *local] * weight
+    return out.reshape(layers, -1)
+
+
+def _picking(picks: list[np.ndarray]) -> tuple[Any, ...]:
+    """An index for all layers of a Cartesian product. Slices are far faster, where they will do."""
+    if all((np.diff(pick) == 1).all() for pick in picks):
+        return slice(None), *(slice(pick[0], pick[-1] + 1) for pick in picks)
+    return slice(None), *np.ix_(*picks)
+
+
+def refit_windowed(training: Training, members: Sequence[Windowed]) -> list[Any]:
+    """What they have learned needs no more evidence, so only their windows are solved again."""
+    engine, cells, fold = training.engine, training.cells, training.fold
+    return [replace(member, fold=fold) if fold else member.transferred(engine, cells, cells) for member in members]

@@ -42,7 +42,7 @@ def agrees(case: tuple[str, float, int]) -> bool:
         array = draw(snr, seed, (0.1, 0.2)[seed % 2], (0.3, 0.4, 0.5)[seed % 3])
         cells, _ = stage(engine, open_source(array, ReadOptions()))
         candidates, observed = candidates_for(array.shape, settings), cells.staged.observed
-        both = (replace(settings, effort=Effort(criterion_cells=n)) for n in (observed // 6, observed))
+        both = (replace(settings, work=Effort(criterion_cells=n)) for n in (observed // 6, observed))
         raced, exact = (rank_candidates(engine, cells, each, candidates, 1) for each in both)
     return raced[0].configuration == exact[0].configuration
 

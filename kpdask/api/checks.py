@@ -15,7 +15,7 @@ from kpdask.method.settings import DEBIASED, PAPER, SPECTRAL, MethodOptions, Set
 def checked_settings(shape: Shape, options: MethodOptions) -> Settings:
     criterion = options.criterion or (SPECTRAL if options.method == PAPER else DEBIASED)
     settings = options.part(
-        Settings, criterion=criterion, blocks=_blocks(options.block, shape), effort=effort_for(shape)
+        Settings, criterion=criterion, blocks=_blocks(options.block, shape), work=effort_for(shape, options.effort)
     )
     _check_room(shape, settings)
     return settings

@@ -17,6 +17,7 @@ from kpdask.method.auto.columns import Hints
 from kpdask.method.model.fill import Finish
 
 _TIME_NAMES = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year", "day"}
+_LONGITUDE_WORDS = {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e"}
 _DAY = 86_400
 _MONTH = 365.25 / 12 * _DAY
 
@@ -164,11 +165,21 @@ def find_columns_named(flag: str, names: Sequence[str], labels: Labels) -> tuple
     return axis, [known.index(name) for name in names]
 
 
+def _circles_the_globe(coords: xr.Dataset, dim: str) -> bool:
+    """Whether it is a longitude whose last value lies one step before its first, or on it."""
+    if dim not in coords.variables or coords[dim].dtype.kind not in "iuf" or coords[dim].size < 3:
+        return False
+    words = {str(word).lower() for word in (dim, *map(coords[dim].attrs.get, ("standard_name", "units")))}
+    steps = np.abs(np.diff(np.unwrap(coords[dim].values.astype(float), period=360)))
+    return bool(words & _LONGITUDE_WORDS) and bool(-0.5 < (360 - steps.sum()) / max(steps.max(), 1e-9) < 1.5)
+
+
 def hints_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Hints:
     axis, numbers = (
         find_columns_named("--angle", angles, labels) if angles else (named_axis(labels, timeline.axes.time), [])
     )
     axes = replace(timeline.axes, groups=() if axis is None else (axis,), angles=tuple(sorted(set(numbers))))
+    axes = replace(axes, wraps=tuple(a for a, dim in enumerate(labels.dims) if _circles_the_globe(labels.coords, dim)))
     if axes.time == axis is not None:
         raise OptionError("--angle names a column or a variable, not a time.")
     return Hints(axes, bool(labels.variables or angles), np.array([each.valid_range for each in labels.fields]))

@@ -87,10 +87,15 @@ def in_words(outcome: Outcome, staged: Staged) -> str:
     text = (
         f"The fill explains {share} of the variance of held-out cells{within}. The rest includes any noise in the data."
     )
+    if verdict.depth > 1.05:
+        text += (
+            " The gaps lie deeper in their holes than the held-out cells, "
+            f"so the stated error is {verdict.depth:.2f} times the measured one."
+        )
     if verdict.oversized_gaps > 0.2:
         text += (
             f" About {verdict.oversized_gaps:.0%} of the gaps lie in holes far larger than those held out, "
-            "and deep inside them the error may be larger."
+            "and deep inside them the error is less certain."
         )
     return text
 

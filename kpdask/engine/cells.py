@@ -186,11 +186,14 @@ class Cells:
             yield number, inside, within
 
     def _routes(self, wanted: RowSet) -> Iterator[tuple[int, Route]]:
-        tiling = self.staged.tiling
-        axes = [list(_axis_maps(tiling, wanted, axis)) for axis in range(len(tiling.shape))]
+        tiling, axes = self._maps(wanted)
         for choice in product(*axes):
             position, maps = zip(*choice, strict=True)
             yield tiling.number(position), route(maps)
+
+    def _maps(self, wanted: RowSet) -> tuple[Tiling, list[list[tuple[int, AxisMap]]]]:
+        tiling = self.staged.tiling
+        return tiling, [list(axis_maps(tiling, wanted, axis)) for axis in range(len(tiling.shape))]
 
     def _copy(self, routes: list[tuple[int, Route]], cursor: np.ndarray, out: Rows) -> None:
         for number, path in routes:
@@ -204,7 +207,7 @@ def _empty_rows(size: int, with_folds: bool, dtype: "type[np.floating]") -> Rows
     return Rows(np.zeros(1, np.int64), columns, values, folds)
 
 
-def _axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:
+def axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:
     """The tiles along one axis that hold wanted cells, each with its map."""
     configuration = wanted.configuration
     side, offset, extent = configuration.block[axis], configuration.offset[axis], tiling.tile[axis]

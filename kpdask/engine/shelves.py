@@ -7,6 +7,7 @@ import time
 import uuid
 import weakref
 from collections import OrderedDict
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -98,3 +99,15 @@ class CheckedShelf:
             and piece.max(initial=0) < width
             and bool(np.isin(falls, self.get(STARTS, number)).all())
         )
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """A saved model's pieces, and those whose names begin with `prefix` from scratch data."""
+
+    stored: Shelf
+    scratch: Shelf
+    prefix: str
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        return (self.scratch if name.startswith(self.prefix) else self.stored).get(name, number)

@@ -82,3 +82,17 @@ def neighbouring_blocks(shape: Shape, block: Shape) -> Iterator[Shape]:
 class Scored:
     configuration: Configuration
     score: float
+
+
+def spans_periods(shape: Shape, axis: int, block: Shape) -> bool:
+    """Whether a block of an array that is folded at `axis` is one that the unfolded array lacks."""
+    return block[axis] > 1 and block[axis + 1] < shape[axis + 1]
+
+
+def folded_blocks(shape: Shape, axis: int, cells: float) -> Iterator[Shape]:
+    """Blocks that hold a stretch of a few periods or of all, and of the other axes nothing, a little or all."""
+    for periods, other in product((shape[axis], 8), (1, 2, max(shape))):
+        block = [min(n, periods if a == axis else 1 if a == axis + 1 else other) for a, n in enumerate(shape)]
+        for steps in (1, max(4, 1 << round(log2(max(1, cells / prod(block))))))[other == 2 :]:
+            block[axis + 1] = min(steps, shape[axis + 1] // 2)
+            yield tuple(block)

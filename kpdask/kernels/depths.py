@@ -28,8 +28,8 @@ def spread_in_frames(distance: np.ndarray) -> None:
                         line[x + 1] = min(line[x + 1], other[x] + _DIAGONAL)
                 nearest = np.float32(FAR)
                 for step in range(width):
-                    x = np.uint64(width - 1 - step if sweep else step)
-                    line[x] = nearest = min(line[x], nearest + np.float32(1))
+                    at = np.uint64(width - 1 - step if sweep else step)
+                    line[at] = nearest = min(line[at], nearest + np.float32(1))
 
 
 @kernel

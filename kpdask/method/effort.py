@@ -1,9 +1,12 @@
-"""How much work a job gets: samples, shifts, ranks, sweeps and folds. It depends on the array's size alone."""
+"""How much work a job gets: samples, shifts, ranks, sweeps and folds. It depends on its size and --effort alone."""
 
 from dataclasses import dataclass, replace
-from math import inf, prod
+from math import inf, log, prod
+from typing import Any
 
 from kpdask.basics import Shape
+
+LOW, NORMAL, HIGH = "low", "normal", "high"
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class Effort:
     series_cells: int = 1_500_000
     most_series_columns: int = 4096
     most_regressed_columns: int = 256
+    most_kriged_columns: int = 256
     partners: int = 12
     """The other columns on which each is regressed."""
     waves: int = 384
@@ -102,6 +106,8 @@ class Effort:
     """A leader of the criterion is tried only if it has this share of the best score."""
     quick_shifts: int = 6
     climbs: int = 3
+    most_foldings: int = 2
+    """The periods by which time is folded."""
     neighbours_per_climb: int = 9
 
     # Finalists
@@ -129,15 +135,15 @@ class Effort:
     enough_holes: int = 1000
     enough_column_holes: int = 60
     members: int = 6
-    member_gain: float | None = None
-    """The share of the error that a member must remove. With None, the amount of evidence sets it."""
+    member_gain: float = 0.0
+    """The least share of the error that a member must remove, to be worth its time."""
     refit_sweeps: int = 15
     shifted_refit_sweeps: int = 8
 
     @property
     def for_pilots(self) -> "Effort":
         """A pilot needs only blocks that are good enough to tell one preparation from another."""
-        return replace(self, climbs=0, most_scored=40, quick=Sample(60_000, 4_000, 60))
+        return replace(self, climbs=0, most_foldings=1, most_scored=40, quick=Sample(60_000, 4_000, 60))
 
     def folds(self, observed: int, scattered: bool) -> int:
         """The default method holds out one cell in this many."""
@@ -160,23 +166,90 @@ class Effort:
         return first, *(replace(p, only_if_full=True) for p in self.growth if p.rank > first.rank), Phase(20)
 
 
-# Above this many cells the output pass, not the search, sets the time, so each member must earn more.
-_LARGE_CELLS = 8_000_000
-_LARGE = Effort(
-    balanced_leaders=2,
-    leader_share=0.8,
-    finalists=3,
-    shifts=8,
-    grows_from_screened_rank=True,
-    most_unshifted_classes=1,
-    settling_rounds=2,
-    most_folds=1,
-    members=3,
-    member_gain=0.01,
-    refit_sweeps=2,
-    shifted_refit_sweeps=2,
-)
+# Between these sizes the output pass comes to set the time, not the search, so each member must earn more.
+_SMALL_CELLS, _LARGE_CELLS = 2_000_000, 32_000_000
+_LARGE = {
+    "balanced_leaders": 2,
+    "leader_share": 0.8,
+    "finalists": 3,
+    "shifts": 8,
+    "most_unshifted_classes": 1,
+    "settling_rounds": 2,
+    "most_folds": 1,
+    "members": 3,
+    "member_gain": 0.01,
+    "refit_sweeps": 2,
+    "shifted_refit_sweeps": 2,
+}
+_LEVELS: dict[str, dict[str, Any]] = {
+    NORMAL: {},
+    LOW: {
+        "validation_cells": 250_000,
+        "pilot_cells": 50_000,
+        "pilot_blocks": 1,
+        "series_cells": 400_000,
+        "most_regressed_columns": 0,
+        "cokriging_rounds": 1,
+        "cokriging_iterations": 12,
+        "field_cells": 150_000,
+        "field_samples": 1,
+        "field_rounds": 2,
+        "trial_iterations": 2,
+        "field_iterations": 2,
+        "quick": Sample(40_000, 3_000, 40),
+        "thorough": Sample(150_000, 6_000, 150),
+        "most_scored": 60,
+        "balanced_leaders": 1,
+        "quick_shifts": 3,
+        "climbs": 0,
+        "most_foldings": 1,
+        "finalists": 1,
+        "shifts": 6,
+        "growth": (Phase(6, rank=8), Phase(8, rank=16)),
+        "further_growth": (Phase(8, rank=32),),
+        "most_classes": 1,
+        "most_unshifted_classes": 1,
+        "hybrid_steps": 0,
+        "local_rounds": 0,
+        "most_folds": 1,
+        "members": 3,
+        "member_gain": 0.02,
+        "refit_sweeps": 2,
+        "shifted_refit_sweeps": 2,
+    },
+    HIGH: {
+        "pilot_cells": 400_000,
+        "cokriging_cells": 1_500_000,
+        "cokriging_rounds": 3,
+        "cokriging_iterations": 50,
+        "field_cells": 3_000_000,
+        "field_samples": 3,
+        "field_rounds": 8,
+        "trial_iterations": 4,
+        "field_iterations": 10,
+        "thorough": Sample(1_500_000, 40_000, 600),
+        "climbs": 5,
+        "most_foldings": 3,
+        "finalists": 8,
+        "shifts": 64,
+        "growth": (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28), Phase(12, rank=44)),
+        "most_folds": 6,
+        "enough_holes": 5000,
+        "members": 10,
+    },
+}
 
 
-def effort_for(shape: Shape) -> Effort:
-    return _LARGE if prod(shape) > _LARGE_CELLS else Effort()
+def effort_for(shape: Shape, level: str = NORMAL) -> Effort:
+    """It changes by degrees with the size, so that the quality has no step."""
+    scale = _LARGE_CELLS / _SMALL_CELLS
+    largeness = min(1.0, max(0.0, log(prod(shape) / _SMALL_CELLS / (scale if level == HIGH else 1), scale)))
+    small = Effort(**_LEVELS[level], grows_from_screened_rank=largeness > 0.5)
+    changes: dict[str, Any] = {}
+    for name, large in _LARGE.items():
+        own = getattr(small, name)
+        if isinstance(large, int):
+            changes[name] = round(own * min(1, large / own) ** largeness)
+        else:
+            changes[name] = max(own, large * largeness)
+    return replace(small, **changes)

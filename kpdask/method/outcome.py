@@ -1,6 +1,8 @@
 """What a fit returns: the model, and the evidence for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,21 @@ class Verdict:
     columns: ColumnErrors | None = None
     oversized_gaps: float = 0.0
     """The share of gap cells in holes far larger than those held out."""
+    depth: float = 1.0
+    """What the fill's measured error was multiplied by, since the gaps lie deeper than the held-out cells."""
+
+    def deepened(self, overall: float, by_column: np.ndarray) -> "Verdict":
+        """A straight line is taken to lose as much as the fill. Neither is raised past the error of the mean."""
+
+        def raised(errors: Any, factor: Any, of_mean: Any) -> Any:
+            return np.maximum(errors, np.minimum(errors * factor, of_mean))
+
+        if (columns := self.columns) is not None:
+            own = partial(raised, factor=by_column[: len(columns.rmse)], of_mean=columns.mean_rmse)
+            columns = replace(columns, rmse=own(columns.rmse), linear_rmse=own(columns.linear_rmse))
+        rmse = float(raised(self.rmse, overall, self.mean_rmse))
+        line = self.linear_rmse and float(raised(self.linear_rmse, overall, self.mean_rmse))
+        return replace(self, rmse=rmse, linear_rmse=line, columns=columns, depth=rmse / self.rmse if self.rmse else 1.0)
 
     @property
     def explained(self) -> float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from kpdask.basics import Shape
 from kpdask.errors import OptionError
-from kpdask.method.effort import Effort
+from kpdask.method.effort import HIGH, LOW, NORMAL, Effort
 from kpdask.options import Options, option, parse_sizes, whole_number
 
 if TYPE_CHECKING:
@@ -83,6 +83,12 @@ class RankingOptions(SeedOptions):
 
 
 class MethodOptions(RankingOptions):
+    effort: str = option(
+        _GROUP,
+        "How hard to search. low is several times faster, and high may take ten times as long.",
+        default=NORMAL,
+        text=(LOW, NORMAL, HIGH),
+    )
     rank: int | None = option(
         _GROUP, "The rank of each term.  [default: by validation]", "R", default=None, text=int, check=_positive
     )
@@ -130,6 +136,10 @@ class MethodOptions(RankingOptions):
             raise OptionError(
                 "--angle and --transform go with the default method. The paper's fits the data as they are."
             )
+        if self.method == PAPER and self.effort != NORMAL:
+            raise OptionError(
+                "--effort goes with the default method. With the paper's, set --folds, --rank or --terms."
+            )
         if self.weights and self.method != PAPER:
             raise OptionError("--weights goes with --method paper. The default method learns its weights.")
         if self.weights and self.terms not in (None, len(self.weights)):
@@ -143,7 +153,7 @@ class Settings(MethodOptions):
 
     criterion: str = DEBIASED
     blocks: tuple[Shape, ...] = ()
-    effort: Effort = field(default_factory=Effort)
+    work: Effort = field(default_factory=Effort)
 
     def random(self, *purpose: int) -> "np.random.Generator":
         """A stream that depends on the seed and the purpose alone, not on what was drawn before."""

@@ -28,7 +28,7 @@ def test_sampled_fits_do_not_depend_on_tiles_or_panels(staged, signal):
     fills = []
     for chunks, tile, panel in ((shape, 10**6, 10**6), ((37, 50), 4000, 12000)):
         with staged(da.from_array(array, chunks), tile, panel) as (engine, cells):
-            outcome = fit_auto(engine, cells, Settings(blocks=blocks, effort=effort))
+            outcome = fit_auto(engine, cells, Settings(blocks=blocks, work=effort))
             prepared = Prepared.of(cells, outcome.preparation, outcome.restaged)
             fills.append(fill_box(prepared, outcome.ensemble, Finish("float64", denoise=True), whole(shape)).values)
     assert relative_error(fills[0], truth) < 0.01

@@ -48,11 +48,11 @@ class Blender:
 
     @property
     def folds_needed(self) -> int:
-        effort, held = self.training.effort, self.training.held
-        wanted = effort.enough_holes / max(1, held.largest_holes)
-        if self.axis is not None and self.separate:
-            wanted = max(wanted, effort.enough_column_holes / max(1, np.median(self.holes)))
-        return min(effort.most_folds, held.rule.folds, ceil(wanted))
+        training, effort = self.training, self.training.effort
+        by_columns = (
+            effort.enough_column_holes / max(1, np.median(self.holes)) * (self.axis is not None and self.separate)
+        )
+        return max(training.folds_for_holes, min(effort.most_folds, training.held.rule.folds, ceil(by_columns)))
 
     def choose(self, pool: list[Judged[Member]], generous: bool = False) -> list[Judged[Member]]:
         """A `generous` choice also keeps whatever is of another kind and nearly good enough for some column."""

@@ -45,7 +45,7 @@ class Table:
 def find_columns(cells: Cells, settings: Settings, hints: Hints, _: int) -> Table:
     shape, observed, given = cells.staged.shape, cells.staged.observed, hints.axes
     long_axes = [axis for axis, n in enumerate(shape) if n > 1]
-    possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.effort.most_columns, observed)]
+    possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.work.most_columns, observed)]
     if hints.are_variables:
         column, contrast, is_certain = given.groups[0], _MIXED, True
     elif len(long_axes) > 1 and possible:
@@ -60,7 +60,7 @@ def find_columns(cells: Cells, settings: Settings, hints: Hints, _: int) -> Tabl
         return Table(with_groups(given, shape, ()))
     groups: Shape = (column,)
     for axis in (a for a in possible if a != column and contrast >= _DISTINCT and len(long_axes) > 2):
-        fits = shape[column] * shape[axis] <= min(settings.effort.most_columns, observed / 30)
+        fits = shape[column] * shape[axis] <= min(settings.work.most_columns, observed / 30)
         if fits and len(groups) == 1 and _contrast(*_sample(cells, settings, axis, column)) >= _MIXED:
             groups = (column, axis)
     may_differ = contrast >= _WORTH_TRYING and observed >= _FEWEST_CELLS * shape[column]
@@ -94,7 +94,7 @@ def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> 
     """Indices along `axis` and their values, standardised for each index along `within`."""
     shape, rng = cells.staged.shape, settings.random(axis, 7)
     (along,) = sample_windows(shape[axis : axis + 1], _LONGEST_SAMPLED_AXIS, rng)
-    room = settings.effort.column_cells / 4 / cells.staged.rate / len(along)
+    room = settings.work.column_cells / 4 / cells.staged.rate / len(along)
     picks = sample_windows(
         (*shape[:axis], 1, *shape[axis + 1 :]), room, rng, entire=() if within is None else (within,)
     )

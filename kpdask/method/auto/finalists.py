@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from kpdask.geometry.candidates import Scored
-from kpdask.method.auto.fitter import Fitter, Request
+from kpdask.method.auto.fitter import BEHIND, FAR_BEHIND, Fitter, Request
 from kpdask.method.auto.hybrids import pursue, with_local_term
 from kpdask.method.auto.screening import Screened, without_outshifted
 from kpdask.method.auto.weights import choose_members, least_gain
@@ -22,38 +22,43 @@ _WITHIN_REACH = 1.5
 
 
 def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged[KroneckerSum]]:
-    settings = fitter.settings
-    requests = [_thorough(fitter, entry) for entry in _promising(fitter, screened)]
-    pool = fitter.engine.in_batches(partial(_perfect, fitter), requests, [request.footprint for request in requests])
+    settings, pool = fitter.settings, perfected(fitter, promising(fitter, screened))
     unshifted = [entry for entry in pool if entry.member.terms[0].shifts == 1]
     if settings.terms == 1 or settings.rank or not unshifted:
         return pool
-    best = min(entry.error for entry in pool)
+    best = min(entry.error for entry in (*pool, *fitter.rivals))
     if min(entry.error for entry in unshifted) < 1.25 * best:
-        hybrids = pursue(fitter, [scored.configuration for scored in selection])
+        hybrids = pursue(fitter, [scored.configuration for scored in selection], best)
         pool, unshifted = pool + hybrids, unshifted + hybrids
-    if local := [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]:
+    local = [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]
+    if local and fitter.effort.local_rounds:
         base = min(unshifted, key=lambda entry: entry.error).member.terms
         # The smallest good block, which is the least able to mimic the other terms.
         good = [entry for entry in local if entry.error < 1.3 * min(other.error for other in local)]
         nearby = min((entry.configuration for entry in good), key=lambda c: c.columns)
-        pool += with_local_term(fitter, base, nearby, min(entry.error for entry in pool))
+        pool += with_local_term(fitter, base, nearby, min(entry.error for entry in (*pool, *fitter.rivals)))
     return [entry for entry in pool if len(entry.member.terms) <= (settings.terms or np.inf)]
 
 
-def _promising(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
+def perfected(fitter: Fitter, entries: list[Screened]) -> list[Judged[KroneckerSum]]:
+    requests = [_thorough(fitter, entry) for entry in entries]
+    return fitter.engine.in_batches(partial(_perfect, fitter), requests, [request.footprint for request in requests])
+
+
+def promising(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
     """Those that complement each other in a blend, and a few that might with a higher rank."""
     held, terms = fitter.held, fitter.settings.terms
     if terms is None:
         screened = without_outshifted(screened)
-    most = terms or fitter.effort.finalists
+    lag = fitter.lag_of(screened)
+    most = terms or min(fitter.effort.finalists, 1 if lag > FAR_BEHIND else 2 if lag > BEHIND else len(screened))
     gain = -np.inf if terms else max(0.002, least_gain(fitter))
     entries = [screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, gain)]
     useful = sorted((entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error)
     close = [entry for entry in useful if entry.error < _WITHIN_REACH * useful[0].error]
     entries += [entry for entry in close if entry.shifted][:1] + [entry for entry in close if not entry.shifted][:1]
     entries += close[:most] if least_gain(fitter) < 0 else []
-    return list({id(entry): entry for entry in entries}.values())[: most + 1]
+    return list({id(entry): entry for entry in entries}.values())[: most + (lag <= BEHIND)]
 
 
 def _thorough(fitter: Fitter, entry: Screened) -> Request:

@@ -12,6 +12,7 @@ from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.method.auto.blending import Blender
 from kpdask.method.auto.columns import Hints
+from kpdask.method.auto.depth import depth_factors
 from kpdask.method.auto.kinds import KINDS
 from kpdask.method.auto.preparation import choose_preparation
 from kpdask.method.auto.profile import gaps_to_mimic
@@ -23,8 +24,8 @@ from kpdask.method.model.kronecker.sums import terms_of
 from kpdask.method.model.member import Estimate, Member
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared, prepare
-from kpdask.method.model.training import Judged, Training, Trial
-from kpdask.method.model.validation import list_held_out, predict_held_out
+from kpdask.method.model.training import Judged, Proposal, Training, Trial
+from kpdask.method.model.validation import joined, predict_held_out
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import Settings
 
@@ -46,15 +47,18 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
 
     # Whoever names the blocks, the rank or the terms asks for Kronecker products alone.
     kinds = [KRONECKER] if settings.blocks or settings.rank or settings.terms else KINDS
-    proposals = [step(partial(kind.fit, training)) for kind in kinds]
-    pool = [entry for proposal in proposals for entry in proposal.members]
+    proposals: list[Proposal] = []
+    pool: list[Judged[Member]] = []
+    for kind in kinds:
+        proposals.append(step(partial(kind.fit, replace(training, rivals=tuple(pool)))))
+        pool += proposals[-1].members
     trials = [trial for proposal in proposals for trial in proposal.trials]
     trials += [_trial("finalists", entry.member, 1, entry.error) for entry in pool]
     ensemble, estimate = Blend(), Estimate(np.zeros(len(held)), np.ones(len(held)), np.ones(len(held), bool))
     if pool:
         blender = Blender(training, preparation.separate)
         if (folds := blender.folds_needed) > 1:
-            training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds, len(gaps))
+            training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds)
             blender, held = Blender(training, preparation.separate), training.held
         chosen = blender.choose(pool)
         ensemble, estimate = blender.fit(chosen)
@@ -63,8 +67,11 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
             trials.append(_trial("blend", member, count, held.error(mean)))
     verdict, widening = judge(training, prepared, found, estimate, outliers)
     log.info("Fitting to all observed cells: %s", "; ".join(member.label for member in ensemble.members))
+    ensemble = replace(ensemble, members=step(partial(_refit, replace(training, fold=0), ensemble.members)))
+    if ensemble.members:
+        verdict = verdict.deepened(*depth_factors(training, ensemble, estimate.variance))
     return Outcome(
-        replace(ensemble, members=step(partial(_refit, replace(training, fold=0), ensemble.members))),
+        ensemble,
         replace(preparation, widening=widening),
         replace(verdict, oversized_gaps=surveyed.oversized),
         restaged,
@@ -75,27 +82,19 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
     )
 
 
-def _on_more_folds(
-    training: Training, pool: list[Judged[Member]], folds: int, columns: int
-) -> tuple[Training, list[Judged[Member]]]:
+def _on_more_folds(training: Training, pool: list[Judged[Member]], folds: int) -> tuple[Training, list[Judged[Member]]]:
     """Each candidate is fitted again without each further fold, starting from where it stands."""
-    engine, cells, members = training.engine, training.cells, [entry.member for entry in pool]
-    entire = training.effort.validated_whole(training.axes.groups[:1], columns)
-    held = list_held_out(engine, cells, training.settings, training.held.rule, folds, entire)
+    wider, members = training.on_folds(folds), [entry.member for entry in pool]
+    engine, held = training.engine, wider.held
 
     def predict(fold: int) -> list[Estimate]:
-        return predict_held_out(
-            engine, cells, held, _refit(replace(training, fold=fold), members), [fold] * len(members)
-        )
+        refitted = _refit(replace(training, fold=fold), members)
+        return predict_held_out(engine, training.cells, held, refitted, [fold] * len(members))
 
     log.info("Validating %d members on %d more folds", len(members), folds - 1)
-    parts = [
-        [entry.estimate for entry in pool],
-        *(engine.journal.step(partial(predict, n)) for n in range(2, folds + 1)),
-    ]
-    estimates = [Estimate(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*parts, strict=True)]
-    judged = [Judged(member, each, held.error(each.mean)) for member, each in zip(members, estimates, strict=True)]
-    return replace(training, held=held), judged
+    further = [engine.journal.step(partial(predict, fold)) for fold in range(2, folds + 1)]
+    estimates = joined([[entry.estimate for entry in pool], *further])
+    return wider, [Judged(member, each, held.error(each.mean)) for member, each in zip(members, estimates, strict=True)]
 
 
 def _refit(training: Training, members: Sequence[Member]) -> tuple[Member, ...]:

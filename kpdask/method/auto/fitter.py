@@ -1,8 +1,9 @@
 """Fit terms of the default method, on as many rows as each needs, and judge them on held-out cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
+from typing import Any
 
 from kpdask.engine.cells import VALUES
 from kpdask.engine.solvers import Job, iterate
@@ -17,6 +18,9 @@ from kpdask.method.model.kronecker.term import Term
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.training import Judged, Training
 from kpdask.method.model.validation import predict_held_out
+
+BEHIND, FAR_BEHIND = 1.3, 1.7
+"""Lags of quick fits at which a thorough one will hardly lead the blend, and at which it will hardly add to it."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Fitter(Training):
+    def lag_of(self, fits: Iterable[Any]) -> float:
+        """The least error of some fits, over that of the best member of another kind."""
+        return min(fit.error for fit in fits) / (min((rival.error for rival in self.rivals), default=inf) + 1e-12)
+
     def continuing(self, term: Term, *phases: Phase, sample: Sample | None = None) -> Request:
         sample = sample or (self.effort.thorough if term.shifts > 1 else self.effort.largest)
         return Request(term.configuration, term.shifts, phases, sample, term, term.column)

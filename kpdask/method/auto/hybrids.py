@@ -19,6 +19,8 @@ from kpdask.method.paper.criterion import sample_scores
 from kpdask.method.settings import DEBIASED
 
 _LEAST_GAIN = 0.003
+# Settling may remove this factor from a sum's error, and this share of the data's variance.
+_REACH, _UNSETTLED = 1.5, 0.03
 
 
 def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable[[Term], Term]) -> list[Term]:
@@ -31,20 +33,21 @@ def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable
     return terms
 
 
-def pursue(fitter: Fitter, candidates: Sequence[Configuration]) -> list[Judged[KroneckerSum]]:
+def pursue(fitter: Fitter, candidates: Sequence[Configuration], to_beat: float) -> list[Judged[KroneckerSum]]:
     """Add one Kronecker product at a time, of the configuration that leads on the residual, while that helps.
 
     Starting at rank one keeps the first configuration from soaking up terms that another describes more cheaply.
     Returns the sum, if it has several configurations, and its variants with one replaced by a close rival.
     """
-    return fitter.engine.journal.step(partial(_pursue, fitter, list(candidates)))
+    return fitter.engine.journal.step(partial(_pursue, fitter, list(candidates), to_beat))
 
 
-def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged[KroneckerSum]]:
+def _pursue(fitter: Fitter, candidates: list[Configuration], to_beat: float) -> list[Judged[KroneckerSum]]:
     engine, cells = fitter.engine, fitter.cells
     terms: list[Term] = []
     error = fitter.held.error(0.0)
-    for _ in range(fitter.effort.hybrid_steps):
+    within_reach = _REACH * to_beat + _UNSETTLED
+    for steps_left in reversed(range(fitter.effort.hybrid_steps)):
         column = write_residual(engine, cells, terms)
         scores = _scores(fitter, candidates, column)
         # A term already in the sum must lead clearly, for its block can mimic a neighbouring one.
@@ -62,8 +65,11 @@ def _pursue(fitter: Fitter, candidates: list[Configuration]) -> list[Judged[Kron
             terms += store_rows(engine, cells, [added])
         if len(terms) > 1:
             terms = backfit(engine, cells, terms, partial(_refit, fitter))
-        error = fitter.judge([terms])[0].error
-    if len(terms) < 2:
+        before, error = error, fitter.judge([terms])[0].error
+        # The strongest products come first, so no later one will gain more.
+        if error - steps_left * (before - error) > within_reach:
+            break
+    if len(terms) < 2 or error > within_reach:
         return []
     terms = _settled(fitter, candidates, terms)
     if len(terms) > 2:

@@ -1,5 +1,6 @@
 """The kinds of member that the default method tries, and that a saved model may hold."""
 
+from kpdask.method.auto.folded_search import FOLDED
 from kpdask.method.auto.search import KRONECKER
 from kpdask.method.model.field.fit import FIELD
 from kpdask.method.model.series.cokriging import COKRIGING
@@ -7,4 +8,5 @@ from kpdask.method.model.series.interpolation import INTERPOLATION
 from kpdask.method.model.series.regression_fit import REGRESSION
 from kpdask.method.model.training import Kind
 
-KINDS: tuple[Kind, ...] = (KRONECKER, INTERPOLATION, REGRESSION, COKRIGING, FIELD)
+# The cheap kinds come first, so that the dear ones know what they have to beat.
+KINDS: tuple[Kind, ...] = (INTERPOLATION, REGRESSION, COKRIGING, FIELD, KRONECKER, FOLDED)

@@ -4,28 +4,34 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kpdask.basics import whole
 from kpdask.engine.cells import FOLDS, Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.folding import Folding
 from kpdask.engine.progress import log
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.auto.fitter import Fitter
+from kpdask.method.auto.folded_search import folded, screen_folded
 from kpdask.method.auto.profile import Profile, gaps_to_mimic
 from kpdask.method.auto.screening import quick_request, screen, shortlist
 from kpdask.method.auto.survey import begin_training
 from kpdask.method.auto.weights import choose_members, learn_weights
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import Ensemble, calibrated
-from kpdask.method.model.member import Query
+from kpdask.method.model.kronecker.folded import FoldedSum
+from kpdask.method.model.member import Estimate, Query
 from kpdask.method.model.preparation import PLAIN, Preparation
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.model.spikes import SpikeRule
+from kpdask.method.model.training import Judged
+from kpdask.method.model.validation import HeldOut, joined
 from kpdask.method.settings import Settings
 
 # Suspects are real if a fit goes this share of the way to those that it has not seen.
@@ -35,6 +41,12 @@ _FEWEST_JUDGES = 50
 _MARGIN = 0.02
 
 
+class _Block(NamedTuple):
+    configuration: Configuration
+    shifted: bool
+    folding: Folding | None
+
+
 @dataclass(frozen=True)
 class _Tried:
     misses: np.ndarray
@@ -42,7 +54,7 @@ class _Tried:
     groups: np.ndarray
     probed: np.ndarray
     """The estimate at the cells that were asked for."""
-    blocks: list[tuple[Configuration, bool]]
+    blocks: list[_Block]
     rule: FoldRule
 
 
@@ -110,40 +122,64 @@ class Pilot:
 
     def _try(self, preparation: Preparation, first: _Tried | None, at: Picks | None = None) -> _Tried:
         """The first candidate finds the folds and the blocks, and the others use them."""
-        engine, shape, axes = self.engine, self.window.staged.shape, replace(preparation.axes, steps=None)
-        preparation, effort = replace(preparation, axes=axes), self.settings.effort.for_pilots
-        blocks = tuple(block for block in self.settings.blocks if all(map(operator.le, block, shape)))
-        settings = Settings(seed=self.settings.seed, blocks=blocks, effort=effort)
-        cells = Prepared.of(self.window, preparation, prepare(engine, self.window, preparation)).cells
-        cells = replace(cells, folds=engine.journal.fresh_name(FOLDS))
-        gaps = gaps_to_mimic(self.profile, axes.columns_in(shape))
-        fitter = Fitter(**vars(begin_training(engine, cells, settings, axes, gaps, first.rule if first else None)[0]))
-        held, chosen = fitter.held, first.blocks if first else []
-        if first is None and len(held) >= _FEWEST_JUDGES:
-            screened = screen(fitter, shortlist(fitter))
-            best = (
-                choose_members(held.values, [entry.estimate for entry in screened], effort.pilot_blocks, 0.01)
-                if screened
-                else []
-            )
-            chosen = [(screened[at].configuration, screened[at].shifted) for at in best]
-        if not chosen:
-            return _Tried(np.empty(0), np.empty(0, int), np.empty(0), [], held.rule)
-        judged = fitter.judge([[term] for term in fitter.fit([quick_request(fitter, *each) for each in chosen])])
-        estimates = [entry.estimate for entry in judged]
-        weights = learn_weights(held.values, estimates, held.holes)
-        ensemble = Blend(members=tuple(entry.member for entry in judged), weights=weights[:, None])
-        ensemble = calibrated(ensemble, held.values, ensemble.combine(estimates))
-        mean, variance, _ = ensemble.combine(estimates)
+        preparation = replace(preparation, axes=replace(preparation.axes, steps=None))
+        fitter = self._fitter(preparation, first.rule if first else None)
+        blocks, rule = first.blocks if first else _leading_blocks(fitter), fitter.held.rule
+        if not blocks:
+            return _Tried(np.empty(0), np.empty(0, int), np.empty(0), [], rule)
+        ensemble, held, estimates = _fitted(fitter, blocks, 1 if at else fitter.folds_for_holes)
+        axes, shape = preparation.axes, self.window.staged.shape
         real = np.ones(len(held), bool)
         if axes.angles and axes.column is not None:
             real = (held.indices[axes.column] < shape[axes.column]) & ~np.isin(held.indices[axes.column], axes.angles)
         groups = np.broadcast_to(axes.group_of(held.indices, shape), real.shape)[real]
+        mean, variance, _ = ensemble.combine(estimates)
         filled = preparation.bounded(preparation.back(groups, mean[real], variance[real])[0], groups)
         misses = filled - preparation.back(groups, held.values[real], None)[0]
         at = at or tuple(index[:0] for index in held.indices)
-        (estimate,) = engine.each("Validating", _estimate_at, (ensemble, at), [0], cells)
-        return _Tried(misses, groups, preparation.back(axes.group_of(at, shape), estimate, None)[0], chosen, held.rule)
+        (estimate,) = self.engine.each("Validating", _estimate_at, (ensemble, at), [0], fitter.cells)
+        return _Tried(misses, groups, preparation.back(axes.group_of(at, shape), estimate, None)[0], blocks, rule)
+
+    def _fitter(self, preparation: Preparation, rule: FoldRule | None) -> Fitter:
+        engine, shape, axes = self.engine, self.window.staged.shape, preparation.axes
+        blocks = tuple(block for block in self.settings.blocks if all(map(operator.le, block, shape)))
+        settings = Settings(seed=self.settings.seed, blocks=blocks, work=self.settings.work.for_pilots)
+        cells = Prepared.of(self.window, preparation, prepare(engine, self.window, preparation)).cells
+        cells = replace(cells, folds=engine.journal.fresh_name(FOLDS))
+        gaps = gaps_to_mimic(self.profile, axes.columns_in(shape))
+        return Fitter(**vars(begin_training(engine, cells, settings, axes, gaps, rule)[0]))
+
+
+def _leading_blocks(fitter: Fitter) -> list[_Block]:
+    if len(fitter.held) < _FEWEST_JUDGES or not (screened := screen(fitter, shortlist(fitter))):
+        return []
+    folding, others = (None if fitter.settings.blocks else screen_folded(fitter)) or (None, [])
+    entries = screened + others
+    best = choose_members(fitter.held.values, [e.estimate for e in entries], fitter.effort.pilot_blocks, 0.01)
+    return [
+        _Block(entries[at].configuration, entries[at].shifted, folding if at >= len(screened) else None) for at in best
+    ]
+
+
+def _quick_fits(fitter: Fitter, blocks: list[_Block]) -> list[Judged[Any]]:
+    """Those of the array as it is come first."""
+    found: list[Judged[Any]] = []
+    for folding in sorted({block.folding for block in blocks}, key=bool):
+        own = folded(fitter, folding) if folding else fitter
+        terms = own.fit([quick_request(own, b.configuration, b.shifted) for b in blocks if b.folding == folding])
+        judged = own.judge([[term] for term in terms])
+        found += [Judged(FoldedSum(folding, e.member), e.estimate, e.error) if folding else e for e in judged]
+    return found
+
+
+def _fitted(fitter: Fitter, blocks: list[_Block], folds: int) -> tuple[Blend, HeldOut, list[Estimate]]:
+    """A blend of quick fits without the first fold, and what such fits predict for each of the first `folds`."""
+    held = fitter.on_folds(folds).held
+    by_fold = [_quick_fits(replace(fitter, held=held.only(fold), fold=fold), blocks) for fold in range(1, folds + 1)]
+    estimates = joined([[entry.estimate for entry in judged] for judged in by_fold])
+    weights = learn_weights(held.values, estimates, held.holes)
+    ensemble = Blend(members=tuple(entry.member for entry in by_fold[0]), weights=weights[:, None])
+    return calibrated(ensemble, held.values, ensemble.combine(estimates)), held, estimates
 
 
 def _estimate_at(cells: Cells, shared: tuple[Ensemble, Picks], _: int) -> np.ndarray:

@@ -100,7 +100,7 @@ def _forms(found: Profile, settings: Settings, is_mixed: bool) -> list[Any]:
 def _window(given: Cells, settings: Settings, axes: Axes, _: int) -> list[tuple[int, int]]:
     """A box of the regular grid that holds every group."""
     shape = given.staged.shape
-    picks = choose_windows(given, settings, settings.effort.pilot_cells, axes.groups, per_axis=1)
+    picks = choose_windows(given, settings, settings.work.pilot_cells, axes.groups, per_axis=1)
     sides = zip(picks, shape, axes.regular_shape(shape), strict=True)
     return [(int(pick[0]) * steps // n, (int(pick[-1]) + 1) * steps // n) for pick, n, steps in sides]
 

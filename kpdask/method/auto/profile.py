@@ -57,7 +57,7 @@ def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Pro
         runs = [range(tiles * number // tasks, tiles * (number + 1) // tasks) for number in range(tasks)]
         parts = np.array(engine.each("Measuring the columns", _count, None, runs, cells, axes))
         census = np.array([*parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)])
-        shares = np.clip(settings.effort.column_cells / count, *_SAMPLE_SIZES) / np.maximum(census[0], 1)
+        shares = np.clip(settings.work.column_cells / count, *_SAMPLE_SIZES) / np.maximum(census[0], 1)
         samples = engine.each("Measuring the columns", _sample_tiles, shares, runs, cells, axes, settings.seed)
     groups, values = map(np.concatenate, zip(*samples, strict=True))
     by_group = np.split(values[np.lexsort((values, groups))], np.cumsum(np.bincount(groups, minlength=count))[:-1])
@@ -103,7 +103,7 @@ def _sample_tiles(cells: Cells, axes: Axes, seed: int, shares: np.ndarray, tiles
 
 
 def _sample_windows(cells: Cells, settings: Settings, *_: Any) -> tuple[np.ndarray, ...]:
-    _, values = cells.as_read(choose_windows(cells, settings, settings.effort.column_cells // 4, ()))
+    _, values = cells.as_read(choose_windows(cells, settings, settings.work.column_cells // 4, ()))
     return np.zeros(len(values), np.int64), values
 
 

@@ -14,17 +14,18 @@ from kpdask.geometry.candidates import (
     may_shift,
     neighbouring_blocks,
     seasonal_blocks,
+    spans_periods,
     starting_blocks,
 )
 from kpdask.geometry.configuration import Configuration
-from kpdask.method.auto.fitter import Fitter, Request
+from kpdask.method.auto.fitter import FAR_BEHIND, Fitter, Request
 from kpdask.method.auto.weights import choose_members
 from kpdask.method.model.member import Estimate
 from kpdask.method.paper.criterion import candidates_for, criterion_cells, sample_scores
 
 _SMALLEST_SIDE = 4
 _EVERY_SIDE_OF_A_SERIES = 128
-_CELLS_PER_STARTING_BLOCK = 20
+_OBSERVED_PER_STARTING_BLOCK = 20
 
 
 @dataclass(frozen=True)
@@ -85,23 +86,36 @@ def _axes_apart(left: Configuration, right: Configuration) -> int:
 
 def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
     """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
-    settings, effort, staged = fitter.settings, fitter.effort, fitter.cells.staged
-    shape = staged.shape
+    settings, staged = fitter.settings, fitter.cells.staged
     leaders = _leaders(fitter, selection)
     if not settings.blocks:
-        leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, fitter.seasons)]
-    blocks = settings.blocks or starting_blocks(shape, _CELLS_PER_STARTING_BLOCK / staged.rate)
+        leaders += [Configuration.of(staged.shape, block) for block in seasonal_blocks(staged.shape, fitter.seasons)]
+    blocks = settings.blocks or starting_blocks(staged.shape, cells_per_starting_block(fitter))
+    return screen_blocks(fitter, blocks, leaders=leaders)
+
+
+def cells_per_starting_block(fitter: Fitter) -> float:
+    return _OBSERVED_PER_STARTING_BLOCK / fitter.cells.staged.rate
+
+
+def screen_blocks(
+    fitter: Fitter, blocks: Iterable[Shape], folded: int | None = None, leaders: Sequence[Configuration] = ()
+) -> list[Screened]:
+    """The `leaders` are tried unshifted. On an array that is `folded` at an axis, only blocks that span periods are."""
+    settings, effort, shape = fitter.settings, fitter.effort, fitter.cells.staged.shape
     tried: dict[tuple[Configuration, bool], Screened] = {}
 
     def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
-        fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)][:most]
+        fresh = [pair for pair in dict.fromkeys(wanted) if pair not in tried and _is_worthwhile(fitter, *pair)]
+        fresh = [pair for pair in fresh if folded is None or spans_periods(shape, folded, pair[0].block)][:most]
         requests = [quick_request(fitter, *pair) for pair in fresh]
         found = fitter.engine.in_batches(partial(_try, fitter), requests, [request.footprint for request in requests])
         tried.update(zip(fresh, found, strict=True))
 
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
     for _ in range(0 if settings.blocks or not tried else effort.climbs):
-        pool = list(tried.values())
+        if fitter.lag_of(pool := list(tried.values())) > 2 * FAR_BEHIND:
+            break
         chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
         local = [entry for entry in pool if entry.shifted and fitter.held.has_skill(entry.error)]
         # The best local block is always followed up: a better size may overtake the leaders.

@@ -7,12 +7,22 @@ from math import prod
 
 import numpy as np
 
-from kpdask.basics import Shape, box_shape
+from kpdask.basics import Shape
 from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.kernels.folds import FoldRule
+from kpdask.method.auto.periods import (
+    CLEAR,
+    HINT,
+    Peak,
+    autocorrelation,
+    fundamental,
+    score_of,
+    standardised,
+    strongest,
+)
 from kpdask.method.model.training import Training
 from kpdask.method.model.validation import VALIDATION_FOLD, hold_out
 from kpdask.method.settings import Settings
@@ -23,8 +33,7 @@ _CHANCE = 0.002
 _MOST_HOLE_SHAPES = 4
 # A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
 _FEWEST_HOLES = 200
-# How far a period stands out, in standard deviations.
-_HINT, _CLEAR = 3.0, 6.0
+_FEWEST_CYCLES = 3
 # A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
 _WITHOUT_GAPS = 0.2
 
@@ -40,44 +49,56 @@ class Survey:
     """For each axis, block sides that the data hint at."""
     seasons: tuple[int, ...]
     """For each axis, the period with which the values clearly repeat, or 0."""
+    cycles: tuple[int, ...]
+    """Those of time: its own, and the day and the week where the data show them."""
 
 
-def survey(engine: Engine, cells: Cells, settings: Settings, counted: np.ndarray | None = None) -> Survey:
+def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted: np.ndarray | None = None) -> Survey:
     """`counted` broadcasts against the array, and is false where gaps do not count."""
     shape = cells.staged.shape
-    windows = min(settings.effort.survey_windows, -(-prod(shape) // settings.effort.survey_cells))
-    found = engine.each("Surveying the gaps", _look, counted, range(windows), cells, settings, windows)
+    windows = min(settings.work.survey_windows, -(-prod(shape) // settings.work.survey_cells))
+    found = engine.each("Surveying the gaps", _look, counted, range(windows), cells, settings, axes, windows)
     periods, seasons = [], []
     for axis in range(len(shape)):
-        peaks = [peak for _, each in found[:2] for peak in each[axis]]
+        peaks = [peak for _, each, _ in found[:2] for peak in each[axis]]
         # A fraction of the true period can score higher by chance.
-        periods.append(tuple(sorted({k * period for period, score in peaks if score > _HINT for k in (1, 2, 3)})))
-        seasons.append(peaks[0][0] * (peaks[0][1] > _CLEAR))
-    measured = [hole for each, _ in found for hole in each] or [(1,) * len(shape)]
+        periods.append(tuple(sorted({k * period for period, score in peaks if score > HINT for k in (1, 2, 3)})))
+        seasons.append(peaks[0].period * (peaks[0].score > CLEAR))
+    measured = [hole for each, _, _ in found for hole in each] or [(1,) * len(shape)]
     holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
     oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
-    return Survey(*_typical(holes), float(oversized), tuple(periods), tuple(seasons))
+    cycles = [peak.period for _, _, hinted in found[:2] for peak in hinted if peak.score > HINT]
+    cycles += [] if axes.time is None else [seasons[axes.time]]
+    distinct = tuple(period for period in dict.fromkeys(cycles) if period)
+    return Survey(*_typical(holes), float(oversized), tuple(periods), tuple(seasons), distinct)
 
 
 def _look(
-    cells: Cells, settings: Settings, windows: int, counted: np.ndarray | None, number: int
-) -> tuple[list[Shape], list[list[tuple[int, float]]]]:
+    cells: Cells, settings: Settings, axes: Axes, windows: int, counted: np.ndarray | None, number: int
+) -> tuple[list[Shape], list[list[Peak]], list[Peak]]:
+    """The holes in one window, the peaks along each axis, and those of the day and the week."""
     rng = settings.random(number)
-    picks = sample_windows(cells.staged.shape, settings.effort.survey_cells, rng, per_axis=1)
+    picks = sample_windows(cells.staged.shape, settings.work.survey_cells, rng, per_axis=1)
     box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
-    indices, rows = cells.within(picks)
-    local = tuple(index - span.start for index, span in zip(indices, box, strict=True))
-    values, observed = np.zeros(box_shape(box)), np.zeros(box_shape(box), bool)
-    values[local], observed[local] = rows.values, True
+    values = cells.dense(picks)
+    values, observed = np.nan_to_num(values).astype(float), ~np.isnan(values)
     gaps = (
         ~observed
         & cells.allowed(box)
         & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
     )
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
-    # A Kronecker product repeats in its squares, even where its values cancel.
-    periods = [[_period(values**power, observed, axis) for power in (1, 2)] for axis in range(values.ndim)]
-    return _measure_holes(observed, gaps, cells.staged, count, rng), periods
+    peaks, hinted = [], []
+    for axis in range(values.ndim):
+        # A Kronecker product repeats in its squares, even where its values cancel.
+        peaks.append([strongest(autocorrelation(values**power, observed, axis)) for power in (1, 2)])
+        if axis == axes.time:
+            correlation = autocorrelation(standardised(values, observed, axis), observed, axis)
+            if (peak := strongest(correlation)).score > CLEAR:
+                peaks[-1].insert(0, peak._replace(period=fundamental(correlation, peak.period)))
+            periods = (p for p in (axes.day, 7 * axes.day) if 2 < p <= values.shape[axis] // _FEWEST_CYCLES)
+            hinted = [Peak(period, score_of(correlation, period)) for period in periods]
+    return _measure_holes(observed, gaps, cells.staged, count, rng), peaks, hinted
 
 
 def _measure_holes(
@@ -136,21 +157,6 @@ def _typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
     return shapes, shares
 
 
-def _period(values: np.ndarray, observed: np.ndarray, axis: int) -> tuple[int, float]:
-    """The strongest period of the mean along the axis, and how far it stands out."""
-    others, n = tuple(a for a in range(values.ndim) if a != axis), values.shape[axis]
-    counts, sums = observed.sum(axis=others), values.sum(axis=others)
-    profile = (sums - counts * sums.sum() / max(1, counts.sum())) / np.sqrt(np.maximum(counts, 1))
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(profile, 2 * n)) ** 2)[:n]
-    best = (0, 0.0)
-    for period in range(3, min(n // 4, 2048) + 1) if correlation[0] > 0 else ():
-        lags = np.arange(period, min(n - period, 16384), period)
-        beside = (correlation[lags - period // 2] + correlation[lags + period // 2]) / 2
-        score = float((correlation[lags] - beside).sum() / correlation[0] * (n / len(lags)) ** 0.5)
-        best = max(best, (period, score), key=lambda peak: peak[1])
-    return best
-
-
 def begin_training(
     engine: Engine, cells: Cells, settings: Settings, axes: Axes, gaps: np.ndarray, rule: FoldRule | None = None
 ) -> tuple[Training, Survey]:
@@ -160,15 +166,23 @@ def begin_training(
     stand_ins, counted = (*range(len(gaps)), *axes.angles), None
     if gaps.any() and not gaps.all():
         counted = (gaps[list(stand_ins)] > 0).reshape([-1 if a == axes.column else 1 for a in range(len(staged.shape))])
-    found = step(partial(survey, engine, cells, settings, counted))
+    found = step(partial(survey, engine, cells, settings, replace(axes, steps=None), counted))
     if rule is None:
-        folds = settings.folds or settings.effort.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
+        folds = settings.folds or settings.work.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
         rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
         rule = replace(rule, stand_ins=stand_ins) if axes.angles else rule
         if counted is not None:
             rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
-    entire = settings.effort.validated_whole(axes.groups[:1], len(gaps))
+    entire = settings.work.validated_whole(axes.groups[:1], len(gaps))
     held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))
     return Training(
-        engine, cells, settings, replace(axes, steps=None), held, VALIDATION_FOLD, found.periods, found.seasons
+        engine,
+        cells,
+        settings,
+        replace(axes, steps=None),
+        held,
+        VALIDATION_FOLD,
+        found.periods,
+        found.seasons,
+        found.cycles,
     ), found

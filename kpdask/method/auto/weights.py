@@ -136,6 +136,5 @@ def learn_gain(values: np.ndarray, blended: np.ndarray, holes: float) -> float:
 def least_gain(training: Training) -> float:
     """What a member must take off the error. Few holes cannot show that, and then averaging is the safer bet."""
     held = training.held
-    if training.effort.member_gain is not None:
-        return training.effort.member_gain
-    return -0.01 if held.holes < _FEW_HOLES < len(held) / 10 else 0.0005 + 4 / max(1, len(held))
+    by_evidence = -0.01 if held.holes < _FEW_HOLES < len(held) / 10 else 0.0005 + 4 / max(1, len(held))
+    return by_evidence + training.effort.member_gain * (1 + (by_evidence < 0))

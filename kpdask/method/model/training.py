@@ -1,8 +1,9 @@
 """What a kind of member is given to learn from, and what it hands back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from math import ceil
+from typing import Any, Generic, Self, TypeVar
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
@@ -10,7 +11,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.candidates import Scored
 from kpdask.method.effort import Effort
 from kpdask.method.model.member import Estimate, Member
-from kpdask.method.model.validation import HeldOut, predict_held_out
+from kpdask.method.model.validation import HeldOut, list_held_out, predict_held_out
 from kpdask.method.settings import Settings
 
 M = TypeVar("M", bound=Member)
@@ -50,10 +51,26 @@ class Training:
     """For each axis, block sides that the data hint at."""
     seasons: tuple[int, ...]
     """For each axis, the period with which the values clearly repeat, or 0."""
+    cycles: tuple[int, ...] = ()
+    """The periods by which time might be folded, the likeliest first."""
+    rivals: tuple[Judged[Any], ...] = ()
+    """What other kinds have proposed so far."""
 
     @property
     def effort(self) -> Effort:
-        return self.settings.effort
+        return self.settings.work
+
+    @property
+    def folds_for_holes(self) -> int:
+        """How many folds it takes to hold enough holes."""
+        wanted = ceil(self.effort.enough_holes / max(1, self.held.largest_holes))
+        return min(self.effort.most_folds, self.held.rule.folds, wanted)
+
+    def on_folds(self, folds: int) -> Self:
+        """With the cells of the first `folds` as those held out."""
+        if folds == 1:
+            return self
+        return replace(self, held=list_held_out(self.engine, self.cells, self.held.rule, self.held.windows, folds))
 
     def judged(self, members: Sequence[M]) -> list[Judged[M]]:
         estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -34,16 +33,11 @@ class HeldOut:
     indices: Picks
     values: np.ndarray
     folds: np.ndarray
+    holes: float
+    """About how many independent pieces of evidence the cells are."""
 
     def __len__(self) -> int:
         return len(self.values)
-
-    @cached_property
-    def holes(self) -> float:
-        """About how many independent pieces of evidence the cells are."""
-        rule = self.rule
-        counts = [len(np.unique(Tiling(rule.shape, hole).number_of(self.indices))) for hole in rule.holes]
-        return 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
 
     @property
     def largest_holes(self) -> float:
@@ -65,6 +59,13 @@ class HeldOut:
     def of_fold(self, fold: int) -> Picks:
         return tuple(index[self.folds == fold] for index in self.indices)
 
+    def only(self, fold: int) -> "HeldOut":
+        here = self.folds == fold
+        share = np.count_nonzero(here) / max(1, len(self))
+        return HeldOut(
+            self.rule, self.windows, self.of_fold(fold), self.values[here], self.folds[here], self.holes * share
+        )
+
     def error(self, predicted: np.ndarray | float) -> float:
         return float(np.mean((self.values - predicted) ** 2, dtype=np.float64)) if len(self) else 0.0
 
@@ -77,22 +78,24 @@ def hold_out(
     The windows hold the axes `entire` whole.
     """
     assign_folds(engine, cells, rule)
-    return list_held_out(engine, cells, settings, rule, folds_used, entire)
+    (windows,) = engine.each("Sampling", choose_windows, settings.work.validation_cells, [entire], cells, settings)
+    return list_held_out(engine, cells, rule, windows, folds_used)
 
 
-def list_held_out(
-    engine: Engine, cells: Cells, settings: Settings, rule: FoldRule, folds_used: int, entire: Shape
-) -> HeldOut:
-    return engine.each("Choosing held-out cells", _list_held_out, rule, [folds_used], cells, settings, entire)[0]
+def list_held_out(engine: Engine, cells: Cells, rule: FoldRule, windows: Picks, folds_used: int) -> HeldOut:
+    return engine.each("Choosing held-out cells", _list_held_out, (rule, windows), [folds_used], cells)[0]
 
 
-def _list_held_out(cells: Cells, settings: Settings, entire: Shape, rule: FoldRule, folds_used: int) -> HeldOut:
-    windows = choose_windows(cells, settings, settings.effort.validation_cells, entire)
+def _list_held_out(cells: Cells, shared: tuple[FoldRule, Picks], folds_used: int) -> HeldOut:
+    rule, windows = shared
     indices, rows = cells.within(windows, with_folds=True)
     held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
     # In a fixed order, so that sums over them do not depend on the tiling.
     held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
-    return HeldOut(rule, windows, tuple(index[held] for index in indices), rows.values[held], rows.folds[held])
+    indices = tuple(index[held] for index in indices)
+    counts = [len(np.unique(Tiling(rule.shape, hole).number_of(indices))) for hole in rule.holes]
+    holes = 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
+    return HeldOut(rule, windows, indices, rows.values[held], rows.folds[held], holes)
 
 
 def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shape, per_axis: int = 4) -> Picks:
@@ -120,3 +123,8 @@ def predict_held_out(
 def _predict(cells: Cells, shared: tuple[list[Member | Term], HeldOut], item: tuple[int, int]) -> Estimate:
     (fits, held), (number, fold) = shared, item
     return fits[number].estimate(cells, Query(held.of_fold(fold)))
+
+
+def joined(by_fold: Sequence[Sequence[Estimate]]) -> list[Estimate]:
+    """Each member's estimates of successive folds, as one."""
+    return [Estimate(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*by_fold, strict=True)]

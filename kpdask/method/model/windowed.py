@@ -18,6 +18,9 @@ from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.model.training import Training
 
 FEWEST_WINDOW_CELLS = 4096
+SOLVED = "windows"
+"""How the names of solved windows begin."""
+_LAYERS: Any = slice(None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +84,7 @@ def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], nu
 
 def store_pieces(engine: Engine, windows: Windows, piece: Callable[[int], np.ndarray]) -> str:
     """Put a piece for each window into the scratch data, and return their name."""
-    name = engine.journal.fresh_name("windows")
+    name = engine.journal.fresh_name(SOLVED)
     engine.each("Solving windows", _put, name, range(len(windows)), engine.scratch, piece)
     return name
 
@@ -101,15 +104,15 @@ def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, la
         weight = reduce(np.multiply.outer, [share.weight for share in shares])
         out[_picking([s.at for s in shares])] += kept(number)[_picking([s.local for s in shares])] * weight
     for number, at, local, weight in windows.listing(query.indices) if not query.crossed and query.size else ():
-        out[:, at] += kept(number)[:, *local] * weight
+        out[:, at] += kept(number)[(_LAYERS, *local)] * weight
     return out.reshape(layers, -1)
 
 
 def _picking(picks: list[np.ndarray]) -> tuple[Any, ...]:
     """An index for all layers of a Cartesian product. Slices are far faster, where they will do."""
     if all((np.diff(pick) == 1).all() for pick in picks):
-        return slice(None), *(slice(pick[0], pick[-1] + 1) for pick in picks)
-    return slice(None), *np.ix_(*picks)
+        return _LAYERS, *(slice(pick[0], pick[-1] + 1) for pick in picks)
+    return _LAYERS, *np.ix_(*picks)
 
 
 def refit_windowed(training: Training, members: Sequence[Windowed]) -> list[Any]:

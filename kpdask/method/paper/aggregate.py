@@ -53,7 +53,7 @@ def fall_through(
     rank: int,
 ) -> list[Configuration]:
     """The next configurations, as far as the first under which every cell is recoverable."""
-    effort, extra = settings.effort.paper, []
+    effort, extra = settings.work.paper, []
     if leading == len(candidates):
         return []
     order = list(ranked)

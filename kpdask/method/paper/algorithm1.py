@@ -98,7 +98,7 @@ def fitting_job(
     cells: Cells, settings: Settings, c: Configuration, rank: int, folds: Sequence[int], tolerance: float, sweeps: int
 ) -> Job:
     """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""
-    effort = settings.effort.paper
+    effort = settings.work.paper
     wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * c.columns)
     rows = sample_rows(c, wanted / cells.staged.observed, settings.random(*c.block))
     if rows.picks is not None:
@@ -111,7 +111,7 @@ def fit_terms(
     engine: Engine, cells: Cells, settings: Settings, chosen: list[Configuration], rank: int
 ) -> tuple[list[Term], list[str]]:
     log.info("Fitting %d configurations at rank %d", len(chosen), rank)
-    effort = settings.effort.paper
+    effort = settings.work.paper
     jobs = [fitting_job(cells, settings, c, rank, [0], effort.tolerance, effort.sweeps) for c in chosen]
     solvers = [solver for (solver,) in iterate(engine, "Fitting", jobs)]
     for number, job in enumerate(jobs):

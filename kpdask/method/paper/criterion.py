@@ -110,7 +110,7 @@ def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: S
         solvers = [Eigensolver(c.columns, diagonal, settings.seed) for c in batch]
         warm_ups = {}
         for number, c in enumerate(batch):
-            cells_wanted = max(settings.effort.criterion_cells, _WARM_UP_CELLS_PER_COLUMN * c.columns)
+            cells_wanted = max(settings.work.criterion_cells, _WARM_UP_CELLS_PER_COLUMN * c.columns)
             if (share := cells_wanted / cells.staged.observed) < 0.1:
                 rough = replace(solvers[number], wanted=min(c.columns, 6), tolerance=0.1, most_steps=5)
                 warm_ups[number] = Job(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
@@ -135,7 +135,7 @@ def rank_candidates(
     staged = cells.staged
     total = np.hypot(staged.mean - cells.centre, staged.deviation) * staged.observed**0.5
     exact: dict[Configuration, float] = {}
-    first_sample = settings.effort.criterion_cells
+    first_sample = settings.work.criterion_cells
     alive, size = list(candidates), first_sample
 
     def settle(chosen: Sequence[Configuration]) -> None:

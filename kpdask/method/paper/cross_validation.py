@@ -29,7 +29,7 @@ def cross_validate(
     engine: Engine, cells: Cells, settings: Settings, ranked: list[Configuration], terms: int | None
 ) -> tuple[Outcome, int]:
     """Raise the rank for as long as the best CV-MSE over the number of terms falls."""
-    effort, staged = settings.effort.paper, cells.staged
+    effort, staged = settings.work.paper, cells.staged
     folds = settings.folds or effort.folds
     used = folds if settings.folds or staged.observed <= effort.all_folds_up_to else 1
     log.info("Cross-validating on %d of %d folds", used, folds)
@@ -68,7 +68,7 @@ def _predict_folds(
     engine: Engine, cells: Cells, settings: Settings, held: HeldOut, folds: int, rank: int, batch: list[Configuration]
 ) -> list[Estimate]:
     """For each configuration, its estimate at every held-out cell from the fit that left that cell out."""
-    rough = settings.effort.paper.rough_tolerance, settings.effort.paper.rough_sweeps
+    rough = settings.work.paper.rough_tolerance, settings.work.paper.rough_sweeps
     jobs = [fitting_job(cells, settings, c, rank, range(1, folds + 1), *rough) for c in batch]
     solved = zip(batch, iterate(engine, "Cross-validating", jobs), strict=True)
     terms = [Term(c, solver.factors, fold=solver.fold) for c, solvers in solved for solver in solvers]

@@ -33,7 +33,7 @@ def fit_paper(engine: Engine, cells: Cells, settings: Settings) -> Outcome:
             f"Only {len(candidates)} configurations can take rank {settings.rank or 1}, and {terms or 1} are "
             "needed. Lower --terms, --rank or --min-side."
         )
-    top = len(candidates) if settings.blocks else max(settings.effort.paper.most_terms, terms or 0)
+    top = len(candidates) if settings.blocks else max(settings.work.paper.most_terms, terms or 0)
     selection = step(_select, candidates, top)
     ranked = [scored.configuration for scored in selection]
     outcome, rank = step(cross_validate, ranked, terms)

@@ -38,7 +38,7 @@ def test_racing_finds_the_exact_leaders(staged, criterion, noise):
     options = Settings(criterion=criterion)
     candidates = candidates_for(array.shape, options)
     with staged(array) as (engine, cells):
-        raced = rank_candidates(engine, cells, replace(options, effort=Effort(criterion_cells=5000)), candidates, 3)
+        raced = rank_candidates(engine, cells, replace(options, work=Effort(criterion_cells=5000)), candidates, 3)
     exact = sorted((CRITERIA[criterion](array, c.block) for c in candidates), reverse=True)
     np.testing.assert_allclose([scored.score for scored in raced], exact[:3], rtol=0.01)
 

@@ -60,8 +60,8 @@ class _Trial:
 
 def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Frames | None:
     shape = cells.staged.shape
-    picks = choose_windows(cells, settings, int(settings.effort.field_cells * cells.staged.rate) + 1, (), per_axis=1)
-    if prod(map(len, picks)) > 20 * settings.effort.field_cells:
+    picks = choose_windows(cells, settings, int(settings.work.field_cells * cells.staged.rate) + 1, (), per_axis=1)
+    if prod(map(len, picks)) > 20 * settings.work.field_cells:
         return None
     sample, ordered = cells.dense(picks, fold), []
     for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
@@ -78,7 +78,7 @@ def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Fra
 
 def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
     """The fullest of a few boxes, or the whole of a small stack."""
-    shape, effort, rng = cells.staged.shape, settings.effort, settings.random(9)
+    shape, effort, rng = cells.staged.shape, settings.work, settings.random(9)
     sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
     count = min(prod(shape) // prod(sides), max(1, min(effort.field_samples, effort.field_cells // prod(sides))))
     if prod(sides) > 1.6 * effort.field_cells:
@@ -102,9 +102,9 @@ def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
     while sides.prod() > max(1, kinds.size / _FEWEST_TRIAL_HOLES):
         sides[sides.argmax()] = sides.max() * 3 // 4
     for kind, share in enumerate(_HIDDEN_SHARES, 1):
-        extents = np.round(sides ** (1 - (kind - 1) / 2.5)).astype(int)
+        extents = [round(side ** (1 - (kind - 1) / 2.5)) for side in sides]
         grid = rng.random(-(-np.array(kinds.shape) // extents)) < share
-        hidden = grid[np.ix_(*(np.arange(n) // extent for n, extent in zip(kinds.shape, extents, strict=True)))]
+        hidden = grid[np.ix_(*map(np.floor_divide, map(np.arange, kinds.shape), extents))]
         kinds[hidden & (kinds == 0) & (stack.weight > 0)] = kind
     return _Trial(stack, kinds)
 
@@ -142,7 +142,7 @@ def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) ->
 def _learn(
     cells: Cells, settings: Settings, window_cells: int, given: tuple[Axes, FoldRule], fold: int
 ) -> Field | None:
-    (axes, rule), effort, rng = given, settings.effort, settings.random(10)
+    (axes, rule), effort, rng = given, settings.work, settings.random(10)
     if (frames := _find_frames(cells, settings, axes, fold)) is None:
         return None
     largest, has_time = max(rule.holes, key=prod), frames.time is not None

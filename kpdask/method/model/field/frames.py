@@ -56,7 +56,7 @@ class Frames:
         values = np.ascontiguousarray(self.stacked(dense))
         is_gap = np.isnan(values)
         np.putmask(values, is_gap, 0)
-        return Stack(values, (~is_gap).astype(np.float32), self.stacked(cells.allowed_within(picks)).any(axis=0))
+        return Stack(values, (~is_gap).astype(np.float32), self.stacked(cells.allowed_within(picks)).max(axis=0))
 
     def levels(self, shape: Shape, cells: int) -> list[Windows]:
         """Each has boxes of the one before as its cells, along the axes whose `unit` says so. The last is uncut."""

@@ -73,7 +73,7 @@ class Field(Windowed):
             return stack if self.sealed else stack._replace(is_open=np.ones_like(stack.is_open))
         found = faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
         values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
-        return Stack(values, weight, is_open.any(axis=0))
+        return Stack(values, weight, is_open.max(axis=0) > 0)
 
     def _hold_rim(self, cells: Cells, level: int, box: Box, stack: Stack, distance: np.ndarray) -> None:
         """Where a window's edge cuts through a hole, the coarse level stands in for what lies beyond."""

@@ -77,7 +77,6 @@ class Mixing:
         whole.ravel()[gaps] += cg(exact, -pull(whole).astype(float), rtol=1e-6, maxiter=iterations, M=near)[0]
         return whole
 
-
     def variance(self, lines: np.ndarray) -> np.ndarray:
         """What is left if the others are known, and more as far as those that matter are missing too."""
         steps, mixing = lines.shape[1], np.linalg.inv(self.unmixing)
@@ -181,7 +180,7 @@ class Cokriging(Windowed):
         fits = (level.shape, unmixing.shape, spectra.shape[:-1]) == ((count,), (count, count), (count,))
         if not (fits and spectra.min() > 0 and axes.time in set(range(len(shape))) - {axes.column}):
             raise ValueError("a kriging of all columns does not fit its array")
-        numbers = {key: int(record[key]) for key in ("season", "window_cells", "iterations")}
+        numbers: dict[str, Any] = {key: int(record[key]) for key in ("season", "window_cells", "iterations")}
         return cls(shape=shape, axes=axes, level=level, mixing=Mixing(unmixing, spectra), **numbers)
 
 
@@ -217,7 +216,7 @@ def _mixing_of(whole: np.ndarray, trusted: np.ndarray, season: int) -> Mixing:
 
 def _learn(cells: Cells, settings: Settings, window_cells: int, found: tuple[Axes, int], fold: int) -> Cokriging:
     """Each round draws values for the gaps of a sample from the last model, and measures the next on the whole."""
-    (axes, season), effort, shape = found, settings.effort, cells.staged.shape
+    (axes, season), effort, shape = found, settings.work, cells.staged.shape
     picks = list(choose_windows(cells, settings, effort.cokriging_cells, axes.groups, per_axis=1))
     steps = min(shape[axes.time or 0], effort.cokriging_cells // axes.columns_in(shape))
     for axis in set(range(len(shape))) - set(axes.groups):
@@ -250,7 +249,7 @@ def _learn(cells: Cells, settings: Settings, window_cells: int, found: tuple[Axe
 def _fit(training: Training) -> Proposal:
     engine, cells, found = training.engine, training.cells, series_axes(training)
     shape, count = cells.staged.shape, training.axes.columns_in(cells.staged.shape)
-    if found is None or not 2 <= count <= training.effort.most_regressed_columns:
+    if found is None or not 2 <= count <= training.effort.most_kriged_columns:
         return Proposal([])
     steps = shape[training.axes.time or 0]
     # Each site has windows of its own, which must be worth their overhead.

@@ -106,7 +106,7 @@ def as_estimate(rows: np.ndarray) -> Estimate:
 def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.ndarray:
     """Lines of every column, in a few long stretches that each count as further sites."""
     assert axes.time is not None
-    shape, room = cells.staged.shape, settings.effort.series_cells
+    shape, room = cells.staged.shape, settings.work.series_cells
     entire = (*axes.groups[:1], axes.time)
     if shape[axes.time] * axes.columns_in(shape) <= room:
         windows = choose_windows(cells, settings, int(room * cells.staged.rate) + 1, entire)

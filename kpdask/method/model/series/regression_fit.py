@@ -112,7 +112,7 @@ def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], ang
         ~np.isnan(lines).reshape(columns, -1),
         np.nan_to_num(lines - own.level[:, None, None]).reshape(columns, -1),
     )
-    counts, count = seen.sum(axis=1), min(settings.effort.partners, columns - 1 - bool(angles))
+    counts, count = seen.sum(axis=1), min(settings.work.partners, columns - 1 - bool(angles))
     if counts.max() < _FEWEST_CELLS or count < 1:
         return None
     scale = np.sqrt((centred**2).sum(axis=1) / np.maximum(counts, 1))
@@ -125,7 +125,7 @@ def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], ang
     partners = np.argsort(-kinship, axis=1, kind="stable")[:, :count]
     ends = np.column_stack([end.reduce(lines.reshape(columns, -1), axis=1) for end in (np.fmin, np.fmax)])
     ends = np.where(counts[:, None] >= _FEWEST_CELLS, ends, [-np.inf, np.inf])
-    rng, size = settings.random(6), (count, min(settings.effort.waves, int(np.median(counts)) // _CELLS_PER_WAVE))
+    rng, size = settings.random(6), (count, min(settings.work.waves, int(np.median(counts)) // _CELLS_PER_WAVE))
     frequencies = rng.standard_normal(size) * (rng.random(size) < 4 / count) * rng.choice([0.25, 0.5, 1], size[1])
     waves = np.vstack([frequencies, rng.uniform(0, 2 * np.pi, size[1])])
     return Regression(own, scale, ends, partners, waves, np.empty(0), np.empty(0))

@@ -1,0 +1,60 @@
+"""How much harder the real gaps are than the held-out cells, going by the variance that the members give each."""
+
+from math import prod
+
+import numpy as np
+
+from kpdask.engine.cells import Cells
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import Picks
+from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.member import Query
+from kpdask.method.model.training import Training
+from kpdask.method.settings import Settings
+
+_GAPS_SAMPLED, _MOST_DENSE_CELLS = 20_000, 12_000_000
+# A column's own factor is drawn towards the common one as if by this many cells.
+_PULL_CELLS = 20
+
+
+def depth_factors(training: Training, ensemble: Ensemble, held_variance: np.ndarray) -> tuple[float, np.ndarray]:
+    """What the held-out RMSE must be multiplied by to be that of the gaps: in all, and in each column. At least 1."""
+    held, axes, cells = training.held, training.axes, training.cells
+    count = axes.columns_in(cells.staged.shape)
+    are_scattered = all(prod(hole) == 1 for hole in held.rule.holes)
+    if are_scattered or not len(held) or prod(map(len, held.windows)) > _MOST_DENSE_CELLS:
+        return 1.0, np.ones(count)
+    ((indices, variance),) = training.engine.each(
+        "Validating", _variance_at_gaps, (ensemble, held.windows), [axes], cells, training.settings
+    )
+    if not len(variance):
+        return 1.0, np.ones(count)
+
+    def by_column(at: Picks, values: np.ndarray) -> np.ndarray:
+        columns = np.zeros(len(values), int) if axes.column is None else at[axes.column]
+        sums, counts = (np.bincount(columns, weights, count) for weights in (values, None))
+        return np.array([sums / np.maximum(counts, 1), counts])
+
+    (real, gaps), (tested, tests) = by_column(indices, variance), by_column(held.indices, held_variance)
+    # Column by column, since one with many gaps may simply be a noisy one.
+    trust = np.minimum(gaps, tests) * (tested > 0)
+    if not trust.any():
+        return 1.0, np.ones(count)
+    overall = float(real @ (gaps * (trust > 0)) / (tested @ gaps))
+    own = (real / np.where(trust > 0, tested, 1) * trust + overall * _PULL_CELLS) / (trust + _PULL_CELLS)
+    return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))
+
+
+def _variance_at_gaps(
+    cells: Cells, settings: Settings, shared: tuple[Ensemble, Picks], axes: Axes
+) -> tuple[Picks, np.ndarray]:
+    ensemble, windows = shared
+    is_missing = np.isnan(cells.dense(windows))
+    is_gap = is_missing & cells.allowed_within(windows)
+    if axes.time is not None:
+        # Places that are never observed, such as land, have a warning of their own.
+        is_gap &= ~is_missing.all(axis=axes.time, keepdims=True)
+    places = np.flatnonzero(is_gap)
+    places = np.sort(settings.random(12).choice(places, min(len(places), _GAPS_SAMPLED), replace=False))
+    indices = tuple(pick[at] for pick, at in zip(windows, np.unravel_index(places, is_gap.shape), strict=True))
+    return indices, ensemble.estimate(cells, Query(indices)).variance

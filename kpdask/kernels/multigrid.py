@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kpdask.kernels.stencils import add_refined, apply_precision, factor_lines, gather_coarse, solve_lines
+from kpdask.kernels.stencils import Grid, add_refined, apply_precision, factor_lines, gather_coarse, solve_lines
 
 # Above one half, so that smoothing converges.
 _DAMPING = 0.6
@@ -15,26 +15,30 @@ _LINKS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
 class Precision(NamedTuple):
-    """The sum over j of L^j (terms[0, j] (1 - lasting J) + terms[1, j] T).
+    """Q = A K + D'C K D, where A and C are quadratics in the Laplacian L of a frame.
 
-    L is the Laplacian of a frame, T that of time, and J takes the mean over time.
+    D is the change from frame to frame along the drift. K takes off `lasting` times the mean over time.
     """
 
     terms: np.ndarray
+    """The factors of 1, L and L^2 in A, and in C."""
     links: np.ndarray
     """The weights in L of the neighbours across, down and on the two diagonals."""
+    drift: np.ndarray
+    """Cells per step, across and down."""
     lasting: float
 
     def coarsened(self, side: int, cells: int, steps: int = 1) -> Self:
         """For boxes that are `side` wide, hold `cells` of a frame, and last for `steps`."""
-        return self._replace(terms=self.terms * np.outer([steps, 1 / steps], cells / side ** np.array([0, 2, 4])))
+        terms = self.terms * np.outer([steps, 1 / steps], cells / side ** np.array([0, 2, 4]))
+        return self._replace(terms=terms, drift=self.drift / side * (steps == 1))
 
     def spring(self, has_time: bool) -> float:
         """The most weight with which a coarser level feels an observed cell, around which this one can bend."""
         return float(_DAMPING * self.stiffness(self.roughest) @ [1, 2 * has_time])
 
     def stiffness(self, roughness: float) -> np.ndarray:
-        """The factors of 1 and of T, for a pattern whose eigenvalue of L is `roughness`."""
+        """A and C, for a pattern whose eigenvalue of L is `roughness`."""
         return self.terms @ roughness ** np.arange(3)
 
     @property
@@ -48,12 +52,19 @@ class _Level:
 
     def __init__(self, precision: Precision, weight: np.ndarray, is_open: np.ndarray) -> None:
         self.precision, self.weight, self.is_open = precision, weight, is_open
-        self.links, self.terms = precision.links.astype(np.float32), precision.terms.astype(np.float32)
-        self.degree = is_open * sum(
+        self.terms, links, self.drift = (part.astype(np.float32) for part in precision[:3])
+        degree = is_open * sum(
             link * (np.roll(is_open, step, (0, 1)) + np.roll(is_open, np.negative(step), (0, 1)))
-            for link, step in zip(self.links, _LINKS, strict=True)
+            for link, step in zip(links, _LINKS, strict=True)
         )
-        own, tie = precision.stiffness(min(precision.roughest, 2 * float(self.degree.max()))) * _DAMPING
+        is_inner = np.prod([np.roll(is_open, step, axis) for step in (-1, 0, 1) for axis in (0, 1)], axis=0)
+        self.grid = Grid(is_open.ravel(), is_inner.ravel(), degree.ravel(), links, is_open.shape[1])
+        shares = np.array([np.arange(len(weight)) != skipped for skipped in (-1, len(weight) - 1, 0)])
+        self.lasting = (precision.lasting * shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)).astype(
+            np.float32
+        )
+        own, tie = precision.stiffness(min(precision.roughest, 2 * float(degree.max()))) * _DAMPING
+        own += tie * np.abs(precision.drift).sum() ** 2 * (len(weight) > 1)
         self.tie, self.spring = np.float32(tie), np.float32(precision.spring(len(weight) > 1))
         self.pivots = factor_lines(_flat(weight), is_open.ravel(), own, tie)
         self.coarse: _Level | None = None
@@ -78,9 +89,9 @@ class _Level:
         return coarse
 
     def applied(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        lasting = np.full(len(x), self.precision.lasting / len(x), np.float32) @ _flat(x)
-        frame = self.is_open.ravel(), self.degree.ravel(), self.links, x.shape[2]
-        apply_precision(_flat(x), _flat(self.weight), *frame, self.terms, lasting, _flat(out))
+        apply_precision(
+            _flat(x), _flat(self.weight), self.grid, self.terms, self.drift, self.lasting @ _flat(x), _flat(out)
+        )
         return out
 
     def smoothed(self, residual: np.ndarray) -> np.ndarray:

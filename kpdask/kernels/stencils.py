@@ -1,52 +1,90 @@
 """Loops over stacks of frames. A frame is flat, `width` cells to a line, with a ring of closed cells around it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint64
 
 from kpdask.kernels.jit import kernel
 
 
+class Grid(NamedTuple):
+    """All float32, and the arrays of a frame's size flat."""
+
+    is_open: np.ndarray
+    is_inner: np.ndarray
+    """Whether the four nearest cells are open too."""
+    degree: np.ndarray
+    links: np.ndarray
+    width: int
+
+
 @kernel
-def _add_laplacian(out: np.ndarray, z: np.ndarray, degree: np.ndarray, links: np.ndarray, width: int) -> None:
-    """`z` is zero at closed cells, and what they get is of no use."""
+def _add_laplacian(z: np.ndarray, grid: Grid, plus: np.ndarray, factor: np.float32, out: np.ndarray) -> None:
+    """out = L z + factor plus. Both `z` and `out` are zero at closed cells."""
+    is_open, _, degree, links, width = grid
     one, line = uint64(1), uint64(width)
     across, down, falling, rising = links[0], links[1], links[2], links[3]
     for i in range(line + one, uint64(len(z)) - line - one):
         straight = across * (z[i - one] + z[i + one]) + down * (z[i - line] + z[i + line])
         slanted = falling * (z[i - line - one] + z[i + line + one]) + rising * (z[i - line + one] + z[i + line - one])
-        out[i] += degree[i] * z[i] - straight - slanted
+        out[i] = is_open[i] * (factor * plus[i] + degree[i] * z[i] - straight - slanted)
+
+
+@kernel
+def _polynomial(z: np.ndarray, grid: Grid, terms: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+    """Of L, over its last factor, by Horner's rule."""
+    _add_laplacian(z, grid, z, terms[1] / terms[2], spare)
+    _add_laplacian(spare, grid, z, terms[0] / terms[2], out)
+
+
+@kernel
+def _change(
+    before: np.ndarray, after: np.ndarray, usual: np.ndarray, grid: Grid, drift: np.ndarray, out: np.ndarray
+) -> None:
+    """From one frame to the next, as seen by one who moves with the drift, less the `usual` change."""
+    is_open, is_inner, one, line = grid.is_open, grid.is_inner, uint64(1), uint64(grid.width)
+    across, down = drift[0] / np.float32(4), drift[1] / np.float32(4)
+    for i in range(line + one, uint64(len(out)) - line - one):
+        slope = across * ((before[i + one] - before[i - one]) + (after[i + one] - after[i - one]))
+        slope += down * ((before[i + line] - before[i - line]) + (after[i + line] - after[i - line]))
+        out[i] = is_open[i] * (after[i] - before[i] - usual[i]) + is_inner[i] * slope
 
 
 @kernel
 def apply_precision(
     x: np.ndarray,
     weight: np.ndarray,
-    is_open: np.ndarray,
-    degree: np.ndarray,
-    links: np.ndarray,
-    width: int,
+    grid: Grid,
     terms: np.ndarray,
+    drift: np.ndarray,
     lasting: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = weight x + the sum over j of L^j (terms[0, j] (x - lasting) + terms[1, j] T x), by Horner's rule."""
-    steps, size = x.shape
-    inner, middle = np.empty(size, np.float32), np.empty(size, np.float32)
-    a0, a1, a2, c0, c1, c2 = terms[0, 0], terms[0, 1], terms[0, 2], terms[1, 0], terms[1, 1], terms[1, 2]
+    """out = (weight + Q) x. `lasting` holds what K takes off all frames, all but the last and all but the first."""
+    (steps, size), one, line = x.shape, uint64(1), uint64(grid.width)
+    work = np.zeros((7, size), np.float32)
+    z, spare, level, earlier, later, both, usual = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    _change(lasting[1], lasting[2], z, grid, drift, usual)
+    is_open, is_inner, pattern, own, tie = grid.is_open, grid.is_inner, lasting[0], terms[0, 2], terms[1, 2]
+    across, down = tie * drift[0] / np.float32(4), tie * drift[1] / np.float32(4)
     for t in range(steps):
-        before, now, after, outer, own = x[max(t - 1, 0)], x[t], x[min(t + 1, steps - 1)], out[t], weight[t]
+        now, result, trust = x[t], out[t], weight[t]
+        earlier, later = later, earlier
+        if t < steps - 1:
+            _change(now, x[t + 1], usual, grid, drift, z)
+            _polynomial(z, grid, terms[1], spare, later)
+        else:
+            later[:] = 0
         for i in range(size):
-            level, bend = now[i] - lasting[i], (now[i] - before[i]) + (now[i] - after[i])
-            inner[i] = (a2 * level + c2 * bend) * is_open[i]
-            middle[i] = a1 * level + c1 * bend
-        _add_laplacian(middle, inner, degree, links, width)
+            z[i] = (now[i] - pattern[i]) * is_open[i]
+        _polynomial(z, grid, terms[0], spare, level)
         for i in range(size):
-            middle[i] *= is_open[i]
+            both[i] = (earlier[i] + later[i]) * is_inner[i]
         for i in range(size):
-            outer[i] = own[i] * now[i] + a0 * (now[i] - lasting[i]) + c0 * ((now[i] - before[i]) + (now[i] - after[i]))
-        _add_laplacian(outer, middle, degree, links, width)
-        for i in range(size):
-            outer[i] *= is_open[i]
+            result[i] = trust[i] * now[i] + own * level[i] + tie * (earlier[i] - later[i])
+        for i in range(line + one, uint64(size) - line - one):
+            result[i] -= across * (both[i + one] - both[i - one]) + down * (both[i + line] - both[i - line])
 
 
 @kernel

@@ -10,6 +10,7 @@ from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
 
 LAGS = 2 ** np.arange(13)
 _FEWEST_PAIRS, _MOST_PAIRS = 30, 100_000
+_LEVELLED = 0.8
 _STEPS, _PULL_CELLS = 6, 30.0
 
 
@@ -56,6 +57,11 @@ class Depths:
         halves = np.arange(2 * FAR + 1) / 2
         lookups = ((0, halves), (0, halves + 0.5), (1, 2 * halves))
         return np.array([np.interp(np.log2(np.maximum(at, 1)), np.log2(LAGS), self.variograms[n]) for n, at in lookups])
+
+    @property
+    def reach(self) -> float:
+        """The distance at which cells of a frame differ nearly as much as any two."""
+        return float(LAGS[np.argmax(np.append(self.variograms[0, :-1], 0) >= np.log(_LEVELLED))])
 
     def variance(self, distance: np.ndarray) -> np.ndarray:
         return _looked_up(distance, np.exp(self._logs * self.powers[1:, None] + self.powers[0] / 3))

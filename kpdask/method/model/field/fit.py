@@ -25,19 +25,27 @@ _SHORTEST_AXIS = 8
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
 _SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
-_HIDDEN_SHARES, _FEWEST_TRIAL_HOLES, _FEWEST_HIDDEN = (0.1, 0.08, 0.04), 200, 50
+_HIDDEN_SHARES, _FEWEST_TRIAL_HOLES, _FEWEST_HIDDEN = (0.2, 0.12, 0.03), 200, 50
 # Logarithms: three for the links, the factors of 1, L and L^2, the same for T, and the odds of a lasting pattern.
-_START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0])
-_LOWEST = np.array([-4, -5, -5, -22, -16, -12, -22, -16, -16, -5])
-_HIGHEST = np.array([4, 4, 4, 2, 4, 8, 6, 8, 10, 5])
-_IN_A_FRAME = 6
-_PROBE, _LONGEST_STEP, _PULL, _DAMPINGS, _LEAST_GAIN = 0.3, 2.5, 5e-5, (2e-4, 5e-3), 0.002
+# Then the drift.
+_START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0, 0, 0])
+_LOWEST = np.array([-4, -5, -5, -22, -16, -12, -22, -16, -16, -5, -4, -4])
+_HIGHEST = np.array([4, 4, 4, 2, 4, 8, 6, 8, 10, 5, 4, 4])
+_PULLS = np.array([*[3e-4] * 10, 5e-3, 5e-3])
+_IN_A_FRAME = [0, 1, 2, 4, 5]
+# A miss counts for less once its square is this many times the usual one.
+_TAILS = 4
+_PROBE, _LONGEST_STEP, _DAMPINGS, _LEAST_GAIN = 0.3, 2.5, (2e-4, 5e-3), 0.002
 
 
-def _precision(logs: np.ndarray, has_time: bool) -> Precision:
-    ratio, falling, rising, *terms, odds = np.exp(logs)
+def _precision(logs: np.ndarray, reach: float | None) -> Precision:
+    """A single frame has a `reach`, which trial holes are too small to tell. Beyond it the fill tends to the mean."""
+    ratio, falling, rising, *factors, odds = np.exp(logs[:-2])
     links = np.array([ratio, 1 / ratio, falling, rising]) / ((ratio + 1 / ratio) / 2 + falling + rising)
-    return Precision(np.reshape(terms, (2, 3)), links, float(odds / (1 + odds)) * has_time)
+    terms = np.reshape(factors, (2, 3))
+    if reach is not None:
+        terms[0, 0], odds = terms[0, 1] / reach**2 + terms[0, 2] / reach**4, 0.0
+    return Precision(terms, links, logs[-2:], float(odds / (1 + odds)))
 
 
 @dataclass(frozen=True)
@@ -110,33 +118,35 @@ def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
 
 
 def _descend(
-    misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: int, rounds: int
+    misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: list[int], rounds: int
 ) -> np.ndarray:
-    """Damped Gauss-Newton steps on the sum, over the sizes of hole, of the logarithm of the squared error."""
-
-    def loss(found: np.ndarray) -> float:
-        return float(np.mean(np.log(np.bincount(kinds, found**2) + 1e-12)))
-
-    now = misses(logs)
+    """Damped Gauss-Newton steps. Each size of hole counts alike, and a few large misses do not carry it."""
+    now, counts, units = misses(logs), np.bincount(kinds)[kinds] * (kinds.max() + 1), np.eye(len(logs))[free]
     for _ in range(rounds):
-        weight = (np.bincount(kinds, now**2) * (kinds.max() + 1) + 1e-12)[kinds] ** -0.5
-        slopes = np.array([misses(logs + _PROBE * unit) - now for unit in np.eye(len(logs))[:free]]) * weight / _PROBE
-        gradient, before = slopes @ (now * weight) + _PULL * (logs - _START)[:free], loss(now)
+        usual = (np.bincount(kinds, np.abs(now)) / np.bincount(kinds))[kinds] ** 2 * _TAILS + 1e-12
+        weight = ((1 + now**2 / usual) * usual * counts) ** -0.5
+        weight /= np.linalg.norm(now * weight) + 1e-12
+
+        def loss(found: np.ndarray, at: np.ndarray, weight: np.ndarray = weight) -> float:
+            return float(np.sum((found * weight) ** 2) + _PULLS @ (at - _START) ** 2)
+
+        slopes = np.array([misses(logs + _PROBE * unit) - now for unit in units]) * weight / _PROBE
+        gradient, before = slopes @ (now * weight) + (_PULLS * (logs - _START))[free], loss(now, logs)
         for damping in _DAMPINGS:
-            solve = partial(_damped_step, slopes @ slopes.T, gradient)
-            step = next(step for k in range(99) if np.abs(step := solve(damping * 2.0**k)).max() <= _LONGEST_STEP)
+            step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
             # On a grid, so that rounding errors in the data do not grow from round to round.
-            moved = np.clip(np.round((logs - np.pad(step, (0, len(logs) - free))) * 8) / 8, _LOWEST, _HIGHEST)
-            if loss(found := misses(moved)) < before:
+            moved = np.clip(np.round((logs - step @ units) * 8) / 8, _LOWEST, _HIGHEST)
+            if loss(found := misses(moved), moved) < before:
                 logs, now = moved, found
                 break
-        if loss(now) > before - _LEAST_GAIN:
+        if loss(now, logs) > before - _LEAST_GAIN:
             break
     return logs
 
 
 def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
-    return np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+    step = np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+    return _damped_step(curvature, gradient, 2 * damping) if np.abs(step).max() > _LONGEST_STEP else step
 
 
 def _learn(
@@ -151,22 +161,23 @@ def _learn(
     kinds = np.unique(np.concatenate([trial.kinds[trial.kinds > 0] for trial in trials]), return_inverse=True)[1]
     if len(kinds) < _FEWEST_HIDDEN:
         return None
+    depths = _unfitted_depths([trial.stack for trial in trials])
+    reach = None if has_time else depths.reach
 
     def misses(logs: np.ndarray, sealed: bool = False) -> np.ndarray:
-        precision = _precision(logs, has_time)
+        precision = _precision(logs, reach)
         return np.concatenate([trial.misses(precision, sealed, effort.trial_iterations) for trial in trials])
 
     def does_better_sealed(logs: np.ndarray) -> bool:
         is_masked = not all(trial.stack.is_open.all() for trial in trials)
         return is_masked and bool(np.mean(misses(logs, True) ** 2) < np.mean(misses(logs) ** 2))
 
-    free = len(_START) if has_time else _IN_A_FRAME
+    free = list(range(len(_START))) if has_time else _IN_A_FRAME
     logs = _descend(partial(misses, sealed=does_better_sealed(_START)), kinds, _START, free, effort.field_rounds)
     sealed = does_better_sealed(logs)
-    depths = _unfitted_depths([trial.stack for trial in trials])
     features = np.concatenate([depths.features(trial.weight, trial.kinds > 0) for trial in trials])
     depths = depths.fitted(features, misses(logs, sealed), has_time)
-    precision = _precision(logs, has_time)
+    precision = _precision(logs, reach)
     return Field(
         shape=cells.staged.shape,
         window_cells=window_cells,

@@ -21,7 +21,7 @@ from kpdask.method.model.windowed import Windowed, faded, kept_part, store_piece
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
 _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
 _NUMBERS = ("sealed", "window_cells", "iterations")
-_ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "variograms": (2, len(LAGS)), "powers": (4,)}
+_ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,14 +143,14 @@ class Field(Windowed):
         name, precision = next(names), self.precision
         record = {key: getattr(self, key) for key in _NUMBERS}
         record |= {"name": name, "lasting": precision.lasting, **vars(self.frames)}
-        arrays = precision.terms, precision.links, self.depths.variograms, self.depths.powers
+        arrays = *precision[:3], self.depths.variograms, self.depths.powers
         pieces = {f"{name}_coarse": (self.coarse, len(self.levels[1]))} if self.coarse else {}
         return Saved(record, {f"{name}_{key}": x for key, x in zip(_ARRAY_SHAPES, arrays, strict=True)}, pieces)
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         name, frames = record["name"], Frames(record["time"], tuple(record["plane"]), tuple(record["wraps"]))
-        terms, links, variograms, powers = found = [arrays[f"{name}_{key}"] for key in _ARRAY_SHAPES]
+        terms, links, drift, variograms, powers = found = [arrays[f"{name}_{key}"] for key in _ARRAY_SHAPES]
         axes = [axis for axis in (frames.time, *frames.plane) if axis is not None]
         if (
             [each.shape for each in found] != list(_ARRAY_SHAPES.values())
@@ -158,7 +158,7 @@ class Field(Windowed):
             or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1)
         ):
             raise ValueError("a neighbour prior does not fit its array")
-        precision, depths = Precision(terms, links, record["lasting"]), Depths(variograms, powers)
+        precision, depths = Precision(terms, links, drift, record["lasting"]), Depths(variograms, powers)
         numbers = {key: record[key] for key in _NUMBERS}
         member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
         return replace(member, coarse=f"{name}_coarse" * (len(member.levels) > 1))

@@ -46,14 +46,16 @@ def perfected(fitter: Fitter, entries: list[Screened]) -> list[Judged[KroneckerS
 
 
 def promising(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
-    """Those that complement each other in a blend, and a few that might with a higher rank."""
-    held, terms = fitter.held, fitter.settings.terms
+    """Those that add to a blend with each other and the other kinds, and a few that might with a higher rank."""
+    held, terms, lag = fitter.held, fitter.settings.terms, fitter.lag_of(screened)
     if terms is None:
         screened = without_outshifted(screened)
-    lag = fitter.lag_of(screened)
-    most = terms or min(fitter.effort.finalists, 1 if lag > FAR_BEHIND else 2 if lag > BEHIND else len(screened))
+    most = terms or min(fitter.effort.finalists, 1 if lag > FAR_BEHIND else 3 if lag > BEHIND else len(screened))
     gain = -np.inf if terms else max(0.002, least_gain(fitter))
-    entries = [screened[at] for at in choose_members(held.values, [e.estimate for e in screened], most, gain)]
+    # Only rivals that are ahead take part, since thorough fits will gain on the others.
+    rivals = [rival.estimate for rival in fitter.rivals if rival.error < min(entry.error for entry in screened)]
+    chosen = choose_members(held.values, [e.estimate for e in screened] + rivals, most + bool(rivals), gain)
+    entries = [min(screened, key=lambda entry: entry.error), *(screened[at] for at in chosen if at < len(screened))]
     useful = sorted((entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error)
     close = [entry for entry in useful if entry.error < _WITHIN_REACH * useful[0].error]
     entries += [entry for entry in close if entry.shifted][:1] + [entry for entry in close if not entry.shifted][:1]

@@ -33,7 +33,7 @@ _CHANCE = 0.002
 _MOST_HOLE_SHAPES = 4
 # A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
 _FEWEST_HOLES = 200
-_FEWEST_CYCLES = 3
+_FEWEST_CYCLES, _NEARLY_WHOLE = 3, 0.1
 # A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
 _WITHOUT_GAPS = 0.2
 
@@ -65,11 +65,13 @@ def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted
         periods.append(tuple(sorted({k * period for period, score in peaks if score > HINT for k in (1, 2, 3)})))
         seasons.append(peaks[0].period * (peaks[0].score > CLEAR))
     measured = [hole for each, _, _ in found for hole in each] or [(1,) * len(shape)]
-    holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
-    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
     cycles = [peak.period for _, _, hinted in found[:2] for peak in hinted if peak.score > HINT]
     cycles += [] if axes.time is None else [seasons[axes.time]]
     distinct = tuple(period for period in dict.fromkeys(cycles) if period)
+    if axes.time is not None and distinct:
+        measured = _in_whole_periods(measured, axes.time, distinct[0], cells.staged.rate)
+    holes = [_capped(hole, shape, cells.staged.masked) for hole in measured]
+    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
     return Survey(*_typical(holes), float(oversized), tuple(periods), tuple(seasons), distinct)
 
 
@@ -128,6 +130,17 @@ def _measure_holes(
             extents.append(int(extent) if run >= shortest[axis] else 1)
         holes.append(tuple(extents))
     return holes
+
+
+def _in_whole_periods(holes: list[Shape], axis: int, period: int, rate: float) -> list[Shape]:
+    """Where gaps come as whole days, so must the held-out cells: part of a day tells too much of the rest."""
+    days = np.array(holes)[:, axis] / period
+    is_whole = (days > 0.5) & (np.abs(days - days.round()) < _NEARLY_WHOLE)
+    if is_whole.mean() < 0.5:
+        return holes
+    # Lost days join into runs by chance, as a held-out day will join those beside it.
+    lengths = np.where(is_whole, np.maximum(np.round(days * rate / (2 - rate)), 1), days) * period
+    return [(*hole[:axis], round(length), *hole[axis + 1 :]) for hole, length in zip(holes, lengths, strict=True)]
 
 
 def _capped(hole: Shape, shape: Shape, masked: int) -> Shape:

@@ -85,8 +85,9 @@ class Scored:
 
 
 def spans_periods(shape: Shape, axis: int, block: Shape) -> bool:
-    """Whether a block of an array that is folded at `axis` is one that the unfolded array lacks."""
-    return block[axis] > 1 and block[axis + 1] < shape[axis + 1]
+    """Whether a block of an array that is folded at `axis` is one that the unfolded array lacks, even transposed."""
+    is_local = any(1 < b < n for b, n in zip(block, shape, strict=True))
+    return is_local and block[axis] > 1 and block[axis + 1] < shape[axis + 1]
 
 
 def folded_blocks(shape: Shape, axis: int, cells: float) -> Iterator[Shape]:

@@ -49,6 +49,12 @@ class FoldRule:
             assigned = np.where(assigned > 0, assigned, fold)
         return assigned
 
+    def cells_per_hole(self, but_along: int | None = None) -> float:
+        """On average. With an axis, those of one index on it."""
+        return float(
+            np.dot(self.shares, [prod(n for a, n in enumerate(hole) if a != but_along) for hole in self.holes])
+        )
+
     def halves(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """A split of cells in two that leaves the largest holes whole."""
         return mix(Tiling(self.shape, max(self.holes, key=prod)).number_of(self._stood_in(indices)), self.seed) % 2 == 0

@@ -17,6 +17,7 @@ from kpdask.method.model.kronecker.term import Term
 from kpdask.method.model.training import Judged
 
 _ROWS_PER_CLASS = 300
+_DOUBT_HOLES, _MOST_DOUBT = 10, 0.05
 # A quick fit with this many times the best error is too far behind to catch up.
 _WITHIN_REACH = 1.5
 
@@ -73,11 +74,13 @@ def _thorough(fitter: Fitter, entry: Screened) -> Request:
 def _perfect(fitter: Fitter, requests: list[Request]) -> list[Judged[KroneckerSum]]:
     """Fit each request, try each refinement on top, and keep whatever predicts best."""
     best = fitter.judge([[term] for term in fitter.fit(requests)])
-    for refine in (_with_higher_rank, _with_more_rows, _with_classes):
+    # Classes guard against wild rows, of which a few holes may happen to hold none, so a near tie goes to them.
+    doubt = min(_MOST_DOUBT, _DOUBT_HOLES / fitter.held.holes)
+    for refine, allowance in ((_with_higher_rank, 0), (_with_more_rows, 0), (_with_classes, doubt)):
         refined = {at: request for at, entry in enumerate(best) if (request := refine(fitter, entry.member.terms[0]))}
         judged = fitter.judge([[term] for term in fitter.fit(list(refined.values()))])
         for at, entry in zip(refined, judged, strict=True):
-            best[at] = entry if entry.error < best[at].error * 0.999 else best[at]
+            best[at] = entry if entry.error < best[at].error * (0.999 + allowance) else best[at]
     return best
 
 

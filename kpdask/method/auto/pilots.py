@@ -83,7 +83,7 @@ class Pilot:
                 candidates = [*candidates, mixture(forms)]
                 tried.append(step(partial(self._try, candidates[-1], first)))
         # Each group's level has seen its held-out cells, which flatters it by about this much.
-        leak = 2 * len(self.profile.observed) / self.profile.observed.sum()
+        leak = (1 + first.rule.cells_per_hole(candidates[0].axes.column)) / self.profile.observed.mean()
         scores = [
             self._score(t, mixture is None) + (_MARGIN + leak) * c.separate + _MARGIN * c.form.any()
             for t, c in zip(tried, candidates, strict=True)

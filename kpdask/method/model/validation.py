@@ -42,15 +42,14 @@ class HeldOut:
     @property
     def largest_holes(self) -> float:
         """The same, where the few large holes carry the error."""
-        return len(self) / float(np.dot(self.rule.shares, [prod(hole) for hole in self.rule.holes]))
+        return len(self) / self.rule.cells_per_hole()
 
     def holes_along(self, axis: int | None) -> np.ndarray:
         """The same for each index along an axis, or for all cells as one."""
         if axis is None:
             return np.array([self.holes])
         rule, counts = self.rule, np.bincount(self.indices[axis], minlength=self.rule.shape[axis])
-        sizes = [prod(hole) / hole[axis] for hole in rule.holes]
-        return np.maximum(counts / np.dot(rule.shares, sizes), counts > 0)
+        return np.maximum(counts / rule.cells_per_hole(axis), counts > 0)
 
     def has_skill(self, error: float) -> bool:
         """For centred data."""

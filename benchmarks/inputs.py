@@ -1,13 +1,17 @@
-"""Large inputs for the benchmarks. They are written without their truth, which would double the disk used."""
+"""Large inputs for the benchmarks. The matrices are written without their truth, which would double the disk used."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from math import prod
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
+from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 from scipy.ndimage import gaussian_filter, zoom
 
 Shape = tuple[int, int]
@@ -111,6 +115,51 @@ class Landscape(Product):
     def truth(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         fine, middle, coarse = (layer[rows % len(layer), columns % len(layer)] for layer in self._layers)
         return 0.15 * fine + 0.5 * np.sign(middle + coarse) + 0.7 * coarse
+
+
+@dataclass(frozen=True)
+class Sea:
+    """Daily images of a lasting pattern, a season and drifting eddies, with land, and half under clouds."""
+
+    shape: tuple[int, int, int]
+
+    def days(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each day's truth, which is NaN on land, and its clouds."""
+        rng, frame = np.random.default_rng(0), self.shape[1:]
+        eastward = rfftfreq(frame[1])
+        waves = np.hypot.outer(fftfreq(frame[0]), eastward).astype(np.float32)
+
+        def white() -> np.ndarray:
+            return rfft2(rng.standard_normal(frame, np.float32))
+
+        def power_law(exponent: float, cells: float) -> np.ndarray:
+            """A filter that turns white noise into a field of about unit variance."""
+            gain = (waves**2 + cells**-2) ** (-exponent / 4)
+            return gain / irfft2(gain * white(), frame).std()
+
+        lasting, swing, ground = (irfft2(power_law(*law) * white(), frame) for law in ((4, 300), (4, 300), (3.5, 200)))
+        of_eddies, of_clouds = power_law(3.3, 120), power_law(3.2, 100)
+        kept = np.exp(-((1 + 120 * waves) ** 0.67) / 25)
+        eddies, carried, renewed = white(), kept * np.exp(-1.4j * np.pi * eastward), np.sqrt(1 - kept**2)
+        for day in range(self.shape[0]):
+            eddies = (carried * eddies + renewed * white()).astype(np.complex64)
+            sea = 15 + 3 * lasting + (2 + swing) * np.sin(day / 365 * 2 * np.pi) + irfft2(of_eddies * eddies, frame)
+            sea += 0.05 * rng.standard_normal(frame, np.float32)
+            yield np.where(ground > 0.7, np.nan, sea), irfft2(of_clouds * white(), frame) > rng.normal(0, 0.5)
+
+    def write(self, folder: Path) -> Path:
+        """A store of `data`, `truth` and `mask`."""
+        path, days = folder / f"sea-{'-'.join(map(str, self.shape))}.zarr", self.days()
+        if not path.exists():
+            group, dims = zarr.open_group(path.with_suffix(".part"), mode="w"), ("time", "y", "x")
+            layout = {"shape": self.shape, "chunks": (8, *self.shape[1:]), "dtype": "f4", "fill_value": np.nan}
+            data, truth = (group.create_array(name, dimension_names=dims, **layout) for name in ("data", "truth"))
+            for start in range(0, self.shape[0], 8):
+                whole, clouds = map(np.array, zip(*islice(days, 8), strict=True))
+                truth[start : start + 8], data[start : start + 8] = whole, np.where(clouds, np.nan, whole)
+            group.create_array("mask", data=np.isfinite(truth[0]).astype("i1"), dimension_names=dims[1:])
+            path.with_suffix(".part").rename(path)
+        return path
 
 
 STANDARD = Product((12288, 12288), (96, 128))

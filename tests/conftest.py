@@ -63,8 +63,8 @@ def staged():
     """Stage an array in pieces of a chosen size, which the public API leaves to the memory plan."""
 
     @contextmanager
-    def staging(array, tile_cells=10**6, panel_cells=10**6):
+    def staging(array, tile_cells=10**6, panel_cells=10**6, mask=None):
         with temporary_engine((), Budget(tile_cells, panel_cells, 10**8, 10**8), None) as engine:
-            yield engine, stage(engine, open_source(array, ReadOptions()))[0]
+            yield engine, stage(engine, open_source(array, ReadOptions(mask=mask)))[0]
 
     return staging

@@ -41,7 +41,14 @@ def test_help_imports_nothing_heavy():
 
 def test_unset_options_are_none():
     given = {name: value for name, value in parsed("").items() if value is not None and value is not False}
-    assert given == {"source": "in", "output": "out", "method": "auto", "transform": "auto", "seed": 0}
+    assert given == {
+        "source": "in",
+        "output": "out",
+        "method": "auto",
+        "transform": "auto",
+        "effort": "normal",
+        "seed": 0,
+    }
     assert parsed("")["header"] is parsed("")["row_labels"] is None
 
 

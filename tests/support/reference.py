@@ -65,3 +65,25 @@ def aggregate(array, blocks, rank, weights):
     for fallback in [*estimates[len(weights) :], np.nanmean(array)]:
         result = np.where(np.isnan(result), fallback, result)
     return result
+
+
+def most_probable(precision, values, weight, is_open):
+    """The neighbour prior's fill at the open cells of each frame, from its dense precision matrix."""
+    steps, places = len(values), np.argwhere(is_open)
+    apart = places[None] - places[:, None]
+
+    def towards(*step):
+        return (apart == step).all(axis=2).astype(float)
+
+    ties = sum(w * towards(*step) for w, step in zip(precision.links, [(0, 1), (1, 0), (1, 1), (1, -1)], strict=True))
+    laplacian = np.diag((ties + ties.T).sum(axis=1)) - ties - ties.T
+    level, change = (a * np.eye(len(places)) + b * laplacian + c * laplacian @ laplacian for a, b, c in precision.terms)
+    across, down = (towards(*step) - towards(*step).T for step in [(0, 1), (1, 0)])
+    is_inner = (np.abs(across) + np.abs(down)).sum(axis=1, keepdims=True) == 4
+    slope = is_inner * (precision.drift[0] * across + precision.drift[1] * down) / 2
+    difference = np.diff(np.eye(steps), axis=0)
+    moving = np.kron(difference, np.eye(len(places))) + np.kron(np.abs(difference) / 2, slope)
+    less_mean = [np.eye(n) - precision.lasting / max(n, 1) for n in (steps, steps - 1)]
+    prior = np.kron(less_mean[0], level) + moving.T @ np.kron(less_mean[1], change) @ moving
+    trust = weight[:, is_open].ravel()
+    return np.linalg.solve(prior + np.diag(trust), trust * values[:, is_open].ravel()).reshape(steps, -1)

@@ -41,3 +41,19 @@ def with_outages(truth, seed=0, noise=0.03, share=0.08, length=8):
 def column_errors(estimate, truth, given):
     """Each column's RMSE at the gaps."""
     return np.sqrt(np.nanmean(np.where(np.isnan(given), np.asarray(estimate) - truth, np.nan) ** 2, axis=0))
+
+
+def rough(shape, seed=0, slope=3.5):
+    """A field on a torus with detail at every scale, as in nature."""
+    waves = np.sqrt(sum(np.meshgrid(*(np.fft.fftfreq(n) ** 2 for n in shape), indexing="ij")) + max(shape) ** -2.0)
+    field = np.fft.ifftn(np.fft.fftn(np.random.default_rng(seed).normal(size=shape)) * waves ** (-slope / 2)).real
+    return (field - field.mean()) / field.std()
+
+
+def under_clouds(truth, seed=0, width=4, level=0.4):
+    """Each image has clouds of its own."""
+    return np.where(smooth(truth.shape, (*[0] * (truth.ndim - 2), width, width), seed + 100) > level, np.nan, truth)
+
+
+def rmse(estimate, truth, where):
+    return float(np.sqrt(np.mean((np.asarray(estimate) - truth)[where] ** 2)))

@@ -8,6 +8,7 @@ import reference
 from synthetic import kronecker, observe, relative_error, smooth
 
 import kpdask
+from kpdask.geometry.axes import Axes
 from kpdask.method.auto.survey import survey
 from kpdask.method.paper.criterion import criterion_cells
 from kpdask.method.settings import Settings
@@ -120,7 +121,7 @@ def test_held_out_cells_are_shaped_like_the_gaps(staged, lose, hole):
     array = observe(np.ones((30, 30, 40)), 0.5 if hole == (1, 1, 1) else 1.0, noise=1.0)
     array[lose] = np.nan
     with staged(array) as (engine, cells):
-        assert survey(engine, criterion_cells(cells, "debiased"), Settings()).holes == (hole,)
+        assert survey(engine, criterion_cells(cells, "debiased"), Settings(), Axes()).holes == (hole,)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

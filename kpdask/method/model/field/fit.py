@@ -22,6 +22,7 @@ from kpdask.method.model.windowed import refit_windowed
 from kpdask.method.settings import Settings
 
 _SHORTEST_AXIS = 8
+_LEAST_WINDOW_CELLS = 500_000
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
 _SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
@@ -201,7 +202,7 @@ def _fit(training: Training) -> Proposal:
     if cells.staged.is_sparse or sum(n >= _SHORTEST_AXIS for n in cells.staged.shape) < 2:
         return Proposal([])
     # A window's cell takes half the memory of a tile's.
-    window_cells = min(training.effort.window_cells, 2 * engine.budget.tile_cells)
+    window_cells = min(training.effort.window_cells, max(_LEAST_WINDOW_CELLS, 2 * engine.budget.tile_cells))
     given = training.axes, training.held.rule
     (member,) = engine.each("Fitting", _learn, given, [training.fold], cells, training.settings, window_cells)
     return Proposal([] if member is None else training.judged([member]))

@@ -214,7 +214,7 @@ def _mixing_of(whole: np.ndarray, trusted: np.ndarray, season: int) -> Mixing:
     return Mixing(unmixing, _smoothed(np.abs(rfft(unmixing @ whole)) ** 2 / whole.shape[1], season))
 
 
-def _learn(cells: Cells, settings: Settings, window_cells: int, found: tuple[Axes, int], fold: int) -> Cokriging:
+def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int) -> Cokriging:
     """Each round draws values for the gaps of a sample from the last model, and measures the next on the whole."""
     (axes, season), effort, shape = found, settings.work, cells.staged.shape
     picks = list(choose_windows(cells, settings, effort.cokriging_cells, axes.groups, per_axis=1))
@@ -236,7 +236,7 @@ def _learn(cells: Cells, settings: Settings, window_cells: int, found: tuple[Axe
         mixing = _mixing_of(draw + mixing.filled(circle - draw, effort.cokriging_iterations), trusted, season)
     return Cokriging(
         shape=shape,
-        window_cells=window_cells,
+        window_cells=effort.cokriging_cells,
         iterations=effort.cokriging_iterations,
         fold=fold,
         axes=axes,
@@ -255,10 +255,7 @@ def _fit(training: Training) -> Proposal:
     # Each site has windows of its own, which must be worth their overhead.
     if steps < max(_FEWEST_STEPS, _STEPS_PER_COLUMN * count) or prod(shape) > steps * count * max(1, steps // 50):
         return Proposal([])
-    window_cells = min(training.effort.cokriging_cells, engine.budget.tile_cells)
-    return Proposal(
-        training.judged(engine.each("Fitting", _learn, found, [training.fold], cells, training.settings, window_cells))
-    )
+    return Proposal(training.judged(engine.each("Fitting", _learn, found, [training.fold], cells, training.settings)))
 
 
 COKRIGING = Kind(Cokriging, _fit, refit_windowed)

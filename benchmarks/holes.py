@@ -1,0 +1,112 @@
+"""Clouds and outages: the error, the error that was stated, and the intervals, beside the published records.
+
+KPDASK_DATA=FOLDER python benchmarks/holes.py [--effort LEVEL] [--seeds N] [CASE ...]
+python benchmarks/holes.py --region FOLDER
+
+--region fills a cube of 1 GB, and compares a part of it with the same part cut out and filled alone.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import xarray as xr
+from cases import alboran, public
+from inputs import Sea
+from measuring import complete, header, result_of, row
+
+import kpdask
+
+
+@dataclass(frozen=True)
+class Case:
+    given: np.ndarray
+    hidden: np.ndarray
+    """The truth at the scored cells, and NaN elsewhere."""
+    mask: np.ndarray | None = None
+
+
+def published(name: str) -> Case:
+    arrays = np.load(public(name))
+    return Case(arrays["given"], np.where(arrays["score"], arrays["truth"], np.nan))
+
+
+def real_clouds() -> Case:
+    """Places that no image shows are masked."""
+    case = alboran()
+    return Case(case.observed, case.hidden, np.isfinite(case.truth).any(axis=0))
+
+
+def sea() -> Case:
+    truth, clouds = map(np.array, zip(*Sea((48, 256, 256)).days(), strict=True))
+    return Case(np.where(clouds, np.nan, truth), np.where(clouds, truth, np.nan), np.isfinite(truth[0]))
+
+
+def metro(lost: float, whole_days: bool) -> Case:
+    """As a flat table of times by stations, under the masks of transdim's notebooks."""
+    flow, uniform = scipy.io.loadmat(public("hangzhou_tensor.mat"))["tensor"], np.random.RandomState(1000).rand
+    is_lost = (uniform(80, 25, 1) if whole_days else uniform(80, 108, 25).swapaxes(1, 2)) < lost
+    return Case(*(np.where(side & (flow > 0), flow, np.nan).reshape(80, -1).T for side in (~is_lost, is_lost)))
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "land temperature": partial(published, "heaton_lst.npz"),
+    "Alboran": real_clouds,
+    "sea cube": sea,
+    "AQI-36": partial(published, "aqi36.npz"),
+    "Hangzhou, 90% of cells": partial(metro, 0.9, False),
+    "Hangzhou, 40% of days": partial(metro, 0.4, True),
+    "Hangzhou, 70% of days": partial(metro, 0.7, True),
+}
+
+
+def rmse(misses: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(misses, dtype=float))))
+
+
+def measure(name: str, effort: str, seed: int) -> None:
+    case, start = CASES[name](), time.perf_counter()
+    result = kpdask.complete(case.given, mask=case.mask, std=True, effort=effort, seed=seed)
+    seconds, misses = time.perf_counter() - start, np.abs(result["data"].values - case.hidden)
+    inside = (misses < 1.645 * result["data_std"].values)[np.isfinite(misses)].mean()
+    errors = rmse(misses), np.nanmean(misses), result.attrs["kpdask_heldout_rmse"]
+    row(name, seed, *(f"{error:.4g}" for error in errors), f"{inside:.0%}", f"{seconds:.0f}")
+
+
+def region(folder: Path, effort: str) -> None:
+    source = Sea((480, 512, 1024)).write(folder)
+    flags, part = ("--var", "data", "--mask", "mask", "--effort", effort), folder / "region.zarr"
+    box = {"time": slice(200, 248), "y": slice(128, 384), "x": slice(384, 640)}
+    cut = xr.open_zarr(source, consolidated=False).isel(box).load().drop_encoding()
+    cut.to_zarr(part, mode="w", consolidated=False)
+    hidden = cut["truth"].where(cut["data"].isnull()).values
+    header("filled", "RMSE in the region", "stated", "seconds", "members")
+    for name, path, within in (("alone", part, {}), ("in the cube", source, box)):
+        done = complete(path, *flags)
+        error = rmse(xr.open_zarr(result_of(path))["data"].isel(within).values - hidden)
+        members = "; ".join(f"{each['label']} {each['weight']:.2f}" for each in done.json["members"])
+        row(name, f"{error:.4g}", done.json["heldout_rmse"], f"{done.seconds:.0f}", members)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--effort", default="normal")
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--region", type=Path, metavar="FOLDER")
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if arguments.region:
+        arguments.region.mkdir(parents=True, exist_ok=True)
+        region(arguments.region, arguments.effort)
+    else:
+        header("case", "seed", "RMSE", "MAE", "stated RMSE", "90% intervals hold", "seconds")
+        for name in arguments.cases:
+            for seed in range(arguments.seeds):
+                measure(name, arguments.effort, seed)

@@ -151,7 +151,7 @@ def _format_columns(columns: Sequence[Mapping[str, Any]]) -> list[str]:
 def format_term(term: Mapping[str, Any], terms: Sequence[Mapping[str, Any]]) -> str:
     first = next(other for other in terms if other["member"] == term["member"])
     shifts = f", {term['shifts']} shifts" * (term["shifts"] > 1)
-    role = f"weight {term['weight']:.2f}" if term["weight"] else "only where those above cannot recover a cell"
+    role = f"weight {term['weight']:.2f}" if term["weight"] else "only where the others cannot recover a cell"
     if term is not first:
         role = "added to the term above"
     fit = f"{term['stopped']} after {term['sweeps']} sweeps"

@@ -21,6 +21,8 @@ _KRYLOV_BYTES_PER_COLUMN = 160
 _VALIDATION_BYTES_PER_CELL, _MOST_VALIDATION_CELLS = 120, 1_000_000
 _HIGHEST_AUTOMATIC_RANK = 80
 _MOST_RESIDUALS, _PREPARED_BYTES_PER_CELL = 12, 8
+# A mean and a variance, and the windows' overlap.
+_SOLVED_BYTES_PER_CELL = 10
 
 
 def table_bytes(columns: int, rank: int) -> int:
@@ -75,7 +77,7 @@ class Plan:
     staged_bytes: int
     """At most: if every cell were observed."""
     scratch_bytes: int
-    """With the prepared cells, and the residuals that are written while hybrids are tried."""
+    """With the prepared cells, the solved windows, and the residuals that are written while hybrids are tried."""
     output_bytes: int
     """Before compression."""
 
@@ -108,7 +110,7 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
     factors = min(factor_bytes, 4 * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
     # Each cell has a position, a fold and a value.
     staged_bytes = observed * (5 + demand.itemsize)
-    scratch_bytes = staged_bytes + observed * (_PREPARED_BYTES_PER_CELL + 4 * _MOST_RESIDUALS)
+    scratch_bytes = staged_bytes + observed * (_PREPARED_BYTES_PER_CELL + 4 * _MOST_RESIDUALS + _SOLVED_BYTES_PER_CELL)
     needed = worker(tile_cells, panel_cells, factors) + min(cache_bytes, scratch_bytes)
     return Plan(
         Budget(tile_cells, panel_cells, factor_bytes, cache_bytes),

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
 
 from kpdask.kernels.jit import kernel
 
@@ -23,9 +22,9 @@ class Grid(NamedTuple):
 def _add_laplacian(z: np.ndarray, grid: Grid, plus: np.ndarray, factor: np.float32, out: np.ndarray) -> None:
     """out = L z + factor plus. Both `z` and `out` are zero at closed cells."""
     is_open, _, degree, links, width = grid
-    one, line = uint64(1), uint64(width)
+    one, line = np.uint64(1), np.uint64(width)
     across, down, falling, rising = links[0], links[1], links[2], links[3]
-    for i in range(line + one, uint64(len(z)) - line - one):
+    for i in range(line + one, np.uint64(len(z)) - line - one):
         straight = across * (z[i - one] + z[i + one]) + down * (z[i - line] + z[i + line])
         slanted = falling * (z[i - line - one] + z[i + line + one]) + rising * (z[i - line + one] + z[i + line - one])
         out[i] = is_open[i] * (factor * plus[i] + degree[i] * z[i] - straight - slanted)
@@ -43,9 +42,9 @@ def _change(
     before: np.ndarray, after: np.ndarray, usual: np.ndarray, grid: Grid, drift: np.ndarray, out: np.ndarray
 ) -> None:
     """From one frame to the next, as seen by one who moves with the drift, less the `usual` change."""
-    is_open, is_inner, one, line = grid.is_open, grid.is_inner, uint64(1), uint64(grid.width)
+    is_open, is_inner, one, line = grid.is_open, grid.is_inner, np.uint64(1), np.uint64(grid.width)
     across, down = drift[0] / np.float32(4), drift[1] / np.float32(4)
-    for i in range(line + one, uint64(len(out)) - line - one):
+    for i in range(line + one, np.uint64(len(out)) - line - one):
         slope = across * ((before[i + one] - before[i - one]) + (after[i + one] - after[i - one]))
         slope += down * ((before[i + line] - before[i - line]) + (after[i + line] - after[i - line]))
         out[i] = is_open[i] * (after[i] - before[i] - usual[i]) + is_inner[i] * slope
@@ -62,7 +61,8 @@ def apply_precision(
     out: np.ndarray,
 ) -> None:
     """out = (weight + Q) x. `lasting` holds what K takes off all frames, all but the last and all but the first."""
-    (steps, size), one, line = x.shape, uint64(1), uint64(grid.width)
+    steps, size = x.shape
+    one, line = np.uint64(1), np.uint64(grid.width)
     work = np.zeros((7, size), np.float32)
     z, spare, level, earlier, later, both, usual = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
     _change(lasting[1], lasting[2], z, grid, drift, usual)
@@ -83,7 +83,7 @@ def apply_precision(
             both[i] = (earlier[i] + later[i]) * is_inner[i]
         for i in range(size):
             result[i] = trust[i] * now[i] + own * level[i] + tie * (earlier[i] - later[i])
-        for i in range(line + one, uint64(size) - line - one):
+        for i in range(line + one, np.uint64(size) - line - one):
             result[i] -= across * (both[i + one] - both[i - one]) + down * (both[i + line] - both[i - line])
 
 

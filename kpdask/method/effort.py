@@ -106,6 +106,8 @@ class Effort:
     """A leader of the criterion is tried only if it has this share of the best score."""
     quick_shifts: int = 6
     climbs: int = 3
+    climbing_lag: float = 3.5
+    """No block is followed up once all have this many times the error of another kind of member."""
     most_foldings: int = 2
     """The periods by which time is folded."""
     neighbours_per_climb: int = 9
@@ -171,6 +173,7 @@ _SMALL_CELLS, _LARGE_CELLS = 2_000_000, 32_000_000
 _LARGE = {
     "balanced_leaders": 2,
     "leader_share": 0.8,
+    "climbing_lag": 1.5,
     "finalists": 3,
     "shifts": 8,
     "most_unshifted_classes": 1,
@@ -181,6 +184,7 @@ _LARGE = {
     "refit_sweeps": 2,
     "shifted_refit_sweeps": 2,
 }
+_RISING = ("leader_share", "member_gain")
 _LEVELS: dict[str, dict[str, Any]] = {
     NORMAL: {},
     LOW: {
@@ -248,8 +252,9 @@ def effort_for(shape: Shape, level: str = NORMAL) -> Effort:
     changes: dict[str, Any] = {}
     for name, large in _LARGE.items():
         own = getattr(small, name)
-        if isinstance(large, int):
-            changes[name] = round(own * min(1, large / own) ** largeness)
-        else:
+        if name in _RISING:
             changes[name] = max(own, large * largeness)
+        else:
+            falling = own * min(1, large / own) ** largeness
+            changes[name] = round(falling) if isinstance(own, int) else falling
     return replace(small, **changes)

@@ -25,7 +25,7 @@ def test_a_few_iterations_cross_a_large_hole():
     plane, weight = (x + 2 * y)[None].astype("f4"), (np.hypot(x, y) > 0.8)[None].astype("f4")
     precision = Precision(np.array([[1e-12, 1e-4, 1e-2]] * 2), np.array([1, 1, 0.2, 0.2]), np.zeros(2), 0.0)
     filled = most_probable(precision, plane * weight, weight, np.ones(x.shape, bool), 5)
-    assert np.abs(filled - plane).max() < 0.03
+    assert np.abs(filled - plane).max() < 0.01 * np.ptp(plane)
 
 
 def test_distances_are_nearly_euclidean():

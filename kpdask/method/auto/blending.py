@@ -66,8 +66,8 @@ class Blender:
             return chosen
         numbers = choose_members(values, estimates, training.effort.members, least_gain(training))
         sums = [at for at, entry in enumerate(pool) if isinstance(entry.member, KroneckerSum)]
-        if sums and not set(sums) & set(numbers):
-            # Programs count on a first term and its factors.
+        if sums and not set(sums) & set(numbers) and not training.effort.member_gain:
+            # It may know cells that lie deeper than any held out. Where time counts, it is only kept in reserve.
             numbers.append(min(sums, key=lambda at: pool[at].error))
         if self.axis is not None or generous:
             parts = [estimates[at] for at in numbers]

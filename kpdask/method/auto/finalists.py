@@ -108,4 +108,6 @@ def _with_classes(fitter: Fitter, term: Term) -> Request | None:
     classes = min(most, rows // _ROWS_PER_CLASS)
     if classes < 2 or term.factors.rank > fitter.effort.growth[-1].rank + 2:
         return None
-    return fitter.continuing(term, Phase(12, classes=classes))
+    # A class may need components that the rows as a whole did not.
+    rank = min(term.factors.rank + 3, fitter.effort.growth[-1].rank)
+    return fitter.continuing(term, Phase(12, rank=rank, classes=classes))

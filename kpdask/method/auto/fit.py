@@ -57,6 +57,7 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
     ensemble, estimate = Blend(), Estimate(np.zeros(len(held)), np.ones(len(held)), np.ones(len(held), bool))
     if pool:
         blender = Blender(training, preparation.separate)
+        sums = sorted((entry for entry in pool if terms_of([entry.member])), key=lambda entry: entry.error)
         if (folds := blender.folds_needed) > 1:
             training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds)
             blender, held = Blender(training, preparation.separate), training.held
@@ -65,6 +66,9 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
         fewer = [blender.cross_fitted([entry.estimate for entry in chosen[:count]]) for count in range(1, len(chosen))]
         for count, (member, mean) in enumerate(zip(ensemble.members, [*fewer, estimate.mean], strict=True), 1):
             trials.append(_trial("blend", member, count, held.error(mean)))
+        if sums and not terms_of(ensemble.members):
+            # Programs count on a first term and its factors.
+            ensemble = ensemble.with_reserve(sums[0].member)
     verdict, widening = judge(training, prepared, found, estimate, outliers)
     log.info("Fitting to all observed cells: %s", "; ".join(member.label for member in ensemble.members))
     ensemble = replace(ensemble, members=step(partial(_refit, replace(training, fold=0), ensemble.members)))

@@ -18,7 +18,7 @@ from kpdask.geometry.candidates import (
     starting_blocks,
 )
 from kpdask.geometry.configuration import Configuration
-from kpdask.method.auto.fitter import FAR_BEHIND, Fitter, Request
+from kpdask.method.auto.fitter import Fitter, Request
 from kpdask.method.auto.weights import choose_members
 from kpdask.method.model.member import Estimate
 from kpdask.method.paper.criterion import candidates_for, criterion_cells, sample_scores
@@ -114,7 +114,7 @@ def screen_blocks(
 
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
     for _ in range(0 if settings.blocks or not tried else effort.climbs):
-        if fitter.lag_of(pool := list(tried.values())) > 2 * FAR_BEHIND:
+        if fitter.lag_of(pool := list(tried.values())) > effort.climbing_lag:
             break
         chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
         local = [entry for entry in pool if entry.shifted and fitter.held.has_skill(entry.error)]

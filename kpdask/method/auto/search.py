@@ -8,7 +8,7 @@ from kpdask.method.auto.finalists import finalists
 from kpdask.method.auto.fitter import Fitter
 from kpdask.method.auto.hybrids import backfit
 from kpdask.method.auto.screening import screen, shortlist
-from kpdask.method.effort import Effort, Phase
+from kpdask.method.effort import Phase
 from kpdask.method.model.kronecker.passes import store_rows
 from kpdask.method.model.kronecker.sums import KroneckerSum
 from kpdask.method.model.kronecker.term import Term
@@ -25,20 +25,12 @@ def _fit(training: Training) -> Proposal:
     return Proposal(pool, trials, selection)
 
 
-def _last_phase(term: Term, effort: Effort) -> Phase:
-    """Where there are classes and time to settle, the held-out cells may bring components of their own."""
-    sweeps, prior = effort.refit_sweeps if term.shifts == 1 else effort.shifted_refit_sweeps, term.factors.row_prior
-    may_grow = (
-        prior is not None and len(prior.share) > 1 and sweeps >= 8 and term.factors.rank < effort.growth[-1].rank - 3
-    )
-    return Phase(sweeps, rank=(term.factors.rank + 3) * may_grow)
-
-
 def _refit(training: Training, members: list[KroneckerSum]) -> list[KroneckerSum]:
     fitter, effort = Fitter(**vars(training)), training.effort
 
     def refit(terms: list[Term]) -> list[Term]:
-        terms = fitter.fit([fitter.continuing(term, _last_phase(term, effort)) for term in terms])
+        sweeps = (effort.refit_sweeps if term.shifts == 1 else effort.shifted_refit_sweeps for term in terms)
+        terms = fitter.fit([fitter.continuing(term, Phase(n)) for term, n in zip(terms, sweeps, strict=True)])
         # Even the largest sample can miss a column, such as a sensor that ran only briefly.
         sampled = [
             at for at, t in enumerate(terms) if t.shifts == 1 and fitter.is_sampled(t.configuration, effort.largest)

@@ -1,17 +1,33 @@
 """The default method's rule for combining members."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from kpdask.engine.cells import Cells
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.member import Estimate
+from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.settings import AUTO
 
 
 class Blend(Ensemble):
     method: ClassVar[str] = AUTO
+
+    def with_reserve(self, member: Member) -> Self:
+        """A last member of weight zero, which is asked only where the others have nothing to go by."""
+        return replace(self, members=(*self.members, member), weights=np.pad(self.weights, ((0, 1), (0, 0))))
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        if len(self.members) < 2 or self.weights[-1].any():
+            return super().estimate(cells, query)
+        first = replace(self, members=self.members[:-1], weights=self.weights[:-1]).estimate(cells, query)
+        if first.seen.all():
+            return first
+        query = query._replace(with_variance=bool(len(first.variance)))
+        second = replace(self, members=self.members[-1:], weights=self.weights[-1:]).estimate(cells, query)
+        return Estimate(*(np.where(first.seen[: len(a)], a, b) for a, b in zip(first, second, strict=True)))
 
     @property
     def _weighs_by_variance(self) -> bool:

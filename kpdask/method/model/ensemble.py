@@ -88,7 +88,7 @@ class Ensemble(ABC):
                 "Keep that axis as it was, or fit a new model."
             )
         members = tuple(engine.journal.step(partial(self.members[n].transferred, engine, old, new)) for n in usable)
-        moved = replace(self, members=members, weights=self.weights[usable])
+        moved = replace(self, members=members, weights=self.weights[usable] + (not self.weights[usable].any()))
         if self.axis is None or new.staged.shape[self.axis] == old.staged.shape[self.axis]:
             return moved
         pooled: dict[str, Any] = {name: np.median(getattr(moved, name), axis=-1, keepdims=True) for name in BY_COLUMN}

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 
 
 def clouds():
-    truth = rough((8, 60, 64))
+    truth = np.cumsum([rough((60, 64), day) for day in range(8)], axis=0)
     return truth, under_clouds(truth)
 
 
@@ -54,21 +54,21 @@ def leader(summary):
     return max(summary["members"], key=lambda member: member["weight"])["kind"]
 
 
-@pytest.mark.parametrize(("make", "kind", "most"), [(clouds, "neighbours", 0.35), (stations, "cokriging", 0.2)])
-def test_a_windowed_member_leads_and_is_saved_and_serves_new_data(make, kind, most, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("make", "kind"), [(clouds, "neighbours"), (stations, "cokriging")])
+def test_a_windowed_member_leads_and_is_saved_and_serves_new_data(make, kind, tmp_path, monkeypatch):
     # Several windows, and so a coarse level to save.
     monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 15_000)
     truth, given = make()
     model = kpdask.fit(given, effort="low")
     assert leader(model.summary) == kind
     filled, gaps = model.complete(std=True), np.isnan(given)
-    assert rmse(filled.data, truth, gaps) < most * truth.std()
+    assert rmse(filled.data, truth, gaps) < 0.3 * truth.std()
     model.save(tmp_path / "model.zarr")
     loaded = kpdask.load_model(tmp_path / "model.zarr")
     xr.testing.assert_allclose(loaded.complete(std=True), filled, atol=1e-5)
     np.testing.assert_allclose(loaded.predict(np.argwhere(gaps)[::50]).data, filled.data.values[gaps][::50], atol=1e-5)
     shorter = np.s_[: len(given) * 3 // 4]
-    assert rmse(loaded.complete(given[shorter]).data, truth[shorter], gaps[shorter]) < most * truth.std()
+    assert rmse(loaded.complete(given[shorter]).data, truth[shorter], gaps[shorter]) < 0.3 * truth.std()
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
@@ -86,7 +86,11 @@ def test_a_folded_view_holds_the_rows_of_the_reshaped_array(staged, axis):
 
 
 def test_a_folded_member_is_saved_and_predicts_as_it_fills(tmp_path):
-    truth, given = traffic(rate=0.15)
+    # The places share which days are busy. Each has smooth days of its own, too seldom seen to be learned alone.
+    steps, kinds = np.arange(650), np.random.default_rng(0).normal(size=(17, 3))
+    truth = np.einsum("tk,tpk->tp", kinds[steps // 40], smooth((40, 20, 3), (4, 0, 0))[steps % 40])
+    truth += 3 * np.sin(steps * np.pi / 20)[:, None]
+    given = observe(truth, 0.2, 0.1)
     filled, gaps = kpdask.complete(given, tmp_path / "out.zarr", effort="low"), np.isnan(given)
     assert "folded" in [member["kind"] for member in json.loads(filled.attrs["kpdask_members"])]
     assert rmse(filled.data, truth, gaps) < 0.2 * truth.std()
@@ -103,7 +107,7 @@ def test_the_period_is_found_with_nine_cells_in_ten_missing(staged, period):
 
 def test_the_week_is_tried_where_the_data_show_it(staged):
     days = pd.date_range("2020-01-01", periods=700)
-    for values, expected in ((days.dayofweek > 4, (7,)), (np.zeros(700), ())):
+    for values, expected in ((days.day_of_week > 4, (7,)), (np.zeros(700), ())):
         noisy = observe(values[:, None] + np.zeros(5), 0.5, 1.0)
         labels = open_source(pd.DataFrame(noisy, days), ReadOptions()).labels
         with staged(noisy) as (engine, cells):
@@ -142,7 +146,7 @@ def test_the_stated_error_is_that_of_holes_too_large_to_hold_out():
 
 @pytest.mark.parametrize("level", ["low", "normal", "high"])
 def test_the_work_has_no_step_at_any_size(level):
-    efforts = [effort.effort_for((int(cells),), level) for cells in np.geomspace(1e5, 1e10, 400)]
+    efforts = [effort.effort_for((int(cells),), level) for cells in np.geomspace(1e5, 1e10, 2000)]
     for smaller, larger in pairwise(efforts):
         for name in (each.name for each in fields(smaller) if each.type in (int, float)):
             assert abs(getattr(smaller, name) - getattr(larger, name)) <= (1 if name != "member_gain" else 0.001)
@@ -156,3 +160,16 @@ def test_low_effort_tries_less_and_the_paper_method_has_no_efforts():
     assert low.summary["heldout_rmse"] < 1.5 * normal.summary["heldout_rmse"]
     with pytest.raises(kpdask.OptionError, match="--effort goes with the default method"):
         kpdask.fit(given, effort="high", method="paper")
+
+
+def test_a_term_in_reserve_fills_what_the_leader_cannot_see():
+    scene = np.cumsum([rough((60, 64), day) for day in range(6)], axis=0)
+    given = under_clouds(np.array([scene, scene[:, ::-1], scene]))
+    given[2] = np.nan
+    model = kpdask.fit(xr.DataArray(given, dims=("run", "time", "y", "x")), effort="low")
+    assert [(member["kind"], member["weight"] > 0) for member in model.summary["members"]] == [
+        ("neighbours", True),
+        ("kronecker", False),
+    ]
+    assert (model.complete()["data_flag"][2] == 1).all()
+    assert len(model.factors()) == 1

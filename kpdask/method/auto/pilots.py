@@ -27,7 +27,7 @@ from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import Ensemble, calibrated
 from kpdask.method.model.kronecker.folded import FoldedSum
 from kpdask.method.model.member import Estimate, Query
-from kpdask.method.model.preparation import PLAIN, Preparation
+from kpdask.method.model.preparation import LOGARITHM, PLAIN, Preparation
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.model.training import Judged
@@ -84,8 +84,9 @@ class Pilot:
                 tried.append(step(partial(self._try, candidates[-1], first)))
         # Each group's level has seen its held-out cells, which flatters it by about this much.
         leak = (1 + first.rule.cells_per_hole(candidates[0].axes.column)) / self.profile.observed.mean()
+        may_log = mixture is None and any((each.form == LOGARITHM).any() for each in candidates)
         scores = [
-            self._score(t, mixture is None) + (_MARGIN + leak) * c.separate + _MARGIN * c.form.any()
+            self._score(t, mixture is None, may_log) + (_MARGIN + leak) * c.separate + _MARGIN * c.form.any()
             for t, c in zip(tried, candidates, strict=True)
         ]
         log.debug("Preparations scored %s", np.round(np.subtract(scores, scores[0]), 3))
@@ -99,11 +100,15 @@ class Pilot:
         means = (np.bincount(tried.groups, relative**power, len(counts)) / counts for power in (2, 1))
         return np.log([mean**power + 1e-12 for mean, power in zip(means, (1, 2), strict=True)])
 
-    def _score(self, tried: _Tried, is_one_unit: bool) -> float:
-        """Squared and absolute errors count alike, in each group's deviations and, if they share one, in their unit."""
+    def _score(self, tried: _Tried, is_one_unit: bool, spans_decades: bool) -> float:
+        """Squared and absolute errors count alike, in each group's deviations and, if they share one, in their unit.
+
+        Where values may span decades those two see only the largest, so the geometric mean counts too.
+        """
         deviations = self._deviations[tried.groups]
         sizes = [np.abs(tried.misses) / unit for unit in (deviations, deviations.max())[: 1 + is_one_unit]]
-        return float(np.mean([np.log([np.mean(size**2) + 1e-12, np.mean(size) ** 2 + 1e-12]) for size in sizes]))
+        means = [[np.mean(size**2), np.mean(size) ** 2, np.exp(2 * np.log(size + 1e-6).mean())] for size in sizes]
+        return float(np.log(np.array(means)[:, : 2 + spans_decades] + 1e-12).mean())
 
     @property
     def _deviations(self) -> np.ndarray:

@@ -116,6 +116,6 @@ def _picking(picks: list[np.ndarray]) -> tuple[Any, ...]:
 
 
 def refit_windowed(training: Training, members: Sequence[Windowed]) -> list[Any]:
-    """What they have learned needs no more evidence, so only their windows are solved again."""
+    """They keep what they have learned. For the last fit, their windows are solved and stored."""
     engine, cells, fold = training.engine, training.cells, training.fold
     return [replace(member, fold=fold) if fold else member.transferred(engine, cells, cells) for member in members]

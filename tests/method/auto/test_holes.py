@@ -137,11 +137,14 @@ def test_only_a_longitude_that_circles_the_globe_wraps(name, degrees, wraps):
 
 
 def test_the_stated_error_is_that_of_holes_too_large_to_hold_out():
-    truth = rough((200, 200), slope=3)
-    gaps = smooth(truth.shape, 14, 3) > 0.3
-    result = kpdask.complete(np.where(gaps, np.nan, truth), effort="low")
-    assert 0.7 < rmse(result.data, truth, gaps) / result.attrs["kpdask_heldout_rmse"] < 1.25
-    assert "times the measured one" in result.attrs["kpdask_verdict"]
+    ratios = []
+    for seed in range(4):
+        truth, gaps = rough((200, 200), seed, slope=3), smooth((200, 200), 14, 3 + seed) > 0.3
+        result = kpdask.complete(np.where(gaps, np.nan, truth), effort="low")
+        ratios.append(rmse(result.data, truth, gaps) / result.attrs["kpdask_heldout_rmse"])
+        assert "times the measured one" in result.attrs["kpdask_verdict"]
+    assert max(ratios) < 1.25
+    assert 0.9 < np.mean(ratios) < 1.1
 
 
 @pytest.mark.parametrize("level", ["low", "normal", "high"])

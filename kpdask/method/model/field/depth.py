@@ -11,6 +11,8 @@ from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
 LAGS = 2 ** np.arange(13)
 _FEWEST_PAIRS, _MOST_PAIRS = 30, 100_000
 _LEVELLED = 0.8
+# The deepest cells of a trial hole have observed ones all around. As deep in a larger hole, they have them on one side.
+_STEEPER = 0.15
 _STEPS, _PULL_CELLS = 6, 30.0
 
 
@@ -83,6 +85,7 @@ class Depths:
             target = design @ powers + np.minimum(squares / np.exp(design @ powers) - 1, 100)
             aim = np.linalg.solve(root, design.T @ target + pull @ usual)
             powers = lsq_linear(root.T, aim, ([-np.inf, 0, 0, 0], [np.inf, 2, 2, 2]), method="bvls").x
+        powers[1] += _STEEPER * (not has_time)
         powers[0] += np.log(np.mean(squares / np.exp(design @ powers))) - centre @ powers[1:]
         return Depths(self.variograms, powers)
 

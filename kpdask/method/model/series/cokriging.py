@@ -247,7 +247,7 @@ def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int)
 
 
 def _fit(training: Training) -> Proposal:
-    engine, cells, found = training.engine, training.cells, series_axes(training)
+    cells, found = training.cells, series_axes(training)
     shape, count = cells.staged.shape, training.axes.columns_in(cells.staged.shape)
     if found is None or not 2 <= count <= training.effort.most_kriged_columns:
         return Proposal([])
@@ -255,7 +255,15 @@ def _fit(training: Training) -> Proposal:
     # Each site has windows of its own, which must be worth their overhead.
     if steps < max(_FEWEST_STEPS, _STEPS_PER_COLUMN * count) or prod(shape) > steps * count * max(1, steps // 50):
         return Proposal([])
-    return Proposal(training.judged(engine.each("Fitting", _learn, found, [training.fold], cells, training.settings)))
+    return Proposal(training.judged(_learned(training, found)))
 
 
-COKRIGING = Kind(Cokriging, _fit, refit_windowed)
+def _learned(training: Training, found: tuple[Axes, int]) -> list[Cokriging]:
+    return training.engine.each("Fitting", _learn, found, [training.fold], training.cells, training.settings)
+
+
+def _refit(training: Training, members: list[Cokriging]) -> list[Cokriging]:
+    return refit_windowed(training, _learned(training, (members[0].axes, members[0].season)))
+
+
+COKRIGING = Kind(Cokriging, _fit, _refit)

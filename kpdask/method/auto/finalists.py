@@ -53,8 +53,8 @@ def promising(fitter: Fitter, screened: list[Screened]) -> list[Screened]:
         screened = without_outshifted(screened)
     most = terms or min(fitter.effort.finalists, 1 if lag > FAR_BEHIND else 3 if lag > BEHIND else len(screened))
     gain = -np.inf if terms else max(0.002, least_gain(fitter))
-    # Only rivals that are ahead take part, since thorough fits will gain on the others.
-    rivals = [rival.estimate for rival in fitter.rivals if rival.error < min(entry.error for entry in screened)]
+    # Only rivals that are well ahead take part, since thorough fits will overtake the others.
+    rivals = [rival.estimate for rival in fitter.rivals if rival.error * BEHIND < min(e.error for e in screened)]
     chosen = choose_members(held.values, [e.estimate for e in screened] + rivals, most + bool(rivals), gain)
     entries = [min(screened, key=lambda entry: entry.error), *(screened[at] for at in chosen if at < len(screened))]
     useful = sorted((entry for entry in screened if held.has_skill(entry.error)), key=lambda entry: entry.error)

@@ -165,7 +165,9 @@ def test_low_effort_tries_less_and_the_paper_method_has_no_efforts():
         kpdask.fit(given, effort="high", method="paper")
 
 
-def test_a_term_in_reserve_fills_what_the_leader_cannot_see():
+@pytest.mark.parametrize("cells", [10**6, 15_000])
+def test_a_term_in_reserve_fills_what_the_leader_cannot_see(cells, monkeypatch):
+    monkeypatch.setitem(effort._LEVELS["low"], "window_cells", cells)
     scene = np.cumsum([rough((60, 64), day) for day in range(6)], axis=0)
     given = under_clouds(np.array([scene, scene[:, ::-1], scene]))
     given[2] = np.nan
@@ -174,5 +176,7 @@ def test_a_term_in_reserve_fills_what_the_leader_cannot_see():
         ("neighbours", True),
         ("kronecker", False),
     ]
-    assert (model.complete()["data_flag"][2] == 1).all()
+    filled = model.complete()
+    assert (filled["data_flag"][2] == 1).all()
+    assert filled["data"][2].std() > 0
     assert len(model.factors()) == 1

@@ -60,10 +60,13 @@ class Field(Windowed):
         precision, distance = self._precision_on(level), distances(weight)
         if self.coarse:
             self._hold_rim(cells, level, box, Stack(values, weight, is_open), distance)
-        if is_informed := weight.any():
+        if weight.any():
             values = most_probable(precision, values, weight, is_open, self.iterations)
-        spread_in_frames(distance)
-        doubt = distance if level else self.depths.variance(distance) if is_informed else distance + np.inf
+            spread_in_frames(distance)
+            doubt = distance if level else self.depths.variance(distance)
+        else:
+            # A coarse level that has no depth holds no rim.
+            doubt = np.full_like(distance, 0 if level else np.inf)
         return [self.frames.unstacked(part, len(box)) for part in (values, doubt)]
 
     def _read(self, cells: Cells, level: int, boxes: str, box: Box) -> Stack:

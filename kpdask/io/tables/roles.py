@@ -19,7 +19,7 @@ _COUNTER = re.compile(r"|no|nr|num|record|recno|recnum|index|idx|id|row|rownames
 _CODE = re.compile(r"(.*[\W_])?(id|code|fips|zip|station|site|stn|sensor)|.*[a-z](?-i:I[dD]|Code)", re.IGNORECASE)
 _PLACE = re.compile(r"lat|latitude|lon|long|lng|longitude")
 _QUALITY = re.compile(r"(.*[\W_])?(qc|flag|quality)", re.IGNORECASE)
-_ADORNED = re.compile(r"[<>~$€£]?\s?[-+]?\d[\d.,]*(\s?[%€°]C?|\s[A-Za-z/]{1,5})?")
+_ADORNED = re.compile(r"[<>~$€£(]?\s?[-+]?\d[\d.,]*(\s?[%€°]C?|\s[A-Za-z/]{1,5}|[-)])?")
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,9 @@ def _warn_of_numbers_as_text(head: Head, carried: list[int]) -> None:
         fields = [field for field in head.columns[at][:200] if not head.numerals.is_gap(field)]
         is_numeric = sum(bool(_ADORNED.fullmatch(field)) for field in fields) * 2 > len(fields)
         if head.kinds[at] == Kind.TEXT and is_numeric and head.has_gaps(at) and not _CODE.fullmatch(head.shown(at)):
+            example = next(filter(head.numerals.is_text, fields), fields[0])
             warn(
-                f"In {head.origin}, {head.shown(at)} holds text such as {fields[0]!r}, so its gaps are not filled. "
+                f"In {head.origin}, {head.shown(at)} holds text such as {example!r}, so its gaps are not filled. "
                 "To have them filled, make it plain numbers."
             )
 

@@ -85,7 +85,9 @@ def _has_header(sample: Sample, rows: list[list[str]], options: ReadOptions) -> 
         return True
     # Columns of text say nothing, since they have words in the first row either way.
     worded = [at for at in range(min(width, len(first))) if below and _is_text_column(below[:200], at, numerals)]
-    plain = [field for at, field in enumerate(first[:width]) if at not in worded]
+    # Nor does the nothing after a delimiter that ends each line.
+    used = width - (not any(row[width - 1] for row in rows if len(row) >= width))
+    plain = [field for at, field in enumerate(first[:used]) if at not in worded]
     above_numbers = sum(map(numerals.is_text, plain)) * 2 > len(plain) if plain else True
     if (not above_numbers or below) and _lists_cells(sample, rows, above_numbers, options):
         return above_numbers

@@ -3,8 +3,13 @@
 import signal
 from functools import partial
 
+import numpy as np
 import pytest
+import xarray as xr
 from job_harness import SEARCHES, STAGES, assert_same_result, least_memory, names_in, succeed
+from synthetic import rough, under_clouds
+
+from kpdask.method import effort
 
 pytestmark = pytest.mark.slow
 
@@ -42,3 +47,15 @@ def test_local_workers_are_killed_from_the_start(large, tight, start, uninterrup
         assert job.finish() == 0, job.log
     assert "Traceback" not in job.log
     assert_same_result(job.output, uninterrupted(large, *SEARCHES["paper"], *tight))
+
+
+def test_windows_give_one_answer_on_threads_and_workers_in_any_chunks(cluster, monkeypatch):
+    monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 15_000)
+    cube = xr.Dataset(
+        {"data": (("time", "y", "x"), under_clouds(np.cumsum([rough((60, 64), n) for n in range(8)], 0)))}
+    )
+    for name, chunks, flags in (("threads", -1, ()), ("workers", 7, ("--scheduler", cluster.address))):
+        cube.chunk(chunks).to_zarr(f"{name}-in.zarr", consolidated=False)
+        done = succeed("complete", f"{name}-in.zarr", f"{name}.zarr", "--effort", "low", "--std", *flags)
+        assert "neighbours in space and time" in done.stdout
+    assert_same_result("workers.zarr", "threads.zarr")

@@ -10,7 +10,6 @@ import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
-import kpdask
 from kpdask import InputError, KpdaskWarning, open_array
 from kpdask.cli import main
 
@@ -183,7 +182,7 @@ def test_a_date_an_hour_and_a_value_make_a_matrix_of_days():
 def test_a_long_table_whose_lines_end_in_a_delimiter_keeps_its_header(tmp_path):
     lines = [f"2021-03-0{day},{place},{day * 10 + n}," for day in (1, 2, 3) for n, place in enumerate("AB")]
     (path := tmp_path / "long.csv").write_text("\n".join(["date,station,level,", *lines]))
-    np.testing.assert_array_equal(kpdask.open_array(path), [[10, 11], [20, 21], [30, 31]])
+    assert_array_equal(open_array(path), [[10, 11], [20, 21], [30, 31]])
 
 
 @pytest.mark.parametrize("negative", ["({})", "{}-"])
@@ -191,5 +190,5 @@ def test_an_accountants_negative_numbers_are_not_passed_over_in_silence(tmp_path
     amounts = [negative.format(n + 0.5) if n % 3 else "" if n == 3 else f"{n}.25" for n in range(9)]
     lines = [f"2021-03-0{n + 1},{n * n}.5,{9 - n}.5,{amount}" for n, amount in enumerate(amounts)]
     (path := tmp_path / "wide.csv").write_text("\n".join(["date,a,b,balance", *lines]))
-    with pytest.warns(kpdask.KpdaskWarning, match="balance holds text such as '(\\(1.5|1.5-)"):
-        kpdask.open_array(path)
+    with pytest.warns(KpdaskWarning, match="balance holds text such as '(\\(1.5|1.5-)"):
+        open_array(path)

@@ -36,9 +36,11 @@ def stations():
     """Sensors that share a few signals, with outages of one sensor and of all."""
     rng = np.random.default_rng(0)
     truth = (
-        np.column_stack([rough((900,), n, 2 - n / 4) for n in range(8)]) / 2.0 ** np.arange(8) @ rng.normal(size=(8, 8))
+        np.column_stack([rough((2400,), n, 2 - n / 4) for n in range(8)])
+        / 2.0 ** np.arange(8)
+        @ rng.normal(size=(8, 8))
     )
-    lost = np.repeat((rng.random((90, 8)) < 0.15) | (rng.random((90, 1)) < 0.05), 10, axis=0)
+    lost = np.repeat((rng.random((240, 8)) < 0.15) | (rng.random((240, 1)) < 0.05), 10, axis=0)
     return truth, np.where(lost, np.nan, truth)
 
 
@@ -58,9 +60,11 @@ def leader(summary):
 def test_a_windowed_member_leads_and_is_saved_and_serves_new_data(make, kind, tmp_path, monkeypatch):
     # Several windows, and so a coarse level to save.
     monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 15_000)
+    monkeypatch.setitem(effort._LEVELS["low"], "cokriging_cells", 9000)
     truth, given = make()
     model = kpdask.fit(given, effort="low")
     assert leader(model.summary) == kind
+    assert len(model._fitted.ensemble.members[0].windows) > 2
     filled, gaps = model.complete(std=True), np.isnan(given)
     assert rmse(filled.data, truth, gaps) < 0.3 * truth.std()
     model.save(tmp_path / "model.zarr")

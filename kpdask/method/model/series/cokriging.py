@@ -1,16 +1,12 @@
 """A member that kriges all the columns of a table together, as mixtures of independent series."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.linalg import cho_solve_banded, cholesky_banded, eigh
-from scipy.optimize import nnls
-from scipy.sparse.linalg import LinearOperator, cg
 
 from kpdask.basics import Box, Shape
 from kpdask.engine.cells import Cells
@@ -18,115 +14,17 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import box_indices
 from kpdask.geometry.windows import Cuts, Windows
-from kpdask.kernels.kriging import nearest_observed
 from kpdask.method.model.member import Saved
 from kpdask.method.model.series.interpolation import series_axes
-from kpdask.method.model.series.lines import read_lines
+from kpdask.method.model.series.lines import other_columns, read_lines
+from kpdask.method.model.series.mixing import Mixing, learn_mixing, on_a_circle
 from kpdask.method.model.training import Kind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.model.windowed import Windowed, refit_windowed
 from kpdask.method.settings import Settings
 
 _FEWEST_STEPS, _STEPS_PER_COLUMN, _FEWEST_WINDOW_STEPS = 200, 10, 1024
-# Spectra are averaged over bands of this relative width and at least this many frequencies.
-_BAND, _FEWEST_FREQUENCIES = 1.25, 8
-_SEASONS_REMEMBERED = 16
-_LEAST_POWER = 1e-6
 _ARRAYS = ("level", "unmixing", "spectra")
-
-
-@dataclass(frozen=True)
-class Mixing:
-    """The series `unmixing @ columns` are independent and stationary. Lines are by column and step, on a circle."""
-
-    unmixing: np.ndarray
-    spectra: np.ndarray
-
-    def on(self, steps: int) -> "Mixing":
-        known = np.linspace(0, 0.5, self.spectra.shape[1])
-        spectra = np.array([np.interp(rfftfreq(steps), known, each) for each in self.spectra], np.float32)
-        return Mixing(self.unmixing, spectra)
-
-    @cached_property
-    def given_the_others(self) -> np.ndarray:
-        """The spectrum of what the other columns leave unexplained in each."""
-        return 1 / (self.unmixing.T**2 @ (1 / self.spectra))
-
-    def filled(self, lines: np.ndarray, iterations: int) -> np.ndarray:
-        """The expected values at the gaps, by conjugate gradients from straight lines."""
-        is_gap, steps, whole = np.isnan(lines), lines.shape[1], _joined_up(lines)
-        gaps, is_empty = np.flatnonzero(is_gap), np.broadcast_to(is_gap.all(axis=0), lines.shape)
-        unmixing, inverse, spread = self.unmixing.astype(np.float32), 1 / self.spectra, np.zeros_like(whole)
-        by_column, by_series = _rough_solver(self.given_the_others, is_gap), _rough_solver(self.spectra, is_empty)
-        in_empty_rows, mixing = np.flatnonzero(is_empty[is_gap]), np.linalg.inv(self.unmixing)
-
-        def pull(dense: np.ndarray) -> np.ndarray:
-            return (unmixing.T @ irfft(rfft(unmixing @ dense) * inverse, steps)).ravel()[gaps]
-
-        def pull_of(at_gaps: np.ndarray) -> np.ndarray:
-            spread.ravel()[gaps] = at_gaps
-            return pull(spread)
-
-        def rough(at_gaps: np.ndarray) -> np.ndarray:
-            """Where a whole row is missing, the columns move together far more freely than each can alone."""
-            moved, together = by_column(at_gaps), mixing.T @ at_gaps[in_empty_rows].reshape(len(lines), -1)
-            moved[in_empty_rows] += (mixing @ by_series(together.ravel()).reshape(together.shape)).ravel()
-            return moved
-
-        exact, near = (LinearOperator((len(gaps),) * 2, each, dtype=float) for each in (pull_of, rough))
-        whole.ravel()[gaps] += cg(exact, -pull(whole).astype(float), rtol=1e-6, maxiter=iterations, M=near)[0]
-        return whole
-
-    def variance(self, lines: np.ndarray) -> np.ndarray:
-        """What is left if the others are known, and more as far as those that matter are missing too."""
-        steps, mixing = lines.shape[1], np.linalg.inv(self.unmixing)
-        before, after = (np.abs(each - np.arange(steps)).astype(np.float32) for each in nearest_observed(lines))
-        depth = before * after / (before + after) * np.isnan(lines)
-        ties = (self.unmixing.T * (1 / self.spectra).mean(axis=1)) @ self.unmixing
-        ties = (ties**2 / np.diag(ties) * (1 - np.eye(len(ties))) + 1e-30).astype(np.float32)
-        ties /= ties.sum(axis=1, keepdims=True)
-        missing = ties @ (depth > 0)
-        shared = np.minimum(depth, ties @ depth / np.maximum(missing, 1e-6))
-        alone = _left_after(mixing**2 @ self.spectra, shared, steps)
-        return _left_after(self.given_the_others, depth, steps) + missing**2 * alone
-
-
-def _joined_up(lines: np.ndarray) -> np.ndarray:
-    whole = np.nan_to_num(lines)
-    for line, is_gap in zip(whole, np.isnan(lines), strict=True):
-        if not is_gap.all():
-            line[is_gap] = np.interp(np.flatnonzero(is_gap), np.flatnonzero(~is_gap), line[~is_gap])
-    return whole
-
-
-def _rough_solver(spectra: np.ndarray, is_gap: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """For each line's own precision among its gaps, as nearly as ties over one and two steps can give it."""
-    some, steps = np.unique(np.geomspace(1, spectra.shape[1] - 1, 40).astype(int)), is_gap.shape[1]
-    bends = (2 * np.sin(np.pi * some / steps))[:, None] ** [0, 2, 4]
-    fits = np.array([nnls(bends * power[some, None], np.ones(len(some)))[0] for power in spectra])
-    fits[:, 0] += 1e-9 * fits.sum(axis=1)
-    taps, gaps = fits @ [[1, 0, 0], [2, -1, 0], [6, -4, 1]], np.flatnonzero(is_gap)
-    bands, line = np.zeros((3, len(gaps))), gaps // steps
-    for k in range(3):
-        first = slice(len(gaps) - k)
-        apart = gaps[k:] - gaps[first]
-        bands[k, first] = taps[line[first], np.minimum(apart, 2)] * (apart <= 2) * (line[k:] == line[first])
-    return partial(cho_solve_banded, (cholesky_banded(bands, lower=True), True), check_finite=False)
-
-
-def _left_after(spectra: np.ndarray, lags: np.ndarray, steps: int) -> np.ndarray:
-    """The variance of each line's values, given one at each of `lags` from them."""
-    covariance = irfft(spectra.astype(float), steps)[:, : steps // 2]
-    left = covariance[:, :1] - np.maximum(covariance, 0) ** 2 / covariance[:, :1]
-    left = np.maximum(np.maximum.accumulate(left, axis=1), 1e-12).astype(np.float32)
-    return np.take_along_axis(left, np.clip(np.ceil(lags), 1, steps // 2 - 1).astype(int), axis=1)
-
-
-def _on_a_circle(lines: np.ndarray, season: int) -> np.ndarray:
-    """With gaps between the end and the start, and an even number of steps in all."""
-    steps = lines.shape[1]
-    extra = 2 * next_fast_len((steps + max(64, min(2 * season, steps))) // 2, real=True) - steps
-    return np.pad(lines, ((0, 0), (0, extra)), constant_values=np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,7 +50,7 @@ class Cokriging(Windowed):
 
     def solve(self, cells: Cells, box: Box) -> list[np.ndarray]:
         lines, level = read_lines(cells, self.axes, box_indices(box), self.fold)[:, 0], self.level[:, None]
-        circle = _on_a_circle(lines - level, self.season)
+        circle = on_a_circle(lines - level, self.season)
         mixing = self.mixing.on(circle.shape[1])
         variance = mixing.variance(circle) + np.float32(np.inf if np.isnan(lines).all() else 0)
         parts = (each[:, : lines.shape[1]] for each in (mixing.filled(circle, self.iterations) + level, variance))
@@ -160,9 +58,7 @@ class Cokriging(Windowed):
         return [np.moveaxis(part.reshape(*part.shape, *[1] * (len(box) - 2)), (0, 1), own) for part in parts]
 
     def misfit(self, shape: Shape) -> str:
-        if self.axes.columns_in(shape) == len(self.level):
-            return ""
-        return f"The model knows the {len(self.level)} columns of the array that it was fitted to"
+        return other_columns(self.axes, len(self.level), shape)
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
         return replace(self, shape=new.staged.shape, fold=0, solved="").solved_everywhere(engine, new)
@@ -184,38 +80,8 @@ class Cokriging(Windowed):
         return cls(shape=shape, axes=axes, level=level, mixing=Mixing(unmixing, spectra), **numbers)
 
 
-def _smoothed(powers: np.ndarray, season: int) -> np.ndarray:
-    """Periodograms averaged over bands, with the season's harmonics apart."""
-    number = np.arange(powers.shape[1])
-    cycles = number / (2 * number[-1]) * season
-    width = max(1 / _SEASONS_REMEMBERED, cycles[1])
-    harmonic = np.where((np.abs(cycles - cycles.round()) <= width) & (width < 0.2), cycles.round(), 0).astype(int)
-    start = _FEWEST_FREQUENCIES / (_BAND - 1)
-    band = np.unique((np.log1p(number / start) / np.log(_BAND)).astype(int)[harmonic == 0], return_inverse=True)[1]
-    centres = np.log1p(np.bincount(band, number[harmonic == 0]) / np.bincount(band))
-    smooth = np.empty(powers.shape, np.float32)
-    for power, out in zip(powers, smooth, strict=True):
-        means = np.bincount(band, power[harmonic == 0]) / np.bincount(band)
-        out[:] = np.exp(np.interp(np.log1p(number), centres, np.log(means + _LEAST_POWER)))
-        peaks = np.bincount(harmonic, power) / np.maximum(np.bincount(harmonic), 1)
-        out[:] = np.maximum(out, peaks[harmonic] * (harmonic > 0))
-    return smooth
-
-
-def _mixing_of(whole: np.ndarray, trusted: np.ndarray, season: int) -> Mixing:
-    """The series that are uncorrelated both in their values and in their steps, judged on the `trusted` steps."""
-    values, changes = whole[:, trusted], np.diff(whole)[:, trusted[1:] & trusted[:-1]]
-    level, change = (
-        x.astype(float) @ x.T / max(1, x.shape[1]) + _LEAST_POWER * np.eye(len(x)) for x in (values, changes)
-    )
-    unmixing = eigh(level, change)[1].T
-    # Signs are fixed, so that rounding cannot change the next draw.
-    unmixing *= np.sign((unmixing**3).sum(axis=1, keepdims=True))
-    return Mixing(unmixing, _smoothed(np.abs(rfft(unmixing @ whole)) ** 2 / whole.shape[1], season))
-
-
 def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int) -> Cokriging:
-    """Each round draws values for the gaps of a sample from the last model, and measures the next on the whole."""
+    """From one stretch of one site."""
     (axes, season), effort, shape = found, settings.work, cells.staged.shape
     picks = list(choose_windows(cells, settings, effort.cokriging_cells, axes.groups, per_axis=1))
     steps = min(shape[axes.time or 0], effort.cokriging_cells // axes.columns_in(shape))
@@ -224,16 +90,7 @@ def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int)
         picks[axis] = np.arange(count) + min(picks[axis][0], shape[axis] - count)
     lines = read_lines(cells, axes, tuple(picks), fold)[:, 0]
     level = (np.nansum(lines, axis=1, dtype=float) / np.maximum((~np.isnan(lines)).sum(axis=1), 1)).astype(np.float32)
-    circle = _on_a_circle(lines - level[:, None], season)
-    is_gap, steps = np.isnan(circle), circle.shape[1]
-    counts = (~is_gap).sum(axis=0)
-    trusted = counts >= 0.75 * np.median(counts[: lines.shape[1]])
-    noise = rfft(settings.random(11).standard_normal((effort.cokriging_rounds, *circle.shape), np.float32))
-    whole = np.where(is_gap.all(axis=1, keepdims=True), irfft(noise[0], steps), _joined_up(circle))
-    mixing = _mixing_of(whole, trusted, season)
-    for waves in noise:
-        draw = np.linalg.solve(mixing.unmixing, irfft(waves * np.sqrt(mixing.spectra), steps)).astype(np.float32)
-        mixing = _mixing_of(draw + mixing.filled(circle - draw, effort.cokriging_iterations), trusted, season)
+    mixing = learn_mixing(lines - level[:, None], season, effort, settings.random(11))
     return Cokriging(
         shape=shape,
         window_cells=effort.cokriging_cells,

@@ -14,7 +14,7 @@ from kpdask.geometry.panels import sample_windows
 from kpdask.kernels.kriging import Neighbourhood, nearest_observed
 from kpdask.method.model.member import Estimate, Member, Query, Saved
 from kpdask.method.model.series.covariance import SHAPES, covariances, fit_covariance
-from kpdask.method.model.series.lines import Batch, along_lines, either_side, read_lines, share_of_later
+from kpdask.method.model.series.lines import Batch, along_lines, either_side, other_columns, read_lines, share_of_later
 from kpdask.method.model.training import Kind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
@@ -73,9 +73,7 @@ class Interpolation(Member):
         return out
 
     def misfit(self, shape: Shape) -> str:
-        if self.axes.columns_in(shape) == len(self.level):
-            return ""
-        return f"The model knows the {len(self.level)} columns of the array that it was fitted to"
+        return other_columns(self.axes, len(self.level), shape)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         name = next(names)

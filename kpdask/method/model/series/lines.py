@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.restaging import cells_on_grid
 from kpdask.geometry.axes import Axes
@@ -152,3 +153,8 @@ def in_long_runs(given: Cells, time: Axes, query: Query, longest: int) -> np.nda
 
     asked = query._replace(indices=time.on_grid(query.indices), gaps_only=True)
     return along_lines(given, time, asked, longest + 1, run_is_long, [0])[0] > 0
+
+
+def other_columns(axes: Axes, known: int, shape: Shape) -> str:
+    """Why a member that knows so many columns cannot describe an array of this shape, or nothing."""
+    return f"The model knows the {known} columns of the array that it was fitted to" * (axes.columns_in(shape) != known)

@@ -3,7 +3,7 @@
 KPDASK_DATA=FOLDER python benchmarks/holes.py [--effort LEVEL] [--seeds N] [CASE ...]
 python benchmarks/holes.py --region FOLDER
 
---region fills a cube of 1 GB, and compares a part of it with the same part cut out and filled alone.
+--region fills a cube of 1 GB on two workers of 1 GB, and compares a part of it with the same part cut out and filled alone.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 from cases import alboran, public
+from files import LIMITS
 from inputs import Sea
 from measuring import complete, header, result_of, row
 
@@ -81,17 +82,18 @@ def measure(name: str, effort: str, seed: int) -> None:
 
 def region(folder: Path, effort: str) -> None:
     source = Sea((480, 512, 1024)).write(folder)
-    flags, part = ("--var", "data", "--mask", "mask", "--effort", effort), folder / "region.zarr"
+    flags, part = ("--var", "data", "--mask", "mask", "--effort", effort, *LIMITS), folder / "region.zarr"
     box = {"time": slice(200, 248), "y": slice(128, 384), "x": slice(384, 640)}
     cut = xr.open_zarr(source, consolidated=False).isel(box).load().drop_encoding()
     cut.to_zarr(part, mode="w", consolidated=False)
     hidden = cut["truth"].where(cut["data"].isnull()).values
-    header("filled", "RMSE in the region", "stated", "seconds", "members")
+    header("filled", "RMSE in the region", "stated", "seconds", "worker, MB", "restarts", "members")
     for name, path, within in (("alone", part, {}), ("in the cube", source, box)):
         done = complete(path, *flags)
         error = rmse(xr.open_zarr(result_of(path))["data"].isel(within).values - hidden)
+        memory = f"{max(done.worker_bytes) / 1e6:.0f}", len(done.worker_bytes) - 2
         members = "; ".join(f"{each['label']} {each['weight']:.2f}" for each in done.json["members"])
-        row(name, f"{error:.4g}", done.json["heldout_rmse"], f"{done.seconds:.0f}", members)
+        row(name, f"{error:.4g}", done.json["heldout_rmse"], f"{done.seconds:.0f}", *memory, members)
 
 
 if __name__ == "__main__":

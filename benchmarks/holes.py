@@ -3,7 +3,7 @@
 KPDASK_DATA=FOLDER python benchmarks/holes.py [--effort LEVEL] [--seeds N] [CASE ...]
 python benchmarks/holes.py --region FOLDER
 
---region fills a cube of 1 GB on two workers of 1 GB, and compares a part of it with the same part cut out and filled alone.
+--region fills a cube of 1 GB on two workers of 1 GB, and compares a part of it with that part filled alone.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import xarray as xr
-from cases import alboran, public
+from cases import public
 from files import LIMITS
 from inputs import Sea
 from measuring import complete, header, result_of, row
@@ -39,9 +39,11 @@ def published(name: str) -> Case:
 
 
 def real_clouds() -> Case:
-    """Places that no image shows are masked."""
-    case = alboran()
-    return Case(case.observed, case.hidden, np.isfinite(case.truth).any(axis=0))
+    """Two images go under the clouds of two others. Places that no image shows are masked."""
+    truth = xr.load_dataset(public("alboranSST_small.nc"), decode_times=False)["SST"].values
+    given = truth.copy()
+    given[[0, 3]] += 0 * truth[[5, 4]]
+    return Case(given, np.where(np.isnan(given), truth, np.nan), np.isfinite(truth).any(axis=0))
 
 
 def sea() -> Case:

@@ -41,7 +41,8 @@ def depth_factors(training: Training, ensemble: Ensemble, held_variance: np.ndar
     if not trust.any():
         return 1.0, np.ones(count)
     overall = float(real @ (gaps * (trust > 0)) / (tested @ gaps))
-    own = (real / np.where(trust > 0, tested, 1) * trust + overall * _PULL_CELLS) / (trust + _PULL_CELLS)
+    share = trust / (trust + _PULL_CELLS)
+    own = (real / np.where(trust > 0, tested, 1)) ** share * overall ** (1 - share)
     return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))
 
 

@@ -19,7 +19,8 @@ def fill(staged):
     def fill(given, axes=None, mask=None, chunks=-1, tile=10**6, windows=(10**7,), changes=({},)):
         """The member, and its means and deviations for each size of window and each change to it."""
         with staged(da.from_array(given, chunks), tile, mask=mask) as (engine, cells):
-            training = begin_training(engine, cells, Settings(), axes or Axes(), np.ones(1))[0]
+            axes = axes or Axes()
+            training = begin_training(engine, cells, Settings(), axes, np.ones(axes.columns_in(given.shape)))[0]
             (judged,), found = FIELD.fit(training).members, []
             for variant in (replace(judged.member, window_cells=n, **change) for n in windows for change in changes):
                 (member,) = FIELD.refit(replace(training, fold=0), [variant])
@@ -94,3 +95,8 @@ def test_an_axis_that_wraps_is_filled_from_its_other_end(fill, cells):
 def test_it_stays_out_where_order_means_nothing(staged):
     with staged(under_clouds(np.random.default_rng(0).normal(size=(80, 80)))) as (engine, cells):
         assert not FIELD.fit(begin_training(engine, cells, Settings(), Axes(), np.ones(1))[0]).members
+
+
+def test_images_stay_the_frames_when_they_are_taken_for_columns(fill):
+    member, _ = fill(under_clouds(rough((12, 40, 40))), Axes(1, groups=(0,)))
+    assert (member.frames.time, member.frames.plane) == (0, (1, 2))

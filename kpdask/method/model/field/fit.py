@@ -77,11 +77,13 @@ def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Fra
         measured = variogram(sample, axis)
         measured = measured[~np.isnan(measured)]
         ordered += [axis] * (len(measured) > 1 and bool(measured[0] < _ORDERED * measured[1:].max()))
-    spatial = [axis for axis in ordered if axis != axes.time]
+    # A bare cube whose images differ in level has them for its columns, and the next axis for its time.
+    time = 0 if ordered == [0, 1, 2] and (axes.column, axes.time) == (0, 1) else axes.time
+    spatial = [axis for axis in ordered if axis != time]
     if len(ordered) < 2:
         return None
     *_, first, second = spatial if len(spatial) > 1 else ordered
-    others = [axis for axis in (*spatial, axes.time) if axis not in (first, second, None) and shape[axis or 0] > 1]
+    others = [axis for axis in (*spatial, time) if axis not in (first, second, None) and shape[axis or 0] > 1]
     return Frames(others[-1] if others else None, (first, second), tuple({first, second} & set(axes.wraps)))
 
 

@@ -9,10 +9,12 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 from scipy.ndimage import gaussian_filter, zoom
+from scipy.signal import lfilter
 
 Shape = tuple[int, int]
 
@@ -122,6 +124,8 @@ class Sea:
     """Daily images of a lasting pattern, a season and drifting eddies, with land, and half under clouds."""
 
     shape: tuple[int, int, int]
+    scattered: float = 0.0
+    """The share of single cells that are lost, in place of the clouds."""
 
     def days(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each day's truth, which is NaN on land, and its clouds."""
@@ -145,11 +149,14 @@ class Sea:
             eddies = (carried * eddies + renewed * white()).astype(np.complex64)
             sea = 15 + 3 * lasting + (2 + swing) * np.sin(day / 365 * 2 * np.pi) + irfft2(of_eddies * eddies, frame)
             sea += 0.05 * rng.standard_normal(frame, np.float32)
-            yield np.where(ground > 0.7, np.nan, sea), irfft2(of_clouds * white(), frame) > rng.normal(0, 0.5)
+            clouds = irfft2(of_clouds * white(), frame) > rng.normal(0, 0.5)
+            if self.scattered:
+                clouds = np.random.default_rng([1, day]).random(frame, np.float32) < self.scattered
+            yield np.where(ground > 0.7, np.nan, sea), clouds
 
     def write(self, folder: Path) -> Path:
         """A store of `data`, `truth` and `mask`."""
-        path, days = folder / f"sea-{'-'.join(map(str, self.shape))}.zarr", self.days()
+        path, days = folder / f"sea-{'-'.join(map(str, (*self.shape, round(1000 * self.scattered))))}.zarr", self.days()
         if not path.exists():
             group, dims = zarr.open_group(path.with_suffix(".part"), mode="w"), ("time", "y", "x")
             layout = {"shape": self.shape, "chunks": (8, *self.shape[1:]), "dtype": "f4", "fill_value": np.nan}
@@ -162,4 +169,44 @@ class Sea:
         return path
 
 
+@dataclass(frozen=True)
+class Sensors:
+    """Readings every ten minutes, in several units: shared weather, a daily cycle, drift, and outages."""
+
+    rows: int
+    columns: int
+
+    @cached_property
+    def tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The truth, and where it is lost."""
+        rng, shape = np.random.default_rng(0), (self.rows, self.columns)
+
+        def wandering(count: int, steps: float) -> np.ndarray:
+            kept = np.exp(-1 / steps)
+            return lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.standard_normal((self.rows, count)), axis=0)
+
+        day = np.sin(2 * np.pi * (np.arange(self.rows)[:, None] / 144 + rng.random(self.columns) / 4))
+        weather = np.hstack([wandering(3, 600), wandering(3, 30)]) @ rng.normal(0, 0.4, (6, self.columns))
+        truth = weather + day * rng.random(self.columns) + 0.3 * wandering(self.columns, 200)
+        truth = (truth + 0.1 * rng.standard_normal(shape) + 5) * 10 ** rng.uniform(0, 2, self.columns)
+        lost = rng.random(shape) < 0.01
+        for row, column in rng.integers(shape, size=(prod(shape) // 2000, 2)):
+            lost[row : row + int(rng.lognormal(4.5, 1.2)), column] = True
+        return truth.round(3), lost
+
+    def write(self, folder: Path) -> Path:
+        path = folder / f"sensors-{self.rows}-{self.columns}.csv"
+        if not path.exists():
+            times = pd.date_range("2010-01-01", periods=self.rows, freq="10min", name="time")
+            names = [f"sensor{number}" for number in range(self.columns)]
+            pd.DataFrame(np.where(self.tables[1], np.nan, self.tables[0]), times, names).to_csv(path)
+        return path
+
+    def error(self, result: Path) -> float:
+        """The RMSE at the gaps, in the deviations of their columns."""
+        (truth, lost), filled = self.tables, next(x for x in xr.open_zarr(result).values() if x.dtype.kind == "f")
+        return float(np.sqrt(np.mean((((filled.values - truth) / truth.std(axis=0))[lost]) ** 2)))
+
+
 STANDARD = Product((12288, 12288), (96, 128))
+CLOUDY = Sea((360, 512, 1024))

@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
@@ -28,18 +29,20 @@ class Run:
         return json.loads(self.stdout)
 
 
-def run(command: Sequence[object]) -> Run:
+def run(command: Sequence[object], **environment: str) -> Run:
+    # An installed package has its bytecode, so no command should be timed compiling it.
+    settings = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as messages:
         start = time.perf_counter()
-        process = psutil.Popen(list(map(str, command)), stdout=out, stderr=messages)
+        process = psutil.Popen(list(map(str, command)), stdout=out, stderr=messages, env=settings)
         while process.poll() is None:
             with suppress(psutil.Error, OSError):
                 for each in [process, *process.children(recursive=True)]:
                     if each is process or "spawn_main" in " ".join(each.cmdline()):
                         peaks[each.pid] = max(peaks.get(each.pid, 0), _peak_bytes(each.pid))
             with suppress(psutil.TimeoutExpired):
-                process.wait(0.25)
+                process.wait(min(0.25, 0.02 + (time.perf_counter() - start) / 50))
         seconds = time.perf_counter() - start
         out.seek(0)
         messages.seek(0)

@@ -1,5 +1,7 @@
 """The pieces of which dask graphs are made: tasks, trees of sums, and lazy arrays."""
 
+import ctypes
+import platform
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +20,8 @@ from threadpoolctl import ThreadpoolController
 from kpdask.basics import Shape
 
 _FAN_IN = 4
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+_MALLOC = {-1: 64 << 20, -2: 64 << 20, -3: 16 << 20}
 
 
 class _OneBlasThread:
@@ -50,6 +54,14 @@ def _controller() -> ThreadpoolController:
 one_blas_thread = _OneBlasThread()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Left alone, and still more so under dask's nanny, glibc returns each large temporary and faults it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        for setting, size in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(setting, size)
+
+
 class _Call:
     """Keeps its arguments from dask, which would search them for collections and hash them."""
 
@@ -57,6 +69,7 @@ class _Call:
         self.function = function
 
     def __call__(self, *inputs: Any) -> Any:
+        _keep_freed_memory()
         with one_blas_thread():
             return self.function(*inputs)
 

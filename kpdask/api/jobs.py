@@ -82,7 +82,7 @@ def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr
         if options.model_only or options.resume:
             raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
         with temporary_engine(paths, plan.budget, options.work_dir) as engine:
-            return as_dataset(job.fit(engine), job.finish, plan.budget.tile_cells)
+            return as_dataset(job.fit(engine).ready_for(engine, job.finish), job.finish, plan.budget.tile_cells)
 
     room = check_output(output, **job.guards)
     folder = job_folder(room.work_dir, options.work_dir)
@@ -105,6 +105,7 @@ def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr
         with resumable_engine(folder, paths, plan.budget, identity, going_on) as engine:
             fitted = job.fit(engine, fingerprint)
             fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
+            fitted = fitted if options.model_only else fitted.ready_for(engine, job.finish)
             # These checkpoints speak of chunks in the draft, so they last no longer than it does.
             if draft.is_fresh:
                 engine.scratch.remove("written")

@@ -19,7 +19,6 @@ from kpdask.api.workspace import temporary_engine
 from kpdask.basics import PathLike, format_shape
 from kpdask.engine.core import Engine
 from kpdask.engine.scheduler import compute
-from kpdask.engine.shelves import Overlay
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import Tiling, compact_tile
@@ -37,7 +36,6 @@ from kpdask.method.model.fill import Filled, Finish, fill_points
 from kpdask.method.model.kronecker.standard_form import standard_form
 from kpdask.method.model.kronecker.sums import terms_of
 from kpdask.method.model.prepared import Prepared, prepare
-from kpdask.method.model.windowed import SOLVED
 from kpdask.method.settings import Settings
 from kpdask.options import method_takes
 
@@ -141,7 +139,7 @@ class Model:
         if output is not None:
             self._check_output(output, guards)
         with temporary_engine((*paths, *self._paths), budget, options.work_dir or self._work_dir) as engine:
-            fitted = _applied(engine, fitted, intake) if intake else _solved(engine, fitted) if self._paths else fitted
+            fitted = (_applied(engine, fitted, intake) if intake else fitted).ready_for(engine, finish)
             fitted = fitted.with_options(model_only=False, **{name: getattr(options, name) for name in _FINISHING})
             if output is None:
                 return as_dataset(fitted, finish, budget.tile_cells)
@@ -255,15 +253,6 @@ def _applied(engine: Engine, fitted: Fitted, intake: Intake) -> Fitted:
         }
     tables = {name: table for name, table in fitted.tables.items() if name != "outliers"}
     return Fitted(prepared, ensemble, intake.labels, fitted.summary | summary, tables)
-
-
-def _solved(engine: Engine, fitted: Fitted) -> Fitted:
-    """A loaded model, with what it would otherwise solve again for every chunk."""
-    old = fitted.prepared
-    members = tuple(member.solved_everywhere(engine, old.cells) for member in fitted.ensemble.members)
-    cells = replace(old.cells, shelf=Overlay(old.cells.shelf, engine.scratch, SOLVED))
-    prepared = replace(old, cells=cells, given=old.given if old.is_restaged else replace(old.given, shelf=cells.shelf))
-    return replace(fitted, prepared=prepared, ensemble=replace(fitted.ensemble, members=members))
 
 
 def _predict(finish: Finish, indices: Picks, model: tuple[Prepared, Ensemble]) -> Filled:

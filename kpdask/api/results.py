@@ -16,6 +16,7 @@ from kpdask.basics import box_shape, whole
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
+from kpdask.engine.shelves import Overlay
 from kpdask.errors import warn
 from kpdask.geometry.tiling import Tiling, compact_tile
 from kpdask.graphs import assemble, in_graph_once, task
@@ -29,6 +30,8 @@ from kpdask.method.model.prepared import Prepared
 
 # Results up to this many cells are computed at once, so that they do not depend on scratch data.
 _EAGER_CELLS = 10_000_000
+# Staged cells are read by lines, which a cube of three or more equal sides would cut very short.
+_LINE_CELLS = 512
 
 _Model = tuple[Preparation, Ensemble, Finish]
 
@@ -43,6 +46,19 @@ class Fitted:
     summary: dict[str, Any]
     tables: Mapping[str, xr.Dataset]
 
+    def ready_for(self, engine: Engine, finish: Finish) -> "Fitted":
+        """With what the members would otherwise solve again for every chunk."""
+        old, solving = self.prepared, self.ensemble.members
+        members = tuple(member.solved_ahead(engine, old.cells, not finish.denoise) for member in solving)
+        names = {getattr(new, "solved", "") for new, was in zip(members, solving, strict=True) if new is not was}
+        if not names:
+            return self
+        cells = replace(old.cells, shelf=Overlay(old.cells.shelf, engine.scratch, frozenset(names)))
+        given = old.given if old.is_restaged else replace(old.given, shelf=cells.shelf)
+        return replace(
+            self, prepared=replace(old, cells=cells, given=given), ensemble=replace(self.ensemble, members=members)
+        )
+
     def with_options(self, **options: Any) -> "Fitted":
         return replace(self, summary={**self.summary, "options": {**self.summary["options"], **options}})
 
@@ -51,14 +67,13 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
     """Write the store and put it in place. With no `finish` it holds the model alone."""
     log.info("Writing the result")
     draft.write_labels(fitted.labels)
-    summary = fitted.summary
+    summary, tiling = fitted.summary, _chunks(fitted, engine.budget.tile_cells)
     if finish is not None:
-        tiling = _chunks(fitted, engine.budget.tile_cells)
         writer = draft.create_fields(fitted.labels, tiling.tile, std=finish.std)
         cells, model = _parts(fitted, finish)
         counts = engine.each("Writing", _write_chunk, model, range(len(tiling)), cells, tiling, writer)
         summary = _with_flag_counts(summary, np.sum(counts, axis=0))
-    write_model(engine, draft, fitted.prepared, fitted.ensemble)
+    write_model(engine, draft, fitted.prepared, fitted.ensemble, tiling.tile if finish and not finish.denoise else None)
     for name, table in fitted.tables.items():
         draft.write_table(name, table)
     draft.commit(to_attrs(summary))
@@ -87,7 +102,9 @@ def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
 def _chunks(fitted: Fitted, cells: int) -> Tiling:
     """Of one variable. A task fills the same chunk of all."""
     fields = fitted.labels.fields
-    return Tiling(fields[0].shape, compact_tile(fields[0].shape, max(1, cells / len(fields))))
+    shape, room = fields[0].shape, max(1, cells // len(fields))
+    line = compact_tile(shape[-1:], min(_LINE_CELLS, room**0.5))[0] if len(shape) > 2 else 1
+    return Tiling(shape, compact_tile(shape, room, (*[1] * (len(shape) - 1), line)))
 
 
 def _pick(at: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,19 +12,22 @@ from kpdask.engine.cells import MASK, PLACES, STARTS, VALUES, Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import DROPPED
 from kpdask.engine.scratch import Shelf
-from kpdask.engine.shelves import CachedShelf, CheckedShelf
+from kpdask.engine.shelves import CachedShelf, CheckedShelf, RebuiltShelf
 from kpdask.errors import InputError
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import Tiling
 from kpdask.io.store.draft import Draft
+from kpdask.io.store.fields import Observed
 from kpdask.io.store.pieces import PieceWriter
 from kpdask.io.store.result import StoredResult
+from kpdask.kernels.tiles import Tile, pack_dense
 from kpdask.method.auto.kinds import KINDS
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
+from kpdask.method.model.fill import MASKED
 from kpdask.method.model.kronecker.sums import KroneckerSum
 from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
-from kpdask.method.model.prepared import Prepared, PreparedShelf
+from kpdask.method.model.prepared import Prepared, prepared_again
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.paper.aggregate import Aggregate
 
@@ -35,9 +39,11 @@ _STAGED = ("observed", "masked", "repeats", "density", "mean", "deviation", "low
 _SPIKES = ("wild", "far", "rooted", "jump")
 
 
-def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ensemble) -> None:
+def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ensemble, chunk: Shape | None) -> None:
+    """With the `chunk` of fields that hold the observed cells as they were, the model reads them there."""
     given, cells, preparation = prepared.given, prepared.cells, prepared.preparation
-    shared = [STARTS, PLACES, VALUES] * ensemble.needs_cells + [MASK] * bool(given.staged.masked)
+    in_fields = chunk is not None and ensemble.needs_cells
+    shared = [] if in_fields else [STARTS, PLACES, VALUES] * ensemble.needs_cells + [MASK] * bool(given.staged.masked)
     pieces = {name: (given.shelf, name, len(given.staged.tiling)) for name in shared}
     if preparation.spikes and ensemble.needs_cells:
         pieces[DROPPED] = (cells.shelf, DROPPED, len(cells.staged.tiling))
@@ -48,9 +54,13 @@ def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ense
         members.append({"kind": member.kind, **saved.record})
         arrays |= saved.arrays
         pieces |= {target: (cells.shelf, *source) for target, source in saved.pieces.items()}
+    described = _describe_cells(given.staged) | {"in_fields": in_fields}
+    # A residual is listed in the order of the tiles, which must then stay as they are.
+    if chunk and in_fields and (prepared.is_restaged or not any(name.endswith(VALUES) for name in pieces)):
+        described["tile"] = (*chunk, *given.staged.shape[len(chunk) :])
     description = {key: getattr(ensemble, key) for key in ("method", *_ENSEMBLE)} | {
         "members": members,
-        "cells": _describe_cells(given.staged),
+        "cells": described,
         "prepared_cells": _describe_cells(cells.staged) if prepared.is_restaged else None,
         "axes": {key: getattr(preparation.axes, key) for key in ("time", "day", "groups", "angles")},
         "separate": preparation.separate,
@@ -98,14 +108,22 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
             members=tuple(kinds[record["kind"]].load(record, arrays, working) for record in description["members"]),
             **numbers,
         )
-        given = cells_on(result.shelf, _read_cells(description["cells"], shape))
+        staged, shelf = _read_cells(description["cells"], shape), cast(Shelf, result.shelf)
+        if description["cells"].get("in_fields"):
+            shelf = RebuiltShelf(shelf, partial(_tile_from_fields, result.observed, staged.tiling))
+        given = cells_on(shelf, staged)
         if description["prepared_cells"] is None:
             return Prepared.of(given, preparation, None), ensemble
         staged = _read_cells(description["prepared_cells"], working)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged ({error!r}). Fit it again.") from error
-    shelf = PreparedShelf(result.shelf, given, preparation, staged.tiling)
+    shelf = RebuiltShelf(result.shelf, partial(prepared_again, result.shelf, given, preparation, staged.tiling))
     return Prepared(given, preparation, cells_on(shelf, staged)), ensemble
+
+
+def _tile_from_fields(fields: Observed, tiling: Tiling, number: int) -> tuple[Tile, np.ndarray]:
+    values, flags = fields.read(tiling.box(number))
+    return pack_dense(values, flags == 0), flags != MASKED
 
 
 def _read_cells(record: Mapping[str, Any], shape: Shape) -> Staged:

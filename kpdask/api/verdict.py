@@ -149,5 +149,5 @@ def _count_empty(given: Cells, _: None, axis: int) -> tuple[int, int]:
     picks = sample_windows(given.staged.shape, _NEVER_OBSERVED_CELLS, np.random.default_rng(0), entire=(axis,))
     if prod(map(len, picks)) > 4 * _NEVER_OBSERVED_CELLS:
         return 0, 1
-    allowed = as_lines(given.allowed_within(picks), Axes(axis)).any(axis=-1)
+    allowed = as_lines(given.allowed(picks), Axes(axis)).any(axis=-1)
     return int((np.isnan(read_lines(given, Axes(axis), picks)).all(axis=-1) & allowed).sum()), int(allowed.sum())

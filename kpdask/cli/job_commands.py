@@ -1,9 +1,12 @@
 """The commands that compute on dask: complete, select and simulate."""
 
+import atexit
+import gc
 import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import click
@@ -23,10 +26,23 @@ from kpdask.options import parse_sizes
 def computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
     """Take the options that say how to run out of `keywords`, leaving those of the Python function."""
     with running(keywords.pop("quiet"), if_stopped):
+        _import_quickly()
         from kpdask.engine.cluster import cluster_for
 
         with cluster_for(keywords.pop("workers"), keywords.pop("memory_limit"), keywords.pop("scheduler")):
             yield
+
+
+def _import_quickly() -> None:
+    """The collector would walk the libraries' objects again and again as they load, and once more at the exit."""
+    if "kpdask.api.jobs" not in sys.modules:
+        gc.disable()
+        try:
+            import_module("kpdask.api.jobs")
+        finally:
+            gc.freeze()
+            gc.enable()
+        atexit.register(gc.freeze)
 
 
 def resume_advice(keywords: dict[str, Any]) -> str:

@@ -10,10 +10,21 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.configuration import Configuration
-from kpdask.geometry.panels import Picks, RowSet, strides_of
+from kpdask.geometry.panels import Picks, RowSet, crossing, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.rows import Rows
-from kpdask.kernels.tiles import AxisMap, Route, Tile, cell_indices, copy_cells, paste_cells, route, scatter_cells
+from kpdask.kernels.tiles import (
+    AxisMap,
+    Route,
+    Tile,
+    cell_indices,
+    copy_cells,
+    outer_sum,
+    paste_cells,
+    read_bits,
+    route,
+    scatter_cells,
+)
 
 STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
 
@@ -118,32 +129,25 @@ class Cells:
         rows.starts = starts.view(np.int64)
         return rows
 
-    def paste(self, box: Box, flags: np.ndarray, values: np.ndarray | None, zeros: np.ndarray | None) -> None:
-        """At the box's observed cells, clear the flat `flags` and `zeros`, and set `values` to the data as read."""
+    def paste(self, box: Box, flags: np.ndarray, values: np.ndarray) -> None:
+        """At the box's observed cells, clear the flat `flags` and set `values` to the data as read."""
         for number, inside, within in self._overlaps(box):
             tile, extents, maps = self.tile(number), box_shape(self.staged.tiling.box(number)), []
             for axis, stride in enumerate(strides_of(box_shape(box))):
                 target = np.arange(within[axis].start, within[axis].stop) * stride
                 maps.append(AxisMap(extents[axis], np.arange(inside[axis].start, inside[axis].stop), target, target))
-            unwanted = np.empty(0, tile.values.dtype)
-            paste_cells(tile, route(maps), flags, *(unwanted if out is None else out for out in (values, zeros)))
+            paste_cells(tile, route(maps), flags, values)
 
-    def allowed(self, box: Box) -> np.ndarray:
-        """True where the mask lets cells be fitted and filled."""
-        out = np.ones(box_shape(box), bool)
-        if self.staged.masked:
-            for number, inside, within in self._overlaps(box):
-                out[within] = self._tile_mask(number)[inside]
-        return out
-
-    def allowed_within(self, picks: Picks) -> np.ndarray:
-        """Likewise for the Cartesian product of `picks`, in any order."""
+    def allowed(self, picks: Picks) -> np.ndarray:
+        """True where the mask lets cells be fitted and filled, in the Cartesian product of `picks` in any order."""
         out, tiling = np.ones(tuple(map(len, picks)), bool), self.staged.tiling
         for number in tiling.touching(picks) if self.staged.masked else ():
             spans = list(zip(picks, tiling.box(number), strict=True))
             here = [np.flatnonzero((pick >= span.start) & (pick < span.stop)) for pick, span in spans]
             local = [pick[at] - span.start for (pick, span), at in zip(spans, here, strict=True)]
-            out[np.ix_(*here)] = self._tile_mask(number)[np.ix_(*local)]
+            *lines, places = map(np.multiply, local, strides_of(box_shape(tiling.box(number))))
+            bits = read_bits(self.shelf.get(MASK, number), outer_sum(lines), places)
+            out[crossing(here)] = bits.reshape(tuple(map(len, here)))
         return out
 
     def allowed_at(self, indices: Picks) -> np.ndarray:
@@ -154,7 +158,8 @@ class Cells:
             for number in np.unique(numbers):
                 here = numbers == number
                 local = tuple(index[here] % t for index, t in zip(indices, tiling.tile, strict=True))
-                out[here] = self._tile_mask(int(number))[local]
+                places = np.ravel_multi_index(local, box_shape(tiling.box(int(number))))
+                out[here] = read_bits(self.shelf.get(MASK, int(number)), outer_sum([]), places)[0]
         return out
 
     def _lines(self, picks: Picks) -> RowSet:
@@ -167,10 +172,6 @@ class Cells:
         counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
         self._copy(routes, counts[1:], _empty_rows(0, False, np.float32))
         return np.cumsum(counts)
-
-    def _tile_mask(self, number: int) -> np.ndarray:
-        shape = box_shape(self.staged.tiling.box(number))
-        return np.unpackbits(self.shelf.get(MASK, number), count=prod(shape)).view(bool).reshape(shape)
 
     def _overlaps(self, box: Box) -> Iterator[tuple[int, Box, Box]]:
         """Each tile that meets the box, and their common part as seen from the tile and from the box."""

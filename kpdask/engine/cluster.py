@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask
+import psutil
 from dask.system import cpu_count
 from dask.utils import parse_bytes
 
@@ -28,17 +29,13 @@ if TYPE_CHECKING:
 
 MEMORY_LIMIT_KEY = "kpdask.memory-limit"
 
+_CGROUP_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes")
 _CONNECT_SECONDS = 10
 _DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 _SMALLEST_WORKER_BYTES = 300 * 10**6
-_WORKER_CONFIG = {
-    "distributed.worker.profile.enabled": False,
-    # With dask's own setting, glibc hands every temporary array back to the system and faults it in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
-}
+_WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
 
 
 @dataclass(frozen=True)
@@ -211,10 +208,14 @@ def current_resources() -> Resources:
 
 
 def _machine_bytes() -> int:
-    """Physical memory, or a lower limit from the cgroup or ulimit."""
-    from distributed.system import memory_limit
-
-    return int(memory_limit())
+    """Physical memory, or a lower limit from the cgroup or ulimit. Importing `distributed` for this takes too long."""
+    limits = [psutil.virtual_memory().total]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    if hasattr(psutil, "RLIMIT_RSS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)
 
 
 def _workers(client: "Client") -> list[dict[str, Any]]:

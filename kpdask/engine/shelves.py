@@ -1,4 +1,4 @@
-"""Shelves in front of other shelves: one keeps recent pieces at hand, and one checks those from a store."""
+"""Shelves in front of other shelves: they keep recent pieces at hand, check those from a store, or rebuild tiles."""
 
 import math
 import os
@@ -7,17 +7,19 @@ import time
 import uuid
 import weakref
 from collections import OrderedDict
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from kpdask.basics import box_shape
-from kpdask.engine.cells import PLACES, STARTS, VALUES
+from kpdask.engine.cells import MASK, PLACES, STARTS, TILE_PIECES, VALUES
 from kpdask.engine.scratch import Shelf
 from kpdask.errors import InputError
 from kpdask.geometry.tiling import Tiling
+from kpdask.kernels.tiles import Tile
 
 # Each mapped piece holds a file descriptor, of which a process may have as few as 256.
 _MOST_PIECES = min(2000, max(128, os.sysconf("SC_OPEN_MAX") // 2)) if hasattr(os, "sysconf") else 128
@@ -82,6 +84,8 @@ class CheckedShelf:
         return piece
 
     def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
+        if name == MASK:
+            return piece.dtype == np.uint8 and 8 * len(piece) >= prod(box_shape(self._tiling.box(number)))
         if name not in (STARTS, PLACES) and not name.endswith(VALUES):
             return True
         *leading, width = box_shape(self._tiling.box(number))
@@ -103,11 +107,37 @@ class CheckedShelf:
 
 @dataclass(frozen=True)
 class Overlay:
-    """A saved model's pieces, and those whose names begin with `prefix` from scratch data."""
+    """A model's pieces, and those called `names` from newer scratch data."""
 
     stored: Shelf
     scratch: Shelf
-    prefix: str
+    names: frozenset[str]
 
     def get(self, name: str, number: int) -> np.ndarray:
-        return (self.scratch if name.startswith(self.prefix) else self.stored).get(name, number)
+        return (self.scratch if name in self.names else self.stored).get(name, number)
+
+
+@dataclass(frozen=True)
+class RebuiltShelf:
+    """Makes the tiles that a saved model does not keep, each with its mask, when they are asked for."""
+
+    shelf: Shelf
+    rebuild: Callable[[int], tuple[Tile, np.ndarray | None]]
+    _latest: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        if name not in TILE_PIECES:
+            return self.shelf.get(name, number)
+        if (pieces := self._latest.get(number)) is None:
+            tile, mask = self.rebuild(number)
+            arrays = (*(array.copy() for array in tile), np.packbits(True if mask is None else mask))
+            pieces = dict(zip(TILE_PIECES, arrays, strict=True))
+            for piece in pieces.values():
+                # Like scratch data, so that one compiled kernel serves both.
+                piece.flags.writeable = False
+            self._latest.clear()
+            self._latest[number] = pieces
+        return pieces[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RebuiltShelf, (self.shelf, self.rebuild)

@@ -15,7 +15,7 @@ from kpdask.errors import InputError
 from kpdask.geometry.tiling import Tiling
 from kpdask.graphs import task
 from kpdask.kernels.folds import FoldRule
-from kpdask.kernels.tiles import Tile, cell_indices, pack_dense, pack_listed
+from kpdask.kernels.tiles import Tile, cell_indices, moments, pack_dense, pack_listed
 
 Pieces = Callable[[Box], Delayed]
 
@@ -58,7 +58,7 @@ def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
 
 
 def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
-    scratch.put(cells.folds, number, np.concatenate([rule.assign(indices) for indices, _ in cells.listed(number)]))
+    scratch.put(cells.folds, number, rule.assign(cells.tile(number), cells.staged.tiling.box(number)))
 
 
 def _read_tile(
@@ -76,8 +76,7 @@ def _stage_tile(
     dense: np.ndarray,
     mask: np.ndarray | None = None,
 ) -> list[float]:
-    tile = pack_dense(dense if mask is None else np.where(mask, dense, np.nan))
-    return keep_tile(scratch, tiling, number, origin, tile, mask, 0)
+    return keep_tile(scratch, tiling, number, origin, pack_dense(dense, mask), mask, 0)
 
 
 def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.ndarray, np.ndarray]) -> None:
@@ -135,10 +134,7 @@ def keep_tile(
         scratch.put(names[3], number, np.packbits(mask))
     # In units of the largest value, so that squares neither overflow nor vanish.
     unit = max(abs(low), abs(high)) or 1.0
-    scaled = np.divide(values, unit, dtype=np.float64)
-    mean = float(scaled.sum()) / max(1, len(values))
-    scaled -= mean
-    deviation = (float(scaled @ scaled) / max(1, len(values))) ** 0.5
+    mean, deviation = moments(values, unit)
     masked = 0 if mask is None else mask.size - int(np.count_nonzero(mask))
     return [
         len(values),

@@ -62,6 +62,12 @@ def starting_blocks(shape: Shape, cells: float) -> Iterator[Shape]:
                 yield block
 
 
+def is_mixed(shape: Shape, block: Shape) -> bool:
+    """Whether it is local on some of three or more long axes, and not on others."""
+    is_local = [1 < b < n for n, b in zip(shape, block, strict=True) if n > 4]
+    return len(is_local) > 2 and len(set(is_local)) > 1
+
+
 def seasonal_blocks(shape: Shape, seasons: Sequence[int]) -> Iterator[Shape]:
     """A period or two of one axis, such as a day, alone or across all the other axes."""
     for axis, season in enumerate(seasons):

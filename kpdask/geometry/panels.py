@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -101,3 +102,15 @@ def sample_windows(
 
 def strides_of(shape: Shape) -> Shape:
     return tuple(prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def crossing(picks: Sequence[np.ndarray]) -> tuple[Any, ...]:
+    """An index for a Cartesian product. Slices are far faster, where they will do."""
+    if all(len(pick) and (np.diff(pick) == 1).all() for pick in picks):
+        return tuple(slice(pick[0], pick[-1] + 1) for pick in picks)
+    return np.ix_(*picks)
+
+
+def picked(picks: Picks, places: np.ndarray) -> Picks:
+    """The indices of the cells at flat `places` in a Cartesian product."""
+    return tuple(pick[at] for pick, at in zip(picks, np.unravel_index(places, tuple(map(len, picks))), strict=True))

@@ -7,11 +7,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kpdask.kernels.stencils import Grid, add_refined, apply_precision, factor_lines, gather_coarse, solve_lines
+from kpdask.kernels.levels import add_refined, dot, factor_lines, gather_coarse, mix_into, soften, solve_lines
+from kpdask.kernels.records import aligned_zeros
+from kpdask.kernels.simd import SINGLE_LANES
+from kpdask.kernels.stencils import RING_LINES, RINGS, Grid, take_off_product
 
 # Above one half, so that smoothing converges.
 _DAMPING = 0.6
+# Coarse corrections fall short, since interpolation leaves kinks. A prior that bends more easily makes up for it.
+_BOLDER = 0.7
+_COARSE_ITERATIONS = 2
 _LINKS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_NOTHING = np.empty((0, 0, 0), np.float32)
 
 
 class Precision(NamedTuple):
@@ -47,100 +54,105 @@ class Precision(NamedTuple):
         return float(4 * max(across + down, max(across, down) + sum(diagonals)))
 
 
+def _zeros(*shape: int) -> np.ndarray:
+    return aligned_zeros(*shape, dtype=np.float32)
+
+
+def _ringed(frames: np.ndarray) -> np.ndarray:
+    """With a closed ring around each frame, which on the right fills the line's last vector."""
+    *steps, height, width = frames.shape
+    ringed = _zeros(*steps, height + 2, -(-(width + 2) // SINGLE_LANES) * SINGLE_LANES)
+    ringed[..., 1 : height + 1, 1 : width + 1] = frames
+    return ringed
+
+
+def _grid(precision: Precision, inside: np.ndarray) -> Grid:
+    is_open, (height, width) = _ringed(inside), inside.shape
+    terms, links, drift = (part.astype(np.float32) for part in precision[:3])
+
+    def beside(down: int, across: int) -> np.ndarray:
+        return is_open[1 + down : 1 + down + height, 1 + across : 1 + across + width]
+
+    degree = inside * sum(link * (beside(y, x) + beside(-y, -x)) for link, (y, x) in zip(links, _LINKS, strict=True))
+    is_inner = inside * beside(0, 1) * beside(0, -1) * beside(1, 0) * beside(-1, 0)
+    # A spare line, since the last ring is read one cell past its end.
+    rings, frames = _zeros(RINGS * RING_LINES + 1, is_open.shape[1]), _zeros(3, *is_open.shape)
+    return Grid(is_open, _ringed(is_inner), _ringed(degree), links, terms, drift, rings, *frames)  # type: ignore[call-arg]
+
+
 class _Level:
-    """All arrays have a closed ring around each frame."""
-
-    def __init__(self, precision: Precision, weight: np.ndarray, is_open: np.ndarray) -> None:
-        self.precision, self.weight, self.is_open = precision, weight, is_open
-        self.terms, links, self.drift = (part.astype(np.float32) for part in precision[:3])
-        degree = is_open * sum(
-            link * (np.roll(is_open, step, (0, 1)) + np.roll(is_open, np.negative(step), (0, 1)))
-            for link, step in zip(links, _LINKS, strict=True)
-        )
-        is_inner = np.prod([np.roll(is_open, step, axis) for step in (-1, 0, 1) for axis in (0, 1)], axis=0)
-        self.grid = Grid(is_open.ravel(), is_inner.ravel(), degree.ravel(), links, is_open.shape[1])
-        shares = np.array([np.arange(len(weight)) != skipped for skipped in (-1, len(weight) - 1, 0)])
-        self.lasting = (precision.lasting * shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)).astype(
-            np.float32
-        )
-        own, tie = precision.stiffness(min(precision.roughest, 2 * float(degree.max()))) * _DAMPING
-        own += tie * np.abs(precision.drift).sum() ** 2 * (len(weight) > 1)
-        self.tie, self.spring = np.float32(tie), np.float32(precision.spring(len(weight) > 1))
-        self.pivots = factor_lines(_flat(weight), is_open.ravel(), own, tie)
+    def __init__(self, precision: Precision, weight: np.ndarray, inside: np.ndarray) -> None:
+        """`weight` has its ring. `inside`, which says what is open, has none."""
+        self.weight, self.grid, self.lasting = weight, _grid(precision, inside), float(precision.lasting)
+        is_open, has_time = self.grid.is_open, len(weight) > 1
+        own, self.tie = precision.stiffness(min(precision.roughest, 2 * float(self.grid.degree.max()))) * _DAMPING
+        own += self.tie * np.abs(precision.drift).sum() ** 2 * has_time
+        self.spring = precision.spring(has_time)
+        self.pivots, self.residual, self.rough, self.spare = (_zeros(*weight.shape) for _ in range(4))
+        factor_lines(weight, is_open, own, self.tie, self.pivots)
         self.coarse: _Level | None = None
-        height, width = (n - 2 for n in is_open.shape)
+        height, width = inside.shape
         if max(height, width) > 1:
-            inside = np.pad(is_open[1:-1, 1:-1], ((0, height % 2), (0, width % 2)))
-            coarse_open = np.pad(inside.reshape(-1, 2, inside.shape[1] // 2, 2).max(axis=(1, 3)), 1)
-            reach = np.zeros((1, *is_open.shape), np.float32)
+            even = np.zeros((height + height % 2, width + width % 2), bool)
+            even[:height, :width] = inside
+            halved = even[::2, ::2] | even[::2, 1::2] | even[1::2, ::2] | even[1::2, 1::2]
+            coarse_open, reach = _ringed(halved), _zeros(1, *is_open.shape)
             add_refined(coarse_open[None], is_open, reach)
-            self.scale, self.coarse_open = is_open / np.maximum(reach[0], np.float32(1e-6)), coarse_open
-            cells = min(height, 2) * min(width, 2)
-            self.coarse = _Level(precision.coarsened(2, cells), self.gathered(self.felt), coarse_open)
+            self.scale = np.divide(is_open, np.maximum(reach[0], np.float32(1e-6)), out=reach[0])
+            soften(weight, self.spring, _NOTHING, self.spare)
+            gather_coarse(self.spare, self.scale, coarse_open, felt := _zeros(len(weight), *coarse_open.shape))
+            coarser = precision.coarsened(2, min(height, 2) * min(width, 2))
+            self.coarse = _Level(coarser._replace(terms=coarser.terms * [1, 1, _BOLDER]), felt, halved)
 
-    @property
-    def felt(self) -> np.ndarray:
-        return self.weight * self.spring / (self.weight + self.spring)
+    def _left_of(self, target: np.ndarray, x: np.ndarray, out: np.ndarray) -> float:
+        return take_off_product(target, x, self.weight, self.grid, self.lasting, out)
 
-    def gathered(self, fine: np.ndarray) -> np.ndarray:
-        coarse = np.zeros((len(fine), *self.coarse_open.shape), np.float32)
-        gather_coarse(fine, self.scale, coarse)
-        coarse *= self.coarse_open
-        return coarse
+    def _gather_spare(self, coarse: "_Level", out: np.ndarray) -> None:
+        gather_coarse(self.spare, self.scale, coarse.grid.is_open, out)
 
-    def applied(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        apply_precision(
-            _flat(x), _flat(self.weight), self.grid, self.terms, self.drift, self.lasting @ _flat(x), _flat(out)
-        )
-        return out
-
-    def smoothed(self, residual: np.ndarray) -> np.ndarray:
-        solve_lines(self.pivots, self.tie, _flat(residual))
-        return residual
-
-    def cycle(self, residual: np.ndarray, spare: np.ndarray) -> np.ndarray:
-        """A rough solution, which is a symmetric linear function of `residual`."""
-        x = self.smoothed(residual.copy())
+    def cycle(self) -> np.ndarray:
+        """A rough solution, which is a symmetric linear function of the residual."""
+        solve_lines(self.pivots, self.tie, self.residual, False, self.rough)
         if self.coarse is not None:
-            left = self.gathered(np.subtract(residual, self.applied(x, spare), out=spare))
-            add_refined(self.coarse.cycle(left, np.empty_like(left)), self.scale, x)
-            x += self.smoothed(np.subtract(residual, self.applied(x, spare), out=spare))
-        return x
+            self._left_of(self.residual, self.rough, self.spare)
+            self._gather_spare(self.coarse, self.coarse.residual)
+            add_refined(self.coarse.cycle(), self.scale, self.rough)
+            self._left_of(self.residual, self.rough, self.spare)
+            solve_lines(self.pivots, self.tie, self.spare, True, self.rough)
+        return self.rough
 
     def solve(self, values: np.ndarray, iterations: int) -> np.ndarray:
-        """Starts from the solution of the level above."""
-        x = np.zeros_like(values)
+        """Starts from the solution of the level above, and overwrites `values`."""
+        x = _zeros(*values.shape)
         if self.coarse is not None:
-            means = self.gathered(self.felt * values) / np.maximum(self.coarse.weight, np.float32(1e-30))
-            add_refined(self.coarse.solve(means, min(iterations, 4)), self.scale, x)
-        spare = np.empty_like(x)
-        residual = self.weight * values - self.applied(x, spare)
-        x += self.smoothed(residual)
-        residual = np.subtract(self.weight * values, self.applied(x, spare), out=residual)
-        direction, before = np.zeros_like(x), np.inf
-        for _ in range(iterations):
-            rough = self.cycle(residual, spare)
-            size = float(np.vdot(rough, residual))
-            direction *= size / before
-            direction += rough
-            curvature = float(np.vdot(direction, self.applied(direction, spare)))
+            soften(self.weight, self.spring, values, self.spare)
+            self._gather_spare(self.coarse, means := _zeros(*self.coarse.weight.shape))
+            means /= np.maximum(self.coarse.weight, np.float32(1e-30))
+            add_refined(self.coarse.solve(means, _COARSE_ITERATIONS), self.scale, x)
+        values *= self.weight
+        self._left_of(values, x, self.residual)
+        solve_lines(self.pivots, self.tie, self.residual, True, x)
+        self._left_of(values, x, self.residual)
+        if not iterations:
+            solve_lines(self.pivots, self.tie, self.residual, True, x)
+        direction, before = values, np.inf
+        for remaining in reversed(range(iterations)):
+            size = dot(self.cycle(), self.residual)
+            mix_into(direction, size / before, self.rough, 1.0)
+            curvature = -self._left_of(_NOTHING, direction, self.spare)
             if not (size > 0 and curvature > 0):
                 break
-            x += np.multiply(direction, size / curvature, out=rough)
-            residual -= np.multiply(spare, size / curvature, out=spare)
+            mix_into(x, 1.0, direction, size / curvature)
+            if remaining:
+                mix_into(self.residual, 1.0, self.spare, size / curvature)
             before = size
         return x
-
-
-def _flat(frames: np.ndarray) -> np.ndarray:
-    return frames.reshape(len(frames), -1)
 
 
 def most_probable(
     precision: Precision, values: np.ndarray, weight: np.ndarray, is_open: np.ndarray, iterations: int
 ) -> np.ndarray:
     """Minimise x'Qx + sum(weight (x - values)^2). Nothing passes through the cells of a frame that are not open."""
-    ring = ((0, 0), (1, 1), (1, 1))
-    is_open = np.pad(is_open.astype(np.float32), 1)
-    level = _Level(precision, np.pad(weight, ring) * is_open, is_open)
-    return level.solve(np.pad(values, ring), iterations)[:, 1:-1, 1:-1]
+    height, width = is_open.shape
+    level = _Level(precision, _ringed(weight if is_open.all() else weight * is_open), is_open)
+    return level.solve(_ringed(values), iterations)[:, 1 : height + 1, 1 : width + 1]

@@ -10,21 +10,22 @@ so the normal equations of one side are a sum of the other side's moments over t
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
-from kpdask.kernels.simd import LANES
+from kpdask.kernels.simd import LANES, SINGLE_LANES
 
 
 def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-def aligned_zeros(rows: int, width: int) -> np.ndarray:
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line: a vector that straddles two lines costs twice as much."""
-    buffer = np.zeros(rows * width + LANES)
-    start = -buffer.ctypes.data % 64 // 8
-    return buffer[start : start + rows * width].reshape(rows, width)
+    buffer: np.ndarray = np.zeros(prod(shape) + SINGLE_LANES, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + prod(shape)].reshape(shape)
 
 
 def aligned_copy(matrix: np.ndarray) -> np.ndarray:

@@ -79,3 +79,33 @@ def _compress(
             new_columns[size], new_values[size] = columns[cell], values[cell]
             size += np.uint64(keep[cell])
         new_starts[row + 1] = size
+
+
+def cut_rows(dense: np.ndarray, origins: np.ndarray, offsets: np.ndarray) -> Rows:
+    """From a flat array with NaN gaps, a row for each origin and a column for each offset from it."""
+    size = len(origins) * len(offsets) + 1
+    starts, columns, values = (
+        np.zeros(len(origins) + 1, np.int64),
+        np.empty(size, np.uint32),
+        np.empty(size, np.float32),
+    )
+    _cut(dense, origins, offsets, starts, columns, values)
+    return Rows(starts, columns[: starts[-1]], values[: starts[-1]], np.empty(0, np.uint8))
+
+
+@kernel
+def _cut(
+    dense: np.ndarray,
+    origins: np.ndarray,
+    offsets: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    size = np.uint64(0)
+    for row in range(len(origins)):
+        for column in range(len(offsets)):
+            value = dense[np.uint64(origins[row] + offsets[column])]
+            columns[size], values[size] = column, value
+            size += np.uint64(value == value)
+        starts[row + 1] = size

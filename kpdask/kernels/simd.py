@@ -1,12 +1,12 @@
-"""A vector of eight float64 values for use inside kernels.
+"""Vectors of eight float64 or sixteen float32 values for use inside kernels.
 
 Ranks are short and known only at run time, where LLVM's loop vectoriser does badly. With explicit vectors one
 compiled kernel is fast at every rank, and LLVM still maps them to whatever the processor offers.
-Positions are flat offsets into C-contiguous float64 arrays, and are not checked.
+Positions are flat offsets into C-contiguous arrays, and are not checked.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -15,9 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import models, overload, register_model
 
-LANES = 8
+LANES, SINGLE_LANES = 8, 16
 
-_IR_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _IR_INDEX = ir.IntType(32)
 
 # Its declared type counts the typing context among the arguments of a call.
@@ -25,77 +24,116 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba_intrinsic
 
 
 class VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Vector")
+    def __init__(self, scalar: Any) -> None:
+        self.scalar = scalar
+        super().__init__(name=f"Vector({scalar})")
 
 
-_VECTOR = VectorType()
+def _in_ir(vector: VectorType) -> Any:
+    is_double = vector.scalar == types.float64
+    return ir.VectorType(ir.DoubleType(), LANES) if is_double else ir.VectorType(ir.FloatType(), SINGLE_LANES)
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _IR_VECTOR)
+        super().__init__(manager, numba_type, _in_ir(numba_type))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     position = context.cast(builder, args[1], signature.args[1], types.int64)
-    return builder.bitcast(builder.gep(data, [position]), _IR_VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [position]), _in_ir(VectorType(signature.args[0].dtype)).as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_IR_INDEX, LANES), order))
+def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_IR_INDEX, len(order)), list(order)))
 
 
 @intrinsic
 def load(_typing: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
 
-    return _VECTOR(array, position), emit
+    return VectorType(array.dtype)(array, position), emit
 
 
 @intrinsic
 def store(_typing: Any, array: Any, position: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
 
     return types.void(array, position, vector), emit
 
 
 @intrinsic
-def splat(_typing: Any, number: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = context.cast(builder, args[0], signature.args[0], types.float64)
-        first = builder.insert_element(ir.Constant(_IR_VECTOR, ir.Undefined), value, _IR_INDEX(0))
-        return _shuffle(builder, first, [0] * LANES)
+def prefetch(_typing: Any, array: Any, position: Any) -> Any:
+    """Ask for a cache line that will be needed soon. Any position is safe."""
 
-    return _VECTOR(number), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_IR_INDEX] * 3])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(fetch, [address, _IR_INDEX(0), _IR_INDEX(2), _IR_INDEX(1)])
+
+    return types.void(array, position), emit
+
+
+def _splatting(scalar: Any) -> Callable[..., Any]:
+    @intrinsic
+    def fill(_typing: Any, number: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, kind = context.cast(builder, args[0], number, scalar), _in_ir(signature.return_type)
+            first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _IR_INDEX(0))
+            return _shuffle(builder, first, first, [0] * kind.count)
+
+        return VectorType(scalar)(number), emit
+
+    return fill
+
+
+splat, splat_single = _splatting(types.float64), _splatting(types.float32)
+
+
+def _mixing(order: Sequence[int]) -> Callable[..., Any]:
+    """Picks lanes from two float32 vectors, whose lanes are numbered on from the first into the second."""
+
+    @intrinsic
+    def mix(_typing: Any, first: Any, second: Any) -> Any:
+        return first(first, second), lambda _context, builder, _types, args: _shuffle(builder, args[0], args[1], order)
+
+    return mix
+
+
+left_of, right_of = _mixing(range(15, 31)), _mixing(range(1, 17))
+"""Each lane's neighbour: from (the vector before, this one), and from (this one, the vector after)."""
+evens, odds = _mixing(range(0, 32, 2)), _mixing(range(1, 32, 2))
+woven_low, woven_high = (_mixing([start + at // 2 + at % 2 * 16 for at in range(16)]) for start in (0, 8))
+"""The two halves of the vectors' lanes in turn."""
 
 
 @intrinsic
 def total(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        partial = args[0]
-        for step in (4, 2, 1):
-            partial = builder.fadd(partial, _shuffle(builder, partial, [i ^ step for i in range(LANES)]))
+        partial, lanes = args[0], args[0].type.count
+        for step in (step for step in (8, 4, 2, 1) if step < lanes):
+            partial = builder.fadd(partial, _shuffle(builder, partial, partial, [i ^ step for i in range(lanes)]))
         return builder.extract_element(partial, _IR_INDEX(0))
 
-    return types.float64(vector), emit
+    return vector.scalar(vector), emit
 
 
 @intrinsic
 def root_above(_typing: Any, vector: Any, floor: Any) -> Any:
-    """sqrt(max(vector, floor)), lane by lane."""
+    """sqrt(max(vector, floor)), lane by lane, in float64."""
 
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         larger = builder.select(builder.fcmp_ordered(">", *args), *args)
-        signature = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR])
+        signature = ir.FunctionType(larger.type, [larger.type])
         root = cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{LANES}f64")
         return builder.call(root, [larger])
 
-    return _VECTOR(vector, floor), emit
+    return vector(vector, floor), emit
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
@@ -104,11 +142,11 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
         def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*args, flags=("contract",))
 
-        return _VECTOR(left, right), emit
+        return left(left, right), emit
 
     @overload(function, strict=False)
     def _on_vectors(left: Any, right: Any) -> Any:
-        if left == _VECTOR and right == _VECTOR:
+        if isinstance(left, VectorType) and left == right:
             return lambda left, right: apply(left, right)
         return None
 

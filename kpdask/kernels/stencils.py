@@ -1,155 +1,180 @@
-"""Loops over stacks of frames. A frame is flat, `width` cells to a line, with a ring of closed cells around it."""
+"""The neighbour prior's precision, applied to a stack of frames.
 
-from typing import NamedTuple
+Frames are float32, with a ring of closed cells around each and lines that are whole vectors. They are worked through
+line by line, each stage a line behind the one before, so that what the stages hand on stays in the first-level cache.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kpdask.kernels.jit import kernel
+from kpdask.kernels.jit import inner_kernel, kernel
+from kpdask.kernels.simd import SINGLE_LANES, left_of, load, prefetch, right_of, splat_single, store, total
+
+RINGS, RING_LINES = 7, 4
+_AHEAD = 3
+_LEVEL, _CHANGE, _HALF_LEVEL, _HALF_CHANGE, _WHOLE_LEVEL, _WHOLE_CHANGE, _CARRIED = range(RINGS)
 
 
 class Grid(NamedTuple):
-    """All float32, and the arrays of a frame's size flat."""
+    """What a frame's cells are, the prior, and room to work in."""
 
     is_open: np.ndarray
     is_inner: np.ndarray
     """Whether the four nearest cells are open too."""
     degree: np.ndarray
     links: np.ndarray
-    width: int
+    terms: np.ndarray
+    drift: np.ndarray
+    rings: np.ndarray
+    """The latest lines of each stage."""
+    pattern: np.ndarray
+    usual: np.ndarray
+    """What K takes off each frame, and off each change."""
+    earlier: np.ndarray
+    """C of the change into this frame."""
+
+
+@inner_kernel
+def _line(grid: Grid, ring: int, y: int) -> int:
+    return (ring * RING_LINES + (y & (RING_LINES - 1))) * grid.is_open.shape[1]
+
+
+@inner_kernel
+def _add_laplacian(grid: Grid, y: int, source: int, plus: int, factor: float, target: int) -> None:
+    """On line y of the rings, target = L source + factor plus."""
+    rings, width = grid.rings, grid.is_open.shape[1]
+    up, mid, low = _line(grid, source, y - 1), _line(grid, source, y), _line(grid, source, y + 1)
+    added, out, here, scale = _line(grid, plus, y), _line(grid, target, y), y * width, splat_single(factor)
+    across, down = splat_single(grid.links[0]), splat_single(grid.links[1])
+    falling, rising = splat_single(grid.links[2]), splat_single(grid.links[3])
+    above, centre, below = load(rings, up), load(rings, mid), load(rings, low)
+    earlier, leftward = splat_single(0), across * centre + falling * below + rising * above
+    for i in range(0, width, SINGLE_LANES):
+        rightward = across * centre + falling * above + rising * below
+        own = scale * load(rings, added + i) + load(grid.degree, here + i) * centre - down * (above + below)
+        # What lies past the end of a line reaches only its last cell, which is closed.
+        ahead = min(i + SINGLE_LANES, width - SINGLE_LANES)
+        above, centre, below = load(rings, up + ahead), load(rings, mid + ahead), load(rings, low + ahead)
+        later = across * centre + falling * below + rising * above
+        own = own - left_of(earlier, rightward) - right_of(leftward, later)
+        store(rings, out + i, own * load(grid.is_open, here + i))
+        earlier, leftward = rightward, later
+
+
+@inner_kernel
+def _slope(values: np.ndarray, up: int, mid: int, low: int, across: Any, down: Any) -> Any:
+    return across * (load(values, mid + 1) - load(values, mid - 1)) + down * (load(values, low) - load(values, up))
+
+
+@inner_kernel
+def _change(grid: Grid, y: int, frames: np.ndarray, before: int, after: int, out: np.ndarray, target: int) -> None:
+    """From one frame to another, as seen by one who moves with the drift, less the usual change."""
+    width = grid.is_open.shape[1]
+    across, down = splat_single(grid.drift[0] / 4), splat_single(grid.drift[1] / 4)
+    for i in range(0, width, SINGLE_LANES):
+        here = y * width + i
+        old, new = before + here, after + here
+        slope = _slope(frames, old - width, old, old + width, across, down)
+        slope = slope + _slope(frames, new - width, new, new + width, across, down)
+        step = load(frames, new) - load(frames, old) - load(grid.usual, here)
+        store(out, target + i, load(grid.is_open, here) * step + load(grid.is_inner, here) * slope)
 
 
 @kernel
-def _add_laplacian(z: np.ndarray, grid: Grid, plus: np.ndarray, factor: np.float32, out: np.ndarray) -> None:
-    """out = L z + factor plus. Both `z` and `out` are zero at closed cells."""
-    is_open, _, degree, links, width = grid
-    one, line = np.uint64(1), np.uint64(width)
-    across, down, falling, rising = links[0], links[1], links[2], links[3]
-    for i in range(line + one, np.uint64(len(z)) - line - one):
-        straight = across * (z[i - one] + z[i + one]) + down * (z[i - line] + z[i + line])
-        slanted = falling * (z[i - line - one] + z[i + line + one]) + rising * (z[i - line + one] + z[i + line - one])
-        out[i] = is_open[i] * (factor * plus[i] + degree[i] * z[i] - straight - slanted)
-
-
-@kernel
-def _polynomial(z: np.ndarray, grid: Grid, terms: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
-    """Of L, over its last factor, by Horner's rule."""
-    _add_laplacian(z, grid, z, terms[1] / terms[2], spare)
-    _add_laplacian(spare, grid, z, terms[0] / terms[2], out)
-
-
-@kernel
-def _change(
-    before: np.ndarray, after: np.ndarray, usual: np.ndarray, grid: Grid, drift: np.ndarray, out: np.ndarray
-) -> None:
-    """From one frame to the next, as seen by one who moves with the drift, less the `usual` change."""
-    is_open, is_inner, one, line = grid.is_open, grid.is_inner, np.uint64(1), np.uint64(grid.width)
-    across, down = drift[0] / np.float32(4), drift[1] / np.float32(4)
-    for i in range(line + one, np.uint64(len(out)) - line - one):
-        slope = across * ((before[i + one] - before[i - one]) + (after[i + one] - after[i - one]))
-        slope += down * ((before[i + line] - before[i - line]) + (after[i + line] - after[i - line]))
-        out[i] = is_open[i] * (after[i] - before[i] - usual[i]) + is_inner[i] * slope
-
-
-@kernel
-def apply_precision(
-    x: np.ndarray,
-    weight: np.ndarray,
-    grid: Grid,
-    terms: np.ndarray,
-    drift: np.ndarray,
-    lasting: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out = (weight + Q) x. `lasting` holds what K takes off all frames, all but the last and all but the first."""
-    steps, size = x.shape
-    one, line = np.uint64(1), np.uint64(grid.width)
-    work = np.zeros((7, size), np.float32)
-    z, spare, level, earlier, later, both, usual = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    _change(lasting[1], lasting[2], z, grid, drift, usual)
-    is_open, is_inner, pattern, own, tie = grid.is_open, grid.is_inner, lasting[0], terms[0, 2], terms[1, 2]
-    across, down = tie * drift[0] / np.float32(4), tie * drift[1] / np.float32(4)
+def _find_lasting(x: np.ndarray, grid: Grid, lasting: float, sums: np.ndarray) -> None:
+    steps, height, width = x.shape
+    size, whole, part = height * width, splat_single(lasting / steps), splat_single(lasting / max(1, steps - 1))
+    for i in range(0, size, SINGLE_LANES):
+        store(grid.usual, i, splat_single(0))
+        store(grid.pattern, i, splat_single(0))
     for t in range(steps):
-        now, result, trust = x[t], out[t], weight[t]
-        earlier, later = later, earlier
-        if t < steps - 1:
-            _change(now, x[t + 1], usual, grid, drift, z)
-            _polynomial(z, grid, terms[1], spare, later)
-        else:
-            later[:] = 0
-        for i in range(size):
-            z[i] = (now[i] - pattern[i]) * is_open[i]
-        _polynomial(z, grid, terms[0], spare, level)
-        for i in range(size):
-            both[i] = (earlier[i] + later[i]) * is_inner[i]
-        for i in range(size):
-            result[i] = trust[i] * now[i] + own * level[i] + tie * (earlier[i] - later[i])
-        for i in range(line + one, np.uint64(size) - line - one):
-            result[i] -= across * (both[i + one] - both[i - one]) + down * (both[i + line] - both[i - line])
+        for i in range(0, size, SINGLE_LANES):
+            store(grid.pattern, i, load(grid.pattern, i) + load(x, t * size + i))
+    for i in range(0, size, SINGLE_LANES):
+        summed = load(grid.pattern, i)
+        store(sums, i, part * (summed - load(x, (steps - 1) * size + i)))
+        store(sums, size + i, part * (summed - load(x, i)))
+        store(grid.pattern, i, whole * summed)
+    for y in range(1, height - 1 if steps > 1 else 0):
+        _change(grid, y, sums, 0, size, grid.usual, y * width)
+
+
+@inner_kernel
+def _clear(grid: Grid, ring: int, y: int) -> None:
+    start = _line(grid, ring, y)
+    for i in range(0, grid.is_open.shape[1], SINGLE_LANES):
+        store(grid.rings, start + i, splat_single(0))
+
+
+@inner_kernel
+def _advance(x: np.ndarray, grid: Grid, t: int, y: int) -> None:
+    """Begin line y, and take the two before it through the two steps of Horner's rule."""
+    (steps, height, width), rings, terms = x.shape, grid.rings, grid.terms
+    frame, has_next = t * height * width, t < steps - 1
+    if y < height - 1:
+        start = _line(grid, _LEVEL, y)
+        for i in range(0, width, SINGLE_LANES):
+            here = y * width + i
+            prefetch(x, frame + here + _AHEAD * width)
+            prefetch(x, frame + here + (height + _AHEAD) * width)
+            store(rings, start + i, (load(x, frame + here) - load(grid.pattern, here)) * load(grid.is_open, here))
+        if has_next:
+            _change(grid, y, x, frame, frame + height * width, rings, _line(grid, _CHANGE, y))
+    for term in range(1 + has_next):
+        if y == height - 1:
+            _clear(grid, _LEVEL + term, y)
+        if 1 <= y - 1 < height - 1:
+            _add_laplacian(
+                grid, y - 1, _LEVEL + term, _LEVEL + term, terms[term, 1] / terms[term, 2], _HALF_LEVEL + term
+            )
+        elif y == height:
+            _clear(grid, _HALF_LEVEL + term, y - 1)
+        if 1 <= y - 2 < height - 1:
+            factor = terms[term, 0] / terms[term, 2]
+            _add_laplacian(grid, y - 2, _HALF_LEVEL + term, _LEVEL + term, factor, _WHOLE_LEVEL + term)
+    if 1 <= y - 2 < height - 1:
+        own, tie, is_before = splat_single(terms[0, 2]), splat_single(terms[1, 2]), splat_single(has_next)
+        level, change = _line(grid, _WHOLE_LEVEL, y - 2), _line(grid, _WHOLE_CHANGE, y - 2)
+        carried = _line(grid, _CARRIED, y - 2)
+        for i in range(0, width, SINGLE_LANES):
+            here = (y - 2) * width + i
+            earlier, later = load(grid.earlier, here), is_before * load(rings, change + i)
+            store(rings, level + i, own * load(rings, level + i) + tie * (earlier - later))
+            store(rings, carried + i, tie * (earlier + later) * load(grid.is_inner, here))
+            store(grid.earlier, here, later)
+    elif y > 2:
+        _clear(grid, _CARRIED, y - 2)
 
 
 @kernel
-def factor_lines(weight: np.ndarray, is_open: np.ndarray, own: float, tie: float) -> np.ndarray:
-    """The inverse pivots of weight + own + tie T, for each line through the frames."""
-    steps, size = weight.shape
-    pivots, excess = np.empty_like(weight), np.zeros(size)
+def take_off_product(
+    target: np.ndarray, x: np.ndarray, weight: np.ndarray, grid: Grid, lasting: float, out: np.ndarray
+) -> float:
+    """out = target - (weight + Q) x, where an empty target stands for zeros. Returns the dot product of x and out."""
+    (steps, height, width), rings, dot = x.shape, grid.rings, 0.0
+    across, down = splat_single(grid.drift[0] / 4), splat_single(grid.drift[1] / 4)
+    if lasting:
+        _find_lasting(x, grid, lasting, np.empty((2, height, width), np.float32))
     for t in range(steps):
-        onward = tie if t < steps - 1 else 0.0
-        for i in range(size):
-            # Kept apart from the tie, against which it could round to nothing.
-            rest = weight[t, i] + own + excess[i]
-            pivots[t, i] = is_open[i] / (rest + onward)
-            excess[i] = rest * tie / (rest + tie)
-    return pivots
-
-
-@kernel
-def solve_lines(pivots: np.ndarray, tie: np.float32, x: np.ndarray) -> None:
-    """In place."""
-    steps, size = x.shape
-    for t in range(steps):
-        now, before, pivot, pull = x[t], x[max(t - 1, 0)], pivots[t], tie * np.float32(t > 0)
-        for i in range(size):
-            now[i] = (now[i] + pull * before[i]) * pivot[i]
-    for t in range(steps - 2, -1, -1):
-        now, after, pivot = x[t], x[t + 1], pivots[t]
-        for i in range(size):
-            now[i] += tie * pivot[i] * after[i]
-
-
-_NEAR, _FAR = np.float32(0.75), np.float32(0.25)
-
-
-@kernel
-def add_refined(coarse: np.ndarray, scale: np.ndarray, fine: np.ndarray) -> None:
-    """fine += scale times the bilinear interpolation of `coarse`. Here frames have two axes."""
-    steps, height, width = fine.shape
-    mixed, wide = np.empty(coarse.shape[2], np.float32), np.empty(2 * coarse.shape[2] - 2, np.float32)
-    for t in range(steps):
-        for y in range(1, height - 1):
-            near, far = coarse[t, (y + 1) // 2], coarse[t, (y + 1) // 2 + 1 - 2 * (y % 2)]
-            for i in range(len(mixed)):
-                mixed[i] = _NEAR * near[i] + _FAR * far[i]
-            for i in range(len(mixed) - 1):
-                left, right = mixed[i], mixed[i + 1]
-                wide[2 * i], wide[2 * i + 1] = _NEAR * left + _FAR * right, _FAR * left + _NEAR * right
-            line, factor = fine[t, y], scale[y]
-            for i in range(width):
-                line[i] += factor[i] * wide[i]
-
-
-@kernel
-def gather_coarse(fine: np.ndarray, scale: np.ndarray, coarse: np.ndarray) -> None:
-    """The transpose of `add_refined`, added to `coarse`."""
-    steps, height, width = fine.shape
-    wide = np.empty(2 * coarse.shape[2] - 2, np.float32)
-    for t in range(steps):
-        for y in range(1, coarse.shape[1] - 1):
-            wide[:] = 0
-            for source in range(2 * y - 2, min(2 * y + 2, height)):
-                share = _NEAR if 2 * y - 1 <= source <= 2 * y else _FAR
-                line, factor = fine[t, source], scale[source]
-                for i in range(width):
-                    wide[i] += share * factor[i] * line[i]
-            out = coarse[t, y, 1:]
-            for i in range(len(out) - 1):
-                out[i] += _NEAR * (wide[2 * i + 1] + wide[2 * i + 2]) + _FAR * (wide[2 * i] + wide[2 * i + 3])
+        for ring in range(RINGS):
+            _clear(grid, ring, 0)
+        for y in range(-2, height - 1):
+            _advance(x, grid, t, y + 3)
+            if y < 1:
+                continue
+            up, mid, low = _line(grid, _CARRIED, y - 1), _line(grid, _CARRIED, y), _line(grid, _CARRIED, y + 1)
+            level, start, summed = _line(grid, _WHOLE_LEVEL, y), (t * height + y) * width, splat_single(0)
+            for i in range(0, width, SINGLE_LANES):
+                now = load(x, start + i)
+                prefetch(weight, start + i + _AHEAD * width)
+                prefetch(target if len(target) else x, start + i + _AHEAD * width)
+                prefetch(out, start + i + _AHEAD * width)
+                left = _slope(rings, up + i, mid + i, low + i, across, down) - load(rings, level + i)
+                left = left - load(weight, start + i) * now
+                if len(target):
+                    left = left + load(target, start + i)
+                store(out, start + i, left)
+                summed = summed + now * left
+            dot += total(summed)
+    return dot

@@ -5,14 +5,17 @@ A tile is seen as lines along its last axis. It keeps its observed cells alone, 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from kpdask.basics import Shape
-from kpdask.kernels.jit import kernel
+from kpdask.kernels.jit import inner_kernel, kernel
+from kpdask.kernels.simd import prefetch
+
+_LINES_AHEAD = 2
 
 
 class Tile(NamedTuple):
@@ -42,22 +45,26 @@ class AxisMap:
 
 
 @kernel
-def _pack(lines: np.ndarray, starts: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+def _pack(lines: np.ndarray, mask: np.ndarray, starts: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
     size = np.uint64(0)
     for line in range(lines.shape[0]):
+        allowed = mask[min(line, len(mask) - 1)]
         for place in range(lines.shape[1]):
             value = lines[line, place]
             places[size], values[size] = place, value
-            size += np.uint64(value == value)
+            size += np.uint64((value == value) & allowed[place])
         starts[line + 1] = size
 
 
-def pack_dense(dense: np.ndarray) -> Tile:
+def pack_dense(dense: np.ndarray, mask: np.ndarray | None = None) -> Tile:
     lines = np.ascontiguousarray(dense).reshape(-1, dense.shape[-1]).view()
     lines.flags.writeable = False
     starts = np.zeros(len(lines) + 1, np.uint32)
     places, values = np.empty(lines.size + 1, np.uint32), np.empty(lines.size + 1, lines.dtype)
-    _pack(lines, starts, places, values)
+    allowed = (
+        np.ones((1, lines.shape[1]), bool) if mask is None else np.require(mask, bool, ("C", "W")).reshape(lines.shape)
+    )
+    _pack(lines, allowed, starts, places, values)
     return Tile(starts, places[: starts[-1]], values[: starts[-1]])
 
 
@@ -71,6 +78,17 @@ def pack_listed(flat: np.ndarray, values: np.ndarray, shape: Shape) -> Tile:
         flat, values = flat[first], (sums / np.diff(first, append=len(flat))).astype(values.dtype)
     starts = np.searchsorted(flat, np.arange(prod(shape[:-1]) + 1) * shape[-1])
     return Tile(starts.astype(np.uint32), (flat % shape[-1]).astype(np.uint32), values)
+
+
+@partial(kernel, fastmath={"reassoc"})
+def moments(values: np.ndarray, unit: float) -> tuple[float, float]:
+    """The mean and the deviation, in units of `unit`."""
+    count, summed, squares = max(1, len(values)), 0.0, 0.0
+    for cell in range(len(values)):
+        summed += values[cell] / unit
+    for cell in range(len(values)):
+        squares += (values[cell] / unit - summed / count) ** 2
+    return summed / count, (squares / count) ** 0.5
 
 
 def cell_indices(tile: Tile, shape: Shape, cells: slice) -> tuple[np.ndarray, ...]:
@@ -113,7 +131,18 @@ def route(axes: Sequence[AxisMap]) -> Route:
     )
 
 
-@kernel
+@inner_kernel
+def _fetch_line(tile: Tile, lines: np.ndarray, number: int, start: int, stop: int, extent: int) -> None:
+    """Prefetch where a later line's stretch would lie if its cells were spread evenly."""
+    if number < len(lines):
+        first = np.int64(tile.starts[lines[number]])
+        share = (np.int64(tile.starts[lines[number] + 1]) - first) / extent
+        for cell in range(first + int(start * share), first + min(int(stop * share), int(start * share) + 256) + 1, 16):
+            prefetch(tile.places, cell)
+            prefetch(tile.values, cell)
+
+
+@inner_kernel
 def _seek(places: np.ndarray, begin: int, end: int, wanted: int) -> int:
     """The first cell at or past position `wanted`. It gallops, as that cell is often near."""
     step = 1
@@ -153,6 +182,7 @@ def copy_cells(
             begin = stop if runs[run, 0] == 0 else _seek(places, stop, end, runs[run, 0])
             stop = end if runs[run, 1] == extent else _seek(places, begin, end, runs[run, 1])
             skipped = np.uint64(runs[run, 2])
+            _fetch_line(tile, lines, number + _LINES_AHEAD, runs[run, 0], runs[run, 1], extent)
             if counting:
                 for cell in range(np.uint64(begin), np.uint64(stop)):
                     cursor[row + place_row[places[cell] - skipped]] += np.uint64(1)
@@ -177,19 +207,24 @@ def scatter_cells(
     lines, line_row, _, runs, extent, _, place_column = path
     inverse = 1.0 / scale
     for number in range(len(lines)):
-        stop, end, line = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1]), out[line_row[number]]
+        stop, end, row = (
+            np.int64(starts[lines[number]]),
+            np.int64(starts[lines[number] + 1]),
+            np.uint64(line_row[number]),
+        )
         for run in range(len(runs)):
             begin = stop if runs[run, 0] == 0 else _seek(places, stop, end, runs[run, 0])
             stop = end if runs[run, 1] == extent else _seek(places, begin, end, runs[run, 1])
             skipped = np.uint64(runs[run, 2])
+            _fetch_line(tile, lines, number + _LINES_AHEAD, runs[run, 0], runs[run, 1], extent)
             for cell in range(np.uint64(begin), np.uint64(stop)):
                 if not fold or folds[cell] != fold:
-                    line[place_column[places[cell] - skipped]] = (values[cell] - centre) * inverse
+                    out[row, place_column[places[cell] - skipped]] = (values[cell] - centre) * inverse
 
 
 @kernel
-def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray, zeros: np.ndarray) -> None:
-    """Mark the wanted cells in flat dense arrays, where the route puts their rows. Empty arrays are skipped."""
+def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray) -> None:
+    """Mark the wanted cells in flat dense arrays, where the route puts their rows."""
     starts, places, values = tile
     lines, line_row, _, runs, _, place_row, _ = path
     for number in range(len(lines)):
@@ -197,8 +232,15 @@ def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray, zer
         begin = _seek(places, first, end, runs[0, 0])
         for cell in range(np.uint64(begin), np.uint64(_seek(places, begin, end, runs[0, 1]))):
             at = np.uint64(line_row[number]) + place_row[places[cell] - np.uint64(runs[0, 2])]
-            flags[at] = 0
-            if len(out):
-                out[at] = values[cell]
-            if len(zeros):
-                zeros[at] = 0
+            flags[at], out[at] = 0, values[cell]
+
+
+@kernel
+def read_bits(packed: np.ndarray, lines: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The bit at each sum of a line's start and a place."""
+    bits = np.empty((len(lines), len(places)), np.bool_)
+    for line in range(len(lines)):
+        for place in range(len(places)):
+            at = np.uint64(lines[line] + places[place])
+            bits[line, place] = packed[at >> np.uint64(3)] & (np.uint64(128) >> (at & np.uint64(7)))
+    return bits

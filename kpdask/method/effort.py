@@ -108,6 +108,10 @@ class Effort:
     climbs: int = 3
     climbing_lag: float = 3.5
     """No block is followed up once all have this many times the error of another kind of member."""
+    hopeless_lag: float = 30.0
+    """Past this lag, the search ends with the first blocks unless they add `member_gain` to the other kinds."""
+    little_left: float = 0.0
+    """Fewer blocks are scored once another kind leaves only this share of the variance."""
     most_foldings: int = 2
     """The periods by which time is folded."""
     neighbours_per_climb: int = 9
@@ -174,17 +178,21 @@ _LARGE = {
     "balanced_leaders": 2,
     "leader_share": 0.8,
     "climbing_lag": 1.5,
+    "hopeless_lag": 1.1,
+    "little_left": 0.05,
     "finalists": 3,
     "shifts": 8,
     "most_unshifted_classes": 1,
     "settling_rounds": 2,
     "most_folds": 1,
+    "field_iterations": 4,
     "members": 3,
     "member_gain": 0.01,
     "refit_sweeps": 2,
     "shifted_refit_sweeps": 2,
 }
-_RISING = ("leader_share", "member_gain")
+_LARGE_AT: dict[str, dict[str, Any]] = {LOW: {"field_iterations": 0}, HIGH: {"field_iterations": 6}}
+_RISING = ("leader_share", "little_left", "member_gain")
 _LEVELS: dict[str, dict[str, Any]] = {
     NORMAL: {},
     LOW: {
@@ -206,6 +214,8 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "balanced_leaders": 1,
         "quick_shifts": 3,
         "climbs": 0,
+        "hopeless_lag": 1.1,
+        "little_left": 0.1,
         "most_foldings": 1,
         "finalists": 1,
         "shifts": 6,
@@ -250,11 +260,11 @@ def effort_for(shape: Shape, level: str = NORMAL) -> Effort:
     largeness = min(1.0, max(0.0, log(prod(shape) / _SMALL_CELLS / (scale if level == HIGH else 1), scale)))
     small = Effort(**_LEVELS[level], grows_from_screened_rank=largeness > 0.5)
     changes: dict[str, Any] = {}
-    for name, large in _LARGE.items():
+    for name, large in (_LARGE | _LARGE_AT.get(level, {})).items():
         own = getattr(small, name)
         if name in _RISING:
             changes[name] = max(own, large * largeness)
         else:
-            falling = own * min(1, large / own) ** largeness
+            falling = own * (min(1, large / own) ** largeness if large else 1 - largeness)
             changes[name] = round(falling) if isinstance(own, int) else falling
     return replace(small, **changes)

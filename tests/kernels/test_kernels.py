@@ -8,6 +8,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 from synthetic import observe
 
+from kpdask.basics import whole
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.kernels.folds import FoldRule
@@ -15,6 +16,7 @@ from kpdask.kernels.posterior import gaussian_prior
 from kpdask.kernels.records import Layout, outer, unpack
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.sweeps import solve_rows, sweep
+from kpdask.kernels.tiles import pack_dense
 
 
 def dense(rows, columns):
@@ -79,9 +81,9 @@ def test_a_sweep_is_exact_inference_under_a_mixture(rank):
 
 def test_folds_are_even_and_keep_holes_whole():
     shape = (300, 400)
-    indices = [index.ravel() for index in np.indices(shape)]
-    cells = FoldRule(shape, 10, ((1, 1),), (1.0,), 0).assign(indices)
+    everything = pack_dense(np.ones(shape)), whole(shape)
+    cells = FoldRule(shape, 10, ((1, 1),), (1.0,), 0).assign(*everything)
     assert np.abs(np.bincount(cells)[1:] / cells.size - 0.1).max() < 0.005
-    lines = FoldRule(shape, 10, ((1, 400),), (1.0,), 0).assign(indices).reshape(shape)
+    lines = FoldRule(shape, 10, ((1, 400),), (1.0,), 0).assign(*everything).reshape(shape)
     assert (lines == lines[:, :1]).all()
     assert (np.bincount(lines[:, 0])[1:] == 30).all()

@@ -1,8 +1,9 @@
-"""Arrays that workers write, one task for each chunk."""
+"""Arrays that workers write, one task for each chunk, and read again."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from kpdask.basics import Box
+from kpdask.io.arrays.zarr_wrappers import with_length_check
+from kpdask.io.location import reading
+from kpdask.io.store.labels import field_names
 from kpdask.io.store.locks import Permit
-from kpdask.io.store.place import writing
+from kpdask.io.store.place import Place, require_files, writing
 
 # On noisy floats and on flags alike, this is both faster and smaller than zarr's default.
 CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle")
@@ -85,3 +89,26 @@ class FieldWriter:
                 array[box] = field
 
         writing(self.permit.output, write_chunks)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Reads a result's values and flags for its model. Small and picklable."""
+
+    place: Place
+    names: tuple[str, ...]
+    """Of the variables, which lie side by side along a further axis if the box has one."""
+
+    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        return reading(lambda: (self._read(0, box), self._read(1, box)), str(self.place))
+
+    def _read(self, field: int, box: Box) -> np.ndarray:
+        store, parts = self.place.store(read_only=True), []
+        for name in (field_names(name)[field] for name in self.names):
+            require_files(self.place, [f"{name}/zarr.json"])
+            array = with_length_check(zarr.open_array(store, path=name, mode="r", zarr_format=3))
+            spans = zip(box, array.chunks, strict=False)
+            indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
+            require_files(self.place, (chunk_key(array, index) for index in indices))
+            parts.append(array[box[: array.ndim]])
+        return np.stack(parts, axis=-1)[..., box[-1] if len(box) > parts[0].ndim else 0]

@@ -15,7 +15,7 @@ from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
-from kpdask.io.store.fields import field_keys
+from kpdask.io.store.fields import Observed, field_keys
 from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
 from kpdask.io.store.pieces import Shelf
 from kpdask.io.store.place import Place, require_files
@@ -47,6 +47,10 @@ class StoredResult:
     @property
     def shelf(self) -> Shelf:
         return Shelf(self.place, layout.pieces_group(self.attrs))
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.place, tuple(field.name for field in self.labels.fields))
 
     def dataset(self) -> xr.Dataset:
         """The fields and their coordinates, lazily. A result that is only a model has no fields."""

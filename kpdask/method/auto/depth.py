@@ -6,7 +6,7 @@ import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import Picks
+from kpdask.geometry.panels import Picks, picked
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.member import Query
 from kpdask.method.model.training import Training
@@ -51,11 +51,11 @@ def _variance_at_gaps(
 ) -> tuple[Picks, np.ndarray]:
     ensemble, windows = shared
     is_missing = np.isnan(cells.dense(windows))
-    is_gap = is_missing & cells.allowed_within(windows)
+    is_gap = is_missing & cells.allowed(windows)
     if axes.time is not None:
         # Places that are never observed, such as land, have a warning of their own.
         is_gap &= ~is_missing.all(axis=axes.time, keepdims=True)
     places = np.flatnonzero(is_gap)
     places = np.sort(settings.random(12).choice(places, min(len(places), _GAPS_SAMPLED), replace=False))
-    indices = tuple(pick[at] for pick, at in zip(windows, np.unravel_index(places, is_gap.shape), strict=True))
+    indices = picked(windows, places)
     return indices, ensemble.estimate(cells, Query(indices)).variance

@@ -9,7 +9,7 @@ import numpy as np
 from kpdask.geometry.candidates import Scored
 from kpdask.method.auto.fitter import BEHIND, FAR_BEHIND, Fitter, Request
 from kpdask.method.auto.hybrids import pursue, with_local_term
-from kpdask.method.auto.screening import Screened, without_outshifted
+from kpdask.method.auto.screening import Screened, quick_request, without_outshifted
 from kpdask.method.auto.weights import choose_members, least_gain
 from kpdask.method.effort import Phase
 from kpdask.method.model.kronecker.sums import KroneckerSum
@@ -23,13 +23,17 @@ _WITHIN_REACH = 1.5
 
 
 def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged[KroneckerSum]]:
+    if fitter.are_hopeless(screened):
+        best = min(screened, key=lambda entry: entry.error)
+        (term,) = fitter.fit([quick_request(fitter, best.configuration, best.shifted)])
+        return [Judged(KroneckerSum((term,)), best.estimate, best.error)]
     settings, pool = fitter.settings, perfected(fitter, promising(fitter, screened))
     unshifted = [entry for entry in pool if entry.member.terms[0].shifts == 1]
     if settings.terms == 1 or settings.rank or not unshifted:
         return pool
-    best = min(entry.error for entry in (*pool, *fitter.rivals))
-    if min(entry.error for entry in unshifted) < 1.25 * best:
-        hybrids = pursue(fitter, [scored.configuration for scored in selection], best)
+    least = min(entry.error for entry in (*pool, *fitter.rivals))
+    if min(entry.error for entry in unshifted) < 1.25 * least:
+        hybrids = pursue(fitter, [scored.configuration for scored in selection], least)
         pool, unshifted = pool + hybrids, unshifted + hybrids
     local = [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]
     if local and fitter.effort.local_rounds:

@@ -11,6 +11,7 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.records import Layout
 from kpdask.method.auto.variational import Variational
+from kpdask.method.auto.weights import choose_members
 from kpdask.method.effort import Phase, Sample
 from kpdask.method.model.kronecker.passes import store_rows
 from kpdask.method.model.kronecker.sums import KroneckerSum, add_terms
@@ -45,6 +46,13 @@ class Fitter(Training):
     def lag_of(self, fits: Iterable[Any]) -> float:
         """The least error of some fits, over that of the best member of another kind."""
         return min(fit.error for fit in fits) / (min((rival.error for rival in self.rivals), default=inf) + 1e-12)
+
+    def are_hopeless(self, fits: Sequence[Any]) -> bool:
+        """Whether time counts, and some quick fits neither come near the other kinds nor add to them."""
+        if not (fits and self.effort.member_gain and self.lag_of(fits) > self.effort.hopeless_lag):
+            return False
+        estimates = [each.estimate for each in (*self.rivals, *fits)]
+        return max(choose_members(self.held.values, estimates, 3, self.effort.member_gain)) < len(self.rivals)
 
     def continuing(self, term: Term, *phases: Phase, sample: Sample | None = None) -> Request:
         sample = sample or (self.effort.thorough if term.shifts > 1 else self.effort.largest)

@@ -37,7 +37,9 @@ def _fit(training: Training) -> Proposal:
     if (found := screen_folded(training)) is None:
         return Proposal([])
     (folding, screened), fitter = found, folded(training, found[0])
-    entries = [] if fitter.lag_of(screened) > FAR_BEHIND else promising(fitter, screened)
+    entries = (
+        [] if fitter.lag_of(screened) > FAR_BEHIND or fitter.are_hopeless(screened) else promising(fitter, screened)
+    )
     pool = training.engine.journal.step(partial(perfected, fitter, entries))
     return Proposal(
         [Judged(FoldedSum(folding, entry.member), entry.estimate, entry.error) for entry in pool],

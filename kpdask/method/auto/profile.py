@@ -79,7 +79,7 @@ def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
         groups = axes.group_of(np.ix_(*box_indices(box)), shape)
         others = tuple(axis for axis in range(len(shape)) if axis not in axes.groups)
         room = (
-            cells.allowed(box).sum(others, keepdims=True)
+            cells.allowed(box_indices(box)).sum(others, keepdims=True)
             if cells.staged.masked
             else prod(box_shape(box)) // groups.size
         )

@@ -11,6 +11,7 @@ from kpdask.geometry.candidates import (
     block_sides,
     configurations,
     default_min_side,
+    is_mixed,
     may_shift,
     neighbouring_blocks,
     seasonal_blocks,
@@ -65,17 +66,19 @@ def shortlist(fitter: Fitter) -> list[Scored]:
         kept = {*balanced[: effort.shortlist - 4], *[c for c in ranked if c not in balanced][:4]}
         return [c for c in ranked if c in kept or settings.blocks]
 
-    size = effort.criterion_cells / 2
-    if len(every) <= effort.most_scored:
+    # The criterion sees one product, which can hardly lead where another kind leaves so little.
+    is_outdone = any(rival.error < effort.little_left * fitter.held.error(0.0) for rival in fitter.rivals)
+    size, most = effort.criterion_cells / 2, effort.most_scored // (3 if is_outdone else 1)
+    if len(every) <= most:
         best = score(every, size)
     else:
-        best = score([every[at] for at in settings.random(2).permutation(len(every))[: effort.most_scored // 2]], size)
-        for _ in range(len(shape) + 1):
+        best = score([every[at] for at in settings.random(2).permutation(len(every))[: most // 2]], size)
+        for _ in range(min(effort.climbs, 1) if is_outdone else len(shape) + 1):
             leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
             best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)
     if observed > size:
         scores.clear()
-        best = score(best, 16 * size)
+        best = score(best, (4 if is_outdone else 16) * size)
     total = cells.scale * observed**0.5
     return [Scored(c, float(total * scores[c])) for c in best]
 
@@ -112,6 +115,12 @@ def screen_blocks(
         found = fitter.engine.in_batches(partial(_try, fitter), requests, [request.footprint for request in requests])
         tried.update(zip(fresh, found, strict=True))
 
+    blocks = list(blocks)
+    plain = [block for block in blocks if folded is not None or not is_mixed(shape, block)]
+    if fitter.rivals and effort.member_gain:
+        attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in plain)])
+        if fitter.are_hopeless(list(tried.values())):
+            return list(tried.values())
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
     for _ in range(0 if settings.blocks or not tried else effort.climbs):
         if fitter.lag_of(pool := list(tried.values())) > effort.climbing_lag:

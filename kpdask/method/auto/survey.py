@@ -86,7 +86,7 @@ def _look(
     values, observed = np.nan_to_num(values).astype(float), ~np.isnan(values)
     gaps = (
         ~observed
-        & cells.allowed(box)
+        & cells.allowed(picks)
         & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
     )
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))

@@ -8,7 +8,7 @@ import numpy as np
 
 from kpdask.basics import Box, box_shape
 from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import Picks
+from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.member import Query
@@ -17,6 +17,8 @@ from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.series.lines import in_long_runs
 
 FILLED, IRRECOVERABLE, MASKED, UNFILLED = 1, 2, 3, 4
+# Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
+_LISTED_SHARE = 0.08
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,33 @@ class Filled(NamedTuple):
 def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -> Filled:
     given, shape = prepared.given, box_shape(box)
     query = Query(box_indices(box), crossed=True, with_variance=finish.std, gaps_only=not finish.denoise)
-    filled = values, flags, std = _estimate(prepared, ensemble, finish, query)
-    given.paste(box, flags, None if finish.denoise else values, None if finish.denoise else std)
+    allowed = given.allowed(query.indices).ravel() if given.staged.masked else None
+    flags, values = np.ones(query.size, np.uint8), np.full(query.size, np.nan, finish.dtype)
+    given.paste(box, flags, values)
+    is_wanted = np.ones(query.size, bool) if finish.denoise else flags.view(bool).copy()
+    is_wanted &= True if allowed is None else allowed
+    filled = Filled(values, flags, np.zeros(query.size, finish.dtype) if finish.std else None)
+    if np.count_nonzero(is_wanted) <= _LISTED_SHARE * query.size and not finish.denoise:
+        places = np.flatnonzero(is_wanted)
+        listed = query._replace(indices=picked(query.indices, places), crossed=False)
+        for out, found in zip(
+            filled, _estimate(prepared, ensemble, finish, listed) if len(places) else (), strict=False
+        ):
+            if out is not None:
+                out[places] = found
+    else:
+        estimated = _estimate(prepared, ensemble, finish, query)
+        flags *= estimated.flags
+        for out, found in zip(filled[::2], estimated[::2], strict=True):
+            if out is not None and found is not None:
+                np.copyto(out, found, where=is_wanted)
     if finish.max_gap is not None:
         _leave_empty(filled, (flags != 0) & in_long_runs(given, finish.time, query, finish.max_gap), UNFILLED)
-    if given.staged.masked:
-        _leave_empty(filled, ~given.allowed(box).ravel(), MASKED)
-    return Filled(values.reshape(shape), flags.reshape(shape), None if std is None else std.reshape(shape))
+    if allowed is not None:
+        _leave_empty(filled, ~allowed, MASKED)
+    return Filled(
+        values.reshape(shape), flags.reshape(shape), None if filled.std is None else filled.std.reshape(shape)
+    )
 
 
 def fill_points(prepared: Prepared, ensemble: Ensemble, finish: Finish, indices: Picks) -> Filled:

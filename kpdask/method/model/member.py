@@ -87,7 +87,7 @@ class Member(ABC):
         """The member that describes `new` with what was learned from `old`."""
         return self
 
-    def solved_everywhere(self, engine: Engine, cells: Cells) -> Self:
+    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool) -> Self:
         """With whatever is cheaper to solve once, into the scratch data, than for each chunk of a result."""
         return self
 

@@ -1,19 +1,19 @@
 """The cells that the members see: on a regular grid, in like units, and without spikes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from kpdask.basics import Box, box_shape
-from kpdask.engine.cells import TILE_PIECES, Cells
+from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.panels import strides_of
 from kpdask.geometry.tiling import Tiling, box_indices, listed_tile, tile_spanning
-from kpdask.kernels.tiles import pack_listed
+from kpdask.kernels.tiles import Tile, pack_listed
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
 
@@ -84,26 +84,9 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
     return Remade(tile, mask, np.sort(dropped))
 
 
-@dataclass(frozen=True)
-class PreparedShelf:
-    """Makes a saved model's prepared tiles again from the given ones, which are all that it keeps."""
-
-    shelf: Shelf
-    given: Cells
-    preparation: Preparation
-    tiling: Tiling
-    _latest: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
-
-    def get(self, name: str, number: int) -> np.ndarray:
-        if name not in TILE_PIECES:
-            return self.shelf.get(name, number)
-        if (pieces := self._latest.get(number)) is None:
-            dropped = self.shelf.get(DROPPED, number) if self.preparation.spikes else None
-            tile, mask, _ = prepared_tile(self.given, self.preparation, self.tiling.box(number), dropped)
-            pieces = dict(zip(TILE_PIECES, (*tile, np.packbits(True if mask is None else mask)), strict=True))
-            self._latest.clear()
-            self._latest[number] = pieces
-        return pieces[name]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PreparedShelf, (self.shelf, self.given, self.preparation, self.tiling)
+def prepared_again(
+    shelf: Shelf, given: Cells, preparation: Preparation, tiling: Tiling, number: int
+) -> tuple[Tile, np.ndarray | None]:
+    """A saved model's prepared tile and its mask, from the given cells, which are all that it keeps."""
+    dropped = shelf.get(DROPPED, number) if preparation.spikes else None
+    return prepared_tile(given, preparation, tiling.box(number), dropped)[:2]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -20,7 +21,7 @@ from kpdask.method.settings import Settings
 VALIDATION_FOLD = 1
 """The one fold that the default method holds out."""
 
-_WINDOW_ATTEMPTS = 16
+_WINDOW_ATTEMPTS, _MOST_PARTS = 16, 3
 
 LEAST_SKILL = 0.02
 """The share of the mean's squared error that a model must remove to count as having found anything."""
@@ -116,14 +117,21 @@ def predict_held_out(
     engine: Engine, cells: Cells, held: HeldOut, fits: Sequence[Member | Term], folds: Sequence[int]
 ) -> list[Estimate]:
     """Each fit's estimate at the cells of the fold that it left out."""
-    return engine.each("Validating", _predict, (list(fits), held), list(enumerate(folds)), cells)
+    # With few fits, each window along the first axis is a task, so that no core idles.
+    first = held.windows[0]
+    edges = [first[0], *first[1:][np.diff(first) > 1][: _MOST_PARTS * (len(fits) < _MOST_PARTS)], first[-1] + 1]
+    items = [(number, fold, *span) for span in pairwise(map(int, edges)) for number, fold in enumerate(folds)]
+    parts = engine.each("Validating", _predict, (list(fits), held), items, cells)
+    return joined([parts[at : at + len(fits)] for at in range(0, len(parts), max(1, len(fits)))])
 
 
-def _predict(cells: Cells, shared: tuple[list[Member | Term], HeldOut], item: tuple[int, int]) -> Estimate:
-    (fits, held), (number, fold) = shared, item
-    return fits[number].estimate(cells, Query(held.of_fold(fold)))
+def _predict(cells: Cells, shared: tuple[list[Member | Term], HeldOut], item: tuple[int, ...]) -> Estimate:
+    (fits, held), (number, fold, *span) = shared, item
+    indices = held.of_fold(fold)
+    part = slice(*np.searchsorted(indices[0], span))
+    return fits[number].estimate(cells, Query(tuple(index[part] for index in indices)))
 
 
 def joined(by_fold: Sequence[Sequence[Estimate]]) -> list[Estimate]:
-    """Each member's estimates of successive folds, as one."""
+    """Each member's estimates of successive sets of cells, as one."""
     return [Estimate(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*by_fold, strict=True)]

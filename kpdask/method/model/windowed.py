@@ -12,15 +12,14 @@ from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import Scratch
-from kpdask.geometry.panels import Picks
+from kpdask.geometry.panels import Picks, crossing
 from kpdask.geometry.windows import Windows, within
 from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.model.training import Training
 
 FEWEST_WINDOW_CELLS = 4096
-SOLVED = "windows"
-"""How the names of solved windows begin."""
 _LAYERS: Any = slice(None)
+_NO_PIECE = np.empty(0, np.float32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,10 +29,10 @@ class Windowed(Member):
     iterations: int
     fold: int = 0
     solved: str = ""
-    """The name on the shelf of the windows' means and variances. Without it, they are solved when asked for."""
+    """The name on the shelf of the windows' means and variances. Those it lacks are solved when asked for."""
 
     def __post_init__(self) -> None:
-        if not (self.window_cells >= FEWEST_WINDOW_CELLS and 1 <= self.iterations <= 10_000):
+        if not (self.window_cells >= FEWEST_WINDOW_CELLS and 0 <= self.iterations <= 10_000):
             raise ValueError("a member has impossible windows or iterations")
 
     @property
@@ -52,8 +51,7 @@ class Windowed(Member):
         if self.fold:
             mean, variance = self._near(cells, tuple(map(query.along, range(len(self.shape)))))
         else:
-            piece = partial(cells.shelf.get, self.solved) if self.solved else lru_cache(1)(self._piece_of(cells))
-            mean, variance = faded(self.windows, piece, query)
+            mean, variance = faded(self.windows, lru_cache(1)(partial(self._piece, cells)), query)
         seen = variance < np.inf
         variance = np.where(seen, variance, np.float32(1)) if query.with_variance else variance[:0]
         return Estimate(mean, variance, seen.view(np.uint8))
@@ -70,11 +68,27 @@ class Windowed(Member):
             out[:, cores == number] = [part[local] for part in self.solve(cells, box)]
         return out
 
-    def _piece_of(self, cells: Cells) -> Callable[[int], np.ndarray]:
-        return partial(kept_part, self.windows, partial(self.solve, cells))
+    def _piece(self, cells: Cells, number: int) -> np.ndarray:
+        if self.solved and len(piece := cells.shelf.get(self.solved, number)):
+            return piece
+        return kept_part(self.windows, partial(self.solve, cells), number)
 
-    def solved_everywhere(self, engine: Engine, cells: Cells) -> Self:
-        return self if self.solved else replace(self, solved=store_pieces(engine, self.windows, self._piece_of(cells)))
+    @property
+    def skips_windows(self) -> bool:
+        return False
+
+    def is_needed(self, cells: Cells, box: Box) -> bool:
+        """Whether a window is likely to be asked for the gaps in the box that it keeps."""
+        return True
+
+    def _piece_if_needed(self, cells: Cells, number: int) -> np.ndarray:
+        return self._piece(cells, number) if self.is_needed(cells, self.windows.kept(number)) else _NO_PIECE
+
+    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool) -> Self:
+        if self.solved and (gaps_only or not self.skips_windows):
+            return self
+        piece = partial(self._piece_if_needed if gaps_only else self._piece, cells)
+        return replace(self, solved=store_pieces(engine, self.windows, piece))
 
 
 def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], number: int) -> np.ndarray:
@@ -84,7 +98,7 @@ def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], nu
 
 def store_pieces(engine: Engine, windows: Windows, piece: Callable[[int], np.ndarray]) -> str:
     """Put a piece for each window into the scratch data, and return their name."""
-    name = engine.journal.fresh_name(SOLVED)
+    name = engine.journal.fresh_name("windows")
     engine.each("Solving windows", _put, name, range(len(windows)), engine.scratch, piece)
     return name
 
@@ -102,17 +116,11 @@ def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, la
 
     for number, shares in windows.crossing(query.indices) if query.crossed and query.size else ():
         weight = reduce(np.multiply.outer, [share.weight for share in shares])
-        out[_picking([s.at for s in shares])] += kept(number)[_picking([s.local for s in shares])] * weight
+        target, source = ((_LAYERS, *crossing(picks)) for picks in zip(*((s.at, s.local) for s in shares), strict=True))
+        out[target] += kept(number)[source] * weight
     for number, at, local, weight in windows.listing(query.indices) if not query.crossed and query.size else ():
         out[:, at] += kept(number)[(_LAYERS, *local)] * weight
     return out.reshape(layers, -1)
-
-
-def _picking(picks: list[np.ndarray]) -> tuple[Any, ...]:
-    """An index for all layers of a Cartesian product. Slices are far faster, where they will do."""
-    if all((np.diff(pick) == 1).all() for pick in picks):
-        return _LAYERS, *(slice(pick[0], pick[-1] + 1) for pick in picks)
-    return _LAYERS, *np.ix_(*picks)
 
 
 def refit_windowed(training: Training, members: Sequence[Windowed]) -> list[Any]:

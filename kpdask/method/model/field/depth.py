@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
 
@@ -68,6 +68,9 @@ class Depths:
     def variance(self, distance: np.ndarray) -> np.ndarray:
         return _looked_up(distance, np.exp(self._logs * self.powers[1:, None] + self.powers[0] / 3))
 
+    def of_a_lone_gap(self, has_time: bool) -> float:
+        return float(self.variance(np.array([0, 1, 0] if has_time else [1], np.float32).reshape(-1, 1, 1)).max())
+
     def features(self, weight: np.ndarray, where: np.ndarray) -> np.ndarray:
         spread_in_frames(distance := distances(weight))
         alone = (np.exp(self._logs * chosen[:, None]) for chosen in np.eye(3))
@@ -84,7 +87,7 @@ class Depths:
             powers[0] += np.log(np.mean(squares / np.exp(design @ powers)))
             target = design @ powers + np.minimum(squares / np.exp(design @ powers) - 1, 100)
             aim = np.linalg.solve(root, design.T @ target + pull @ usual)
-            powers = lsq_linear(root.T, aim, ([-np.inf, 0, 0, 0], [np.inf, 2, 2, 2]), method="bvls").x
+            powers = scipy.optimize.lsq_linear(root.T, aim, ([-np.inf, 0, 0, 0], [np.inf, 2, 2, 2]), method="bvls").x
         powers[1] += _STEEPER * (not has_time)
         powers[0] += np.log(np.mean(squares / np.exp(design @ powers))) - centre @ powers[1:]
         return Depths(self.variograms, powers)

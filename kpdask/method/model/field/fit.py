@@ -23,6 +23,7 @@ from kpdask.method.settings import Settings
 
 _SHORTEST_AXIS = 8
 _LEAST_WINDOW_CELLS = 500_000
+_NEARLY_WHOLE = 0.95
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
 _SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
@@ -189,6 +190,7 @@ def _learn(
         frames=frames,
         precision=precision,
         sealed=sealed,
+        by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(cells.staged.shape) > window_cells,
         depths=depths,
     )
 

@@ -10,11 +10,12 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.windows import Cuts, Windows
+from kpdask.kernels.levels import split_gaps
 
 BOX = 8
 """The side of the boxes that are the next level's cells."""
 # The sides of a window along time and within a frame compare as this, since holes are wider than they last.
-_FLATNESS = 5
+_FLATNESS = 4
 _MOST_HALO, _MOST_HALO_STEPS = 96, 3
 
 
@@ -47,16 +48,16 @@ class Frames:
         lengths = (*[1] * (ndim - len(own)), *stack.shape[-len(own) :])
         return np.moveaxis(stack.reshape(lengths), range(-len(own), 0), own)
 
-    def read(self, cells: Cells, picks: Picks, fold: int) -> Stack:
-        """Observed cells have weight one. `picks` may be in any order, and repeat."""
+    def read(self, cells: Cells, picks: Picks, fold: int, sealed: bool = True) -> Stack:
+        """Observed cells have weight one. `picks` may be in any order, and repeat. Unless `sealed`, all is open."""
         distinct, places = zip(*(np.unique(pick, return_inverse=True) for pick in picks), strict=True)
         dense = cells.dense(distinct, fold)
         for axis in self.wraps:
             dense = dense.take(places[axis], axis)
         values = np.ascontiguousarray(self.stacked(dense))
-        is_gap = np.isnan(values)
-        np.putmask(values, is_gap, 0)
-        return Stack(values, (~is_gap).astype(np.float32), self.stacked(cells.allowed_within(picks)).max(axis=0))
+        split_gaps(values, weight := np.empty_like(values))
+        is_open = self.stacked(cells.allowed(picks)).max(axis=0) if sealed else np.ones(values.shape[1:], bool)
+        return Stack(values, weight, is_open)
 
     def levels(self, shape: Shape, cells: int) -> list[Windows]:
         """Each has boxes of the one before as its cells, along the axes whose `unit` says so. The last is uncut."""
@@ -75,7 +76,7 @@ class Frames:
         cuts = [Cuts(n, n) for n in shape]
         is_split = any(side < shape[axis] for axis, side in sides.items())
         for axis, side in sides.items():
-            halo = min(_MOST_HALO, isqrt(room) // 12)
+            halo = min(_MOST_HALO, isqrt(room) // (12 if steps == 1 else 20))
             cuts[axis] = Cuts.of(shape[axis], side, halo, BOX if is_split else 1, axis in self.wraps)
         if self.time is not None:
             side = max(1, cells // prod(sides.values()))

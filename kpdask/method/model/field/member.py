@@ -10,17 +10,22 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.surroundings import gaps_among
 from kpdask.geometry.windows import Windows, within
 from kpdask.kernels.depths import FAR, spread_in_frames
+from kpdask.kernels.levels import add_to_boxes
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.model.field.depth import LAGS, Depths, distances
 from kpdask.method.model.field.frames import BOX, Frames, Stack, boxes_of
-from kpdask.method.model.member import Query, Saved
+from kpdask.method.model.field.patch import Patch
+from kpdask.method.model.member import Estimate, Query, Saved
 from kpdask.method.model.windowed import Windowed, faded, kept_part, store_pieces
 
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
 _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
-_NUMBERS = ("sealed", "window_cells", "iterations")
+# A box with this share of gaps is likely to lie in a hole.
+_CROWDED = 0.25
+_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations")
 _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
 
@@ -39,6 +44,8 @@ class Field(Windowed):
     sealed: bool
     """Whether nothing passes through masked cells."""
     depths: Depths
+    by_patches: bool = False
+    """Whether lone gaps are kriged from their neighbours, so that only windows with holes need solving."""
     coarse: str = ""
     """The name on the shelf of the first coarse level's means and depths."""
 
@@ -53,6 +60,38 @@ class Field(Windowed):
     @property
     def windows(self) -> Windows:
         return self.levels[0]
+
+    @cached_property
+    def patch(self) -> Patch:
+        return Patch.of(self.frames, self.precision, self.sealed)
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        if not self.by_patches:
+            return super().estimate(cells, query)
+        indices = tuple(map(query.along, range(len(self.shape))))
+        mean, variance = self.patch.krige(cells, indices, self.fold)
+        rest, seen = np.isnan(variance), np.ones(query.size, np.uint8)
+        variance *= self.depths.of_a_lone_gap(self.frames.time is not None)
+        if query.crossed and query.gaps_only:
+            is_wanted = gaps_among(cells, query.indices).ravel()
+            mean[~is_wanted], variance[~is_wanted], rest = 0, 1, rest & is_wanted
+        if rest.any():
+            is_most = 2 * np.count_nonzero(rest) > query.size
+            asked = query._replace(with_variance=True) if is_most else Query(tuple(index[rest] for index in indices))
+            mean[rest], variance[rest], seen[rest] = (x[rest] if is_most else x for x in super().estimate(cells, asked))
+        return Estimate(mean, variance if query.with_variance else variance[:0], seen)
+
+    @property
+    def skips_windows(self) -> bool:
+        return self.by_patches
+
+    def is_needed(self, cells: Cells, box: Box) -> bool:
+        if not self.by_patches:
+            return True
+        stack = self.frames.stacked(gaps_among(cells, tuple(map(np.unique, self.windows.indices(box)))))
+        step, line, place = np.unravel_index(np.flatnonzero(stack), stack.shape)
+        boxes = np.ravel_multi_index((step, line // BOX, place // BOX), stack.shape)
+        return bool(np.unique(boxes, return_counts=True)[1].max(initial=0) > _CROWDED * BOX**2)
 
     def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:
         """A coarse level, whose data `boxes` names, gives depths in place of variances."""
@@ -72,8 +111,7 @@ class Field(Windowed):
     def _read(self, cells: Cells, level: int, boxes: str, box: Box) -> Stack:
         picks = self.levels[level].indices(box)
         if not level:
-            stack = self.frames.read(cells, picks, self.fold)
-            return stack if self.sealed else stack._replace(is_open=np.ones_like(stack.is_open))
+            return self.frames.read(cells, picks, self.fold, self.sealed)
         found = faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
         values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
         return Stack(values, weight, is_open.max(axis=0) > 0)
@@ -119,11 +157,14 @@ class Field(Windowed):
         """One core's part of the next level's data: values, weights, and what is open."""
         windows = self.levels[level]
         values, weight, is_open = self._read(cells, level, boxes, windows.core(number))
-        parts = values * weight, weight, np.broadcast_to(is_open, weight.shape)
-        total, weight, is_open = (_box_sums(self.frames.unstacked(x, len(self.shape)), windows) for x in parts)
+        units = tuple(1 if axis is None else windows.cuts[axis].unit for axis in (self.frames.time, *self.frames.plane))
+        total, weight = _box_sums(values, weight, units)
+        opened = is_open[None].astype(np.float32)
+        is_open = np.broadcast_to(_box_sums(opened, opened, units)[0], weight.shape)
         # The mean of a few cells says only so much of their box, however exact they are.
         most = self._precision_on(level + 1).spring(self.frames.time is not None)
-        return np.array([total / np.maximum(weight, 1e-30), weight * most / (weight + most), is_open], np.float32)
+        parts = total / np.maximum(weight, 1e-30), weight * most / (weight + most), is_open
+        return np.array([self.frames.unstacked(part, len(self.shape)) for part in parts], np.float32)
 
     def with_coarse_level(self, engine: Engine, cells: Cells, level: int = 0, boxes: str = "") -> Self:
         if level + 1 == len(self.levels):
@@ -140,7 +181,7 @@ class Field(Windowed):
         shape = new.staged.shape
         wraps = tuple(axis for axis in self.frames.wraps if shape[axis] == self.shape[axis])
         moved = replace(self, shape=shape, frames=replace(self.frames, wraps=wraps), fold=0, solved="", coarse="")
-        return moved.with_coarse_level(engine, new).solved_everywhere(engine, new)
+        return moved.with_coarse_level(engine, new).solved_ahead(engine, new, gaps_only=True)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         name, precision = next(names), self.precision
@@ -167,7 +208,6 @@ class Field(Windowed):
         return replace(member, coarse=f"{name}_coarse" * (len(member.levels) > 1))
 
 
-def _box_sums(dense: np.ndarray, windows: Windows) -> np.ndarray:
-    for axis, cut in enumerate(windows.cuts):
-        dense = np.add.reduceat(dense, np.arange(0, dense.shape[axis], cut.unit), axis) if cut.unit > 1 else dense
-    return dense
+def _box_sums(values: np.ndarray, weight: np.ndarray, units: Shape) -> np.ndarray:
+    add_to_boxes(values, weight, units, sums := np.zeros((2, *-(-np.array(values.shape) // units)), np.float32))
+    return sums

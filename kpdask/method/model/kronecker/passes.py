@@ -16,6 +16,8 @@ from kpdask.kernels.rows import Rows
 from kpdask.method.model.kronecker.term import Stored, Term
 from kpdask.method.model.member import Query
 
+_MOST_PIECES_ASKED = 4
+
 
 def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks | None = None) -> list[Term]:
     """Solve and store the rows of each unshifted term that lacks them. Like terms share the reading.
@@ -33,7 +35,7 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
         numbers: Sequence[int] = range(len(pieces))
         if near is not None:
             picks = tuple(np.unique(configuration.split(*on_axis)[0]) for on_axis in enumerate(near))
-            if prod(map(len, picks)) <= min(prod(pieces.tile), configuration.rows / 2):
+            if prod(map(len, picks)) <= min(_MOST_PIECES_ASKED * prod(pieces.tile), configuration.rows / 2):
                 continue
             numbers = pieces.touching(picks)
         terms[number] = replace(term, stored=Stored(engine.journal.fresh_name("rows"), pieces.tile))

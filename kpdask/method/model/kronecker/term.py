@@ -7,16 +7,21 @@ import numpy as np
 
 from kpdask.basics import Shape, box_shape
 from kpdask.engine.cells import VALUES, Cells
+from kpdask.engine.surroundings import Surroundings, distinct
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, strides_of
-from kpdask.geometry.tiling import Tiling
+from kpdask.geometry.tiling import Tiling, strip_tile
 from kpdask.kernels.evaluation import COLUMN_SEEN, ColumnFactors, Totals, accumulate
 from kpdask.kernels.records import aligned_copy
+from kpdask.kernels.rows import Rows, cut_rows
 from kpdask.kernels.sweeps import COUNT, EXTRAS, NOISE, SPREAD
+from kpdask.kernels.tiles import outer_sum
 from kpdask.method.model.kronecker.factors import Factors
 from kpdask.method.model.member import Estimate, Query
 
 CONVERGED, SWEEP_LIMIT = "converged", "sweep limit"
+_LEAST_DENSE_RATE, _MOST_DENSE_CELLS = 0.1, 6_000_000
+_CELLS_AT_ONCE = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -53,18 +58,33 @@ class Term:
     def estimate(self, cells: Cells, query: Query) -> Estimate:
         indices, crossed, totals = query.indices, query.crossed, Totals.zeros(query.size, query.with_variance)
         table = None if self.stored else self.factors.table()
-        for configuration in self.configuration.shifted(self.shifts) if len(totals.mean) else ():
+        nearby = self._nearby(cells, indices) if query.size else None
+        for configuration in self.configuration.shifted(self.shifts) if query.size else ():
             rows, columns = zip(*(configuration.split(*on_axis) for on_axis in enumerate(indices)), strict=True)
-            picks, places = zip(*map(_distinct, rows), strict=True)
+            picks, places = zip(*map(distinct, rows), strict=True)
             wanted = RowSet(configuration, picks)
             row_parts = [place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)]
             column_parts = [c * s for c, s in zip(columns, strides_of(configuration.column_shape), strict=True)]
-            solved = self.solved_rows(cells, wanted, table, None if crossed else row_parts)
+            if nearby is None:
+                solved = self.solved_rows(cells, wanted, table, None if crossed else row_parts)
+            else:
+                observed, row_parts = _blocks(*nearby, wanted, row_parts, crossed)
+                solved = self.factors.solve(observed, table)
             accumulate(row_parts, column_parts, crossed, solved, self._trust(solved), self._columns, totals)
         if self.shifts > 1:
             np.divide(totals.mean, totals.weight, out=totals.mean)
             np.divide(totals.variance, totals.weight[: len(totals.variance)], out=totals.variance)
         return Estimate(totals.mean, totals.variance, totals.seen)
+
+    def _nearby(self, cells: Cells, indices: Picks) -> tuple[Surroundings, np.ndarray] | None:
+        """One reading for all shifts, unless too little of it would be observed."""
+        if self.shifts == 1 or cells.staged.rate < _LEAST_DENSE_RATE:
+            return None
+        sides = list(zip(self.configuration.shape, self.configuration.block, strict=True))
+        # A block that spans its axis does not shift along it.
+        centres = tuple(np.arange(n) if b >= n else index for index, (n, b) in zip(indices, sides, strict=True))
+        around = Surroundings.of(centres, [b - 1 if b < n else b - n for n, b in sides])
+        return None if around.size > _MOST_DENSE_CELLS else (around, around.values(cells.using(self.column), self.fold))
 
     def solved_rows(
         self,
@@ -77,8 +97,17 @@ class Term:
         if self.stored:
             assert wanted.picks is not None
             return self.stored_rows(cells, wanted.picks)
-        observed = cells.using(self.column).rows(wanted, bool(self.fold)).without(self.fold)
-        return self.factors.solve(observed if only is None else observed.emptied_but(np.sum(only, axis=0)), table)
+        source, solved, first = cells.using(self.column), [], 0
+        rows = _CELLS_AT_ONCE / (self.factors.rank + cells.staged.density * wanted.columns)
+        # In strips, so that the rows stay in their order.
+        strips, asked = Tiling(wanted.shape, strip_tile(wanted.shape, rows)), None if only is None else np.sum(only, 0)
+        for number in range(len(strips)):
+            observed = source.rows(wanted.panel(strips, number), bool(self.fold)).without(self.fold)
+            if asked is not None:
+                observed = observed.emptied_but(asked[(asked >= first) & (asked < first + len(observed))] - first)
+            solved.append(self.factors.solve(observed, table))
+            first += len(observed)
+        return np.concatenate(solved)
 
     def stored_rows(self, cells: Cells, picks: Picks) -> np.ndarray:
         assert self.stored is not None
@@ -119,11 +148,17 @@ class Term:
         return taper
 
 
-def _distinct(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct coordinates in order, and each entry's place among them. Faster than sorting when dense."""
-    low, high = coordinates.min(), coordinates.max()
-    if high - low > 8 * len(coordinates):
-        return np.unique(coordinates, return_inverse=True)
-    present = np.zeros(high - low + 1, bool)
-    present[coordinates - low] = True
-    return np.flatnonzero(present) + low, (np.cumsum(present) - 1)[coordinates - low]
+def _blocks(
+    around: Surroundings, dense: np.ndarray, wanted: RowSet, row_parts: list[np.ndarray], crossed: bool
+) -> tuple[Rows, list[np.ndarray]]:
+    """The blocks that hold a wanted cell, and the parts of each cell's row among them."""
+    configuration = wanted.configuration
+    sides = list(zip(configuration.block, configuration.offset, around.strides, strict=True))
+    corners = around.places(tuple(wanted.on_axis(a)[0] * b - offset for a, (b, offset, _) in enumerate(sides)))
+    if crossed:
+        origins = outer_sum(corners)
+    else:
+        numbers, rows = distinct(np.sum(row_parts, axis=0))
+        origins = np.sum([c[at] for c, at in zip(corners, np.unravel_index(numbers, wanted.shape), strict=True)], 0)
+        row_parts = [rows]
+    return cut_rows(dense, origins, outer_sum([np.arange(b) * stride for b, _, stride in sides])), row_parts

@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.optimize import nnls
 
 # Saved models hold the weights of these shapes, in this order.
 _TIMESCALES = 2.0 ** np.arange(18)
@@ -59,7 +59,10 @@ def fit_covariance(lines: np.ndarray, season: int) -> np.ndarray:
         norms[norms <= 1e-10 * norms.max()] = np.inf
         # The slight ridge makes the answer unique, so that rounding cannot swap one shape for a like one.
         stacked = np.vstack([design / norms, 1e-3 * np.eye(SHAPES)])
-        weights = nnls(stacked, np.append(variogram * trust, np.zeros(SHAPES)), maxiter=100 * SHAPES)[0] / norms
+        weights = (
+            scipy.optimize.nnls(stacked, np.append(variogram * trust, np.zeros(SHAPES)), maxiter=100 * SHAPES)[0]
+            / norms
+        )
     else:
         weights[0] = variance
     weights[0] += _LEAST_VARIANCE

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import scipy
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.linalg import cho_solve_banded, cholesky_banded, eigh
-from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator, cg
 
 from kpdask.kernels.kriging import nearest_observed
@@ -87,7 +87,7 @@ def _rough_solver(spectra: np.ndarray, is_gap: np.ndarray) -> Callable[[np.ndarr
     """For each line's own precision among its gaps, as nearly as ties over one and two steps can give it."""
     some, steps = np.unique(np.geomspace(1, spectra.shape[1] - 1, 40).astype(int)), is_gap.shape[1]
     bends = (2 * np.sin(np.pi * some / steps))[:, None] ** [0, 2, 4]
-    fits = np.array([nnls(bends * power[some, None], np.ones(len(some)))[0] for power in spectra])
+    fits = np.array([scipy.optimize.nnls(bends * power[some, None], np.ones(len(some)))[0] for power in spectra])
     fits[:, 0] += 1e-9 * fits.sum(axis=1)
     taps, gaps = fits @ [[1, 0, 0], [2, -1, 0], [6, -4, 1]], np.flatnonzero(is_gap)
     bands, line = np.zeros((3, len(gaps))), gaps // steps

@@ -32,6 +32,7 @@ from kpdask.method.model.prepared import Prepared
 _EAGER_CELLS = 10_000_000
 # Staged cells are read by lines, which a cube of three or more equal sides would cut very short.
 _LINE_CELLS = 512
+_FEWEST_CELLS = 100_000
 
 _Model = tuple[Preparation, Ensemble, Finish]
 
@@ -102,7 +103,9 @@ def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
 def _chunks(fitted: Fitted, cells: int) -> Tiling:
     """Of one variable. A task fills the same chunk of all."""
     fields = fitted.labels.fields
-    shape, room = fields[0].shape, max(1, cells // len(fields))
+    shape = fields[0].shape
+    # A small result is cut too, so that more than one core fills it.
+    room = max(1, min(cells, max(_FEWEST_CELLS, prod(fitted.labels.shape) * 2 // 3)) // len(fields))
     line = compact_tile(shape[-1:], min(_LINE_CELLS, room**0.5))[0] if len(shape) > 2 else 1
     return Tiling(shape, compact_tile(shape, room, (*[1] * (len(shape) - 1), line)))
 

@@ -12,19 +12,18 @@ from kpdask.engine.scratch import Shelf
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, crossing, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
-from kpdask.kernels.rows import Rows
-from kpdask.kernels.tiles import (
+from kpdask.kernels.routes import (
     AxisMap,
     Route,
-    Tile,
-    cell_indices,
     copy_cells,
-    outer_sum,
+    count_cells,
+    find_stretches,
     paste_cells,
-    read_bits,
     route,
     scatter_cells,
 )
+from kpdask.kernels.rows import Rows
+from kpdask.kernels.tiles import Tile, cell_indices, outer_sum, read_bits
 
 STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
 
@@ -105,7 +104,7 @@ class Cells:
         out = np.full(tuple(map(len, picks)), np.nan, np.float32)
         for number, path in self._routes(self._lines(picks)):
             folds = self.shelf.get(self.folds, number) if fold else _NO_FOLDS
-            scatter_cells(self.tile(number), folds, fold, path, self.centre, self.scale, out.reshape(-1, out.shape[-1]))
+            scatter_cells(self.tile(number), folds, fold, path, self._scaling, out.reshape(-1, out.shape[-1]))
         return out
 
     def as_read(self, picks: Picks) -> tuple[Picks, np.ndarray]:
@@ -116,18 +115,22 @@ class Cells:
         return indices, rows.values
 
     def count_within(self, picks: Picks) -> int:
-        wanted = self._lines(picks)
-        return int(self._starts(wanted, list(self._routes(wanted)))[-1])
+        found = (stretches for *_, stretches in self._stretches(self._lines(picks)))
+        return sum(int((stretches[:, 3] - stretches[:, 2]).sum()) for stretches in found)
 
     def rows(self, wanted: RowSet, with_folds: bool = False) -> Rows:
         """Copy the cells of the wanted rows out of the tiles where they lie."""
-        routes = list(self._routes(wanted))
-        starts = self._starts(wanted, routes)
-        rows = _empty_rows(int(starts[-1]), with_folds, np.float64 if self.exact else np.float32)
-        if starts[-1]:
-            self._copy(routes, starts.copy(), rows)
-        rows.starts = starts.view(np.int64)
-        return rows
+        counts, found = np.zeros(prod(wanted.shape) + 1, np.uint64), []
+        for number, path, stretches in self._stretches(wanted):
+            count_cells(self.tile(number), path, stretches, counts[1:])
+            found.append((number, path, stretches))
+        starts, size = np.cumsum(counts), int(counts.sum())
+        values, cursor = np.empty(size, np.float64 if self.exact else np.float32), starts.copy()
+        out = np.empty(size, np.uint32), values, np.empty(size * with_folds, np.uint8)
+        for number, path, stretches in found:
+            folds = self.shelf.get(self.folds, number) if with_folds else _NO_FOLDS
+            copy_cells(self.tile(number), folds, path, stretches, self._scaling, cursor, out)
+        return Rows(starts.view(np.int64), *out)
 
     def paste(self, box: Box, flags: np.ndarray, values: np.ndarray) -> None:
         """At the box's observed cells, clear the flat `flags` and set `values` to the data as read."""
@@ -168,10 +171,15 @@ class Cells:
         lines = Configuration(shape, (*[1] * (len(shape) - 1), shape[-1]), (0,) * len(shape), True)
         return RowSet(lines, (*picks[:-1], every), (*[every] * (len(shape) - 1), picks[-1]))
 
-    def _starts(self, wanted: RowSet, routes: list[tuple[int, Route]]) -> np.ndarray:
-        counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
-        self._copy(routes, counts[1:], _empty_rows(0, False, np.float32))
-        return np.cumsum(counts)
+    @property
+    def _scaling(self) -> tuple[float, float]:
+        return float(self.centre), float(self.scale)
+
+    def _stretches(self, wanted: RowSet) -> Iterator[tuple[int, Route, np.ndarray]]:
+        for number, path in self._routes(wanted):
+            stretches = find_stretches(self.shelf.get(STARTS, number), self.shelf.get(PLACES, number), path)
+            if len(stretches):
+                yield number, path, stretches
 
     def _overlaps(self, box: Box) -> Iterator[tuple[int, Box, Box]]:
         """Each tile that meets the box, and their common part as seen from the tile and from the box."""
@@ -195,17 +203,6 @@ class Cells:
     def _maps(self, wanted: RowSet) -> tuple[Tiling, list[list[tuple[int, AxisMap]]]]:
         tiling = self.staged.tiling
         return tiling, [list(axis_maps(tiling, wanted, axis)) for axis in range(len(tiling.shape))]
-
-    def _copy(self, routes: list[tuple[int, Route]], cursor: np.ndarray, out: Rows) -> None:
-        for number, path in routes:
-            folds = self.shelf.get(self.folds, number) if len(out.folds) else _NO_FOLDS
-            tile = self.tile(number)
-            copy_cells(tile, folds, path, self.centre, self.scale, cursor, out.columns, out.values, out.folds)
-
-
-def _empty_rows(size: int, with_folds: bool, dtype: "type[np.floating]") -> Rows:
-    columns, values, folds = np.empty(size, np.uint32), np.empty(size, dtype), np.empty(size * with_folds, np.uint8)
-    return Rows(np.zeros(1, np.int64), columns, values, folds)
 
 
 def axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import psutil
-from dask.system import cpu_count
+from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from kpdask._version import __version__
@@ -190,7 +190,7 @@ def current_slots() -> int:
     if (client := current_client()) is not None:
         return max(1, sum(client.nthreads().values()))
     is_serial = dask.base.get_scheduler() is dask.local.get_sync
-    return 1 if is_serial else dask.config.get("num_workers", None) or cpu_count()
+    return 1 if is_serial else dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def current_resources() -> Resources:

@@ -10,7 +10,8 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells, axis_maps
 from kpdask.geometry.panels import Picks, RowSet
 from kpdask.geometry.tiling import Tiling
-from kpdask.kernels.tiles import AxisMap, outer_sum
+from kpdask.kernels.routes import AxisMap
+from kpdask.kernels.tiles import outer_sum
 
 
 class Folding(NamedTuple):

@@ -38,8 +38,8 @@ def _mix_all(numbers: np.ndarray, offset: np.uint64) -> None:
 
 def mix(numbers: np.ndarray, seed: int) -> np.ndarray:
     """A 64-bit hash of each number."""
-    _mix_all(mixed := numbers.astype(np.uint64), _offset(seed))
-    return mixed
+    _mix_all(mixed := numbers.astype(np.uint64).ravel(), _offset(seed))
+    return mixed.reshape(numbers.shape)
 
 
 @kernel

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpdask.kernels.jit import kernel
+from kpdask.kernels.cholesky import factorise, invert, room_for
+from kpdask.kernels.jit import inner_kernel, kernel
 from kpdask.kernels.records import Layout, aligned_zeros, pack
-from kpdask.kernels.simd import LANES, load, root_above, splat, store
+from kpdask.kernels.simd import LANES, load, splat, store, transpose
 
 # Added to the diagonal, relative to the trace. With a flat prior it picks the minimum-norm solution.
 _RIDGE = 1e-12
@@ -43,7 +44,7 @@ def flat_prior(rank: int) -> Prior:
 class Workspace(NamedTuple):
     normal: np.ndarray
     moments: np.ndarray
-    inverse: np.ndarray
+    room: np.ndarray
     factors: np.ndarray
     means: np.ndarray
     shares: np.ndarray
@@ -54,72 +55,16 @@ class Workspace(NamedTuple):
 
 
 def workspace(layout: Layout, classes: int) -> Workspace:
-    copies = (1, 1, 1, classes, classes)
-    arrays = [aligned_zeros(count, layout.width * LANES) for count in copies]
-    tallies = aligned_zeros(classes, layout.width * LANES)
-    return Workspace(*arrays, aligned_zeros(classes, LANES), tallies, aligned_zeros(classes, LANES))  # type: ignore[call-arg]
+    normal, moments, factors, tallies = (aligned_zeros(n, layout.width * LANES) for n in (1, 1, classes, classes))
+    means, (shares, cells) = aligned_zeros(classes, layout.width * LANES), aligned_zeros(2, classes, LANES)
+    return Workspace(normal, moments, room_for(layout.rank), factors, means, shares, tallies, cells)
 
 
 def class_sums(work: Workspace) -> tuple[np.ndarray, np.ndarray]:
     return work.tallies.reshape(len(work.tallies), -1, LANES).sum(axis=2), work.cells.sum(axis=1)
 
 
-@kernel
-def _cholesky(matrix: np.ndarray, at: int, rank: int, floor: np.ndarray) -> None:
-    """In place. The diagonal is left as its reciprocal."""
-    for j in range(rank):
-        row_j = at + j * (j + 1) // 2 * LANES
-        pivot = load(matrix, row_j + j * LANES)
-        for k in range(j):
-            pivot = pivot - load(matrix, row_j + k * LANES) * load(matrix, row_j + k * LANES)
-        reciprocal = splat(1.0) / root_above(pivot, load(floor, 0))
-        store(matrix, row_j + j * LANES, reciprocal)
-        # Two rows at a time share loads and hide latency. An odd last row is its own partner.
-        for i in range(j + 1, rank, 2):
-            upper = at + i * (i + 1) // 2 * LANES
-            lower = upper + (i + 1) * LANES if i + 1 < rank else upper
-            first, second = load(matrix, upper + j * LANES), load(matrix, lower + j * LANES)
-            for k in range(j):
-                shared = load(matrix, row_j + k * LANES)
-                first = first - load(matrix, upper + k * LANES) * shared
-                second = second - load(matrix, lower + k * LANES) * shared
-            store(matrix, upper + j * LANES, first * reciprocal)
-            store(matrix, lower + j * LANES, second * reciprocal)
-
-
-@kernel
-def _invert(factor: np.ndarray, at: int, rank: int, inverse: np.ndarray) -> None:
-    """Replace the Cholesky factor L by inv(L L'). Column j of inv(L) is kept contiguous in `inverse`."""
-    for i in range(rank):
-        row = at + i * (i + 1) // 2 * LANES
-        reciprocal = load(factor, row + i * LANES)
-        column = 0
-        for j in range(i):
-            entry = splat(0.0)
-            for k in range(j, i):
-                entry = entry - load(factor, row + k * LANES) * load(inverse, column + k * LANES)
-            store(inverse, column + i * LANES, entry * reciprocal)
-            column += (rank - j - 1) * LANES
-        store(inverse, column + i * LANES, reciprocal)
-    column_i = 0
-    for i in range(rank):
-        row = at + i * (i + 1) // 2 * LANES
-        column = 0
-        for j in range(0, i + 1, 2):
-            step = 1 if j < i else 0
-            partner = column + step * (rank - j - 1) * LANES
-            first, second = splat(0.0), splat(0.0)
-            for k in range(i, rank):
-                shared = load(inverse, column_i + k * LANES)
-                first = first + shared * load(inverse, column + k * LANES)
-                second = second + shared * load(inverse, partner + k * LANES)
-            store(factor, row + j * LANES, first)
-            store(factor, row + (j + step) * LANES, second)
-            column = partner + (rank - j - 2) * LANES
-        column_i += (rank - i - 1) * LANES
-
-
-@kernel
+@inner_kernel
 def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace) -> None:
     """Leave the class's Cholesky factor, posterior mean and log evidence in the workspace."""
     normal, factors, means, shares = work.normal, work.factors, work.means, work.shares
@@ -133,11 +78,10 @@ def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace
     for i in range(rank):
         trace = trace + load(normal, (head + i * (i + 3) // 2) * LANES)
     ridge = trace * scale * splat(_RIDGE) + splat(1e-100)
-    store(work.inverse, 0, ridge)
     for i in range(rank):
         position = at + i * (i + 3) // 2 * LANES
         store(factors, position, load(factors, position) + ridge)
-    _cholesky(factors, at, rank, work.inverse)
+    factorise(factors[label], rank, ridge, work.room)
 
     evidence = splat(0.0) - load(normal, rank * LANES) * scale
     for i in range(rank):
@@ -162,12 +106,12 @@ def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace
         determinant = splat(1.0)
         for i in range(first, min(rank, first + 32)):
             determinant = determinant * load(factors, at + i * (i + 3) // 2 * LANES)
-        store(work.inverse, 0, determinant)
+        store(work.room, 0, determinant)
         for lane in range(LANES):
-            shares[label, lane] += math.log(work.inverse[0, lane] + 1e-300)
+            shares[label, lane] += math.log(work.room[lane] + 1e-300)
 
 
-@kernel
+@inner_kernel
 def _normalise(shares: np.ndarray, live: int) -> None:
     """Turn log evidence into shares that sum to one. Lanes past the last row get none."""
     for lane in range(LANES):
@@ -181,7 +125,7 @@ def _normalise(shares: np.ndarray, live: int) -> None:
             shares[label, lane] *= (lane < live) / summed
 
 
-@kernel
+@inner_kernel
 def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, work: Workspace) -> None:
     """Add the class's moments, times `weight` and its share, to the rows' moments and to its own tallies."""
     normal, moments, factors, means, tallies = (
@@ -193,7 +137,7 @@ def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, wo
     )
     at = label * factors.shape[1]
     if spread:
-        _invert(factors, at, rank, work.inverse)
+        invert(factors[label], rank, work.room)
     share = load(work.shares, label * LANES)
     scaled, keep = share * splat(weight), splat(1.0 if spread else 0.0)
     error = load(normal, rank * LANES)
@@ -221,23 +165,23 @@ def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, wo
 
 
 @kernel
-def solve_records(
-    records: np.ndarray, rows: int, rank: int, prior: Prior, spread: bool, weigh: bool, work: Workspace
-) -> None:
-    """Replace the first `rows` normal equations by posterior moments.
+def solve_records(records: np.ndarray, rank: int, prior: Prior, spread: bool, weigh: bool, work: Workspace) -> None:
+    """Replace normal equations by posterior moments.
 
     Without `spread` the second moments leave out the covariance, as in plain least squares.
     With `weigh` the moments are divided by the row's noise, ready to be summed for the other side.
     """
-    head = (rank + LANES) // LANES * LANES
+    (rows, width), head = records.shape, (rank + LANES) // LANES * LANES
     count = head + rank * (rank + 1) // 2
     normal, moments, shares = work.normal, work.moments, work.shares
     for first in range(0, rows, LANES):
         live = min(LANES, rows - first)
-        for lane in range(LANES):
-            row = np.uint64(first + min(lane, live - 1))
-            for entry in range(count + 1):
-                normal[0, np.uint64(entry * LANES + lane)] = records[row, np.uint64(entry)]
+        if live == LANES:
+            for entry in range(0, width, LANES):
+                transpose(records, first * width + entry, width, normal, entry * LANES, LANES)
+        for lane in range(LANES * (live < LANES)):
+            for entry in range(width):
+                normal[0, entry * LANES + lane] = records[first + min(lane, live - 1), entry]
         for label in range(len(shares)):
             _solve_class(prior, label, rank, head, work)
         _normalise(shares, live)
@@ -249,13 +193,15 @@ def solve_records(
                 largest = max(largest, shares[label, lane])
             if largest > _NEGLIGIBLE:
                 _add_class(label, 1.0 / prior.noise[label] if weigh else 1.0, rank, head, spread, work)
-        for lane in range(live):
-            row = np.uint64(first + lane)
-            for entry in range(count):
-                records[row, np.uint64(entry)] = moments[0, np.uint64(entry * LANES + lane)]
-            records[row, count] = 1.0
-            if not weigh:
-                noise = 0.0
-                for label in range(len(shares)):
-                    noise += shares[label, lane] * prior.noise[label]
-                records[row, rank] = noise
+        store(moments, count * LANES, splat(1.0))
+        if not weigh:
+            noise = splat(0.0)
+            for label in range(len(shares)):
+                noise = noise + load(shares, label * LANES) * splat(prior.noise[label])
+            store(moments, rank * LANES, noise)
+        if live == LANES:
+            for entry in range(0, width, LANES):
+                transpose(moments, entry * LANES, LANES, records, first * width + entry, width)
+        for lane in range(live * (live < LANES)):
+            for entry in range(width):
+                records[first + lane, entry] = moments[0, entry * LANES + lane]

@@ -24,7 +24,7 @@ def padded(length: int) -> int:
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line: a vector that straddles two lines costs twice as much."""
     buffer: np.ndarray = np.zeros(prod(shape) + SINGLE_LANES, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
     return buffer[start : start + prod(shape)].reshape(shape)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -37,9 +38,10 @@ class Rows:
         keep[wanted] = True
         return self._where(np.repeat(keep, np.diff(self.starts)))
 
+    @cached_property
     def occupied(self) -> "Rows":
         """Without the empty rows."""
-        starts = self.starts[np.diff(self.starts, prepend=-1) > 0]
+        starts = self.starts[np.append(True, self.starts[1:] > self.starts[:-1])]
         return Rows(starts, self.columns, self.values, self.folds)
 
     def row_of_cells(self) -> np.ndarray:

@@ -113,6 +113,42 @@ woven_low, woven_high = (_mixing([start + at // 2 + at % 2 * 16 for at in range(
 
 
 @intrinsic
+def transpose(_typing: Any, source: Any, first: Any, stride: Any, target: Any, start: Any, step: Any) -> Any:
+    """Eight float64 vectors that lie `stride` apart, turned into eight that lie `step` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def addresses(array: int) -> list[Any]:
+            base, apart = (
+                context.cast(builder, args[array + n], signature.args[array + n], types.int64) for n in (1, 2)
+            )
+            own = types.void(signature.args[array], types.int64)
+            places = (builder.add(base, builder.mul(apart, apart.type(n))) for n in range(LANES))
+            return [_address(context, builder, own, (args[array], place)) for place in places]
+
+        vectors = [builder.load(address, align=8) for address in addresses(0)]
+        for bit in (1, 2, 4):
+            orders = [[(i & ~bit | half) + LANES * bool(i & bit) for i in range(LANES)] for half in (0, bit)]
+            vectors = [
+                _shuffle(builder, vectors[n & ~bit], vectors[n | bit], orders[bool(n & bit)]) for n in range(LANES)
+            ]
+        for vector, address in zip(vectors, addresses(3), strict=True):
+            builder.store(vector, address, align=8)
+
+    return types.void(source, first, stride, target, start, step), emit
+
+
+@intrinsic
+def lowest_bit(_typing: Any, word: Any) -> Any:
+    """Its position, in a word that is not zero."""
+    return types.int64(word), lambda _context, builder, _types, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@intrinsic
+def count_bits(_typing: Any, word: Any) -> Any:
+    return types.int64(word), lambda _context, builder, _types, args: builder.ctpop(args[0])
+
+
+@intrinsic
 def total(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         partial, lanes = args[0], args[0].type.count

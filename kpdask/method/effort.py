@@ -124,6 +124,8 @@ class Effort:
     growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28))
     further_growth: tuple[Phase, ...] = (Phase(10, rank=48), Phase(10, rank=80))
     grows_from_screened_rank: bool = False
+    classed: int = 2
+    """The finalists that may get classes."""
     most_classes: int = 6
     most_unshifted_classes: int = 6
 
@@ -245,6 +247,7 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "climbs": 5,
         "most_foldings": 3,
         "finalists": 8,
+        "classed": 8,
         "shifts": 64,
         "growth": (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28), Phase(12, rank=44)),
         "most_folds": 6,

@@ -81,11 +81,19 @@ def _perfect(fitter: Fitter, requests: list[Request]) -> list[Judged[KroneckerSu
     # Classes guard against wild rows, of which a few holes may happen to hold none, so a near tie goes to them.
     doubt = min(_MOST_DOUBT, _DOUBT_HOLES / fitter.held.holes)
     for refine, allowance in ((_with_higher_rank, 0), (_with_more_rows, 0), (_with_classes, doubt)):
-        refined = {at: request for at, entry in enumerate(best) if (request := refine(fitter, entry.member.terms[0]))}
+        numbers = _worth_classes(fitter, best) if refine is _with_classes else range(len(best))
+        refined = {at: request for at in numbers if (request := refine(fitter, best[at].member.terms[0]))}
         judged = fitter.judge([[term] for term in fitter.fit(list(refined.values()))])
         for at, entry in zip(refined, judged, strict=True):
             best[at] = entry if entry.error < best[at].error * (0.999 + allowance) else best[at]
     return best
+
+
+def _worth_classes(fitter: Fitter, fits: list[Judged[KroneckerSum]]) -> Sequence[int]:
+    """Classes cost more than the fit itself, so they go to the best and to those that add most to it."""
+    if fitter.settings.terms or fitter.folds_for_holes > 1:
+        return range(len(fits))
+    return choose_members(fitter.held.values, [entry.estimate for entry in fits], fitter.effort.classed, -np.inf)
 
 
 def _with_higher_rank(fitter: Fitter, term: Term) -> Request | None:

@@ -74,7 +74,7 @@ class Variational:
             return self.start.visit(rows)
         assert self.factors is not None
         # Empty rows would only slow the learning of the prior.
-        return sweep(rows.without(self.fold).occupied(), self.factors.table(), self.factors.prior, True)
+        return sweep(rows.without(self.fold).occupied, self.factors.table(), self.factors.prior, True)
 
     def advance(self, sums: Sums) -> Self:
         if self.start is not None:

@@ -1,17 +1,18 @@
 """Find the axes along which neighbours are alike, and learn the prior that best fills trial holes in a sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from math import isqrt, prod
 
 import numpy as np
 
 from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
-from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.model.field.depth import Depths, rising, variogram
 from kpdask.method.model.field.frames import Frames, Stack
@@ -121,11 +122,43 @@ def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
     return _Trial(stack, kinds)
 
 
+@dataclass(frozen=True)
+class _Lesson:
+    """All that the prior is learned from."""
+
+    frames: Frames
+    trials: list[_Trial]
+    depths: Depths
+    iterations: int
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return np.unique(np.concatenate([each.kinds[each.kinds > 0] for each in self.trials]), return_inverse=True)[1]
+
+    def precision(self, logs: np.ndarray) -> Precision:
+        return _precision(logs, self.depths.reach if self.frames.time is None else None)
+
+    def misses(self, attempt: tuple[np.ndarray, bool]) -> np.ndarray:
+        precision = self.precision(attempt[0])
+        return np.concatenate([trial.misses(precision, attempt[1], self.iterations) for trial in self.trials])
+
+    def fitted_depths(self, misses: np.ndarray) -> Depths:
+        features = np.concatenate([self.depths.features(trial.weight, trial.kinds > 0) for trial in self.trials])
+        return self.depths.fitted(features, misses, self.frames.time is not None)
+
+
 def _descend(
-    misses: Callable[[np.ndarray], np.ndarray], kinds: np.ndarray, logs: np.ndarray, free: list[int], rounds: int
+    misses: Callable[[Iterable[np.ndarray]], np.ndarray],
+    kinds: np.ndarray,
+    now: np.ndarray,
+    free: list[int],
+    rounds: int,
 ) -> np.ndarray:
-    """Damped Gauss-Newton steps. Each size of hole counts alike, and a few large misses do not carry it."""
-    now, counts, units = misses(logs), np.bincount(kinds)[kinds] * (kinds.max() + 1), np.eye(len(logs))[free]
+    """Damped Gauss-Newton steps from the start, whose misses are `now`.
+
+    Each size of hole counts alike, and a few large misses do not carry it.
+    """
+    logs, counts, units = _START, np.bincount(kinds)[kinds] * (kinds.max() + 1), np.eye(len(_START))[free]
     for _ in range(rounds):
         usual = (np.bincount(kinds, np.abs(now)) / np.bincount(kinds))[kinds] ** 2 * _TAILS + 1e-12
         weight = ((1 + now**2 / usual) * usual * counts) ** -0.5
@@ -134,13 +167,13 @@ def _descend(
         def loss(found: np.ndarray, at: np.ndarray, weight: np.ndarray = weight) -> float:
             return float(np.sum((found * weight) ** 2) + _PULLS @ (at - _START) ** 2)
 
-        slopes = np.array([misses(logs + _PROBE * unit) - now for unit in units]) * weight / _PROBE
+        slopes = (misses(logs + _PROBE * units) - now) * weight / _PROBE
         gradient, before = slopes @ (now * weight) + (_PULLS * (logs - _START))[free], loss(now, logs)
         for damping in _DAMPINGS:
             step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
             # On a grid, so that rounding errors in the data do not grow from round to round.
             moved = np.clip(np.round((logs - step @ units) * 8) / 8, _LOWEST, _HIGHEST)
-            if loss(found := misses(moved), moved) < before:
+            if loss(found := misses([moved])[0], moved) < before:
                 logs, now = moved, found
                 break
         if loss(now, logs) > before - _LEAST_GAIN:
@@ -153,46 +186,33 @@ def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) ->
     return _damped_step(curvature, gradient, 2 * damping) if np.abs(step).max() > _LONGEST_STEP else step
 
 
-def _learn(
-    cells: Cells, settings: Settings, window_cells: int, given: tuple[Axes, FoldRule], fold: int
-) -> Field | None:
-    (axes, rule), effort, rng = given, settings.work, settings.random(10)
+def _lay_out(cells: Cells, settings: Settings, given: tuple[Axes, Shape], fold: int) -> _Lesson | None:
+    (axes, largest), rng = given, settings.random(10)
     if (frames := _find_frames(cells, settings, axes, fold)) is None:
         return None
-    largest, has_time = max(rule.holes, key=prod), frames.time is not None
     hole = tuple(1 if axis is None else largest[axis] for axis in (frames.time, *frames.plane))
     trials = [_hide(frames.read(cells, picks, fold), hole, rng) for picks in _samples(cells, settings, frames)]
-    kinds = np.unique(np.concatenate([trial.kinds[trial.kinds > 0] for trial in trials]), return_inverse=True)[1]
-    if len(kinds) < _FEWEST_HIDDEN:
-        return None
-    depths = _unfitted_depths([trial.stack for trial in trials])
-    reach = None if has_time else depths.reach
+    lesson = _Lesson(frames, trials, _unfitted_depths([each.stack for each in trials]), settings.work.trial_iterations)
+    return lesson if len(lesson.kinds) >= _FEWEST_HIDDEN else None
 
-    def misses(logs: np.ndarray, sealed: bool = False) -> np.ndarray:
-        precision = _precision(logs, reach)
-        return np.concatenate([trial.misses(precision, sealed, effort.trial_iterations) for trial in trials])
 
-    def does_better_sealed(logs: np.ndarray) -> bool:
-        is_masked = not all(trial.stack.is_open.all() for trial in trials)
-        return is_masked and bool(np.mean(misses(logs, True) ** 2) < np.mean(misses(logs) ** 2))
+def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, bool, Depths]:
+    """The prior, whether it does better sealed, and its variance."""
+    is_masked = not all(trial.stack.is_open.all() for trial in lesson.trials)
 
-    free = list(range(len(_START))) if has_time else _IN_A_FRAME
-    logs = _descend(partial(misses, sealed=does_better_sealed(_START)), kinds, _START, free, effort.field_rounds)
-    sealed = does_better_sealed(logs)
-    features = np.concatenate([depths.features(trial.weight, trial.kinds > 0) for trial in trials])
-    depths = depths.fitted(features, misses(logs, sealed), has_time)
-    precision = _precision(logs, reach)
-    return Field(
-        shape=cells.staged.shape,
-        window_cells=window_cells,
-        iterations=effort.field_iterations,
-        fold=fold,
-        frames=frames,
-        precision=precision,
-        sealed=sealed,
-        by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(cells.staged.shape) > window_cells,
-        depths=depths,
-    )
+    def misses(points: Iterable[np.ndarray], seals: Sequence[bool]) -> np.ndarray:
+        return np.array(engine.each("Fitting", _Lesson.misses, lesson, list(product(points, seals))))
+
+    def better_of_both(logs: np.ndarray) -> tuple[bool, np.ndarray]:
+        found = misses([logs], (False, True)[: 1 + is_masked])
+        sealed = int(np.argmin(np.mean(found**2, axis=1)))
+        return bool(sealed), found[sealed]
+
+    sealed, now = better_of_both(_START)
+    free = _IN_A_FRAME if lesson.frames.time is None else list(range(len(_START)))
+    logs = _descend(partial(misses, seals=[sealed]), lesson.kinds, now, free, rounds)
+    sealed, now = better_of_both(logs)
+    return lesson.precision(logs), sealed, lesson.fitted_depths(now)
 
 
 def _unfitted_depths(stacks: list[Stack]) -> Depths:
@@ -207,9 +227,23 @@ def _fit(training: Training) -> Proposal:
         return Proposal([])
     # A window's cell takes half the memory of a tile's.
     window_cells = min(training.effort.window_cells, max(_LEAST_WINDOW_CELLS, 2 * engine.budget.tile_cells))
-    given = training.axes, training.held.rule
-    (member,) = engine.each("Fitting", _learn, given, [training.fold], cells, training.settings, window_cells)
-    return Proposal([] if member is None else training.judged([member]))
+    shape, largest = cells.staged.shape, max(training.held.rule.holes, key=prod)
+    (lesson,) = engine.each("Fitting", _lay_out, (training.axes, largest), [training.fold], cells, training.settings)
+    if lesson is None:
+        return Proposal([])
+    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort.field_rounds))
+    member = Field(
+        shape=shape,
+        window_cells=window_cells,
+        iterations=training.effort.field_iterations,
+        fold=training.fold,
+        frames=lesson.frames,
+        precision=precision,
+        sealed=sealed,
+        by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(shape) > window_cells,
+        depths=depths,
+    )
+    return Proposal(training.judged([member]))
 
 
 FIELD = Kind(Field, _fit, refit_windowed)

@@ -87,7 +87,7 @@ class Factors:
     def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
         energy = None if self.row_prior is None else self.squares.mean(axis=0)
         table = self.table() if table is None else table
-        occupied, counts = rows.occupied(), np.diff(rows.starts)
+        occupied, counts = rows.occupied, np.diff(rows.starts)
         if len(occupied) == len(rows):
             return solve_rows(rows, table, self.prior, energy)
         # All empty rows have the same answer, so one stands for them.

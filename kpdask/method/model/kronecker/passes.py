@@ -100,7 +100,7 @@ class _Census:
         return 8 * self.columns
 
     def visit(self, rows: Rows) -> Sums:
-        return np.bincount(rows.columns, minlength=self.columns), np.array([len(rows) - len(rows.occupied())])
+        return np.bincount(rows.columns, minlength=self.columns), np.array([len(rows) - len(rows.occupied)])
 
     def advance(self, sums: Sums) -> "_Census":
         return _Census(self.columns, int(np.count_nonzero(sums[0] == 0) + sums[1][0]))

@@ -21,12 +21,7 @@ from threadpoolctl import threadpool_limits
 def ours(case: Case) -> tuple[float, str, str]:
     """The error, the share of hidden cells inside their 90% intervals, and the seconds taken."""
     with tempfile.TemporaryDirectory() as folder:
-        source, mask = Path(folder, "case.npy"), Path(folder, "mask.npy")
-        np.save(source, case.observed)
-        options: list[object] = ["--std", *["--denoise"] * (case.measure == "denoised")]
-        if case.sea is not None:
-            np.save(mask, case.sea)
-            options += ["--mask", mask]
+        source, options = case.as_command(Path(folder))
         done = complete(source, *options)
         result = xr.open_zarr(result_of(source)).load()
     inside = np.abs(result["data"].values - case.hidden) <= 1.645 * result["data_std"].values

@@ -2,6 +2,7 @@
 
 python benchmarks/baselines.py copy INPUT OUTPUT
 python benchmarks/baselines.py select INPUT BLOCK...
+python benchmarks/baselines.py dineof INPUT OUTPUT
 """
 
 import sys
@@ -29,5 +30,20 @@ def select(source: str, *blocks: str) -> None:
         print(time.perf_counter() - start)
 
 
+def dineof(source: str, output: str) -> None:
+    """With up to five modes, which is its default."""
+    import numpy as np
+    import xarray as xr
+    from pydineof import run_2D
+
+    cube = xr.open_zarr(source, consolidated=False).rename(y="lat", x="lon")
+    cube = cube.assign_coords({dim: np.arange(size) for dim, size in cube.sizes.items()})
+    cube["time"] = np.datetime64("2000-01-01", "ns") + cube["time"].values * np.timedelta64(1, "D")
+    filled = run_2D(cube["data"].load(), cube["mask"].load() > 0, seed=0).reindex_like(cube)
+    filled.transpose(*cube["data"].dims).to_dataset(name="data").drop_encoding().to_zarr(
+        output, mode="w", consolidated=False
+    )
+
+
 if __name__ == "__main__":
-    {"copy": copy, "select": select}[sys.argv[1]](*sys.argv[2:])
+    {"copy": copy, "select": select, "dineof": dineof}[sys.argv[1]](*sys.argv[2:])

@@ -26,6 +26,15 @@ class Case:
     """'rmse' or 'relative' on the hidden cells, or 'denoised': relative, on all cells."""
     sea: np.ndarray | None = None
 
+    def as_command(self, folder: Path) -> tuple[Path, list[object]]:
+        """Write the input, and return it with its flags."""
+        np.save(source := folder / "case.npy", self.observed)
+        options: list[object] = ["--std", *["--denoise"] * (self.measure == "denoised")]
+        if self.sea is not None:
+            np.save(mask := folder / "mask.npy", self.sea)
+            options += ["--mask", mask]
+        return source, options
+
     def error(self, estimate: np.ndarray) -> float:
         """Relative errors are squared errors over the variance of the truth."""
         where = np.ones(self.truth.shape, bool) if self.measure == "denoised" else ~np.isnan(self.hidden)

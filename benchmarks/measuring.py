@@ -1,9 +1,13 @@
 """Run whole commands, as users do, and measure their time and memory."""
 
+import io
 import json
 import multiprocessing
 import os
+import shutil
+import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Sequence
@@ -14,6 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+
+BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]
+FIRST_RELEASE = "655dc58"
 
 
 @dataclass(frozen=True)
@@ -61,9 +68,27 @@ def kpdask(*arguments: object) -> Run:
     return run([sys.executable, "-m", "kpdask", *arguments])
 
 
+def complete_with_first_release(folder: Path, source: Path, *options: object) -> Run:
+    """The code comes out of this repository's history."""
+    if not (tree := folder.absolute() / "first-release").exists():
+        archive = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "src"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.run(archive, capture_output=True, check=True).stdout)) as files:
+            files.extractall(tree, filter="data")
+    shutil.rmtree(result_of(source), ignore_errors=True)
+    words = ["complete", source, result_of(source), "--json", *options]
+    return run([sys.executable, "-P", "-m", "kpdask", *words], PYTHONPATH=str(tree / "src"))
+
+
+def copy_seconds(source: Path) -> float:
+    """The quicker of two copies of a zarr array."""
+    with tempfile.TemporaryDirectory(dir=source.parents[source.suffix != ".zarr"]) as folder:
+        return min(run([*BASELINES, "copy", source, Path(folder, str(number))]).seconds for number in range(2))
+
+
 def complete(source: Path, *options: object) -> Run:
     """Write beside the input, so that `result_of(source)` holds the latest result."""
-    return kpdask("complete", source, result_of(source), "--overwrite", "--json", *options)
+    shutil.rmtree(result_of(source), ignore_errors=True)
+    return kpdask("complete", source, result_of(source), "--json", *options)
 
 
 def result_of(source: Path) -> Path:

@@ -1,13 +1,12 @@
 """Speed on the standard input, each figure beside its baseline from the same run.
 
-python benchmarks/speed.py FOLDER [select] [sweep] [complete] [image] [workers] [start]
+python benchmarks/speed.py FOLDER [select] [sweep] [complete] [image]
 
 The sweep needs cmfrec. Inputs are kept in FOLDER for the next run.
 """
 
 import os
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ import numpy as np
 import scipy.sparse
 import zarr
 from inputs import STANDARD, Landscape, Product
-from measuring import complete, header, kpdask, result_of, row, run
+from measuring import BASELINES, complete, copy_seconds, header, kpdask, result_of, row, run
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
@@ -35,7 +34,6 @@ from kpdask.method.paper.algorithm1 import LeastSquares
 from kpdask.method.paper.criterion import candidates_for
 from kpdask.method.settings import Settings
 
-BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]
 CORES = len(os.sched_getaffinity(0))
 STOCK_SAMPLE = 8
 GIVEN = ("--method", "paper", "--block", "96x128", "--rank", "1")
@@ -129,7 +127,7 @@ def sweep(folder: Path) -> None:
 
 def _against_a_copy(folder: Path, matrix: Product, cases: dict[str, tuple[str, ...]]) -> None:
     source = matrix.write(folder)
-    copy = min(run([*BASELINES, "copy", source, folder / "copy.zarr"]).seconds for _ in range(2))
+    copy = copy_seconds(source)
     header("command", "seconds", f"copies ({copy:.1f} s each)", "error", "terms")
     for name, options in cases.items():
         done = complete(source, *options)
@@ -145,34 +143,11 @@ def image(folder: Path) -> None:
     _against_a_copy(folder, Landscape(STANDARD.shape, (1, 1)), {"default, image-like field": ()})
 
 
-def workers(folder: Path) -> None:
-    header("input", "one worker, s", "two workers, s", "ratio")
-    for matrix in (STANDARD, Product((20480, 20480), (128, 160)), Product((36864, 36864), (192, 192))):
-        one, two = (complete(matrix.write(folder), "--workers", count).seconds for count in (1, 2))
-        row(f"{matrix.gigabytes:.1f} GB", one, two, one / two)
-
-
-def start(folder: Path) -> None:
-    header("command", "seconds")
-    row(
-        "kpdask --help",
-        min(_seconds(os.system, f'"{sys.executable}" -m kpdask --help > {os.devnull}') for _ in range(3)),
-    )
-    kpdask("simulate", folder / "small.zarr", "--shape", "64x64", "--rate", "0.8", "--overwrite")
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        for name in ("a tiny job, compiling the kernels", "the same, with them cached"):
-            row(name, complete(folder / "small.zarr", "--block", "8x8").seconds)
-        del os.environ["NUMBA_CACHE_DIR"]
-
-
 PARTS = {
     "select": select,
     "sweep": sweep,
     "complete": completing,
     "image": image,
-    "workers": workers,
-    "start": start,
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,11 @@
 import itertools
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from functools import cached_property
+from typing import TypeVar
+
+T = TypeVar("T")
 
 PathLike = str | os.PathLike[str]
 Shape = tuple[int, ...]
@@ -32,3 +37,11 @@ def split(box: Box, chunks: Sequence[int]) -> Iterator[Box]:
         for side, size in zip(box, chunks, strict=True)
     )
     return itertools.product(*cuts)
+
+
+class cached(cached_property[T]):
+    """As `cached_property`, which in Python 3.11 makes all threads wait while one computes it for any object."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        super().__set_name__(owner, name)
+        self.lock = nullcontext()

@@ -64,8 +64,7 @@ class Engine:
             while saved := self.journal.recall(name := self.journal.fresh_name("waves")):
                 results += saved
             noted = len(results)
-            with progress(title, count) as advance:
-                advance(len(results))
+            with progress(title, count, noted) as advance:
                 while len(results) < count:
                     numbers = range(len(results), min(count, len(results) + _TASKS_PER_SLOT * self.slots))
                     results += compute([make(number) for number in numbers], advance)

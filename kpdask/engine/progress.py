@@ -15,19 +15,28 @@ _LINE_INTERVAL_SECONDS = 30.0
 
 
 @contextmanager
-def progress(title: str, total: int | None) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts finished steps: a bar on a terminal, otherwise occasional log lines."""
+def progress(title: str, total: int | None, earlier: int = 0) -> Iterator[Callable[[int], object]]:
+    """Yield a function that counts finished steps: a bar on a terminal, otherwise occasional log lines.
+
+    `earlier` steps were done before a resume, and say nothing of the speed.
+    """
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
-        with tqdm(desc=title, total=total, delay=_BAR_DELAY_SECONDS, leave=False, unit="task") as bar:
+        with tqdm(desc=title, total=total, initial=earlier, delay=_BAR_DELAY_SECONDS, leave=False, unit="task") as bar:
             yield bar.update
         return
-    done, last_line = 0, time.monotonic()
+    done, start = earlier, time.monotonic()
+    last_line = start
 
     def advance(steps: int) -> None:
         nonlocal done, last_line
         done += steps
-        if time.monotonic() - last_line >= _LINE_INTERVAL_SECONDS:
-            last_line = time.monotonic()
-            log.info("%s: %d%s tasks done", title, done, f" of {total}" if total else "")
+        if (now := time.monotonic()) - last_line < _LINE_INTERVAL_SECONDS:
+            return
+        last_line = now
+        if total:
+            left = tqdm.format_interval((now - start) * (total - done) / (done - earlier))
+            log.info("%s: %d of %d tasks done, about %s left", title, done, total, left)
+        else:
+            log.info("%s: %d tasks done", title, done)
 
     yield advance

@@ -1,13 +1,13 @@
 """A block shape on an array, and where it sends each cell."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import prod
 from typing import Self
 
 import numpy as np
 
-from kpdask.basics import Shape
+from kpdask.basics import Shape, cached
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Configuration:
         by_blocks = cls(shape, block, (0,) * len(shape), True)
         return replace(by_blocks, rows_are_blocks=prod(by_blocks.grid) >= prod(block))
 
-    @cached_property
+    @cached
     def grid(self) -> Shape:
         return tuple(-(-(n + o) // b) for n, b, o in zip(self.shape, self.block, self.offset, strict=True))
 

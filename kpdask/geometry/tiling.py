@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from math import prod
 
 import numpy as np
 
-from kpdask.basics import Box, Shape
+from kpdask.basics import Box, Shape, cached
 
 # A staged tile keeps one table entry for each line and for each position along a line.
 _LONGEST_TABLE = 1 << 22
@@ -21,7 +20,7 @@ class Tiling:
     shape: Shape
     tile: Shape
 
-    @cached_property
+    @cached
     def counts(self) -> Shape:
         return tuple(-(-n // t) for n, t in zip(self.shape, self.tile, strict=True))
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from kpdask.basics import Box, Shape
+from kpdask.basics import Box, Shape, cached
 from kpdask.geometry.panels import Picks
 
 
@@ -41,7 +40,7 @@ class Cuts:
             return cls(length, 1, min(halo, length // 2) if wraps else halo, unit, wraps)
         return cls(length, min(-(-length // max(1, side - 2 * halo)), -(-length // unit)), halo, unit, wraps)
 
-    @cached_property
+    @cached
     def edges(self) -> np.ndarray:
         units = -(-self.length // self.unit)
         return np.minimum(np.arange(self.parts + 1) * units // self.parts * self.unit, self.length)

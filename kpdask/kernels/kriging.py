@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpdask.kernels.jit import kernel
+from kpdask.kernels.jit import inner_kernel, kernel
+from kpdask.kernels.simd import LANES, load, splat, store
 
 # The neighbours on each side, by their rank among the observed cells there.
 _LADDER = (0, 1, 2, 4, 8, 16, 32, 64)
@@ -25,18 +26,21 @@ def nearest_observed(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return before, after
 
 
-@kernel
+@inner_kernel
 def _neighbours(
-    line: np.ndarray, observed: np.ndarray, at: int, rungs: int, season: int, reach: int, chosen: np.ndarray
-) -> int:
-    """A cell is never its own neighbour, so that an estimate means the same at observed cells as at gaps."""
-    after = np.searchsorted(observed, at + 1)
+    line: np.ndarray, observed: np.ndarray, after: int, at: int, rungs: int, season: int, reach: int, chosen: np.ndarray
+) -> tuple[int, int]:
+    """How many are on the ladder, and how many in all.
+
+    A cell is never its own neighbour, so that an estimate means the same at observed cells as at gaps.
+    """
     before, count = after - 1 - (not np.isnan(line[at])), 0
     for rung in range(rungs):
         for rank in (before - _LADDER[rung], after + _LADDER[rung]):
             if 0 <= rank < len(observed) and abs(observed[rank] - at) <= reach:
                 chosen[count] = observed[rank]
                 count += 1
+    on_ladder = count
     for direction in (-1, 1):
         found = 0
         for seasons in range(1, min(_SEASONS_SEARCHED, reach // season) + 1 if season else 0):
@@ -50,7 +54,44 @@ def _neighbours(
                 is_new &= chosen[earlier] != place
             chosen[count] = place
             count += is_new
-    return count
+    return on_ladder, count
+
+
+@inner_kernel
+def _condition(
+    line: np.ndarray,
+    chosen: np.ndarray,
+    on_ladder: int,
+    covariance: np.ndarray,
+    factor: np.ndarray,
+    whitened: np.ndarray,
+    room: np.ndarray,
+) -> tuple[float, float, float]:
+    """The mean and variance of the last chosen cell, and the sum of the others' squared surprises.
+
+    The cells past the ladder take a lane each. They are conditioned on the ladder together, and then on each other.
+    """
+    count, lanes, expected, unrest = len(chosen), len(chosen) - on_ladder, splat(0.0), 0.0
+    for i in range(count):
+        store(room, i * LANES, splat(0.0))
+        for lane in range(lanes):
+            room[i, lane] = covariance[np.uint64(abs(chosen[i] - chosen[on_ladder + lane]))]
+        pull = load(room, i * LANES)
+        for j in range(min(i, on_ladder)):
+            pull = pull - load(room, j * LANES) * splat(factor[i, j] if i < on_ladder else room[j, i - on_ladder])
+        if i < on_ladder:
+            pull = pull * splat(factor[i, i])
+            expected, unrest = expected + pull * splat(whitened[i]), unrest + whitened[i] ** 2
+        store(room, i * LANES, pull)
+    store(room, count * LANES, expected)
+    for i in range(on_ladder, count - 1):
+        lane, floor = i - on_ladder, _JITTER * covariance[0]
+        precision, miss = 1 / max(room[i, lane] + floor, floor), line[chosen[i]] - room[count, lane]
+        gain, unrest = load(room, i * LANES) * splat(precision), unrest + miss**2 * precision
+        for later in range(i + 1, count):
+            store(room, later * LANES, load(room, later * LANES) - gain * splat(room[i, later - on_ladder]))
+        store(room, count * LANES, load(room, count * LANES) + gain * splat(miss))
+    return room[count, lanes - 1], room[count - 1, lanes - 1], unrest
 
 
 @kernel
@@ -67,27 +108,31 @@ def _krige(
 ) -> None:
     most = 2 * (rungs + _SAME_PHASE) + 1
     chosen, factored = np.empty(most, np.int64), np.full(most, -1)
-    factor, whitened, pull = np.empty((most, most)), np.empty(most), np.empty(most)
-    current, observed = -1, np.empty(0, np.int64)
+    factor, whitened, room = np.empty((most, most)), np.empty(most), np.zeros((most + 1, LANES))
+    current, after, observed = -1, 0, np.empty(0, np.int64)
     for cell in range(len(places)):
         line = lines[line_of[cell]]
         if line_of[cell] != current:
             current, observed = line_of[cell], np.flatnonzero(~np.isnan(line))
             factored[:] = -1
-        count = _neighbours(line, observed, places[cell], rungs, season, reach, chosen)
+        # The first observed cell past this one, which the cells of a gap share.
+        if not (0 < after < len(observed) and observed[after - 1] <= places[cell] < observed[after]):
+            after = np.searchsorted(observed, places[cell] + 1)
+        on_ladder, count = _neighbours(line, observed, after, places[cell], rungs, season, reach, chosen)
         if len(used):
             for i in range(count):
                 used[current, chosen[i]] = True
             continue
-        # The cells of one gap share their first neighbours, and so the first rows of the Cholesky factor.
+        # The cells of one gap share their ladder, and so its Cholesky factor.
         same = 0
-        while same < count and factored[same] == chosen[same]:
+        while same < on_ladder and factored[same] == chosen[same]:
             same += 1
-        for i in range(same, count):
+        # Unsigned indices spare the checks for negative ones.
+        for i in range(np.uint64(same), np.uint64(on_ladder)):
             value = np.float64(line[chosen[i]])
             pivot = covariance[0] * (1 + _JITTER)
             for j in range(i):
-                entry = covariance[abs(chosen[i] - chosen[j])]
+                entry = covariance[np.uint64(abs(chosen[i] - chosen[j]))]
                 for k in range(j):
                     entry -= factor[i, k] * factor[j, k]
                 factor[i, j] = entry * factor[j, j]
@@ -95,17 +140,11 @@ def _krige(
                 value -= factor[i, j] * whitened[j]
             factor[i, i] = 1 / np.sqrt(max(pivot, _JITTER * covariance[0]))
             factored[i], whitened[i] = chosen[i], value * factor[i, i]
-        if same < count:
-            factored[count:] = -1
-        mean, variance, unrest = 0.0, covariance[0], _USUAL_NEIGHBOURS
-        for i in range(count):
-            entry = covariance[abs(chosen[i] - places[cell])]
-            for j in range(i):
-                entry -= factor[i, j] * pull[j]
-            pull[i] = entry * factor[i, i]
-            mean, variance = mean + pull[i] * whitened[i], variance - pull[i] ** 2
-            unrest += whitened[i] ** 2
-        variance = max(variance, _JITTER * covariance[0]) * unrest / (count + _USUAL_NEIGHBOURS)
+        if same < on_ladder:
+            factored[on_ladder:] = -1
+        chosen[count] = places[cell]
+        mean, variance, unrest = _condition(line, chosen[: count + 1], on_ladder, covariance, factor, whitened, room)
+        variance = max(variance, _JITTER * covariance[0]) * (unrest + _USUAL_NEIGHBOURS) / (count + _USUAL_NEIGHBOURS)
         out[0, cell], out[1, cell], out[2, cell] = mean, variance, count
 
 
@@ -137,3 +176,21 @@ class Neighbourhood(NamedTuple):
 def _typed(lines: np.ndarray, line_of: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
     """One signature, so that the kernel is compiled once."""
     return np.ascontiguousarray(lines, np.float64), line_of.astype(np.int64), places.astype(np.int64)
+
+
+@kernel
+def running_means(
+    values: np.ndarray, sums: np.ndarray, sites: np.ndarray, steps: np.ndarray, spans: np.ndarray, rows: np.ndarray
+) -> None:
+    """Begin each row with a one, the values at its site and step, and their means over each span of steps around it."""
+    _, length, count = values.shape
+    for cell in range(len(rows)):
+        site, row = sites[cell], rows[cell]
+        row[0] = 1
+        for column in range(count):
+            row[1 + column] = values[site, steps[cell], column]
+        for span in range(len(spans)):
+            low, high = max(steps[cell] + spans[span, 0], 0), min(steps[cell] + spans[span, 1] + 1, length)
+            share, out = 1 / (high - low), row[1 + (span + 1) * count :]
+            for column in range(count):
+                out[column] = (sums[site, high, column] - sums[site, low, column]) * share

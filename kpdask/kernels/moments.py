@@ -80,10 +80,10 @@ def _transpose_bits(words: np.ndarray, out: np.ndarray) -> None:
     for level in range(6):
         half = np.uint64(32 >> level)
         for pair in range(np.uint64(SIDE // 2)):
-            at = pair + (pair & ~(half - np.uint64(1)))
-            swapped = ((out[at] >> half) ^ out[at + half]) & mask
-            out[at] ^= swapped << half
-            out[at + half] ^= swapped
+            low = pair + (pair & ~(half - np.uint64(1)))
+            swapped = ((out[low] >> half) ^ out[low + half]) & mask
+            out[low] ^= swapped << half
+            out[low + half] ^= swapped
         mask ^= mask << (half >> np.uint64(1))
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.kernels.jit import inner_kernel, kernel
 from kpdask.kernels.simd import prefetch
 from kpdask.kernels.tiles import Tile, outer_sum
@@ -24,7 +24,7 @@ class AxisMap:
     row: np.ndarray
     column: np.ndarray
 
-    @cached_property
+    @cached
     def along_a_line(self) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
         """The last fields of a route."""
         first = np.flatnonzero(np.diff(self.wanted, prepend=-2) > 1)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.kernels.jit import kernel
 
 
@@ -38,7 +38,7 @@ class Rows:
         keep[wanted] = True
         return self._where(np.repeat(keep, np.diff(self.starts)))
 
-    @cached_property
+    @cached
     def occupied(self) -> "Rows":
         """Without the empty rows."""
         starts = self.starts[np.append(True, self.starts[1:] > self.starts[:-1])]

@@ -145,6 +145,8 @@ class Effort:
     members: int = 6
     member_gain: float = 0.0
     """The least share of the error that a member must remove, to be worth its time."""
+    specialist_lag: float = 2.0
+    """The most error, beside the blend's in some column, of a member that is kept for that column alone."""
     refit_sweeps: int = 15
     shifted_refit_sweeps: int = 8
 
@@ -187,13 +189,19 @@ _LARGE = {
     "most_unshifted_classes": 1,
     "settling_rounds": 2,
     "most_folds": 1,
-    "field_iterations": 4,
     "members": 3,
     "member_gain": 0.01,
+    "specialist_lag": 0.5,
+    "waves": 160,
     "refit_sweeps": 2,
     "shifted_refit_sweeps": 2,
 }
-_LARGE_AT: dict[str, dict[str, Any]] = {LOW: {"field_iterations": 0}, HIGH: {"field_iterations": 6}}
+# These go all the way to their figure, up or down.
+_LARGE_AT: dict[str, dict[str, int]] = {
+    LOW: {"trial_iterations": 0, "field_iterations": 0},
+    NORMAL: {"trial_iterations": 4, "field_iterations": 4},
+    HIGH: {},
+}
 _RISING = ("leader_share", "little_left", "member_gain")
 _LEVELS: dict[str, dict[str, Any]] = {
     NORMAL: {},
@@ -263,11 +271,13 @@ def effort_for(shape: Shape, level: str = NORMAL) -> Effort:
     largeness = min(1.0, max(0.0, log(prod(shape) / _SMALL_CELLS / (scale if level == HIGH else 1), scale)))
     small = Effort(**_LEVELS[level], grows_from_screened_rank=largeness > 0.5)
     changes: dict[str, Any] = {}
-    for name, large in (_LARGE | _LARGE_AT.get(level, {})).items():
+    for name, large in _LARGE.items():
         own = getattr(small, name)
         if name in _RISING:
             changes[name] = max(own, large * largeness)
         else:
-            falling = own * (min(1, large / own) ** largeness if large else 1 - largeness)
+            falling = own * min(1, large / own) ** largeness
             changes[name] = round(falling) if isinstance(own, int) else falling
+    for name, large in _LARGE_AT[level].items():
+        changes[name] = round(large * largeness + getattr(small, name) * (1 - largeness))
     return replace(small, **changes)

@@ -1,11 +1,11 @@
 """Leading eigenvectors of a rearranged matrix's Gram operator, by randomised block Krylov iteration."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.engine.solvers import Sums
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.simd import LANES
@@ -47,7 +47,7 @@ class Eigensolver:
     def footprint(self) -> int:
         return 8 * self.columns * self.width * (2 * _BLOCKS_BEFORE_RESTART + 2)
 
-    @cached_property
+    @cached
     def _probes(self) -> np.ndarray:
         if self.directions is not None:
             return self.directions

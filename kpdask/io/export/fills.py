@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kpdask.basics import Box, split, whole
+from kpdask.basics import Box, cached, split, whole
 from kpdask.io.arrays.lazy import box_size
 from kpdask.io.gaps import Decoding
 from kpdask.io.source import Labels
@@ -35,7 +34,7 @@ class Fills:
     """Which of STD and FLAG are to be written too."""
     denoise: bool = False
 
-    @cached_property
+    @cached
     def stored(self) -> tuple[Labels, ...]:
         """Each variable under the names that it has in the result."""
         return storable(self.labels).fields
@@ -43,7 +42,7 @@ class Fills:
     def variable(self, number: int, suffix: str = "") -> xr.Variable:
         return self.result[self.stored[number].name + suffix].variable
 
-    @cached_property
+    @cached
     def steps(self) -> "Steps | None":
         """Where the result has a regular time axis in place of the input's."""
         for axis, dim in enumerate(self.stored[0].dims):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kpdask.basics import cached
 from kpdask.errors import OptionError, OutputError
 from kpdask.io.arrays.gridded import decoding_of
 from kpdask.io.arrays.images import is_raster
@@ -43,14 +43,14 @@ class Original:
     opened: Opened
     options: ReadOptions
 
-    @cached_property
+    @cached
     def location(self) -> Location | None:
         """The one file or store that was named."""
         if self.opened.is_object or len(self.opened.paths) != 1:
             return None
         return Location(self.opened.paths[0], self.opened.origin, self.options.storage_options or {})
 
-    @cached_property
+    @cached
     def format(self) -> str | None:
         """As outputs name it, if a copy of the input can take the fills."""
         location, content = self.location, self.opened.content

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 
-from kpdask.basics import PathLike
+from kpdask.basics import PathLike, cached
 from kpdask.errors import InputError
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
@@ -37,7 +36,7 @@ class StoredResult:
     def path(self) -> str:
         return self.place.url
 
-    @cached_property
+    @cached
     def labels(self) -> Labels:
         record, dataset = layout.labels_record(self.attrs), self.dataset()
         coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])

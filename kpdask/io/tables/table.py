@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.gaps import Decoding
 from kpdask.io.source import Dense, Labels, Listed
@@ -26,7 +26,7 @@ class Table:
     locate: Callable[[Rows], np.ndarray] | None = None
     """For a long table: the cell of each row, of shape (axes, rows). The rows of a wide one are in order."""
 
-    @cached_property
+    @cached
     def value_places(self) -> dict[int, int]:
         """For each column of values, its place among them."""
         return {at: place for place, at in enumerate(self.roles.values)}

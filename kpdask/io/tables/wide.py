@@ -2,15 +2,18 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 
 from kpdask.basics import Box, box_shape, format_shape
 from kpdask.errors import InputError, warn
@@ -22,13 +25,14 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.source import Dense, Labels
 from kpdask.io.tables.long import axis_name, bad_time
 from kpdask.io.tables.roles import Axis, Roles
-from kpdask.io.tables.sheet import Rows, Sheet, as_texts
+from kpdask.io.tables.sheet import Part, Rows, Sheet, as_texts
 from kpdask.io.tables.table import Table, variable_names
 from kpdask.io.tables.text.fields import typed_labels
 from kpdask.io.tables.text.header import holds_years
 from kpdask.io.tables.text.rows import TextRows, TextSheet
 from kpdask.io.tables.times import date_doubt
 
+_MOST_PARSERS = 4
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
 
@@ -52,7 +56,7 @@ def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _Survey:
     head = sheet.head
     used = max((count for count, at in enumerate(roles.values, 1) if any(head.columns[at])), default=0)
     survey = _Survey(used, np.dtype(bool if head.is_typed else float))
-    for job, rows in sheet.parts(types):
+    for job, rows in _parsed_ahead(sheet.parts(types)):
         if not len(rows):
             continue
         if isinstance(rows, TextRows) and rows.empty_lines:
@@ -71,6 +75,14 @@ def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _Survey:
         survey.jobs.append(job)
         survey.edges.append(survey.edges[-1] + len(rows))
     return survey
+
+
+def _parsed_ahead(parts: Iterator[Part]) -> Iterator[Part]:
+    """Rows are parsed when they are first counted, and pyarrow lets other threads run meanwhile."""
+    with ThreadPoolExecutor(threads := min(CPU_COUNT, _MOST_PARSERS)) as pool:
+        while batch := list(islice(parts, threads)):
+            list(pool.map(len, [rows for _, rows in batch]))
+            yield from batch
 
 
 def _has_text(rows: Rows, position: int) -> bool:

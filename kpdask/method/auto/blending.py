@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import ceil
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.method.auto.weights import choose_members, column_weights, learn_gain, learn_weights, least_gain, shrunk
 from kpdask.method.model.blend import Blend, blend
 from kpdask.method.model.ensemble import calibrated, covering_factor
@@ -32,17 +32,17 @@ class Blender:
     separate: bool
     """Whether zero is each column's own mean."""
 
-    @cached_property
+    @cached
     def axis(self) -> int | None:
         axes, shape = self.training.axes, self.training.cells.staged.shape
         return axes.column if 1 < axes.columns_in(shape) <= self.training.effort.most_series_columns else None
 
-    @cached_property
+    @cached
     def columns(self) -> np.ndarray:
         held = self.training.held
         return np.zeros(len(held), np.int64) if self.axis is None else held.indices[self.axis]
 
-    @cached_property
+    @cached
     def holes(self) -> np.ndarray:
         return self.training.held.holes_along(self.axis)
 
@@ -73,7 +73,7 @@ class Blender:
             parts = [estimates[at] for at in numbers]
             errors = self._errors(blend(parts, list(learn_weights(values, parts, training.held.holes))).mean)
             bar = (
-                (_NEARLY if generous or self.separate else _SPECIALIST)
+                min(training.effort.specialist_lag, _NEARLY if generous or self.separate else _SPECIALIST)
                 * errors
                 * (self.holes >= _FEWEST_SPECIALIST_HOLES)
             )

@@ -36,7 +36,9 @@ def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screen
         hybrids = pursue(fitter, [scored.configuration for scored in selection], least)
         pool, unshifted = pool + hybrids, unshifted + hybrids
     local = [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]
-    if local and fitter.effort.local_rounds:
+    # In a large table it would cost several passes, and the members that follow time stand in for it.
+    is_covered = fitter.axes.column is not None and fitter.rivals and fitter.dwarfs(fitter.effort.series_cells)
+    if local and fitter.effort.local_rounds and not is_covered:
         base = min(unshifted, key=lambda entry: entry.error).member.terms
         # The smallest good block, which is the least able to mimic the other terms.
         good = [entry for entry in local if entry.error < 1.3 * min(other.error for other in local)]

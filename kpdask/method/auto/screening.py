@@ -116,9 +116,9 @@ def screen_blocks(
         tried.update(zip(fresh, found, strict=True))
 
     blocks = list(blocks)
-    plain = [block for block in blocks if folded is not None or not is_mixed(shape, block)]
+    first = [block for block in blocks if not is_mixed(shape, block)] if folded is None else blocks[-2:]
     if fitter.rivals and effort.member_gain:
-        attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in plain)])
+        attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in first)])
         if fitter.are_hopeless(list(tried.values())):
             return list(tried.values())
     attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])

@@ -18,7 +18,7 @@ from kpdask.method.model.series.lines import in_long_runs
 
 FILLED, IRRECOVERABLE, MASKED, UNFILLED = 1, 2, 3, 4
 # Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
-_LISTED_SHARE = 0.08
+_LISTED_SHARE = 0.15
 
 
 @dataclass(frozen=True)

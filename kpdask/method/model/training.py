@@ -66,6 +66,10 @@ class Training:
         wanted = ceil(self.effort.enough_holes / max(1, self.held.largest_holes))
         return min(self.effort.most_folds, self.held.rule.folds, wanted)
 
+    def dwarfs(self, sample_cells: int) -> bool:
+        """Whether a fit to a sample of this size has nothing to gain from the held-out cells."""
+        return self.cells.staged.observed > 4 * sample_cells
+
     def on_folds(self, folds: int) -> Self:
         """With the cells of the first `folds` as those held out."""
         if folds == 1:

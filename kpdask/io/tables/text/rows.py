@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from kpdask.basics import cached
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import Head, Part
@@ -45,7 +46,7 @@ class TextRows:
         self.grid, self.block, self._text = grid, block, text
         self.empty_lines: list[int] = []
 
-    @cached_property
+    @cached
     def _parsed(self) -> tuple[Sequence[int], list[np.ndarray]]:
         return self._regular_columns() or self._any_columns()
 

@@ -1,11 +1,11 @@
 """The variance of a fill from how deep it lies in its hole."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
 
+from kpdask.basics import cached
 from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
 
 LAGS = 2 ** np.arange(13)
@@ -54,7 +54,7 @@ class Depths:
     powers: np.ndarray
     """The logarithm of a factor, and then the power at each distance of `look_up_depths`."""
 
-    @cached_property
+    @cached
     def _logs(self) -> np.ndarray:
         halves = np.arange(2 * FAR + 1) / 2
         lookups = ((0, halves), (0, halves + 0.5), (1, 2 * halves))

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kpdask.basics import Box, Shape, box_shape
+from kpdask.basics import Box, Shape, box_shape, cached
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.surroundings import gaps_among
@@ -53,7 +53,7 @@ class Field(Windowed):
     def label(self) -> str:
         return "neighbours in space" + " and time" * (self.frames.time is not None)
 
-    @cached_property
+    @cached
     def levels(self) -> list[Windows]:
         return self.frames.levels(self.shape, self.window_cells)
 
@@ -61,7 +61,7 @@ class Field(Windowed):
     def windows(self) -> Windows:
         return self.levels[0]
 
-    @cached_property
+    @cached
     def patch(self) -> Patch:
         return Patch.of(self.frames, self.precision, self.sealed)
 

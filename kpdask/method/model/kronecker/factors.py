@@ -1,10 +1,10 @@
 """The short side of a fitted configuration: all that is needed to solve any row of the long side."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.kernels.posterior import Prior, flat_prior, gaussian_prior
 from kpdask.kernels.records import Layout, diagonal, outer
 from kpdask.kernels.rows import Rows
@@ -24,7 +24,7 @@ class Mixture:
     def single(cls, mean: np.ndarray, covariance: np.ndarray) -> "Mixture":
         return cls(np.ones(1), mean[None], covariance[None], np.ones(1))
 
-    @cached_property
+    @cached
     def prior(self) -> Prior:
         return gaussian_prior(self.share, self.mean, self.covariance, self.noise)
 
@@ -79,7 +79,7 @@ class Factors:
         second = outer(self.mean) if self.second is None else self.second
         return Layout(self.rank).moments(self.mean, second, None if self.noise is None else 1 / self.noise)
 
-    @cached_property
+    @cached
     def squares(self) -> np.ndarray:
         """The expected square of every entry."""
         return self.mean**2 if self.second is None else diagonal(self.second, self.rank)

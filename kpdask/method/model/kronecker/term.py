@@ -1,11 +1,10 @@
 """One fitted configuration, and its estimate at any cells."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from kpdask.basics import Shape, box_shape
+from kpdask.basics import Shape, box_shape, cached
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.surroundings import Surroundings, distinct
 from kpdask.geometry.configuration import Configuration
@@ -128,7 +127,7 @@ class Term:
         extras = solved[:, -EXTRAS:].astype(np.float64)
         return (extras[:, COUNT] + 0.1) / (extras[:, SPREAD] + extras[:, NOISE] * self._columns.noise.mean())
 
-    @cached_property
+    @cached
     def _columns(self) -> ColumnFactors:
         factors = self.factors
         energy = factors.squares.sum(axis=1)

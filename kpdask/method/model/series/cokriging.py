@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import prod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kpdask.basics import Box, Shape
+from kpdask.basics import Box, Shape, cached
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
@@ -40,7 +39,7 @@ class Cokriging(Windowed):
     def label(self) -> str:
         return "kriging of all columns together"
 
-    @cached_property
+    @cached
     def windows(self) -> Windows:
         steps = max(_FEWEST_WINDOW_STEPS, self.window_cells // len(self.level))
         cuts = {self.axes.time: Cuts.of(self.shape[self.axes.time or 0], steps, steps // 12)}
@@ -120,7 +119,9 @@ def _learned(training: Training, found: tuple[Axes, int]) -> list[Cokriging]:
 
 
 def _refit(training: Training, members: list[Cokriging]) -> list[Cokriging]:
-    return refit_windowed(training, _learned(training, (members[0].axes, members[0].season)))
+    if not training.dwarfs(training.effort.cokriging_cells):
+        members = _learned(training, (members[0].axes, members[0].season))
+    return refit_windowed(training, members)
 
 
 COKRIGING = Kind(Cokriging, _fit, _refit)

@@ -34,7 +34,8 @@ def _shapes(lags: int, season: int) -> np.ndarray:
 
 
 def covariances(weights: np.ndarray, lags: int, season: int) -> np.ndarray:
-    return weights @ _shapes(lags, season)
+    used = np.flatnonzero(weights)
+    return weights[used] @ _shapes(lags, season)[used]
 
 
 def fit_covariance(lines: np.ndarray, season: int) -> np.ndarray:

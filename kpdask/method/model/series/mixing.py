@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy
@@ -10,6 +10,7 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.linalg import cho_solve_banded, cholesky_banded, eigh
 from scipy.sparse.linalg import LinearOperator, cg
 
+from kpdask.basics import cached
 from kpdask.kernels.kriging import nearest_observed
 from kpdask.method.effort import Effort
 
@@ -31,7 +32,7 @@ class Mixing:
         spectra = np.array([np.interp(rfftfreq(steps), known, each) for each in self.spectra], np.float32)
         return Mixing(self.unmixing, spectra)
 
-    @cached_property
+    @cached
     def given_the_others(self) -> np.ndarray:
         """The spectrum of what the other columns leave unexplained in each."""
         return 1 / (self.unmixing.T**2 @ (1 / self.spectra))

@@ -8,6 +8,7 @@ import numpy as np
 
 from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
+from kpdask.kernels.kriging import running_means
 from kpdask.method.model.member import Estimate, Member, Query, Saved
 from kpdask.method.model.series.interpolation import (
     BLANK,
@@ -18,7 +19,7 @@ from kpdask.method.model.series.lines import Batch, along_lines, either_side
 
 LEAST_SPREAD = 0.25
 _USUAL_SEASON = 48
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 256
 _ARRAYS = ("scale", "seen", "partners", "waves", "coefficients", "covariance")
 
 
@@ -79,7 +80,8 @@ class Regression(Member):
             needed[site[part], step[part]] = True
             trend, spread = np.zeros(needed.shape), np.ones(needed.shape)
             rows = self.features(filled[np.searchsorted(batch.columns, self.partners[column])], needed)
-            trend[needed], spread[needed] = np.concatenate([each @ self.coefficients[column] for each in rows]).T
+            coefficients = self.coefficients[column].astype(np.float32)
+            trend[needed], spread[needed] = np.concatenate([each @ coefficients for each in rows]).T
             spread, here = np.maximum(spread, LEAST_SPREAD), (site[part], step[part])
             residual = ((batch.lines[at] - own.level[column]) / self.scale[column] - trend) / spread
             mean, variance, _ = own.near.krige(residual, *here, own.lags(self.covariance[column]))
@@ -100,17 +102,20 @@ class Regression(Member):
         return (filled - self.own.level[columns, None, None]) / self.scale[columns, None, None]
 
     def features(self, partners: np.ndarray, where: np.ndarray) -> Iterator[np.ndarray]:
-        """Rows for the cells of `where`, a few thousand at a time."""
-        length, sums = where.shape[-1], np.pad(np.cumsum(partners, axis=-1), ((0, 0), (0, 0), (1, 0)))
+        """Rows for the cells of `where`, a few hundred at a time."""
+        by_step = np.ascontiguousarray(partners.transpose(1, 2, 0))
+        sums, spans = np.pad(np.cumsum(by_step, axis=1), ((0, 0), (1, 0), (0, 0))), np.array(self.spans)
+        waves, count = self.waves.astype(np.float32), len(partners)
         sites, steps = np.nonzero(where)
         for start in range(0, len(sites), _ROWS_AT_ONCE):
-            site, step = sites[start : start + _ROWS_AT_ONCE], steps[start : start + _ROWS_AT_ONCE]
-            now, means = partners[:, site, step].T, []
-            for first, last in self.spans:
-                low, high = np.maximum(step + first, 0), np.minimum(step + last + 1, length)
-                means.append(((sums[:, site, high] - sums[:, site, low]) / (high - low)).T)
-            phases = (now @ self.waves[:-1] + self.waves[-1]).astype(np.float32)
-            yield np.hstack([np.ones((len(site), 1)), now, *means, np.cos(phases) * 4 / max(1, phases.shape[1]) ** 0.5])
+            site, step = sites[start : start + _ROWS_AT_ONCE].copy(), steps[start : start + _ROWS_AT_ONCE].copy()
+            rows = np.empty((len(site), self.width), np.float32)
+            running_means(by_step, sums, site, step, spans, rows)
+            phases = rows[:, 1 : 1 + count] @ waves[:-1]
+            phases += waves[-1]
+            size = np.float32(4 / max(1, waves.shape[1]) ** 0.5)
+            np.multiply(np.cos(phases, out=phases), size, out=rows[:, self.width - waves.shape[1] :])
+            yield rows
 
     def misfit(self, shape: Shape) -> str:
         return self.own.misfit(shape)

@@ -42,7 +42,8 @@ def _regress(
         if np.count_nonzero(seen) < _FEWEST_CELLS // 4:
             found.append((np.outer(np.arange(member.width) == 0, [0.0, 1.0]), fit_covariance(target, 0)))
             continue
-        rows = np.concatenate(list(member.features(filled[np.searchsorted(needed, member.partners[column])], seen)))
+        partners = filled[np.searchsorted(needed, member.partners[column])]
+        rows = np.concatenate(list(member.features(partners, seen)), dtype=np.float64)
         found.append(_regress_one(member, rows, target[seen], seen, settings.random(8)))
     return found
 
@@ -148,7 +149,8 @@ def _fitted(training: Training) -> list[Regression]:
 
 def _refit(training: Training, members: list[Regression]) -> list[Regression]:
     """Another sample may hold too few cells where the first had enough, and the first fit then stands."""
-    return _fitted(training) or [replace(member, own=replace(member.own, fold=training.fold)) for member in members]
+    fresh = [] if training.dwarfs(training.effort.series_cells) else _fitted(training)
+    return fresh or [replace(member, own=replace(member.own, fold=training.fold)) for member in members]
 
 
 REGRESSION = Kind(Regression, lambda training: Proposal(training.judged(_fitted(training))), _refit)

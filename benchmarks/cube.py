@@ -1,0 +1,135 @@
+"""Speed on a cloudy cube of 0.75 GB, each figure beside its baseline from the same run.
+
+python benchmarks/cube.py FOLDER [clouds] [scattered] [workers] [tenfold] [avx2] [dineof]
+
+`tenfold` needs about 45 GB of free disk, and `dineof` needs pydineof. Inputs are kept in FOLDER for the next run.
+"""
+
+import shutil
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import zarr
+from distributed import Client, LocalCluster
+from inputs import CLOUDY, Sea
+from measuring import BASELINES, Run, complete, copy_seconds, header, kpdask, result_of, row, run
+
+FLAGS = ("--var", "data", "--mask", "mask")
+LIMITS = ("--workers", "2", "--memory-limit", "1GB")
+SCORED_STRETCHES, SCORED_DAYS = 5, 24
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
+
+
+def error(source: Path, result: Path) -> float:
+    """The RMSE at the gaps of a few stretches of days."""
+    cube, filled, misses = zarr.open_group(source, mode="r"), zarr.open_group(result, mode="r")["data"], []
+    for start in np.arange(SCORED_STRETCHES) * filled.shape[0] // SCORED_STRETCHES:
+        days = slice(start, start + SCORED_DAYS)
+        truth = cube["truth"][days]
+        misses.append((filled[days] - truth)[np.isnan(cube["data"][days]) & ~np.isnan(truth)])
+    return float(np.sqrt(np.mean(np.concatenate(misses) ** 2, dtype=float)))
+
+
+def megabytes(folder: Path) -> str:
+    return f"{sum(file.stat().st_size for file in folder.rglob('*')) / 1e6:.0f}"
+
+
+def warm_up(folder: Path) -> None:
+    """Compile the kernels that cubes need."""
+    for scattered in (0, 0.002):
+        complete(Sea((32, 256, 512), scattered).write(folder), *FLAGS, "--effort", "low")
+
+
+def _against_copies(source: Path, name: str, *options: str) -> None:
+    """Copies are timed before and after, since a shared machine's speed drifts."""
+    before, done = copy_seconds(source / "data"), complete(source, *FLAGS, *options)
+    copy, result = (before + copy_seconds(source / "data")) / 2, result_of(source)
+    errors = f"{error(source, result):.4f}", done.json["heldout_rmse"], done.json["heldout_linear_rmse"]
+    row(name, done.seconds, copy, done.seconds / copy, *errors, *map(megabytes, (source / "data", result / "model")))
+
+
+def _copies_header() -> None:
+    header("job", "seconds", "a copy, s", "copies", "RMSE", "stated", "linear, held out", "input, MB", "model, MB")
+
+
+def clouds(folder: Path) -> None:
+    _copies_header()
+    for effort in ("normal", "low"):
+        _against_copies(CLOUDY.write(folder), f"clouds, --effort {effort}", "--effort", effort)
+
+
+def scattered(folder: Path) -> None:
+    """Then reading and the last pass alone, by filling from a saved model, for more and more gaps."""
+    _copies_header()
+    _against_copies(replace(CLOUDY, scattered=0.002).write(folder), "0.2% scattered gaps")
+    header("gaps", "filling from a model, s", "copies")
+    shape, model = (96, *CLOUDY.shape[1:]), folder / "model.zarr"
+    kpdask("complete", Sea(shape, 0.002).write(folder), model, *FLAGS, "--model-only", "--overwrite")
+    for share in (0.002, 0.01, 0.04):
+        source = Sea(shape, share).write(folder)
+        seconds = complete(source, *FLAGS, "--model", model).seconds
+        row(f"{share:.1%}", seconds, seconds / copy_seconds(source / "data"))
+
+
+def workers(folder: Path) -> None:
+    source, seconds = CLOUDY.write(folder), {}
+    seconds["two threads"] = complete(source, *FLAGS).seconds
+    for name, count in (("--workers 2", 2), ("--workers 1", 1)):
+        seconds[name] = complete(source, *FLAGS, "--workers", count).seconds
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster, Client(cluster):
+        seconds["two workers with dask's defaults"] = complete(
+            source, *FLAGS, "--scheduler", cluster.scheduler_address
+        ).seconds
+    header("on", "seconds", "beside two threads", "beside one worker")
+    for name, own in seconds.items():
+        row(name, own, own / seconds["two threads"], seconds["--workers 1"] / own)
+
+
+def tenfold(folder: Path) -> None:
+    header("shape", "seconds", "ratio", "RMSE", "driver, MB", "worker, MB", "restarts")
+    first: Run | None = None
+    for cube in (CLOUDY, Sea((10 * CLOUDY.shape[0], *CLOUDY.shape[1:]))):
+        done = complete(source := cube.write(folder), *FLAGS, *LIMITS)
+        first, peaks = first or done, (f"{peak / 1e6:.0f}" for peak in (done.driver_bytes, max(done.worker_bytes)))
+        figures = done.seconds, done.seconds / first.seconds, f"{error(source, result_of(source)):.4f}"
+        row(" x ".join(map(str, cube.shape)), *figures, *peaks, len(done.worker_bytes) - 2)
+        shutil.rmtree(result_of(source))
+
+
+def avx2(folder: Path) -> None:
+    header("kernel", "this processor's instructions, ms", "AVX2, ms", "ratio")
+    with tempfile.TemporaryDirectory() as cache:
+        own, plain = (
+            run([sys.executable, Path(__file__).with_name("kernels.py")], **target).json
+            for target in ({}, AVX2 | {"NUMBA_CACHE_DIR": cache})
+        )
+    for name in own:
+        row(name, own[name], plain[name], plain[name] / own[name])
+
+
+def dineof(folder: Path) -> None:
+    """On ever longer cubes, until one would not fit in memory or would take over ten minutes."""
+    header("shape", "pyDINEOF, s", "its memory, MB", "its RMSE", "kpdask, s", "its RMSE")
+    days, free = 45, psutil.virtual_memory().available
+    while days <= CLOUDY.shape[0]:
+        source = replace(CLOUDY, shape=(days, *CLOUDY.shape[1:])).write(folder)
+        theirs = run([*BASELINES, "dineof", source, result_of(source)])
+        figures = theirs.seconds, f"{theirs.driver_bytes / 1e6:.0f}", error(source, result_of(source))
+        row(f"{days} x 512 x 1024", *figures, complete(source, *FLAGS).seconds, error(source, result_of(source)))
+        if 2 * theirs.driver_bytes > free or 2 * theirs.seconds > 600:
+            break
+        days *= 2
+
+
+PARTS = {part.__name__: part for part in (clouds, scattered, workers, tenfold, avx2, dineof)}
+
+if __name__ == "__main__":
+    warm_up(Path(sys.argv[1]))
+    for part in sys.argv[2:] or PARTS:
+        PARTS[part](Path(sys.argv[1]))

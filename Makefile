@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint check test
+.PHONY: demo lint check test bounds
 
 demo: $(VENV)/demo-installed
 	$(BIN)/python pipelines/demo.py demo-output
@@ -19,6 +19,10 @@ check: lint
 
 test: lint
 	$(PYTEST)
+
+# The main job at the lower bounds of pyproject.toml, and at the newest versions on the newest Python at hand.
+bounds: $(VENV)/dev-installed
+	$(BIN)/python tests/support/bounds.py $(VENV)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

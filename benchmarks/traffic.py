@@ -19,9 +19,9 @@ from inputs import STANDARD
 from measuring import header, result_of, row
 
 import kpdask
-from kpdask.cli.console import running
 from kpdask.engine import core, scheduler, solvers
 from kpdask.engine.cluster import cluster_for, current_client
+from kpdask.graphs import task
 
 COLUMNS = (
     "graphs",
@@ -42,7 +42,7 @@ def _transferred() -> int:
 
 
 @contextmanager
-def _title(title: str, _total: int | None) -> Iterator[Callable[[int], object]]:
+def _title(title: str, *_counts: int | None) -> Iterator[Callable[[int], object]]:
     """Stands in for the progress bar, and so carries each pass's title to `_measured`."""
 
     def advance(_: int) -> None:
@@ -54,7 +54,7 @@ def _title(title: str, _total: int | None) -> Iterator[Callable[[int], object]]:
 
 def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance: Any) -> list[Any]:
     graph = {key: value for task in tasks for key, value in task.dask.items()}
-    files = set(work_dir.glob("*/shared.*/*")) - seen
+    files = set(work_dir.glob("*/shared/*")) - seen
     seen |= files
     before, start = _transferred(), time.perf_counter()
     results = scheduler.compute(tasks, advance)
@@ -77,10 +77,10 @@ def main(folder: Path) -> None:
     source, work_dir, seen = STANDARD.write(folder), folder / "traffic-work", set[Path]()
     patches = {"progress": _title, "compute": lambda *arguments: _measured(work_dir, seen, *arguments)}
     with cluster_for(2, None, None):
-        with mock.patch.multiple(core, **patches), mock.patch.multiple(solvers, **patches):
+        with mock.patch.multiple(core, **patches), mock.patch.object(solvers, "progress", _title):
             kpdask.complete(source, result_of(source), overwrite=True, work_dir=work_dir)
         start = time.perf_counter()
-        scheduler.compute([running.task(abs, number) for number in range(2000)], abs)
+        scheduler.compute([task(abs, number) for number in range(2000)], abs)
         per_task = (time.perf_counter() - start) / 2000
     header("pass", *COLUMNS)
     for title, sums in totals.items():

@@ -1,11 +1,30 @@
 """The errors that a user can cause and mend. Each message names the cause and the way out."""
 
 import inspect
+import re
 import warnings
+
+_SECRETS = (
+    # On the web a token may stand as the user's name. Elsewhere that may name a container.
+    (re.compile(r"(https?://)[^/\s]*@"), r"\1***@"),
+    (re.compile(r"(://[^/\s:@]*:)[^/\s]*@"), r"\1***@"),
+    (re.compile(r"(https?://[^\s?]*\?|://[^\s?]*\?(?=[^\s/]*=))(?:\S*[^\s'\".,:;)])"), r"\1***"),
+)
+
+
+def without_secrets(text: str) -> str:
+    """With the password and the query of every URL hidden."""
+    for pattern, replacement in _SECRETS:
+        text = pattern.sub(replacement, text)
+    return text
 
 
 class KpdaskError(Exception):
     """Base of every error that kpdask raises on purpose."""
+
+    def __init__(self, *arguments: object) -> None:
+        # Messages quote those of libraries, which quote whole URLs.
+        super().__init__(*(without_secrets(each) if isinstance(each, str) else each for each in arguments))
 
 
 class InputError(KpdaskError, ValueError):
@@ -33,4 +52,4 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "kpdask":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, KpdaskWarning, stacklevel=level)
+    warnings.warn(without_secrets(message), KpdaskWarning, stacklevel=level)

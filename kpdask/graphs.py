@@ -17,7 +17,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from threadpoolctl import ThreadpoolController
 
+from kpdask._version import __version__
 from kpdask.basics import Shape
+from kpdask.errors import ResourceError
 
 _FAN_IN = 4
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
@@ -66,9 +68,11 @@ class _Call:
     """Keeps its arguments from dask, which would search them for collections and hash them."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self.version = function, __version__
 
     def __call__(self, *inputs: Any) -> Any:
+        if self.version != __version__:
+            raise ResourceError(f"A worker runs kpdask {__version__}. Install kpdask {self.version} on every worker.")
         _keep_freed_memory()
         with one_blas_thread():
             return self.function(*inputs)

@@ -11,6 +11,7 @@ import xarray as xr
 from kpdask.api.arrays import lazy_values
 from kpdask.api.file_options import FillOptions
 from kpdask.api.jobs import complete
+from kpdask.api.nesting import nestable
 from kpdask.api.options import CompleteOptions
 from kpdask.api.saved_model import complete_with
 from kpdask.api.summary import summarise
@@ -38,6 +39,7 @@ _RESULT = ".kpdask-result"
 
 
 @takes_with_output(FillOptions)
+@nestable
 def fill(source: Any, output: PathLike | None = None, **keywords: Any) -> Any:
     """Give `source` back with its gaps filled, and all else as it was.
 

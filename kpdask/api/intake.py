@@ -5,15 +5,16 @@ from functools import partial
 from math import prod
 
 from kpdask.api.meanings import Timeline, on_regular_grid, timeline_of
-from kpdask.engine.cells import Cells, Staged
+from kpdask.engine.cells import TILE_PIECES, Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.engine.restaging import regrid
-from kpdask.engine.shelves import CachedShelf
-from kpdask.engine.staging import stage_dense, stage_listed, stage_stored
+from kpdask.engine.shelves import CachedShelf, Grouped
+from kpdask.engine.staging import TILES, stage_dense, stage_listed, stage_stored
 from kpdask.errors import InputError, warn
 from kpdask.geometry.tiling import Tiling, dense_tile, listed_tile
 from kpdask.io.gaps import sentinel_warnings
+from kpdask.io.location import folder_times
 from kpdask.io.source import Labels, Listed, Source
 
 # A mask is dense, so it limits the tiles of a list of cells too.
@@ -60,9 +61,9 @@ def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tup
     fingerprint = fingerprint or (source.fingerprint() if source.paths else None)
 
     def stage_unchanged() -> Staged:
-        staged = _stage(engine, source)
+        times, staged = folder_times(source.paths), _stage(engine, source)
         # zarr reads a chunk that has gone as the fill value, without a word.
-        if fingerprint and source.paths and source.fingerprint() != fingerprint:
+        if fingerprint and source.paths and (source.fingerprint(), folder_times(source.paths)) != (fingerprint, times):
             raise InputError(
                 f"{source.origin} changed or vanished while it was being read. "
                 "Run the job again when the input is in place and nothing is writing to it."
@@ -82,7 +83,7 @@ def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tup
         )
     for concern in concerns:
         warn(concern)
-    return Cells(CachedShelf(engine.scratch, engine.budget.cache_bytes), staged), concerns
+    return Cells(CachedShelf(Grouped(engine.scratch, TILES, TILE_PIECES), engine.budget.cache_bytes), staged), concerns
 
 
 def _stage(engine: Engine, source: Source) -> Staged:

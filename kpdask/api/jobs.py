@@ -1,6 +1,5 @@
 """select, fit and complete."""
 
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,17 +11,25 @@ from kpdask.api.checks import checked_settings
 from kpdask.api.intake import Intake, stage
 from kpdask.api.meanings import finish_for, hints_for
 from kpdask.api.model import Model
+from kpdask.api.nesting import nestable
 from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.api.plan import check_space, describe_plan, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.summary import selection_table, summarise, summarise_fit, validation_table
 from kpdask.api.verdict import column_table, concerns_of, found_nothing, never_observed
-from kpdask.api.workspace import has_checkpoints, job_folder, refuse_if_changed, resumable_engine, temporary_engine
+from kpdask.api.workspace import (
+    has_checkpoints,
+    job_folder,
+    refuse_if_changed,
+    remove_job,
+    resumable_engine,
+    temporary_engine,
+    writing_engine,
+)
 from kpdask.basics import PathLike
 from kpdask.engine.core import Engine
-from kpdask.engine.journal import Journal
 from kpdask.engine.progress import log
-from kpdask.errors import OptionError, warn
+from kpdask.errors import OptionError, warn, without_secrets
 from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
@@ -39,6 +46,7 @@ from kpdask.options import declared, takes, takes_with_output
 
 
 @takes(SelectOptions)
+@nestable
 def select(source: Any, **keywords: Any) -> xr.Dataset:
     """Rank the configurations: the `grid`, `block` and `score` of the best `top`, along `candidate`.
 
@@ -47,7 +55,7 @@ def select(source: Any, **keywords: Any) -> xr.Dataset:
     options = SelectOptions(**keywords)
     job = _Job.of(source, options)
     shape, settings = job.source.labels.shape, job.settings
-    with temporary_engine(job.source.paths, plan_job(job.source, settings, 0).budget, options.work_dir) as engine:
+    with temporary_engine(job.source.paths, plan_job(job.source, settings, 0).budget, *options.scratch) as engine:
         cells, _ = stage(engine, job.source)
         candidates = candidates_for(shape, settings)
         log.info("Ranking %d configurations", len(candidates))
@@ -56,6 +64,7 @@ def select(source: Any, **keywords: Any) -> xr.Dataset:
 
 
 @takes(FitOptions)
+@nestable
 def fit(source: Any, **keywords: Any) -> Model:
     """Select, fit and validate, and return the model. Its scratch data lasts as long as it does.
 
@@ -63,11 +72,12 @@ def fit(source: Any, **keywords: Any) -> Model:
     """
     options = FitOptions(**keywords)
     job = _Job.of(source, options)
-    with temporary_engine(job.source.paths, plan_job(job.source, job.settings, 0).budget, options.work_dir) as engine:
-        return Model(job.fit(engine), work_dir=options.work_dir)
+    with temporary_engine(job.source.paths, plan_job(job.source, job.settings, 0).budget, *options.scratch) as engine:
+        return Model(job.fit(engine), (), *options.scratch)
 
 
 @takes_with_output(CompleteOptions)
+@nestable
 def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
     """Fill the gaps in `source`, and write the zarr store `output` if one is named.
 
@@ -81,11 +91,11 @@ def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr
     if output is None:
         if options.model_only or options.resume:
             raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
-        with temporary_engine(paths, plan.budget, options.work_dir) as engine:
+        with temporary_engine(paths, plan.budget, *options.scratch) as engine:
             return as_dataset(job.fit(engine).ready_for(engine, job.finish), job.finish, plan.budget.tile_cells)
 
     room = check_output(output, **job.guards)
-    folder = job_folder(room.work_dir, options.work_dir)
+    folder = job_folder(room, *options.scratch)
     going_on = options.resume and (has_checkpoints(folder) or (not options.overwrite and is_result(output, storage)))
     if not going_on:
         check_space(plan, job.source, folder, room.free_bytes)
@@ -100,17 +110,14 @@ def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr
             log.info("The result is already finished")
             for concern in earlier["warnings"]:
                 warn(concern)
-            shutil.rmtree(folder, ignore_errors=True)
+            remove_job(folder)
             return draft.finished.dataset()
-        with resumable_engine(folder, paths, plan.budget, identity, going_on) as engine:
+        with resumable_engine(folder, room, paths, plan.budget, identity, going_on) as engine:
             fitted = job.fit(engine, fingerprint)
             fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
             fitted = fitted if options.model_only else fitted.ready_for(engine, job.finish)
-            # These checkpoints speak of chunks in the draft, so they last no longer than it does.
-            if draft.is_fresh:
-                engine.scratch.remove("written")
-            writing = replace(engine, journal=Journal(folder / "written"))
-            write_result(writing, draft, fitted, None if options.model_only else job.finish)
+            with writing_engine(engine, draft.is_fresh) as writing:
+                write_result(writing, draft, fitted, None if options.model_only else job.finish)
     return open_result(output, storage).dataset()
 
 
@@ -118,7 +125,7 @@ def plan_completion(source: Any, output: PathLike, **keywords: Any) -> dict[str,
     """What `complete` would need, after making its refusals. Nothing is written."""
     job = _Job.of(source, CompleteOptions(**keywords))
     plan, room = plan_job(job.source, job.settings, job.field_count), check_output(output, **job.guards)
-    folder = job_folder(room.work_dir, job.options.work_dir)
+    folder = job_folder(room, *job.options.scratch)
     check_space(plan, job.source, folder, room.free_bytes)
     return describe_plan(plan, job.source, folder, room.free_bytes)
 
@@ -164,7 +171,9 @@ class _Job:
         record |= {"block": self.settings.blocks or None, "criterion": self.settings.criterion}
         record["missing"] = record["missing"] and [str(value) for value in record["missing"]]
         if (mask := record["mask"]) is not None:
-            record["mask"] = str(mask) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
+            record["mask"] = (
+                without_secrets(str(mask)) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
+            )
         return record
 
     def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from kpdask.api.intake import Intake
 from kpdask.api.meanings import Timeline, finish_for, names_along, timeline_of
+from kpdask.api.nesting import nestable
 from kpdask.api.options import ApplyOptions, OutputOptions
 from kpdask.api.plan import budget_for, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
@@ -27,6 +28,7 @@ from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.store import check_output, claim_output, open_result
+from kpdask.io.store.claim import Room
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
 from kpdask.method.auto.scaling import adapted
@@ -48,8 +50,14 @@ _EAGER_FACTOR_CELLS = 10_000_000
 class Model:
     """A fitted model. Get one from `fit` or `load_model`."""
 
-    def __init__(self, fitted: Fitted, paths: tuple[str, ...] = (), work_dir: PathLike | None = None) -> None:
-        self._fitted, self._paths, self._work_dir = fitted, paths, work_dir
+    def __init__(
+        self,
+        fitted: Fitted,
+        paths: tuple[str, ...] = (),
+        work_dir: PathLike | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._fitted, self._paths, self._work_dir, self._storage = fitted, paths, work_dir, storage_options
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -119,6 +127,7 @@ class Model:
         return xr.Dataset(predicted)
 
     @method_takes(ApplyOptions)
+    @nestable
     def complete(self, source: Any = None, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
         """Fill the data that were fitted, or else `source`, as `kpdask.complete` does but with no refit.
 
@@ -136,9 +145,9 @@ class Model:
             "resume": False,
             "storage_options": options.storage_options,
         }
-        if output is not None:
-            self._check_output(output, guards)
-        with temporary_engine((*paths, *self._paths), budget, options.work_dir or self._work_dir) as engine:
+        room = None if output is None else self._check_output(output, guards)
+        scratch = options.work_dir or self._work_dir, options.storage_options or self._storage
+        with temporary_engine((*paths, *self._paths), budget, *scratch, room) as engine:
             fitted = (_applied(engine, fitted, intake) if intake else fitted).ready_for(engine, finish)
             fitted = fitted.with_options(model_only=False, **{name: getattr(options, name) for name in _FINISHING})
             if output is None:
@@ -157,10 +166,9 @@ class Model:
             "resume": False,
             "storage_options": storage_options,
         }
-        self._check_output(output, guards)
-        budget = budget_for(self._fitted.labels)
+        room, budget = self._check_output(output, guards), budget_for(self._fitted.labels)
         with (
-            temporary_engine(self._paths, budget, self._work_dir) as engine,
+            temporary_engine(self._paths, budget, self._work_dir, storage_options or self._storage, room) as engine,
             claim_output(output, **guards) as draft,
         ):
             write_result(engine, draft, self._fitted.with_options(model_only=True), None)
@@ -185,9 +193,9 @@ class Model:
         )
         return f"<div><b>{html.escape(title)}</b><table>{table}</table><p>{closing}</p></div>"
 
-    def _check_output(self, output: PathLike, guards: dict[str, Any]) -> None:
+    def _check_output(self, output: PathLike, guards: dict[str, Any]) -> Room:
         # A loaded model goes on reading its store, so that must not be replaced.
-        check_output(output, **{**guards, "inputs": (*guards["inputs"], *self._paths)})
+        return check_output(output, **{**guards, "inputs": (*guards["inputs"], *self._paths)})
 
     def _open(self, source: Any, options: ApplyOptions) -> Intake | None:
         fitted, earlier = self._fitted.labels, self._fitted.summary["options"]

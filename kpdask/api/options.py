@@ -15,6 +15,8 @@ _OUTPUT = "Output"
 RUNNING = "Running"
 
 Bounds = tuple[float | None, float | None]
+Scratch = tuple[PathLike | None, Mapping[str, Any] | None]
+"""The work directory, and the storage options that reach it."""
 
 
 def _clip(flag: str, clip: Any) -> Any:
@@ -32,8 +34,12 @@ def _clip(flag: str, clip: Any) -> Any:
 
 class WorkOptions(Options):
     work_dir: PathLike | None = option(
-        RUNNING, "A scratch folder that all workers can see.", "PATH", default=None, shapes_result=False
+        RUNNING, "A scratch folder or URL that all workers can reach.", "PATH", default=None, shapes_result=False
     )
+
+    @property
+    def scratch(self) -> Scratch:
+        return self.work_dir, getattr(self, "storage_options", None)
 
 
 class OutputOptions(Options):

@@ -2,11 +2,12 @@
 
 import shutil
 from math import prod
-from pathlib import Path
 from typing import Any
 
 from kpdask.basics import format_shape
 from kpdask.engine.cluster import Resources, current_client, current_resources
+from kpdask.engine.folders import Folder
+from kpdask.engine.scratch import Disk
 from kpdask.errors import ResourceError, warn
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.plan import Budget, Demand, Plan, make_plan
@@ -48,14 +49,15 @@ def _plan(demand: Demand, resources: Resources) -> Plan:
     return make_plan(demand, resources.worker_bytes, resources.threads_per_worker, resources.driver_bytes, embedded)
 
 
-def check_space(plan: Plan, source: Source, work_dir: Path, output_free: int | None) -> None:
+def check_space(plan: Plan, source: Source, work_dir: Folder, output_free: int | None) -> None:
     """Only what is certain not to fit is refused: the observed share and the compression are not known yet."""
     if output_free is not None and plan.output_bytes / 2 > output_free:
         raise ResourceError(
             f"The result takes {size(plan.output_bytes)} before compression, and {size(output_free)} is free "
             "there. Free some space, choose another output, or use --model-only."
         )
-    free = free_bytes(work_dir)
+    if (free := free_bytes(work_dir)) is None:
+        return
     if isinstance(source.data, Listed) and plan.staged_bytes > free:
         raise ResourceError(
             f"The listed cells need {size(plan.staged_bytes)} of scratch space, and {str(work_dir)!r} has "
@@ -68,11 +70,13 @@ def check_space(plan: Plan, source: Source, work_dir: Path, output_free: int | N
         )
 
 
-def free_bytes(path: Path) -> int:
-    return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+def free_bytes(folder: Folder) -> int | None:
+    if not isinstance(folder, Disk):
+        return None
+    return shutil.disk_usage(next(each for each in (folder.root, *folder.root.parents) if each.exists())).free
 
 
-def describe_plan(plan: Plan, source: Source, work_dir: Path, output_free: int | None) -> dict[str, Any]:
+def describe_plan(plan: Plan, source: Source, work_dir: Folder, output_free: int | None) -> dict[str, Any]:
     resources = current_resources()
     return {
         "shape": list(source.labels.shape),
@@ -92,14 +96,15 @@ def describe_plan(plan: Plan, source: Source, work_dir: Path, output_free: int |
 
 
 def format_plan(plan: dict[str, Any]) -> str:
-    output_free = "" if plan["output_free_bytes"] is None else f" ({size(plan['output_free_bytes'])} free)"
+    counts = plan["output_free_bytes"], plan["scratch_free_bytes"]
+    output_free, scratch_free = ("" if count is None else f" ({size(count)} free)" for count in counts)
     return "\n".join(
         [
             f"Array:        {format_shape(plan['shape'])}, {plan['slots']} tasks at a time",
             f"Each worker:  up to {size(plan['worker_bytes'])} of memory (limit {size(plan['worker_limit_bytes'])})",
             f"Driver:       up to {size(plan['driver_bytes'])} of memory (limit {size(plan['driver_limit_bytes'])})",
-            f"Scratch:      up to {size(plan['scratch_bytes'])}, less with many gaps, in {plan['work_dir']!r} "
-            f"({size(plan['scratch_free_bytes'])} free)",
+            f"Scratch:      up to {size(plan['scratch_bytes'])}, less with many gaps, in {plan['work_dir']!r}"
+            f"{scratch_free}",
             f"Output:       {size(plan['output_bytes'])} before compression, and the model{output_free}",
             f"Pieces:       tiles of {plan['tile_cells']:,} cells, panels of {plan['panel_cells']:,} observed cells",
         ]

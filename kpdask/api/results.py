@@ -14,6 +14,7 @@ from kpdask.api.stored_model import write_model
 from kpdask.api.summary import to_attrs
 from kpdask.basics import box_shape, whole
 from kpdask.engine.cells import Cells
+from kpdask.engine.cluster import own_scheduler
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.engine.shelves import Overlay
@@ -71,6 +72,7 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
     summary, tiling = fitted.summary, _chunks(fitted, engine.budget.tile_cells)
     if finish is not None:
         writer = draft.create_fields(fitted.labels, tiling.tile, std=finish.std)
+        writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
         cells, model = _parts(fitted, finish)
         counts = engine.each("Writing", _write_chunk, model, range(len(tiling)), cells, tiling, writer)
         summary = _with_flag_counts(summary, np.sum(counts, axis=0))
@@ -90,8 +92,8 @@ def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
         for at, (dtype, _) in enumerate(described.values())
     ]
     summary = fitted.summary
-    if prod(labels.shape) <= _EAGER_CELLS:
-        arrays = list(dask.compute(*arrays))
+    if prod(labels.shape) <= _EAGER_CELLS or own_scheduler():
+        arrays = list(dask.compute(*arrays, scheduler=own_scheduler()))
         summary = _with_flag_counts(summary, _count_flags(arrays, finish))
     dims = labels.fields[0].dims
     fields = {name: (dims, array, attrs) for (name, (_, attrs)), array in zip(described.items(), arrays, strict=True)}

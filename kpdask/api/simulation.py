@@ -14,7 +14,8 @@ import xarray as xr
 
 from kpdask.api.rearrangement import checked_block, checked_sizes
 from kpdask.basics import Box, PathLike, Shape, format_shape, split, whole
-from kpdask.engine.cluster import check_workers, current_resources
+from kpdask.engine.admission import Admission
+from kpdask.engine.cluster import current_resources
 from kpdask.engine.progress import progress
 from kpdask.errors import OptionError, ResourceError
 from kpdask.io.arrays.gridded import default_dims
@@ -68,7 +69,7 @@ def simulate(
     labels = Labels("data", default_dims(len(shape)), shape, _DTYPE)
     if output is None:
         return _lazy_dataset(simulation, labels, chunks).assign_attrs(attrs)
-    check_workers([], None)
+    Admission().check()
     options: dict[str, Any] = {"overwrite": overwrite, "resume": False, "storage_options": storage_options}
     with claim_output(output, inputs=[], kind="simulation", **options) as draft:
         # The truth hardly compresses, and of the data only the gaps do.

@@ -1,7 +1,9 @@
 """The model as docs/store.md lays it out. Every name here is part of that format."""
 
 import itertools
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -26,6 +28,7 @@ from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
 from kpdask.method.model.fill import MASKED
 from kpdask.method.model.kronecker.sums import KroneckerSum
+from kpdask.method.model.member import saved_axis, whole_numbers
 from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
 from kpdask.method.model.prepared import Prepared, prepared_again
 from kpdask.method.model.spikes import SpikeRule
@@ -69,6 +72,7 @@ def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ense
     for target, (shelf, name, count) in pieces.items():
         lengths = engine.each("Saving the model", _length, None, range(count), shelf, name)
         writer = draft.create_pieces(target, lengths, shelf.get(name, 0).dtype)
+        writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
         engine.each("Saving the model", _copy, None, range(count), shelf, name, writer)
 
 
@@ -108,6 +112,7 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
             members=tuple(kinds[record["kind"]].load(record, arrays, working) for record in description["members"]),
             **numbers,
         )
+        _check(ensemble, arrays, working)
         staged, shelf = _read_cells(description["cells"], shape), cast(Shelf, result.shelf)
         if description["cells"].get("in_fields"):
             shelf = RebuiltShelf(shelf, partial(_tile_from_fields, result.observed, staged.tiling))
@@ -115,8 +120,8 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
         if description["prepared_cells"] is None:
             return Prepared.of(given, preparation, None), ensemble
         staged = _read_cells(description["prepared_cells"], working)
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(f"The model in {result.path!r} is damaged ({error!r}). Fit it again.") from error
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"The model in {result.path!r} is damaged: {_fault(error)}. Fit it again.") from error
     shelf = RebuiltShelf(result.shelf, partial(prepared_again, result.shelf, given, preparation, staged.tiling))
     return Prepared(given, preparation, cells_on(shelf, staged)), ensemble
 
@@ -126,13 +131,40 @@ def _tile_from_fields(fields: Observed, tiling: Tiling, number: int) -> tuple[Ti
     return pack_dense(values, flags == 0), flags != MASKED
 
 
+def _fault(error: Exception) -> str:
+    return f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+
+
+def _check(ensemble: Ensemble, arrays: Mapping[str, np.ndarray], shape: Shape) -> None:
+    numbers, count = vars(ensemble), len(ensemble.members)
+    columns = 1 if saved_axis(numbers, "axis", shape) is None else shape[numbers["axis"]]
+    whole_numbers(numbers, "leading", 0, count)
+    if [numbers[key].shape for key in BY_COLUMN] != [(count, columns), *[(columns,)] * 3]:
+        raise ValueError("the weights do not have the shape of their members and columns")
+    if not (0 < ensemble.sharpness <= 1 and math.isfinite(ensemble.fallback) and ensemble.fallback_variance >= 0):
+        raise ValueError("the sharpness or the fallback is impossible")
+    for name, array in arrays.items():
+        if not name.startswith(("group_", "spike_")) and (
+            np.isnan(array).any() or (name in BY_COLUMN and (array < 0).any())
+        ):
+            raise ValueError(f"{name} has impossible values")
+
+
 def _read_cells(record: Mapping[str, Any], shape: Shape) -> Staged:
-    return Staged(Tiling(shape, tuple(record["tile"])), **{key: record[key] for key in _STAGED})
+    tile, (observed, masked) = (
+        whole_numbers(record, "tile", 1, 2**48),
+        (whole_numbers(record, key, 0) for key in _STAGED[:2]),
+    )
+    if len(tile) != len(shape) or not (0 < observed <= math.prod(shape) - masked and 0 < record["density"] <= 1):
+        raise ValueError("the tiles or the counts of cells do not fit the array")
+    return Staged(Tiling(shape, tile), **{key: record[key] for key in _STAGED})
 
 
 def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Preparation:
     record = description["axes"]
-    axes = Axes(record["time"], arrays.get("steps"), record["day"], tuple(record["groups"]), tuple(record["angles"]))
+    time, groups_along = saved_axis(record, "time", shape), saved_axis(record, "groups", shape)
+    angles = whole_numbers(record, "angles", 0, shape[groups_along[0]] - 1 if groups_along else -1)
+    axes = Axes(time, arrays.get("steps"), whole_numbers(record, "day", 0), tuple(groups_along), tuple(angles))
     groups: dict[str, Any] = {name: arrays[f"group_{name}"] for name in GROUP_ARRAYS}
     if any(array.shape != (axes.groups_in(shape),) for array in groups.values()):
         raise ValueError("the levels and scales do not have the shape of their columns")

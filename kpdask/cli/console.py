@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from kpdask.cli.signals import stoppable
-from kpdask.errors import KpdaskError
+from kpdask.errors import KpdaskError, without_secrets
 
 log = logging.getLogger("kpdask")
 
@@ -37,7 +37,7 @@ class _Stderr(logging.Handler):
         from tqdm import tqdm
 
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)  # Keeps clear of a progress bar.
+        tqdm.write(prefix + without_secrets(record.getMessage()), file=sys.stderr)  # Keeps clear of a progress bar.
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def running(quiet: bool, if_stopped: str = "") -> Iterator[None]:
     except BrokenPipeError:
         raise  # A pager or `head` has seen enough; click ends quietly.
     except (KpdaskError, OSError) as error:
-        raise click.ClickException(str(error) or type(error).__name__) from error
+        raise click.ClickException(without_secrets(str(error)) or type(error).__name__) from error
     except MemoryError as error:
         cause = f" ({error})" if str(error) else ""
         raise click.ClickException(

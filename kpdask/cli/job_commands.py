@@ -17,6 +17,7 @@ from kpdask.api.options import CompleteOptions, SelectOptions, WorkOptions
 from kpdask.basics import format_shape
 from kpdask.cli.console import running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
+from kpdask.errors import without_secrets
 from kpdask.io.options import ReadOptions, StorageOptions
 from kpdask.method.settings import RankingOptions, SeedOptions
 from kpdask.options import parse_sizes
@@ -46,9 +47,10 @@ def _import_quickly() -> None:
 
 
 def resume_advice(keywords: dict[str, Any]) -> str:
-    if keywords["storage_options"]:  # They may hold secrets, which must not reach a log.
-        return "To go on from the last checkpoint, run the same command with --resume."
     words = sys.argv[1:]
+    # Secrets must not reach a log.
+    if keywords["storage_options"] or words != list(map(without_secrets, words)):
+        return "To go on from the last checkpoint, run the same command with --resume."
     if not keywords["resume"]:
         words.insert(words.index("--") if "--" in words else len(words), "--resume")
     return f"To go on from the last checkpoint, run: kpdask {shlex.join(words)}"

@@ -2,14 +2,12 @@
 
 import asyncio
 import logging
-import os
-import pkgutil
 import signal
 import sys
-import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from multiprocessing import resource_tracker
 from pathlib import Path
@@ -20,7 +18,6 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from kpdask._version import __version__
 from kpdask.engine.progress import log
 from kpdask.errors import OptionError, ResourceError
 
@@ -34,8 +31,10 @@ _CONNECT_SECONDS = 10
 _DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
-_SMALLEST_WORKER_BYTES = 300 * 10**6
+_SMALLEST_WORKER_BYTES, _SMALLEST_SHARE_BYTES = 300 * 10**6, 10**9
 _WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
+
+_alone = ContextVar("alone", default=False)
 
 
 @dataclass(frozen=True)
@@ -178,18 +177,47 @@ def _join(scheduler: str) -> "Client":
         ) from error
 
 
+def this_worker() -> Any:
+    """The dask worker whose task is running on this thread, if any."""
+    state = getattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "execution_state", {})
+    return state.get("worker")
+
+
+def is_in_a_task() -> bool:
+    return this_worker() is not None
+
+
+@contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Run jobs without the cluster. Unlike dask's own setting, this leaves the process's other threads alone."""
+    earlier = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(earlier)
+
+
+def own_scheduler() -> str | None:
+    """For `dask.compute`."""
+    return "synchronous" if _alone.get() else None
+
+
 def current_client() -> "Client | None":
     """The Client that dask would compute on, if any."""
-    if "distributed" not in sys.modules:
+    if "distributed" not in sys.modules or _alone.get():
         return None
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     return client if isinstance(client, sys.modules["distributed"].Client) else None
 
 
+def current_workers() -> list[str]:
+    return [] if (client := current_client()) is None else sorted(client.nthreads())
+
+
 def current_slots() -> int:
     if (client := current_client()) is not None:
         return max(1, sum(client.nthreads().values()))
-    is_serial = dask.base.get_scheduler() is dask.local.get_sync
+    is_serial = _alone.get() or dask.base.get_scheduler() is dask.local.get_sync
     return 1 if is_serial else dask.config.get("num_workers", None) or CPU_COUNT
 
 
@@ -198,10 +226,13 @@ def current_resources() -> Resources:
     limit = dask.config.get(MEMORY_LIMIT_KEY, None)
     limit = None if limit is None else _parse_memory(limit)
     machine, client = _machine_bytes(), current_client()
+    if _alone.get() and (worker := this_worker()):
+        share = (worker.memory_manager.memory_limit or machine) // worker.state.nthreads
+        return Resources(1, 1, min(max(share, _SMALLEST_SHARE_BYTES), limit or machine), machine)
     if client is None:
         slots = current_slots()
         return Resources(slots, slots, min(machine, limit * slots) if limit else machine, machine)
-    workers = _workers(client)
+    workers = await_workers(client)
     threads = [worker["nthreads"] for worker in workers]
     memory = min(worker["memory_limit"] or machine for worker in workers)
     return Resources(sum(threads), max(threads), min(memory, limit or memory), machine)
@@ -218,77 +249,13 @@ def _machine_bytes() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def _workers(client: "Client") -> list[dict[str, Any]]:
+def await_workers(client: "Client") -> list[dict[str, Any]]:
     # Newer versions of distributed list only a few workers unless told otherwise.
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
         log.info("Waiting up to %d minutes for a first worker to join", _FIRST_WORKER_SECONDS // 60)
         try:
-            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
+            # An adaptive cluster starts a worker only for a task.
+            client.submit(abs, 0, pure=False).result(_FIRST_WORKER_SECONDS)
         except TimeoutError:
             raise ResourceError("The cluster has no workers. Start some with `dask worker ADDRESS`.") from None
     return list(workers.values())
-
-
-def check_workers(paths: Sequence[str], work_dir: Path | None) -> None:
-    """Refuse a cluster whose workers run another kpdask, or do not share this machine's files."""
-    client = current_client()
-    if client is None:
-        return
-    _workers(client)
-    # A function of the standard library, since a worker may have none of ours.
-    for worker, version in _ask(client, pkgutil.resolve_name, "kpdask:__version__").items():
-        if version != __version__:
-            problem = (
-                f"cannot import kpdask ({version})" if isinstance(version, Exception) else f"runs kpdask {version}"
-            )
-            raise ResourceError(f"Worker {worker} {problem}. Install kpdask {__version__} on every worker.")
-    local_paths = [os.path.abspath(path) for path in paths if "://" not in path]
-    for worker, unseen in _ask(client, _first_unseen, local_paths).items():
-        if unseen is not None:
-            raise ResourceError(
-                f"Worker {worker} cannot see the input {unseen!r}. "
-                "Put it on a file system that all workers share, or give a URL."
-            )
-    if work_dir is not None:
-        _check_work_dir(client, work_dir.absolute())
-
-
-def _ask(client: "Client", question: Any, *args: Any) -> dict[str, Any]:
-    """Each worker's answer or exception. One that is lost meanwhile is no reason to stop."""
-    from distributed.comm import CommClosedError
-
-    answers = client.run(question, *args, on_error="return")
-    present = client.nthreads()
-    return {w: answer for w, answer in answers.items() if w in present and not isinstance(answer, CommClosedError)}
-
-
-def _first_unseen(paths: Sequence[str]) -> str | None:
-    return next((path for path in paths if not os.access(path, os.R_OK)), None)
-
-
-def _check_work_dir(client: "Client", work_dir: Path) -> None:
-    advice = "Give --work-dir a folder that this machine and all workers share and may write in."
-    probe = work_dir / f"probe-{uuid.uuid4().hex}"
-    with ExitStack() as cleanup:
-        try:
-            for folder in reversed([probe, *probe.parents]):
-                if not folder.exists():
-                    folder.mkdir()
-                    cleanup.callback(_remove_folder, folder)
-        except OSError as error:
-            raise ResourceError(f"Cannot write in {str(work_dir)!r}: {error}. {advice}") from error
-        for worker, answer in _ask(client, _write_in, str(probe)).items():
-            if isinstance(answer, Exception):
-                problem = "see" if isinstance(answer, FileNotFoundError) else "write in"
-                raise ResourceError(f"Worker {worker} cannot {problem} {str(work_dir)!r}. {advice}")
-
-
-def _remove_folder(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
-
-
-def _write_in(folder: str) -> None:
-    path = Path(folder, uuid.uuid4().hex)
-    path.touch()
-    path.unlink()

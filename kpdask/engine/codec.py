@@ -2,24 +2,25 @@
 
 import dataclasses
 import importlib
+import io
 import json
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 _PACKAGES = ("kpdask.method.", "kpdask.engine.", "kpdask.kernels.", "kpdask.geometry.")
 
 
-def save(value: Any, file: IO[bytes]) -> None:
+def save(value: Any) -> bytes:
     arrays: dict[str, Any] = {}
-    tree = json.dumps(_encode(value, arrays))
+    tree, file = json.dumps(_encode(value, arrays)), io.BytesIO()
     np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+    return file.getvalue()
 
 
-def load(path: Path) -> Any:
-    with np.load(path, allow_pickle=False) as arrays:
+def load(content: bytes | memoryview) -> Any:
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         return _decode(json.loads(arrays["tree"].tobytes()), arrays)
 
 

@@ -1,25 +1,27 @@
 """What the method needs of the machine: a place for scratch data, checkpoints, and a way to run passes."""
 
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
-from itertools import chain
+from functools import cache, partial
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
-from kpdask.engine.cluster import current_client, current_slots
+from kpdask.engine.admission import Admission
+from kpdask.engine.cluster import current_client, current_slots, current_workers
 from kpdask.engine.journal import Journal
 from kpdask.engine.progress import progress
-from kpdask.engine.scheduler import compute
-from kpdask.engine.scratch import Scratch, Shared
+from kpdask.engine.scheduler import at_home, compute
+from kpdask.engine.scratch import Parts, Scratch
+from kpdask.engine.sharing import Shared
 from kpdask.geometry.plan import Budget
 from kpdask.graphs import task
 
 T = TypeVar("T")
 U = TypeVar("U")
+_Group = tuple[Scratch, str]
 
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
@@ -32,47 +34,72 @@ class Engine:
     scratch: Scratch
     journal: Journal
     budget: Budget
+    admission: Admission
 
     @property
     def slots(self) -> int:
         """How many tasks can run at once. Asked afresh, since workers come and go."""
         return current_slots()
 
+    @property
+    def homes(self) -> Sequence[str | None]:
+        """Workers that each look after an equal stretch of the array, and so fetch its tiles alone. Or just None."""
+        return (current_workers() if self.scratch.folder.is_remote else []) or [None]
+
+    def compute(self, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
+        self.admission.check()
+        try:
+            return compute(tasks, advance)
+        except Exception:
+            # An unfit worker that has joined meanwhile is the better explanation.
+            self.admission.check()
+            raise
+
     @contextmanager
     def sharing(self) -> Iterator[Callable[[Any], Shared[Any]]]:
         """Yield a function that makes a value available to tasks until the block ends."""
-        name = f"shared.{uuid.uuid4().hex}"
         remote = current_client() is not None
+        with ExitStack() as cleanup:
 
-        def share(value: Any) -> Shared[Any]:
-            shared = Shared(self.scratch.root / name / uuid.uuid4().hex, value)
-            if remote:
-                # Now, so that a full disk is reported as such and not as a graph that cannot be pickled.
-                shared.write()
-            return shared
+            def share(value: Any) -> Shared[Any]:
+                cleanup.callback((shared := Shared(self.scratch.folder, value)).remove)
+                if remote:
+                    # Now, so that a full disk is reported as such and not as a graph that cannot be pickled.
+                    shared.write()
+                return shared
 
-        try:
             yield share
-        finally:
-            self.scratch.remove(name)
 
-    def in_waves(self, title: str, count: int, make: Callable[[int], Delayed]) -> list[Any]:
-        """Run `count` independent tasks, a bounded graph at a time, and go on from the last wave on resume."""
+    def in_waves(self, title: str, count: int, make: Callable[[int], Delayed], in_order: bool = False) -> list[Any]:
+        """Run `count` independent tasks, a bounded graph at a time, and go on from the last wave on resume.
+
+        `in_order` says that the tasks go through the array from its start to its end.
+        """
 
         def run() -> list[Any]:
-            results: list[Any] = []
-            while saved := self.journal.recall(name := self.journal.fresh_name("waves")):
-                results += saved
-            noted = len(results)
-            with progress(title, count, noted) as advance:
+            results: dict[int, Any] = {}
+            while saved := self.journal.recall(name := self.journal.fresh_note("waves")):
+                results.update(saved)
+            unnoted: list[tuple[int, Any]] = []
+            with progress(title, count, len(results)) as advance:
                 while len(results) < count:
-                    numbers = range(len(results), min(count, len(results) + _TASKS_PER_SLOT * self.slots))
-                    results += compute([make(number) for number in numbers], advance)
-                    if self.journal.note(name, results[noted:]):
-                        name, noted = self.journal.fresh_name("waves"), len(results)
-            return results
+                    wave = self._next_wave(count, results, self.homes if in_order else [None])
+                    tasks = [at_home(home, partial(make, number)) for number, home in wave.items()]
+                    unnoted += zip(wave, self.compute(tasks, advance), strict=True)
+                    results.update(unnoted)
+                    if len(results) < count and self.journal.note(name, unnoted):
+                        name, unnoted = self.journal.fresh_note("waves"), []
+            return [results[number] for number in range(count)]
 
         return self.journal.step(run)
+
+    def _next_wave(self, count: int, done: Container[int], homes: Sequence[str | None]) -> dict[int, str | None]:
+        each = -(-_TASKS_PER_SLOT * self.slots // len(homes))
+        wave: dict[int, str | None] = {}
+        for place, home in enumerate(homes):
+            own = range(count * place // len(homes), count * (place + 1) // len(homes))
+            wave |= dict.fromkeys(islice((number for number in own if number not in done), each), home)
+        return wave
 
     def in_batches(self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]) -> list[T]:
         """Apply `work` to runs of items whose sizes, in bytes of factors, fit the budget together."""
@@ -85,20 +112,42 @@ class Engine:
             held += size or 0
         return results
 
-    def each(self, title: str, function: Callable[..., T], shared: Any, items: Sequence[Any], *fixed: Any) -> list[T]:
+    def each(
+        self,
+        title: str,
+        function: Callable[..., T],
+        shared: Any,
+        items: Sequence[Any],
+        *fixed: Any,
+        into: _Group | None = None,
+    ) -> list[T]:
         """function(*fixed, shared, item) for every item. `shared` may be large; it goes by reference."""
-        size = max(1, min(_ITEMS_PER_TASK, len(items) // _FEWEST_TASKS), -(-len(items) // _MOST_TASKS))
+        size = _items_per_task(len(items))
         with self.sharing() as share:
-            reference: list[Shared[Any]] = []
+            reference = cache(lambda: share([shared]))
 
             def make(number: int) -> Delayed:
-                if not reference:
-                    reference.append(share([shared]))
-                return task(_apply, function, fixed, reference[0], items[number * size : (number + 1) * size])
+                return task(_apply, function, fixed, reference(), items[number * size : (number + 1) * size], into)
 
-            return list(chain.from_iterable(self.in_waves(title, -(-len(items) // size), make)))
+            # Ranges number tiles, windows and chunks.
+            results = self.in_waves(title, -(-len(items) // size), make, in_order=isinstance(items, range))
+            return list(chain.from_iterable(results))
+
+    def store(
+        self, title: str, group: str, function: Callable[..., tuple[Parts, T]], shared: Any, count: int, *fixed: Any
+    ) -> list[T]:
+        """As `each` over `count` numbers, where `function` also gives a record to keep. A task writes one file."""
+        self.scratch.bundle(group, _items_per_task(count))
+        results: list[Any] = self.each(title, function, shared, range(count), *fixed, into=(self.scratch, group))
+        return results
 
 
-def _apply(function: Callable[..., T], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any]) -> list[T]:
-    value = shared.get()[0]
-    return [function(*fixed, value, item) for item in items]
+def _items_per_task(count: int) -> int:
+    return max(1, min(_ITEMS_PER_TASK, count // _FEWEST_TASKS), -(-count // _MOST_TASKS))
+
+
+def _apply(
+    function: Callable[..., Any], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any], into: _Group | None
+) -> list[Any]:
+    work = partial(function, *fixed, shared.get()[0])
+    return list(map(work, items)) if into is None else into[0].put_each(into[1], items, work)

@@ -3,38 +3,65 @@
 import time
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 from kpdask.engine import codec
-from kpdask.engine.scratch import Scratch, atomic_file
+from kpdask.engine.folders import Folder
 from kpdask.errors import ResourceError
+from kpdask.flushing import this_boot
 
 T = TypeVar("T")
 
 _SAVE_INTERVAL_SECONDS = 2.0
+# While it is there, what the checkpoints speak of may be in the memory of one machine alone.
+_UNFLUSHED = "unflushed"
 
 
-def damaged_checkpoint(path: Path, error: Exception) -> ResourceError:
+def damaged_checkpoint(path: str, error: Exception) -> ResourceError:
     return ResourceError(f"The checkpoint {path} is damaged ({error}). Run the job again without --resume.")
 
 
+def is_unflushed(folder: Folder, place: str) -> bool:
+    return folder.read(f"{place}/{_UNFLUSHED}") is not None
+
+
+def may_be_lost(folder: Folder, place: str) -> bool:
+    """Whether a power cut may have taken data that the checkpoints in `place` count on."""
+    boot = folder.read(f"{place}/{_UNFLUSHED}")
+    return boot is not None and bytes(boot) != this_boot().encode()
+
+
 class Journal:
-    """Numbers nested steps by their order and, if given a folder, keeps their results there."""
+    """Numbers nested steps by their order and, if given a `place` in the folder, keeps their results there.
 
-    def __init__(self, folder: Path | None, scratch: Scratch | None = None) -> None:
-        self._folder, self._scratch = folder, scratch
-        self._trail = [0]
-        self._last_save = time.monotonic()
+    Results are written in batches, since most steps end, and are superseded, within moments.
+    A journal that `owns` the folder also clears the scratch data that steps leave behind.
+    """
 
-    def fresh_name(self, kind: str) -> str:
-        """A name for scratch data that is unique in the job, and the same when the job is replayed."""
+    def __init__(self, folder: Folder, place: str | None = None, owns: bool = True) -> None:
+        self._folder, self._place, self._owns = folder, place, owns
+        self._trail, self._last_save = [0], time.monotonic()
+        self._saved = set(folder.names(place)) if place else set()
+        self._data = set(folder.names()) if place and owns else set()
+        self._unsaved: dict[str, bytes] = {}
+        self._superseded: list[str] = []
+        if place and not folder.is_flushing:
+            folder.write_bytes(f"{place}/{_UNFLUSHED}", this_boot().encode())
+            self._saved.add(_UNFLUSHED)
+
+    def fresh_note(self, kind: str) -> str:
+        """A name for `note` that is unique in the job, and the same when the job is replayed."""
         self._trail[-1] += 1
         return kind + "-" + "-".join(map(str, self._trail))
 
+    def fresh_name(self, kind: str) -> str:
+        """Likewise for scratch data."""
+        self._data.add(name := self.fresh_note(kind))
+        return name
+
     def step(self, work: Callable[[], T]) -> T:
         """The result of `work`, which runs only if an earlier attempt did not finish it."""
-        name = self.fresh_name("step")
+        name = self.fresh_note("step")
         if (saved := self.recall(name)) is not None:
             return saved[0]
         self._trail.append(0)
@@ -42,50 +69,59 @@ class Journal:
             result = work()
         finally:
             self._trail.pop()
-        self._save(name, [result])
-        self._forget_inner_steps()
-        self._discard_unused(result)
+        self._save(name, [result], is_step=True)
         return result
 
     def recall(self, name: str) -> Any:
-        if self._folder is None or not (path := self._folder / name).exists():
+        if name not in self._saved:
             return None
+        key = f"{self._place}/{name}"
         try:
-            return codec.load(path)
-        except (
-            OSError,
-            ValueError,
-            LookupError,
-            TypeError,
-            ImportError,
-            EOFError,
-            zipfile.BadZipFile,
-        ) as error:
-            raise damaged_checkpoint(path, error) from error
+            return codec.load(self._folder.read(key) or b"")
+        except (OSError, ValueError, LookupError, TypeError, ImportError, EOFError, zipfile.BadZipFile) as error:
+            raise damaged_checkpoint(f"{self._folder}/{key}", error) from error
 
     def note(self, name: str, progress: Any) -> bool:
         """Keep the progress of a long step for `recall`, unless something was saved a moment ago."""
-        if is_due := time.monotonic() - self._last_save >= _SAVE_INTERVAL_SECONDS:
+        if is_due := self._is_due:
             self._save(name, progress)
         return is_due
 
-    def _save(self, name: str, value: Any) -> None:
-        if self._folder is not None:
-            with atomic_file(self._folder / name) as file:
-                codec.save(value, file)
-            self._last_save = time.monotonic()
+    def write(self) -> None:
+        """Write what is unsaved, and only then remove what that supersedes."""
+        folder, self._last_save = self._folder, time.monotonic()
+        for name in list(self._unsaved):
+            folder.write_bytes(f"{self._place}/{name}", self._unsaved[name])
+            self._saved.add(name)
+            del self._unsaved[name]
+        while self._superseded:
+            folder.remove(self._superseded.pop())
+        if self._owns and _UNFLUSHED in self._saved and folder.is_flushing:
+            folder.flush()
+            folder.remove(f"{self._place}/{_UNFLUSHED}")
+            self._saved.remove(_UNFLUSHED)
 
-    def _inside_step(self, folder: Path) -> list[Path]:
-        """What the step that has just ended, or one within it, named."""
-        prefix = "-".join(map(str, self._trail)) + "-"
-        return [path for path in folder.iterdir() if path.name.partition("-")[2].startswith(prefix)]
+    @property
+    def _is_due(self) -> bool:
+        return time.monotonic() - self._last_save >= _SAVE_INTERVAL_SECONDS
 
-    def _forget_inner_steps(self) -> None:
-        for path in self._inside_step(self._folder) if self._folder else ():
-            path.unlink()
+    def _save(self, name: str, value: Any, is_step: bool = False) -> None:
+        if self._place:
+            self._unsaved[name] = codec.save(value)
+        if is_step:
+            self._supersede_inner_steps(value)
+        if self._is_due or not self._place or len(self._trail) == 1:
+            self.write()
 
-    def _discard_unused(self, result: Any) -> None:
+    def _supersede_inner_steps(self, result: Any) -> None:
         """A saved step is never replayed, so of its scratch data only what its result names is still needed."""
-        if self._scratch and (made := {path.name for path in self._inside_step(self._scratch.root)}):
-            for name in made - set(codec.strings(result)):
-                self._scratch.remove(name)
+        prefix = "-".join(map(str, self._trail)) + "-"
+        unsaved, saved, data = (
+            {name for name in names if name.partition("-")[2].startswith(prefix)}
+            for names in (self._unsaved, self._saved, self._data)
+        )
+        unused = data and data - set(codec.strings(result))
+        self._unsaved = {name: content for name, content in self._unsaved.items() if name not in unsaved}
+        self._saved -= saved
+        self._data -= unused
+        self._superseded += [*unused, *(f"{self._place}/{name}" for name in saved)]

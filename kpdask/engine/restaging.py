@@ -1,6 +1,6 @@
 """Tiles that are made from other tiles: the same cells on another grid, in other units, or without some."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,15 +9,14 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape, whole
 from kpdask.engine.cells import FOLDS, TILE_PIECES, Cells, Staged
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch, Shelf
-from kpdask.engine.staging import keep_tile, summarise_tiles
+from kpdask.engine.shelves import Grouped
+from kpdask.engine.staging import TILES, Record, summarise_tiles, tile_record
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.tiles import Tile, pack_listed
 
 DROPPED = "dropped"
-_PIECES = (*TILE_PIECES, DROPPED)
 
 
 class Remade(NamedTuple):
@@ -30,45 +29,27 @@ class Remade(NamedTuple):
 @dataclass(frozen=True)
 class Restaged:
     staged: Staged
-    names: tuple[str, ...]
-    """Where its pieces are in the work directory. The last is for folds."""
+    tiles: str
+    folds: str
+    """Where those are in the work directory."""
 
     def cells(self, source: Cells) -> Cells:
-        renamed = _Renamed(source.shelf, dict(zip(_PIECES, self.names, strict=False)))
-        return Cells(renamed, self.staged, folds=self.names[-1])
-
-
-@dataclass(frozen=True)
-class _Renamed:
-    shelf: Shelf
-    names: Mapping[str, str]
-
-    def get(self, name: str, number: int) -> np.ndarray:
-        return self.shelf.get(self.names.get(name, name), number)
+        return Cells(Grouped(source.shelf, self.tiles, (*TILE_PIECES, DROPPED)), self.staged, folds=self.folds)
 
 
 def restage(
     engine: Engine, source: Cells, tiling: Tiling, remake: Callable[[Cells, Any, Box], Remade], rule: Any
 ) -> Restaged:
     """Write remake(source, rule, box) for each box. `rule` may be large; it goes by reference."""
-    names = tuple(engine.journal.fresh_name(name) for name in (*_PIECES, FOLDS))
-    fixed = engine.scratch, source, tiling, remake, names
-    summaries = engine.each("Preparing", _remake_tile, rule, range(len(tiling)), *fixed)
-    return Restaged(summarise_tiles(tiling, summaries, "The input"), names)
+    names = engine.journal.fresh_name(TILES), engine.journal.fresh_name(FOLDS)
+    summaries = engine.store("Preparing", names[0], _remake_tile, rule, len(tiling), source, tiling, remake)
+    return Restaged(summarise_tiles(tiling, summaries, "The input"), *names)
 
 
-def _remake_tile(
-    scratch: Scratch,
-    source: Cells,
-    tiling: Tiling,
-    remake: Callable[[Cells, Any, Box], Remade],
-    names: tuple[str, ...],
-    rule: Any,
-    number: int,
-) -> list[float]:
+def _remake_tile(source: Cells, tiling: Tiling, remake: Callable[..., Remade], rule: Any, number: int) -> Record:
     tile, mask, dropped = remake(source, rule, tiling.box(number))
-    scratch.put(names[_PIECES.index(DROPPED)], number, dropped)
-    return keep_tile(scratch, tiling, number, "The input", tile, mask, 0, names)
+    parts, summary = tile_record(tiling.box(number), "The input", tile, mask)
+    return parts | {DROPPED: dropped}, summary
 
 
 def cells_on_grid(source: Cells, axes: Axes, picks: Picks) -> tuple[Picks, np.ndarray]:

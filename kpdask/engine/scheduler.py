@@ -1,19 +1,20 @@
 """Hand tasks to whichever dask scheduler is current."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
 
-from kpdask.engine.cluster import current_client, losses_explained
+from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, own_scheduler
 
 
 def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
     """The tasks' results in order. `advance` is told of each as it ends."""
     client = current_client()
     if client is not None:
-        with losses_explained():
+        with losses_explained(), _thread_given_up():
             return _compute_on_cluster(client, tasks, advance)
     keys = {item.key for item in tasks}
 
@@ -21,7 +22,25 @@ def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[
         if key in keys:
             advance(1)
 
-    return list(dask.compute(*tasks, optimize_graph=False, callbacks=[(None, None, None, finished, None)]))
+    callbacks = [(None, None, None, finished, None)]
+    return list(dask.compute(*tasks, optimize_graph=False, scheduler=own_scheduler(), callbacks=callbacks))
+
+
+def at_home(worker: str | None, make: Callable[[], Delayed]) -> Delayed:
+    """The task that `make` gives, with a liking for one worker. Another takes it if that is lost or busy."""
+    if worker is None:
+        return make()
+    with dask.annotate(workers=[worker], allow_other_workers=True):
+        return make()
+
+
+@contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """A job that is itself a task must not hold a thread that its own tasks need."""
+    from distributed import worker_client
+
+    with worker_client() if is_in_a_task() else nullcontext():
+        yield
 
 
 def _compute_on_cluster(client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:

@@ -1,26 +1,36 @@
-"""The work directory: flat arrays that every worker can write and read, and objects shared by reference."""
+"""Scratch data: numbered records of flat arrays, in a folder that every worker can write and read.
 
-import errno
-import mmap
+A name is `group` or `group:part`. A group's records lie in files of one or more, each of which one task wrote. A file
+of several begins with their offsets. A record is a header, and then its parts.
+"""
+
+import json
+import math
 import os
 import shutil
-import threading
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any, Generic, Protocol, TypeVar
+from typing import IO, Any, Protocol, TypeVar
 
 import numpy as np
 
-from kpdask.engine import codec
+from kpdask.engine.folders import Folder, Span, view
 from kpdask.errors import ResourceError
+from kpdask.flushing import flush, flush_tree
 
 T = TypeVar("T")
 
-_HEADER_BYTES = 64
-# Below this, reading a file is cheaper than mapping it.
-_MAP_BYTES = 1 << 16
+Parts = Mapping[str, np.ndarray]
+WHOLE = ""
+"""The part of a record that has only one."""
+
+_HEADER_BYTES, _ALIGNMENT = 256, 64
+_RECORDS_PER_FILE = "records-per-file"
 
 
 class Shelf(Protocol):
@@ -29,87 +39,135 @@ class Shelf(Protocol):
     def get(self, name: str, number: int) -> np.ndarray: ...
 
 
-@contextmanager
-def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all, so that a task can be killed or run twice."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        # Not with its parents: a straggling task must not bring a removed work directory back.
-        path.parent.mkdir(exist_ok=True)
-        with draft.open("wb") as file:
-            yield file
-        draft.replace(path)
-    except OSError as error:
+@dataclass(frozen=True)
+class Disk(Folder):
+    root: Path
+    flushes_from: float = math.inf
+    """The time from which every file is flushed."""
+
+    def __str__(self) -> str:
+        return str(self.root)
+
+    @property
+    def is_flushing(self) -> bool:
+        return time.time() >= self.flushes_from
+
+    def make(self) -> None:
+        self.root.mkdir(parents=True, exist_ok=True)
+
+    def flush(self) -> None:
+        self._trying("write to", lambda: flush_tree(self.root))
+
+    def remove(self, key: str = "") -> None:
         with suppress(OSError):
-            draft.unlink()
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        way_out = "Free some space and add --resume, or name" if full else "Name"
-        raise ResourceError(
-            f"Cannot write to the work directory {path.parent.parent}: {error.strerror or error}. "
-            f"{way_out} another place with --work-dir."
-        ) from error
+            (self.root / key).unlink()
+        # A task that was running when the job failed may add a file meanwhile.
+        for _ in range(5):
+            if os.path.exists(self.root / key):
+                shutil.rmtree(self.root / key, ignore_errors=True)
+
+    def _write(self, key: str, fill: Callable[[IO[bytes]], T]) -> T:
+        path = self.root / key
+        draft, is_flushing = path.with_name(f".{path.name}.{uuid.uuid4().hex}"), self.is_flushing
+        try:
+            # Not with its parents: a straggling task must not bring a removed work directory back.
+            path.parent.mkdir(exist_ok=True)
+            with open(draft, "wb") as file:
+                result = fill(file)
+            if is_flushing:
+                flush(draft)
+            draft.replace(path)
+        except BaseException:
+            with suppress(OSError):
+                draft.unlink()
+            raise
+        for each in (path, path.parent, self.root) if self.is_flushing else ():
+            flush(each)
+        return result
+
+    def _read(self, key: str, span: Span, again: bool) -> memoryview:
+        with open(f"{self.root}/{key}", "rb", buffering=0) as file:
+            return view(file, span)
+
+    def _names(self, key: str) -> list[str]:
+        return [name for name in os.listdir(self.root / key) if not name.startswith(".")]
 
 
+@dataclass(frozen=True)
 class Scratch:
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    folder: Folder
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Tells this run from others in the same folder."""
 
-    def put(self, name: str, number: int, array: np.ndarray) -> None:
-        with atomic_file(self.root / name / str(number)) as file:
-            file.write(f"{array.dtype.str} {array.size}".encode().ljust(_HEADER_BYTES))
-            file.write(np.ascontiguousarray(array).reshape(-1).data)
+    def put(self, group: str, number: int, parts: Parts) -> None:
+        self.folder.write(f"{group}/{number}", lambda file: _write_record(file, parts))
+
+    def bundle(self, group: str, records: int) -> None:
+        """Announce, before any is written, that the group's files will hold this many records."""
+        if records > 1:
+            self.folder.write_bytes(f"{group}/{_RECORDS_PER_FILE}", str(records).encode())
+
+    def put_each(self, group: str, numbers: Sequence[int], make: Callable[[int], tuple[Parts, T]]) -> list[T]:
+        """The records of one file, made one at a time. Returns what else `make` gives for each."""
+        room = _records_per_file(self.folder, self.token, group)
+
+        def fill(file: IO[bytes]) -> list[T]:
+            offsets, results = [file.seek(_padded(8 * (room + 1)) * (room > 1))], []
+            for number in numbers:
+                parts, result = make(number)
+                offsets.append(_write_record(file, parts))
+                results.append(result)
+            file.seek(0)
+            file.write(np.array(offsets if room > 1 else [], "<i8").data)
+            return results
+
+        return self.folder.write(f"{group}/{numbers[0]}", fill)
 
     def get(self, name: str, number: int) -> np.ndarray:
-        """A read-only view. It is mapped afresh each time, so that it leaves the worker's memory after use."""
-        path = f"{self.root}/{name}/{number}"
+        """A read-only view."""
+        group, _, part = name.partition(":")
+        room = _records_per_file(self.folder, self.token, group)
+        key, span = f"{group}/{number - number % room}", None
         try:
-            with open(path, "rb", buffering=0) as file:
-                small = os.fstat(file.fileno()).st_size < _MAP_BYTES
-                content = file.read() if small else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            dtype, size = content[:_HEADER_BYTES].decode().split()
-            return np.frombuffer(content, np.dtype(dtype), int(size), _HEADER_BYTES)
-        except (OSError, ValueError, TypeError) as error:
+            if room > 1:
+                offsets = np.frombuffer(self._read(key, (0, 8 * (room + 1))), "<i8")
+                span = int(offsets[number % room]), int(offsets[number % room + 1])
+            record = self._read(key, span)
+            dtype, size, start = json.loads(bytes(record[:_HEADER_BYTES]))[part]
+            return np.frombuffer(record, np.dtype(dtype), size, start)
+        except (LookupError, ValueError, TypeError) as error:
             raise ResourceError(
-                f"The scratch file {path} is missing or damaged ({error}). Run the job again without --resume."
+                f"The scratch file {self.folder}/{key} is missing or damaged ({error}). "
+                "Run the job again without --resume."
             ) from error
 
-    def remove(self, name: str) -> None:
-        shutil.rmtree(self.root / name, ignore_errors=True)
+    def _read(self, key: str, span: Span) -> memoryview:
+        if (content := self.folder.read(key, span, again=True)) is None:
+            raise LookupError("no such file")
+        return content
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Whatever ties the directory's life to this object stays in this process.
-        return Scratch, (self.root,)
+        return Scratch, (self.folder, self.token)
 
 
-_loading = threading.Lock()
-_latest: tuple[Path, Any] | None = None
+@lru_cache(256)
+def _records_per_file(folder: Folder, _token: str, group: str) -> int:
+    return int(bytes(folder.read(f"{group}/{_RECORDS_PER_FILE}") or b"1"))
 
 
-class Shared(Generic[T]):
-    """A value that tasks hold by reference. It reaches other processes through a file, never the graph.
+def _padded(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
 
-    A lost worker therefore loses nothing, and a worker that joins late needs nothing sent to it.
-    """
 
-    def __init__(self, path: Path, value: T | None = None) -> None:
-        self._path, self._value, self._written = path, value, value is None
-
-    def get(self) -> T:
-        global _latest
-        if self._value is not None:
-            return self._value
-        with _loading:
-            if _latest is None or _latest[0] != self._path:
-                _latest = None
-                _latest = (self._path, codec.load(self._path))
-            return _latest[1]
-
-    def write(self) -> None:
-        if not self._written:
-            with atomic_file(self._path) as file:
-                codec.save(self._value, file)
-            self._written = True
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        self.write()
-        return Shared, (self._path,)
+def _write_record(file: IO[bytes], parts: Parts) -> int:
+    """Returns where it ends."""
+    header, start = {}, _HEADER_BYTES
+    for name, array in parts.items():
+        header[name] = array.dtype.str, array.size, start
+        start += _padded(array.nbytes)
+    file.write(json.dumps(header).encode().ljust(_HEADER_BYTES))
+    for array in parts.values():
+        file.write(np.ascontiguousarray(array).reshape(-1).data)
+        file.write(bytes(-array.nbytes % _ALIGNMENT))
+    return file.tell()

@@ -85,7 +85,7 @@ class CheckedShelf:
 
     def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
         if name == MASK:
-            return piece.dtype == np.uint8 and 8 * len(piece) >= prod(box_shape(self._tiling.box(number)))
+            return piece.dtype == np.uint8 and len(piece) == -(-prod(box_shape(self._tiling.box(number))) // 8)
         if name not in (STARTS, PLACES) and not name.endswith(VALUES):
             return True
         *leading, width = box_shape(self._tiling.box(number))
@@ -141,3 +141,15 @@ class RebuiltShelf:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RebuiltShelf, (self.shelf, self.rebuild)
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Finds the pieces called `parts` in the records of one group of the scratch data."""
+
+    shelf: Shelf
+    group: str
+    parts: tuple[str, ...]
+
+    def get(self, name: str, number: int) -> np.ndarray:
+        return self.shelf.get(f"{self.group}:{name}" if name in self.parts else name, number)

@@ -7,6 +7,7 @@ one panel, a single task keeps them and loops. Otherwise each step is a pass: a 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from math import prod
 from typing import Any, Protocol, Self
 
@@ -16,8 +17,8 @@ from dask.delayed import Delayed
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import progress
-from kpdask.engine.scheduler import compute
-from kpdask.engine.scratch import Shared
+from kpdask.engine.scheduler import at_home
+from kpdask.engine.sharing import Shared
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.tiling import Tiling
 from kpdask.graphs import task, tree
@@ -96,14 +97,14 @@ def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Sol
 
 
 def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Solver]]:
-    name = engine.journal.fresh_name("solvers")
+    name = engine.journal.fresh_note("solvers")
     states = engine.journal.recall(name) or [list(job.solvers) for job in jobs]
     with progress(title, None) as advance:
         while active := [n for n, solvers in enumerate(states) if not all(solver.done for solver in solvers)]:
             tasks_each = -(-2 * engine.slots // len(active))
             with engine.sharing() as share:
                 steps = [_one_pass(engine, jobs[n], share(states[n]), tasks_each) for n in active]
-                for number, solvers in zip(active, compute(steps, advance), strict=True):
+                for number, solvers in zip(active, engine.compute(steps, advance), strict=True):
                     states[number] = solvers
             engine.journal.note(name, states)
     return states
@@ -113,24 +114,28 @@ def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: in
     """Few tasks with many panels each, since every task's sums must travel."""
     tilings = [panel_tiling(engine, job.cells, rows) for rows in job.rows]
     tasks = min(tasks, sum(map(len, tilings)))
-    visits = [task(_visit, job.cells, job.rows, tilings, solvers, first, tasks) for first in range(tasks)]
+    homes = engine.homes if len(tilings) == 1 else [None]
+    visits = []
+    for number in range(tasks):
+        if homes[0] is None:
+            # Dealt out in turn, which evens out regions with few cells.
+            before = accumulate(map(len, tilings), initial=0)
+            panels = [
+                range((number - n) % tasks, len(tiling), tasks) for tiling, n in zip(tilings, before, strict=False)
+            ]
+        else:
+            panels = [range(len(tilings[0]) * number // tasks, len(tilings[0]) * (number + 1) // tasks)]
+        make = partial(task, _visit, job.cells, list(zip(job.rows, tilings, panels, strict=True)), solvers)
+        visits.append(at_home(homes[len(homes) * (2 * number + 1) // (2 * tasks)], make))
     return task(_advance, solvers, after=[tree(_add, visits)])
 
 
-def _visit(
-    cells: Cells,
-    wanted: Sequence[RowSet],
-    tilings: list[Tiling],
-    shared: Shared[list[Solver]],
-    first: int,
-    step: int,
-) -> list[Sums]:
-    """Visit every `step`-th panel from `first` on."""
+def _visit(cells: Cells, panels: list[tuple[RowSet, Tiling, range]], shared: Shared[list[Solver]]) -> list[Sums]:
     solvers = [solver for solver in shared.get() if not solver.done]
     with_folds = any(solver.fold for solver in solvers)
     totals: list[Sums] = []
-    for part, tiling in zip(wanted, tilings, strict=True):
-        for number in range(first, len(tiling), step):
+    for part, tiling, numbers in panels:
+        for number in numbers:
             rows = cells.rows(part.panel(tiling, number), with_folds)
             for at, solver in enumerate(solvers):
                 sums = solver.visit(rows)
@@ -139,7 +144,6 @@ def _visit(
                     continue
                 for total, addition in zip(totals[at], sums, strict=True):
                     total += addition
-        first = (first - len(tiling)) % step
     return totals
 
 

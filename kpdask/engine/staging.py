@@ -1,6 +1,7 @@
 """Decode the input once, into tiles that hold its observed cells alone."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 
 import dask.core
@@ -10,7 +11,7 @@ from dask.delayed import Delayed
 from kpdask.basics import Box, box_shape
 from kpdask.engine.cells import TILE_PIECES, Cells, Staged
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch
+from kpdask.engine.scratch import WHOLE, Parts, Scratch
 from kpdask.errors import InputError
 from kpdask.geometry.tiling import Tiling
 from kpdask.graphs import task
@@ -18,22 +19,24 @@ from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.tiles import Tile, cell_indices, moments, pack_dense, pack_listed
 
 Pieces = Callable[[Box], Delayed]
+Record = tuple[dict[str, np.ndarray], list[float]]
+"""A tile's pieces; and its cells, masked cells, repeats, density, mean, deviation, low and high."""
 
-_PARTS = ("part-edges", "part-positions", "part-values")
+TILES, _PARTS = "tiles", "parts"
 
 
 def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
     def make(number: int) -> Delayed:
         inputs = [read(tiling.box(number)) for read in (pieces, mask) if read]
-        return task(_stage_tile, engine.scratch, tiling, number, origin, after=inputs)
+        return task(_put_tile, engine.scratch, number, partial(_stage_tile, tiling, number, origin), after=inputs)
 
-    return summarise_tiles(tiling, engine.in_waves("Staging", len(tiling), make), origin)
+    return summarise_tiles(tiling, engine.in_waves("Staging", len(tiling), make, in_order=True), origin)
 
 
 def stage_stored(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
     """As `stage_dense`, but workers make the reading tasks, so the driver's work does not grow with the tiles."""
-    fixed = engine.scratch, tiling, origin, [read for read in (pieces, mask) if read]
-    return summarise_tiles(tiling, engine.each("Staging", _read_tile, None, range(len(tiling)), *fixed), origin)
+    fixed = tiling, origin, [read for read in (pieces, mask) if read]
+    return summarise_tiles(tiling, engine.store("Staging", TILES, _read_tile, None, len(tiling), *fixed), origin)
 
 
 def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str) -> Staged:
@@ -44,39 +47,37 @@ def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask:
 
     def collect(number: int) -> Delayed:
         inputs = [mask(tiling.box(number))] if mask else []
-        return task(_collect_tile, engine.scratch, tiling, number, len(parts), origin, after=inputs)
+        make = partial(_collect_tile, engine.scratch, tiling, number, len(parts), origin)
+        return task(_put_tile, engine.scratch, number, make, after=inputs)
 
     engine.in_waves("Reading", len(parts), sort)
-    summaries = engine.in_waves("Staging", len(tiling), collect)
-    for name in _PARTS:
-        engine.scratch.remove(name)
+    summaries = engine.in_waves("Staging", len(tiling), collect, in_order=True)
+    engine.journal.write()
+    engine.scratch.folder.remove(_PARTS)
     return summarise_tiles(tiling, summaries, origin)
 
 
 def assign_folds(engine: Engine, cells: Cells, rule: FoldRule) -> None:
-    engine.each("Choosing held-out cells", _assign_tile, rule, range(len(cells.staged.tiling)), engine.scratch, cells)
+    engine.store("Choosing held-out cells", cells.folds, _assign_tile, rule, len(cells.staged.tiling), cells)
 
 
-def _assign_tile(scratch: Scratch, cells: Cells, rule: FoldRule, number: int) -> None:
-    scratch.put(cells.folds, number, rule.assign(cells.tile(number), cells.staged.tiling.box(number)))
+def _assign_tile(cells: Cells, rule: FoldRule, number: int) -> tuple[Parts, None]:
+    return {WHOLE: rule.assign(cells.tile(number), cells.staged.tiling.box(number))}, None
 
 
-def _read_tile(
-    scratch: Scratch, tiling: Tiling, origin: str, readers: list[Pieces], _: None, number: int
-) -> list[float]:
+def _put_tile(scratch: Scratch, number: int, make: Callable[..., Record], *inputs: np.ndarray) -> list[float]:
+    parts, summary = make(*inputs)
+    scratch.put(TILES, number, parts)
+    return summary
+
+
+def _read_tile(tiling: Tiling, origin: str, readers: list[Pieces], _: None, number: int) -> Record:
     tasks = (read(tiling.box(number)) for read in readers)
-    return _stage_tile(scratch, tiling, number, origin, *(dask.core.get(dict(t.dask), t.key) for t in tasks))
+    return _stage_tile(tiling, number, origin, *(dask.core.get(dict(t.dask), t.key) for t in tasks))
 
 
-def _stage_tile(
-    scratch: Scratch,
-    tiling: Tiling,
-    number: int,
-    origin: str,
-    dense: np.ndarray,
-    mask: np.ndarray | None = None,
-) -> list[float]:
-    return keep_tile(scratch, tiling, number, origin, pack_dense(dense, mask), mask, 0)
+def _stage_tile(tiling: Tiling, number: int, origin: str, dense: np.ndarray, mask: np.ndarray | None = None) -> Record:
+    return tile_record(tiling.box(number), origin, pack_dense(dense, mask), mask)
 
 
 def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.ndarray, np.ndarray]) -> None:
@@ -85,17 +86,16 @@ def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.nda
     order = np.argsort(tiles, kind="stable")
     edges = np.searchsorted(tiles[order], np.arange(len(tiling) + 1))
     positions = np.ravel_multi_index([i % t for i, t in zip(indices, tiling.tile, strict=True)], tiling.tile)
-    for name, array in zip(_PARTS, (edges, positions[order], values[order]), strict=True):
-        scratch.put(name, number, array)
+    scratch.put(_PARTS, number, {"edges": edges, "positions": positions[order], "values": values[order]})
 
 
 def _collect_tile(
     scratch: Scratch, tiling: Tiling, number: int, parts: int, origin: str, mask: np.ndarray | None = None
-) -> list[float]:
-    stretches = [slice(*scratch.get(_PARTS[0], part)[number : number + 2]) for part in range(parts)]
+) -> Record:
+    stretches = [slice(*scratch.get(f"{_PARTS}:edges", part)[number : number + 2]) for part in range(parts)]
     positions, values = (
         np.concatenate([scratch.get(name, part)[stretch].copy() for part, stretch in enumerate(stretches)])
-        for name in _PARTS[1:]
+        for name in (f"{_PARTS}:positions", f"{_PARTS}:values")
     )
     shape = box_shape(tiling.box(number))
     if shape[1:] != tiling.tile[1:]:
@@ -104,21 +104,11 @@ def _collect_tile(
         allowed = mask[np.unravel_index(positions, shape)]
         positions, values = positions[allowed], values[allowed]
     tile = pack_listed(positions, values, shape)
-    return keep_tile(scratch, tiling, number, origin, tile, mask, len(values) - len(tile.values))
+    return tile_record(tiling.box(number), origin, tile, mask, len(values) - len(tile.values))
 
 
-def keep_tile(
-    scratch: Scratch,
-    tiling: Tiling,
-    number: int,
-    origin: str,
-    tile: Tile,
-    mask: np.ndarray | None,
-    repeats: int,
-    names: Sequence[str] = TILE_PIECES,
-) -> list[float]:
-    """Write the tile, and return its cells, masked cells, repeats, density, mean, deviation, low and high."""
-    box, values = tiling.box(number), tile.values
+def tile_record(box: Box, origin: str, tile: Tile, mask: np.ndarray | None, repeats: int = 0) -> Record:
+    values = tile.values
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     if not np.isfinite([low, high]).all():
         first = int(np.argmin(np.isfinite(values)))
@@ -128,24 +118,13 @@ def keep_tile(
             f"{origin} holds an infinite value at cell {cell}, counting from 0. It cannot be fitted. "
             "Mend the data, or treat such cells as gaps with --missing inf --missing=-inf."
         )
-    for name, array in zip(names, tile, strict=False):
-        scratch.put(name, number, array)
-    if mask is not None:
-        scratch.put(names[3], number, np.packbits(mask))
+    parts = dict(zip(TILE_PIECES, (*tile, *([] if mask is None else [np.packbits(mask)])), strict=False))
     # In units of the largest value, so that squares neither overflow nor vanish.
     unit = max(abs(low), abs(high)) or 1.0
     mean, deviation = moments(values, unit)
     masked = 0 if mask is None else mask.size - int(np.count_nonzero(mask))
-    return [
-        len(values),
-        masked,
-        repeats,
-        len(values) / prod(box_shape(box)),
-        mean * unit,
-        deviation * unit,
-        low,
-        high,
-    ]
+    density = len(values) / prod(box_shape(box))
+    return parts, [len(values), masked, repeats, density, mean * unit, deviation * unit, low, high]
 
 
 def summarise_tiles(tiling: Tiling, summaries: list[list[float]], origin: str) -> Staged:

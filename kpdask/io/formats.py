@@ -14,7 +14,7 @@ from kpdask.io.arrays.joined_files import join_series
 from kpdask.io.arrays.matlab import open_matlab
 from kpdask.io.arrays.variable import Container
 from kpdask.io.limits import check_read_at_once
-from kpdask.io.location import Location, reading
+from kpdask.io.location import ZARR_METADATA, Location, reading
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import matrix_market, workbooks
 from kpdask.io.tables.cell_lists import CellList
@@ -64,7 +64,10 @@ def refuse_unused(options: ReadOptions, origin: str, has_columns: bool) -> None:
 
 def find_files(location: Location) -> list[Location]:
     """The file or store itself, the matches of a pattern, or the parts of a Parquet dataset."""
-    is_pattern = any(mark in location.url for mark in "*?[") and not location.url.startswith("http")
+    is_pattern = any(mark in location.url for mark in "*?[") and not location.is_web
+    # A web server may answer anything for a folder.
+    if location.is_web and _is_zarr(location):
+        return [location]
     details = location.info()
     if details is None and is_pattern:
         if not (matches := location.matches()):
@@ -79,13 +82,11 @@ def find_files(location: Location) -> list[Location]:
 
 
 def _is_zarr(location: Location) -> bool:
-    return any(location.child(name).info() for name in zarr_stores.METADATA_FILES)
+    return any(map(location.has, ZARR_METADATA))
 
 
 def format_of(location: Location) -> str:
-    details = location.info()
-    # A web server answers for a folder with a page, which looks like a file.
-    if details is None or details["type"] == "directory" or (location.url.startswith("http") and _is_zarr(location)):
+    if (location.is_web and _is_zarr(location)) or (location.info() or {}).get("type") in (None, "directory"):
         return "zarr"
     head = location.head(520)
     if not head:
@@ -147,7 +148,7 @@ def _open_zip(location: Location, options: ReadOptions) -> Container | CellList:
     with location.open() as file, zipfile.ZipFile(file) as archive:
         names = archive.namelist()
         size = sum(entry.file_size for entry in archive.infolist())
-    if roots := [posixpath.dirname(name) for name in names if posixpath.basename(name) in zarr_stores.METADATA_FILES]:
+    if roots := [posixpath.dirname(name) for name in names if posixpath.basename(name) in ZARR_METADATA]:
         return zarr_stores.open_zip(location, min(roots, key=len))
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
         check_read_at_once(size, location.name)

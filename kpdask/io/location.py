@@ -9,12 +9,15 @@ from typing import IO, Any, TypeVar
 
 import fsspec
 
-from kpdask.errors import InputError, KpdaskError
+from kpdask.errors import InputError, KpdaskError, without_secrets
 from kpdask.io.extras import require
-from kpdask.io.retry import may_pass, retrying
+from kpdask.retry import may_pass, retrying
 
 T = TypeVar("T")
 
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+_WEB = ("http://", "https://")
 _VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified", "created")
 
 
@@ -24,11 +27,13 @@ class OutOfReachError(InputError):
 
 @dataclass(frozen=True)
 class Location:
-    url: str
+    url: str = field(repr=False)
     """An absolute path, or a URL."""
     name: str
-    """As the user wrote it, for messages."""
+    """As the user wrote it, but for any secrets, for messages."""
     storage_options: dict[str, Any] = field(default_factory=dict, repr=False)
+    query: str = field(default="", repr=False)
+    """That of a web address. It goes with the request for any file there."""
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None) -> "Location":
@@ -38,7 +43,12 @@ class Location:
             return cls(os.path.abspath(os.path.expanduser(url)), name)
         if url.startswith(("s3://", "s3a://")):
             require("s3fs", "s3")
-        return cls(url.rstrip("/"), name, storage_options or {})
+        url, _, query = url.partition("?") if url.startswith(_WEB) else (url, "", "")
+        return cls(url.rstrip("/"), without_secrets(name), storage_options or {}, query)
+
+    @property
+    def is_web(self) -> bool:
+        return self.url.startswith(_WEB)
 
     @property
     def is_local(self) -> bool:
@@ -49,10 +59,15 @@ class Location:
         return PurePosixPath(self.url).suffix.lower()
 
     def child(self, name: str) -> "Location":
-        return replace(self, url=f"{self.url}/{name}", name=f"{self.name.rstrip('/')}/{name}")
+        return replace(self, url=f"{self.url}/{name}", name=f"{self.name.partition('?*')[0].rstrip('/')}/{name}")
 
-    def filesystem(self) -> tuple[Any, str]:
+    def filesystem(self, **options: Any) -> tuple[Any, str]:
         """The fsspec filesystem and the path within it. Cached listings would hide changes."""
+        if self.is_web:
+            require("aiohttp", "http")
+            from kpdask.io.web import WebFiles
+
+            return WebFiles(self.query, **self.storage_options, **options), self.url
         filesystem, path = fsspec.core.url_to_fs(self.url, **self.storage_options)
         filesystem.invalidate_cache()
         return filesystem, path
@@ -83,14 +98,39 @@ class Location:
         """What this matches as a glob pattern."""
         filesystem, pattern = self.filesystem()
         urls = [path if self.is_local else filesystem.unstrip_protocol(path) for path in filesystem.glob(pattern)]
-        return [replace(self, url=url, name=url) for url in urls]
+        return [replace(self, url=url, name=without_secrets(url)) for url in urls]
 
     def files(self) -> dict[str, dict[str, Any]]:
         """The details of this file, or of every file in this folder, by relative name."""
         filesystem, path = self.filesystem()
-        path = os.path.realpath(path) if self.is_local else path
+        if self.is_web:
+            return self._web_files()
+        # fsspec spells paths with forward slashes on Windows too.
+        path = os.path.realpath(path).replace(os.sep, "/") if self.is_local else path
         found = filesystem.find(path, detail=True)
         return {name.removeprefix(path).lstrip("/"): details for name, details in found.items()}
+
+    def _web_files(self) -> dict[str, dict[str, Any]]:
+        """A server's listings cannot be trusted, so a store is known by its metadata, and both by their address."""
+        from kpdask.io.web import without_signature
+
+        address, found = f"{without_secrets(self.url)}?{without_signature(self.query)}", {}
+        for each in [self.child(name) for name in ZARR_METADATA if self.has(name)] or [self]:
+            details = each.info() or {}
+            changed = (
+                details.get("Last-Modified") or details.get("ETag") or hashlib.sha256(each.head(2**16)).hexdigest()
+            )
+            found[address + each.url.removeprefix(self.url)] = details | {"mtime": changed}
+        return found
+
+    def has(self, name: str) -> bool:
+        """Whether this is a folder with that file in it. A web server may refuse to say that there is none."""
+        try:
+            return self.child(name).info() is not None
+        except PermissionError:
+            if self.is_web:
+                return False
+            raise
 
 
 def digest_files(locations: Iterable[Location]) -> str:
@@ -102,6 +142,12 @@ def digest_files(locations: Iterable[Location]) -> str:
             keys = _VERSION_KEYS[:2] if location.is_local else _VERSION_KEYS
             digest.update(repr((name, [str(details.get(key)) for key in keys])).encode())
     return digest.hexdigest()
+
+
+def folder_times(paths: Iterable[str]) -> list[int]:
+    """When each folder within these last gained or lost a file, even one that has come back since."""
+    folders = (folder for path in paths if "://" not in path for folder, _, _ in os.walk(path))
+    return sorted(os.stat(folder).st_mtime_ns for folder in folders)
 
 
 def reading(action: Callable[[], T], what: str) -> T:

@@ -8,8 +8,13 @@ import xarray as xr
 
 import kpdask
 from kpdask import OptionError, ResourceError
-from kpdask.engine import cluster
-from kpdask.engine.cluster import check_workers, cluster_for, current_client, current_resources
+from kpdask.engine import admission, cluster
+from kpdask.engine.cluster import cluster_for, current_client, current_resources
+from kpdask.engine.scratch import Disk
+
+
+def check_workers(paths, work_dir):
+    admission.Admission(paths, work_dir and Disk(work_dir)).check()
 
 
 def test_without_a_cluster_the_threads_share_the_limit(tmp_path):
@@ -88,7 +93,7 @@ class TestLocalCluster:
             check_workers([], tmp_path / "/proc/self/cwd/work")
 
     def test_another_version_or_none_is_refused(self, client, monkeypatch):
-        monkeypatch.setattr(cluster, "__version__", "0.0.0")
+        monkeypatch.setattr(admission, "__version__", "0.0.0")
         with pytest.raises(ResourceError, match=f"runs kpdask {kpdask.__version__}"):
             check_workers([], None)
         client.run(exec, "import sys; sys.modules['kpdask'] = None", {})

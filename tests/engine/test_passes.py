@@ -52,11 +52,11 @@ def test_scratch_data_goes_unless_a_result_names_it(staged):
         def write_two():
             names = [engine.journal.fresh_name("column") for _ in range(2)]
             for name in names:
-                engine.scratch.put(name, 0, np.zeros(3))
+                engine.scratch.put(name, 0, {"": np.zeros(3)})
             return names[1]
 
         kept = engine.journal.step(write_two)
-        assert [path.name for path in engine.scratch.root.glob("column*")] == [kept]
+        assert [path.name for path in engine.scratch.folder.root.glob("column*")] == [kept]
 
 
 def test_a_column_that_every_sample_misses_is_still_fitted():

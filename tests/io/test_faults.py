@@ -1,7 +1,10 @@
 """Damaged, absurd and mistaken inputs get one message that names the cause."""
 
 import errno
+import ntpath
+import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +14,12 @@ import xarray as xr
 import zarr
 from PIL import Image
 
+import kpdask
+from kpdask import retry
+from kpdask.api import intake
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError, KpdaskError, OptionError
-from kpdask.io import retry
+from kpdask.io import location
 from kpdask.io.extras import require
 
 NOISE = np.random.default_rng(0).integers(0, 200, (60, 50)).astype("i2")
@@ -143,3 +149,34 @@ def test_a_read_survives_a_store_that_fails_once(monkeypatch):
     monkeypatch.setattr(zarr.storage.LocalStore, "get", flaky)
     np.testing.assert_array_equal(array, NOISE)
     assert not failures
+
+
+def test_a_store_that_is_away_for_a_moment_is_not_read_as_gaps(monkeypatch):
+    zarr.create_array("a.zarr", data=NOISE.astype(float), chunks=(30, 25), fill_value=np.nan)
+    array, away = open_array("a.zarr"), Path("a.zarr").rename("away")
+    monkeypatch.setattr("time.sleep", lambda _: away.exists() and away.rename("a.zarr"))
+    np.testing.assert_array_equal(array.compute(scheduler="synchronous"), NOISE)
+
+
+def test_a_chunk_that_is_away_while_it_is_staged_stops_the_job(monkeypatch):
+    zarr.create_array("a.zarr", data=NOISE.astype(float), chunks=(30, 25), fill_value=np.nan)
+    stage, chunk = intake._stage, Path("a.zarr/c/1/1")
+    os.utime(chunk.parent, (0, 0))
+
+    def stage_without_a_chunk(*arguments):
+        away = chunk.rename("away")
+        staged = stage(*arguments)
+        away.rename(chunk)
+        return staged
+
+    monkeypatch.setattr(intake, "_stage", stage_without_a_chunk)
+    with pytest.raises(InputError, match="changed or vanished"):
+        kpdask.select("a.zarr")
+
+
+def test_files_are_named_alike_on_windows(monkeypatch):
+    """fsspec gives forward slashes there too."""
+    found = SimpleNamespace(find=lambda path, detail: {"C:/data/a.zarr/c/0/0": {}})
+    monkeypatch.setattr(location.Location, "filesystem", lambda self: (found, "C:/data/a.zarr"))
+    monkeypatch.setattr(location, "os", SimpleNamespace(sep="\\", path=ntpath))
+    assert set(location.Location("C:\\data\\a.zarr", "a.zarr").files()) == {"c/0/0"}

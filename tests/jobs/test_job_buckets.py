@@ -1,29 +1,29 @@
 """Jobs that read and write an object store, on its good days and its bad ones."""
 
+import gc
 import io
 import json
 import socket
 import threading
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from job_harness import QUICK, names_in, refusal, succeed
+from job_harness import QUICK, as_flags, names_in, refusal, succeed
 from numpy.testing import assert_allclose
 
 import kpdask
-from kpdask.io import retry
+from kpdask import retry
+from kpdask.api import intake
+from kpdask.engine import core
 
 pytestmark = pytest.mark.slow
 
 s3fs = pytest.importorskip("s3fs")
 moto = pytest.importorskip("moto.server")
 serving = pytest.importorskip("werkzeug.serving")
-
-
-def as_flags(options):
-    return [word for key, value in options.items() for word in ("--storage-option", f"{key}={value}")]
 
 
 @pytest.fixture
@@ -112,3 +112,27 @@ def test_an_input_out_of_reach_keeps_its_checkpoints(
     door.fails = lambda request: False
     assert "Resuming" in succeed(*command).stderr
     xr.testing.assert_allclose(xr.open_zarr("out.zarr"), xr.open_zarr(uninterrupted(small, *QUICK)), atol=1e-5)
+
+
+def test_a_work_directory_in_a_bucket_holds_few_objects_and_is_cleared(s3, files, small, uninterrupted, monkeypatch):
+    monkeypatch.setattr(core, "_MOST_TASKS", 2)
+    monkeypatch.setattr(intake, "dense_tile", lambda *_: (8, 32))
+    work = {"work_dir": f"{s3.url}/work", "storage_options": s3.storage_options}
+    model = kpdask.fit(small, method="paper", block=(8, 8), rank=1, folds=2, **work)
+    assert len([name for name in files.find(s3.url) if "/tiles/" in name]) == 3
+    xr.testing.assert_allclose(model.complete(), xr.open_zarr(uninterrupted(small, *QUICK)), atol=1e-5)
+    del model
+    gc.collect()
+    succeed("complete", small, "out.zarr", *QUICK, "--work-dir", f"{s3.url}/work", *as_flags(s3.storage_options))
+    assert {name.split("/")[1] for name in files.find(s3.url)} == {"in.zarr"}
+    assert names_in(".") == ["out.zarr", "temp"]
+
+
+def test_a_second_read_sees_what_another_writer_added(s3):
+    def publish(coords):
+        xr.Dataset({"v": (("y", "x"), np.ones((4, 4)))}, coords).to_zarr("in.zarr", mode="w", consolidated=False)
+        other = s3fs.S3FileSystem(**s3.storage_options, skip_instance_cache=True)
+        other.put("in.zarr/", f"{s3.url}/in.zarr/", recursive=True)
+        return list(kpdask.open_array(f"{s3.url}/in.zarr", storage_options=s3.storage_options).coords)
+
+    assert [publish({}), publish({"x": np.arange(4.0)})] == [[], ["x"]]

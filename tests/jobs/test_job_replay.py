@@ -22,8 +22,8 @@ def crash_again_and_again(monkeypatch, saves_per_run, *command):
     """Resume until the job ends, and return the kinds of checkpoint that it crashed after."""
     save, saved, crashes = journal.Journal._save, [], set()
 
-    def save_and_crash(self, name, value):
-        save(self, name, value)
+    def save_and_crash(self, name, *value, **how):
+        save(self, name, *value, **how)
         saved.append(name)
         kind = name.partition("-")[0]
         if kind not in crashes or len(saved) % saves_per_run == 0:

@@ -28,7 +28,7 @@ def finished_work(job):
     """When each finished step, and each tile of a finished staging, was written."""
     steps = write_times(job.work / "checkpoints", "step-*")
     is_staged = job.work / "checkpoints/step-1" in steps
-    return steps | (write_times(job.work / "values") if is_staged else {})
+    return steps | (write_times(job.work / "tiles") if is_staged else {})
 
 
 def run_into(job, stage, done):

@@ -14,12 +14,14 @@ _ENVIRONMENT = {
     "AWS_DEFAULT_REGION": "us-east-1",
     "no_proxy": "127.0.0.1",
 }
+UNSHARE = ("unshare", "--map-root-user", "--mount")
 _LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 class Cluster:
-    def __init__(self, folder):
-        self._folder, self._processes = folder, []
+    def __init__(self, folder, private=None):
+        """Each process has a disk of its own at the path `private`, for all its files, and sees no other's there."""
+        self._folder, self._private, self._processes = folder, private, []
 
     def start(self):
         file = self._folder / "scheduler.json"
@@ -38,13 +40,20 @@ class Cluster:
         self._add_worker()
         self._wait_for_workers()
 
+    def private_files(self):
+        with Client(self.address, set_as_default=False) as client:
+            listings = client.run(subprocess.check_output, ["find", str(self._private), "-type", "f"])
+        return b"".join(listings.values()).decode().split()
+
     def close(self):
         for process in self._processes:
             process.kill()
             process.wait()
 
     def _add_worker(self):
-        self._run("worker", self.address, "--nthreads", "1", "--no-nanny", "--local-directory", ".")
+        self._run(
+            "worker", self.address, "--nthreads", "1", "--no-nanny", "--local-directory", str(self._private or ".")
+        )
 
     def _wait_for_workers(self):
         with Client(self.address, set_as_default=False, timeout=PATIENCE_SECONDS) as client:
@@ -54,6 +63,9 @@ class Cluster:
     def _run(self, *words):
         with (self._folder / "log").open("a") as log:
             command = [sys.executable, "-m", "dask", *words, *_LOOPBACK]
+            if self._private:
+                script = 'mount -t tmpfs tmpfs "$0" && TMPDIR="$0" exec "$@"'
+                command = [*UNSHARE, "sh", "-c", script, str(self._private), *command]
             self._processes.append(
                 subprocess.Popen(command, cwd=self._folder, env=os.environ | _ENVIRONMENT, stderr=log)
             )

@@ -51,6 +51,10 @@ def least_memory(*words, threads=1):
     return "--memory-limit", f"{(megabytes + 1) / threads:.1f}MB"
 
 
+def as_flags(options):
+    return [word for key, value in options.items() for word in ("--storage-option", f"{key}={value}")]
+
+
 def wait_until(condition):
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not condition():
@@ -149,7 +153,7 @@ class Job:
             return False
         later = STAGES[STAGES.index(stage) + 1 :]
         assert not any(self.openings[each] in self.log for each in later), f"missed {stage}"
-        traces = {"staging": self.work.glob("values/[0-9]*"), "writing": self.draft.glob("*_flag/c/*")}
+        traces = {"staging": self.work.glob("tiles/[0-9]*"), "writing": self.draft.glob("*_flag/c/*")}
         return stage not in traces or any(traces[stage])
 
     def finish(self):

@@ -22,7 +22,7 @@ from kpdask.io.gaps import attribute_numbers
 from kpdask.io.limits import check_not_truncated, check_read_at_once
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
-from kpdask.io.retry import damage_is_lasting
+from kpdask.retry import damage_is_lasting
 
 _AXIS_NAMES = {"Y": "y", "X": "x", "S": "band", "C": "channel", "T": "time", "Z": "z"}
 _BUILT_IN_COMPRESSIONS = (1, 8, 32773, 32946, 34925)

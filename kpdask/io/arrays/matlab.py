@@ -7,7 +7,7 @@ import scipy.io
 from kpdask.io.arrays.variable import Container, held
 from kpdask.io.limits import check_read_at_once
 from kpdask.io.location import Location
-from kpdask.io.retry import damage_is_lasting
+from kpdask.retry import damage_is_lasting
 
 _NOT_DENSE = ("char", "cell", "struct", "object", "sparse", "function", "opaque", "unknown")
 

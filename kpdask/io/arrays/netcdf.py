@@ -20,7 +20,7 @@ from kpdask.io.extras import require
 from kpdask.io.gaps import NETCDF_FLOAT_FILL
 from kpdask.io.limits import check_not_truncated
 from kpdask.io.location import Location, digest_files
-from kpdask.io.retry import damage_is_lasting
+from kpdask.retry import damage_is_lasting
 
 _DEFAULT_FILLS = {
     "i2": -32767,

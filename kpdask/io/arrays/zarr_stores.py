@@ -1,9 +1,12 @@
 """zarr v2 and v3: arrays and groups, in folders, zip files and buckets."""
 
 import math
+import os
 import posixpath
 import re
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -19,24 +22,25 @@ from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import digest_values
 from kpdask.io.arrays.variable import Container, Variable, from_storage
-from kpdask.io.arrays.zarr_wrappers import RemoteZipStore, with_length_check
-from kpdask.io.location import Location, digest_files
+from kpdask.io.arrays.zarr_wrappers import RemoteZipStore, store_at, with_length_check, with_presence_check
+from kpdask.io.location import ZARR_METADATA, Location, digest_files
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 STORAGE_FILL = "the zarr fill value"
 _CHUNK_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
 
 
 def open_folder(location: Location) -> Container:
     """The group or array at `location`. An array inside a group comes with the group's coordinates."""
-    node = _open_node(_store(location), location)
+    node = _open_node(store_at(location, read_only=True), location)
     if isinstance(node, zarr.Group):
         return _group(node, location.name, location)
-    above, name = posixpath.split(location.url)
-    parent = replace(location, url=above, name=posixpath.dirname(location.name.rstrip("/")) or ".")
+    paths = os.path if location.is_local else posixpath
+    above, name = paths.split(location.url)
+    parent = replace(location, url=above, name=paths.dirname(location.name.rstrip("/")) or ".")
     variable = zarr_variable(node, location.name, location)
-    if variable.dims is not None and any(parent.child(file).info() for file in METADATA_FILES):
-        siblings = _group(_open_node(_store(parent), parent), parent.name, parent)
+    if variable.dims is not None and any(map(parent.has, ZARR_METADATA)):
+        known = [*variable.dims, *str(variable.attrs.get("coordinates", "")).split()]
+        siblings = _group(_open_node(store_at(parent, read_only=True), parent), parent.name, parent, known)
         return Container(siblings.variables | {name: variable}, siblings.attrs, name)
     return Container({UNNAMED: variable})
 
@@ -76,29 +80,32 @@ def open_object(node: Any) -> tuple[Container, Location | None]:
     return container, location
 
 
-def _store(location: Location) -> Any:
-    if location.is_local:
-        return LocalStore(location.url, read_only=True)
-    return FsspecStore.from_url(location.url, storage_options=location.storage_options or None, read_only=True)
-
-
 def _open_node(store: Any, location: Location, path: str = "") -> Any:
     try:
         return zarr.open(store=store, path=path, mode="r")
     except (zarr.errors.NodeNotFoundError, FileNotFoundError):
         raise InputError(
-            f"{location.name} is not a zarr store: it has no {', '.join(METADATA_FILES)}. For a folder of "
+            f"{location.name} is not a zarr store: it has no {', '.join(ZARR_METADATA)}. For a folder of "
             f"files, give a pattern in quotes, such as '{location.name.rstrip('/')}/*.nc'."
         ) from None
 
 
-def _group(group: Any, name: str, folder: Location | None) -> Container:
+def _group(group: Any, name: str, folder: Location | None, known: Sequence[str] | None = None) -> Container:
+    """`known` are the members that matter, should the group not tell its own."""
     # Consolidated metadata goes stale when an array is appended to, so it serves only where listing fails.
-    if folder is None or not folder.url.startswith("http"):
+    if folder is None or not folder.is_web:
         group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
-    with warnings.catch_warnings():
+    members: list[tuple[str, Any]] = []
+    with warnings.catch_warnings(), suppress(*[FileNotFoundError, PermissionError] * bool(folder and folder.is_web)):
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         members = sorted(group.members(max_depth=None), key=itemgetter(0))  # They arrive in any order.
+    if not members and folder and folder.is_web:
+        if known is None:
+            raise InputError(
+                f"The server does not list what is in {name}, which has no consolidated metadata either. "
+                "Give the address of one array in it."
+            )
+        members = [(key, group.get(key)) for key in known if any(map(folder.child(key).has, ZARR_METADATA))]
     variables = {
         key: zarr_variable(member, f"{name.rstrip('/')}/{key}", folder and folder.child(key))
         for key, member in members
@@ -122,7 +129,7 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     return Variable(
         array.shape,
         np.dtype(array.dtype),
-        from_storage(partial(_read_defined if is_undefined else _read, with_length_check(array)), name, array.chunks),
+        from_storage(partial(_read_defined if is_undefined else _read, _checked(array, folder)), name, array.chunks),
         tuple(dims) if named else None,
         array.chunks,
         attrs,
@@ -132,6 +139,10 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
         partial(_count_absent, array),
         partial(_stored_boxes, array),
     )
+
+
+def _checked(array: Any, folder: Location | None) -> Any:
+    return with_length_check(array if folder is None else with_presence_check(array))
 
 
 def _read(array: Any, box: Box) -> np.ndarray:

@@ -1,13 +1,25 @@
 """Things that zarr's own stores do not do."""
 
+import errno
 import threading
 import zipfile
 from typing import Any
 
 import zarr
-from zarr.storage import StorePath, WrapperStore, ZipStore
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipStore
 
 from kpdask.io.location import Location
+
+
+def store_at(location: Location, *, read_only: bool) -> Store:
+    if location.is_local:
+        return LocalStore(location.url, read_only=read_only)
+    if location.is_web:
+        filesystem, path = location.filesystem(asynchronous=True)
+        return FsspecStore(filesystem, read_only=True, path=path)
+    options = {**location.storage_options, "use_listings_cache": False}
+    return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
 
 
 class RemoteZipStore(ZipStore):
@@ -43,6 +55,27 @@ class _EmptyShardCheck(WrapperStore[Any]):
         if content is not None and not len(content):
             raise ValueError(f"the shard {key} is empty or cut short")
         return content
+
+
+class _PresenceCheck(WrapperStore[Any]):
+    """A chunk counts as absent only if it is so twice, and the array's metadata is there in between and after."""
+
+    def __init__(self, store: Any, metadata: str = "") -> None:
+        super().__init__(store)
+        self._metadata = metadata
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for _ in range(2):
+            if (chunk := await super().get(key, prototype, byte_range)) is not None:
+                return chunk
+            if not await self._store.exists(self._metadata):
+                raise OSError(errno.ESTALE, "the array has vanished")
+        return None
+
+
+def with_presence_check(array: Any) -> Any:
+    metadata = (array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).path
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_PresenceCheck(array.store, metadata), array.path)))
 
 
 def with_length_check(array: Any) -> Any:

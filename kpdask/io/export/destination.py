@@ -1,5 +1,6 @@
 """Where a filled file goes: its format, the refusals that keep other files safe, and its draft."""
 
+import glob
 import os
 import shutil
 import tempfile
@@ -10,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from kpdask.basics import PathLike
-from kpdask.errors import OutputError
-from kpdask.io.arrays.zarr_stores import METADATA_FILES
+from kpdask.errors import OutputError, without_secrets
+from kpdask.flushing import flush, flush_tree
 from kpdask.io.extras import require
+from kpdask.io.location import ZARR_METADATA, digest_text
 from kpdask.io.store.claim import usable_place
+from kpdask.io.store.layout import DRAFT
 from kpdask.io.store.place import Place, writing
 from kpdask.io.suffixes import format_by_suffix
 
@@ -72,12 +75,12 @@ class Destination:
         if name == self._name.name:
             return self.place
         url = self.place.url.removesuffix(self._name.name) + name
-        return Place(url, url, self.place.storage_options)
+        return Place(url, without_secrets(url), self.place.storage_options)
 
     def _refuse_occupied(self, place: Place) -> None:
         if (details := writing(place, place.info)) is None:
             return
-        is_store = self.format == "zarr" and any((place / name).exists() for name in METADATA_FILES)
+        is_store = self.format == "zarr" and any((place / name).exists() for name in ZARR_METADATA)
         if details["type"] == "directory" and not is_store:
             raise OutputError(
                 f"{place} is a folder, so it is not replaced, even with --overwrite. Choose another name."
@@ -92,17 +95,26 @@ class Destination:
         """A local path to write. It, and any file written beside it, is put in place when the block ends."""
         parent = Path(self.place.url).parent if self.place.is_local else None
         try:
+            prefix = f".{self._name.name[:80]}.{digest_text(self._name.name)[:8]}."
             if parent:
                 parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(".kpdask-draft", f".{self._name.name[:100]}.", parent) as folder:
+                # What a killed job left. Without the output, it may hold an earlier one that was being replaced.
+                for left in parent.glob(f"{glob.escape(prefix)}*{DRAFT}"):
+                    if os.path.exists(self.place.url) or not any(left.glob("*.old")):
+                        shutil.rmtree(left, ignore_errors=True)
+            with tempfile.TemporaryDirectory(DRAFT, prefix, parent) as folder:
                 main = Path(folder, self._name)
                 yield main
                 # The main file comes last, so that its companions are there when it is.
                 files = sorted(Path(folder).iterdir(), key=main.__eq__)
                 for file in files:
                     self._refuse_occupied(self._beside(file.name))
+                if parent:
+                    flush_tree(folder)
                 for file in files:
                     _put(file, self._beside(file.name))
+                if parent:
+                    flush(parent)
         except OSError as error:
             raise OutputError(
                 f"Cannot write {self.place}: {error.strerror or error}. Check the free space and the permissions; "
@@ -117,7 +129,7 @@ def _put(file: Path, place: Place) -> None:
             writing(place, place.remove_store)
         # A store's root metadata goes last, since that makes it readable.
         parts = [each for each in file.rglob("*") if each.is_file()] if file.is_dir() else [file]
-        for part in sorted(parts, key=lambda each: each.parent == file and each.name in METADATA_FILES):
+        for part in sorted(parts, key=lambda each: each.parent == file and each.name in ZARR_METADATA):
             target = path if part == file else f"{path}/{part.relative_to(file).as_posix()}"
             writing(place, lambda: filesystem.put_file(str(part), target))  # noqa: B023 (called at once)
         return

@@ -61,7 +61,7 @@ class Original:
             return kind
         if kind == "netCDF-3" or (kind == "HDF5" and all(v.dims is not None for v in content.variables.values())):
             return "netCDF"
-        if (kind == "TIFF" and not is_raster(location)) or (kind == "zarr" and location.url.startswith("http")):
+        if (kind == "TIFF" and not is_raster(location)) or (kind == "zarr" and location.is_web):
             return None
         return kind if kind in (*_PATCHERS, *DRIVERS) else None
 

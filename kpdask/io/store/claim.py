@@ -2,10 +2,8 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +19,14 @@ from kpdask.io.suffixes import format_by_suffix
 
 
 class Room(NamedTuple):
-    """The default scratch folder, and the free space at the output where that is known."""
+    """The path or URL for scratch data beside the output, and the free space there where that is known."""
 
-    work_dir: Path
+    work_dir: str
     free_bytes: int | None
+
+    @property
+    def is_local(self) -> bool:
+        return self.free_bytes is not None
 
 
 def check_output(
@@ -71,7 +73,7 @@ def claim_output(
         writing(place, lambda: recover(place))
         finished = open_result(place.url, storage_options) if occupied and not overwrite else None
         is_fresh = finished is not None or writing(place, lambda: _prepare_draft(place, resume))
-        yield Draft(held.permit, kind, *_room(place), is_fresh=is_fresh, finished=finished)
+        yield Draft(held.permit, kind, _room(place).free_bytes, is_fresh=is_fresh, finished=finished)
 
 
 def _remove_if_empty(folder: Path) -> None:
@@ -107,7 +109,7 @@ def usable_place(output: PathLike, inputs: Sequence[str], storage_options: Mappi
                 f"Cannot write {place}: no permission to write in {str(folder)!r}. "
                 "Change its permissions, or choose another output."
             )
-    elif place.url.startswith(("http://", "https://")) or "::" in place.url:
+    elif place.is_web or "::" in place.url:
         raise OutputError(f"Cannot write {place}: it is a read-only or chained URL. Choose another output.")
     elif any(character in place.url for character in "*?["):
         raise OutputError(f"Cannot write {place}: *, ? and [ are wildcards in a URL. Choose another name.")
@@ -154,7 +156,4 @@ def _nearest_folder(place: Place) -> Path:
 
 
 def _room(output: Place) -> Room:
-    if output.is_local:
-        return Room(Path(output.beside(WORK).url), shutil.disk_usage(_nearest_folder(output)).free)
-    digest = sha256(output.url.encode()).hexdigest()[:16]
-    return Room(Path(tempfile.gettempdir(), digest + WORK), None)
+    return Room(output.beside(WORK).url, shutil.disk_usage(_nearest_folder(output)).free if output.is_local else None)

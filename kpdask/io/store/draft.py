@@ -4,7 +4,6 @@ import json
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,8 +43,6 @@ class Draft:
 
     permit: Permit
     kind: layout.Kind
-    work_dir: Path
-    """The default scratch folder. It is only named here, and neither created nor removed."""
     free_bytes: int | None
     is_fresh: bool
     """Whether the draft started empty."""
@@ -164,7 +161,9 @@ class Draft:
                 # zarr warns that this is an extension of the format; xarray warns if it is absent.
                 warnings.filterwarnings("ignore", message="Consolidated metadata")
                 zarr.consolidate_metadata(root.store, zarr_format=3)
-            (self._place / layout.ROOT).write((self._place / layout.PENDING_ROOT).read() or b"")
+            # The root makes it whole, so all else must be on the disk first.
+            self._place.flush()
+            (self._place / layout.ROOT).write((self._place / layout.PENDING_ROOT).read() or b"", flushed=True)
 
         self._edit(seal)
         writing(output, self.permit.check)

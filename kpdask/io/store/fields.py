@@ -1,7 +1,7 @@
 """Arrays that workers write, one task for each chunk, and read again."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,9 +12,11 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from kpdask.basics import Box
+from kpdask.flushing import flush
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
 from kpdask.io.store.labels import field_names
+from kpdask.io.store.layout import DRAFT
 from kpdask.io.store.locks import Permit
 from kpdask.io.store.place import Place, require_files, writing
 
@@ -61,6 +63,12 @@ def chunk_key(array: zarr.Array, index: tuple[int, ...]) -> str:
     return f"{array.path}/{array.metadata.encode_chunk_key(index)}"
 
 
+def flush_chunks(permit: Permit, keys: Iterable[str], wait: bool) -> None:
+    """Those of the draft. Even without `wait`, less is left to do when it is sealed."""
+    for key in keys if permit.output.is_local else ():
+        flush((permit.output.beside(DRAFT) / key).url, wait)
+
+
 def field_keys(array: zarr.Array) -> Iterator[str]:
     """The files of a whole array."""
     counts = (math.ceil(size / chunk) for size, chunk in zip(array.shape, array.chunks, strict=True))
@@ -73,6 +81,7 @@ class FieldWriter:
 
     permit: Permit
     arrays: tuple[zarr.Array, ...]
+    flushes: bool = False
 
     def write(self, box: Box, *fields: np.ndarray | None) -> None:
         """Write one chunk of each array: in a result, the values, the flags, and the std or None."""
@@ -87,6 +96,8 @@ class FieldWriter:
             self.permit.check()
             for array, field in pairs:
                 array[box] = field
+                index = tuple((span.start or 0) // side for span, side in zip(box, array.chunks, strict=True))
+                flush_chunks(self.permit, [chunk_key(array, index)], self.flushes)
 
         writing(self.permit.output, write_chunks)
 

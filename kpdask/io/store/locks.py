@@ -9,6 +9,7 @@ import time
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -21,6 +22,7 @@ log = logging.getLogger("kpdask")
 
 RENEW_SECONDS = 5.0
 LEASE_SECONDS = 60.0
+_OWN_DISKS = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs"}
 
 
 def _busy(output: Place) -> OutputError:
@@ -161,8 +163,18 @@ def _wait_out_lease(output: Place) -> bool:
     return True
 
 
+def _is_on_this_machine(output: Place) -> bool:
+    """A network file system may grant a lock that no other node knows of."""
+    if not output.is_local:
+        return False
+    mounts = [each for each in psutil.disk_partitions(all=True) if Path(output.url).is_relative_to(each.mountpoint)]
+    return bool(mounts) and max(reversed(mounts), key=lambda each: len(each.mountpoint)).fstype in _OWN_DISKS
+
+
 def lock(output: Place) -> FileLock | Lease:
-    if output.is_local:
+    if _is_on_this_machine(output):
+        # Other machines may mount this disk, and hold a lease on it.
+        _wait_out_lease(output)
         with suppress(_NoFileLocks):
             return FileLock(output)
     return Lease(output)
@@ -170,9 +182,7 @@ def lock(output: Place) -> FileLock | Lease:
 
 def refuse_if_locked(output: Place) -> None:
     """The refusal that `lock` would make, with nothing changed."""
-    if output.is_local:
-        with suppress(_NoFileLocks):
-            with suppress(FileNotFoundError), open(output.beside(LOCK).url, "r+b") as file:
-                _flock(file.fileno(), output)
-            return
+    if _is_on_this_machine(output):
+        with suppress(_NoFileLocks, FileNotFoundError), open(output.beside(LOCK).url, "r+b") as file:
+            _flock(file.fileno(), output)
     _wait_out_lease(output)

@@ -8,9 +8,10 @@ import numpy as np
 import numpy.typing as npt
 import zarr
 
+from kpdask.errors import InputError
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
-from kpdask.io.store.fields import chunk_key, require_array
+from kpdask.io.store.fields import chunk_key, flush_chunks, require_array
 from kpdask.io.store.labels import node_name
 from kpdask.io.store.locks import Permit
 from kpdask.io.store.place import Place, require_files, writing
@@ -53,11 +54,13 @@ class PieceWriter:
 
     permit: Permit
     values: zarr.Array
+    flushes: bool = False
 
     def put(self, number: int, piece: np.ndarray) -> None:
         def write_piece() -> None:
             self.permit.check()
             self.values[number, : piece.size] = piece
+            flush_chunks(self.permit, piece_keys(self.values, number, piece.size), self.flushes)
 
         if piece.size:
             writing(self.permit.output, write_piece)
@@ -79,6 +82,8 @@ class Shelf:
             with_length_check(zarr.open_array(store, path=f"{path}/{part}", mode="r", zarr_format=3))
             for part in ("values", "lengths")
         )
+        if number >= lengths.shape[0]:
+            raise InputError(f"The model in {self.place} is damaged: {path!r} has too few pieces. Fit it again.")
         length = int(np.asarray(lengths[number]))
         length_key = chunk_key(lengths, (number // lengths.chunks[0],))
         require_files(self.place, (length_key, *piece_keys(values, number, length)))

@@ -10,13 +10,14 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
 
 from kpdask.basics import PathLike
 from kpdask.errors import InputError, KpdaskError, OutputError
+from kpdask.flushing import flush, flush_tree
+from kpdask.io.arrays.zarr_wrappers import store_at
 from kpdask.io.location import Location
-from kpdask.io.retry import retrying
 from kpdask.io.store.layout import ROOT
+from kpdask.retry import retrying
 
 T = TypeVar("T")
 
@@ -29,7 +30,8 @@ class Place(Location):
     @classmethod
     def of(cls, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Place":
         given = Location.of(path, dict(storage_options or {}))
-        return cls(os.path.realpath(given.url) if given.is_local else given.url, given.name, given.storage_options)
+        url = os.path.realpath(given.url) if given.is_local else given.url
+        return cls(url, given.name, given.storage_options, given.query)
 
     def __truediv__(self, name: str) -> "Place":
         return cast(Place, self.child(name))
@@ -41,10 +43,7 @@ class Place(Location):
         return replace(self, url=self.url + suffix, name=self.name.rstrip("/") + suffix)
 
     def store(self, *, read_only: bool = False) -> Store:
-        if self.is_local:
-            return LocalStore(self.url, read_only=read_only)
-        options = {**self.storage_options, "use_listings_cache": False}
-        return FsspecStore.from_url(self.url, storage_options=options, read_only=read_only)
+        return store_at(self, read_only=read_only)
 
     def exists(self) -> bool:
         fs, path = self.filesystem()
@@ -57,14 +56,22 @@ class Place(Location):
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
-    def write(self, content: bytes) -> None:
+    def write(self, content: bytes, flushed: bool = False) -> None:
         """Write a file, all or nothing."""
         fs, path = self.filesystem()
         if self.is_local:
             fs.pipe_file(f"{path}.partial", content)
+            if flushed:
+                flush(f"{path}.partial")
             os.replace(f"{path}.partial", path)
+            if flushed:
+                flush(os.path.dirname(path))
         else:
             fs.pipe_file(path, content)
+
+    def flush(self) -> None:
+        if self.is_local:
+            flush_tree(self.url)
 
     def file_names(self) -> set[str]:
         return set(self.files()) - {""}
@@ -79,6 +86,7 @@ class Place(Location):
     def move_store(self, target: "Place") -> None:
         if self.is_local:
             os.rename(self.url, target.url)
+            flush(os.path.dirname(target.url))
         else:
             self.copy_files(self.file_names(), target)
             self.remove_store()

@@ -99,3 +99,15 @@ class Member(ABC):
     @abstractmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         """Raises KeyError, TypeError or ValueError for what `save` cannot have written."""
+
+
+def whole_numbers(record: Any, name: str, low: float, high: float = np.inf) -> Any:
+    """A saved number, or a tuple from a list of them, that must be whole and within bounds."""
+    value = record[name]
+    if not all(type(each) is int and low <= each <= high for each in (value if type(value) is list else [value])):
+        raise ValueError(f"{name} cannot be {value!r}")
+    return tuple(value) if type(value) is list else value
+
+
+def saved_axis(record: Any, name: str, shape: Shape) -> Any:
+    return None if record[name] is None else whole_numbers(record, name, 0, len(shape) - 1)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
+from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch
+from kpdask.engine.scratch import WHOLE, Parts
+from kpdask.errors import InputError
 from kpdask.geometry.panels import Picks, crossing
 from kpdask.geometry.windows import Windows, within
-from kpdask.method.model.member import Estimate, Member, Query
+from kpdask.method.model.member import Estimate, Member, Query, whole_numbers
 from kpdask.method.model.training import Training
 
-FEWEST_WINDOW_CELLS = 4096
+_FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS = 4096, 2**26
 _LAYERS: Any = slice(None)
 _NO_PIECE = np.empty(0, np.float32)
 
@@ -32,8 +34,8 @@ class Windowed(Member):
     """The name on the shelf of the windows' means and variances. Those it lacks are solved when asked for."""
 
     def __post_init__(self) -> None:
-        if not (self.window_cells >= FEWEST_WINDOW_CELLS and 0 <= self.iterations <= 10_000):
-            raise ValueError("a member has impossible windows or iterations")
+        whole_numbers(vars(self), "window_cells", _FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS)
+        whole_numbers(vars(self), "iterations", 0, 10_000)
 
     @property
     @abstractmethod
@@ -99,12 +101,12 @@ def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], nu
 def store_pieces(engine: Engine, windows: Windows, piece: Callable[[int], np.ndarray]) -> str:
     """Put a piece for each window into the scratch data, and return their name."""
     name = engine.journal.fresh_name("windows")
-    engine.each("Solving windows", _put, name, range(len(windows)), engine.scratch, piece)
+    engine.store("Solving windows", name, _record, None, len(windows), piece)
     return name
 
 
-def _put(scratch: Scratch, piece: Callable[[int], np.ndarray], name: str, number: int) -> None:
-    scratch.put(name, number, piece(number))
+def _record(piece: Callable[[int], np.ndarray], _: None, number: int) -> tuple[Parts, None]:
+    return {WHOLE: piece(number)}, None
 
 
 def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, layers: int = 2) -> np.ndarray:
@@ -112,7 +114,9 @@ def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, la
     out = np.zeros((layers, *query.shape), np.float32)
 
     def kept(number: int) -> np.ndarray:
-        return piece(number).reshape(layers, *box_shape(windows.kept(number)))
+        if (found := piece(number)).size != layers * prod(shape := box_shape(windows.kept(number))):
+            raise InputError("The model is damaged: its windows do not have the size that it states. Fit it again.")
+        return found.reshape(layers, *shape)
 
     for number, shares in windows.crossing(query.indices) if query.crossed and query.size else ():
         weight = reduce(np.multiply.outer, [share.weight for share in shares])

@@ -12,6 +12,7 @@ import uuid
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -164,6 +165,13 @@ def test_a_file_system_without_locks_falls_back_to_a_lease(tmp_path, local, monk
     with claim(local):
         assert_refused(tmp_path, local, "Another job")
     assert not os.listdir(tmp_path)
+
+
+def test_a_lock_that_may_be_local_to_one_node_is_not_trusted(tmp_path, local, monkeypatch):
+    monkeypatch.setattr("psutil.disk_partitions", lambda all: [SimpleNamespace(mountpoint="/", fstype="lustre")])
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    with claim(local):
+        assert_refused(tmp_path, local, "Another job")
 
 
 def test_a_second_job_is_refused(tmp_path, output):

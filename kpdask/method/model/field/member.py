@@ -18,7 +18,7 @@ from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.model.field.depth import LAGS, Depths, distances
 from kpdask.method.model.field.frames import BOX, Frames, Stack, boxes_of
 from kpdask.method.model.field.patch import Patch
-from kpdask.method.model.member import Estimate, Query, Saved
+from kpdask.method.model.member import Estimate, Query, Saved, saved_axis
 from kpdask.method.model.windowed import Windowed, faded, kept_part, store_pieces
 
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
@@ -193,12 +193,13 @@ class Field(Windowed):
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
-        name, frames = record["name"], Frames(record["time"], tuple(record["plane"]), tuple(record["wraps"]))
+        name, frames = record["name"], Frames(*(saved_axis(record, key, shape) for key in ("time", "plane", "wraps")))
         terms, links, drift, variograms, powers = found = [arrays[f"{name}_{key}"] for key in _ARRAY_SHAPES]
         axes = [axis for axis in (frames.time, *frames.plane) if axis is not None]
         if (
             [each.shape for each in found] != list(_ARRAY_SHAPES.values())
-            or len(set(axes) & set(range(len(shape)))) != len(axes)
+            or (len(frames.plane), len(set(axes))) != (2, len(axes))
+            or not set(frames.wraps) <= set(frames.plane)
             or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1)
         ):
             raise ValueError("a neighbour prior does not fit its array")

@@ -73,6 +73,8 @@ class Factors:
             shapes.append((prior.covariance, (classes, rank, rank)))
         if any(array is not None and (array.shape != shape or not array.size) for array, shape in shapes):
             raise ValueError("the factors do not have the shapes of their configuration")
+        if any(array is not None and not np.isfinite(array).all() for array, _ in shapes):
+            raise ValueError("a factor is not finite")
 
     def table(self) -> np.ndarray:
         """The columns' moments, as the kernels read them."""

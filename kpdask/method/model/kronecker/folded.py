@@ -11,7 +11,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.folding import Folding
 from kpdask.method.model.kronecker.sums import KroneckerSum
-from kpdask.method.model.member import Estimate, Member, Query, Saved
+from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class FoldedSum(Member):
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
-        folding = Folding(int(record["axis"]), int(record["period"]))
-        if folding.axis not in range(len(shape)) or folding.period < 2:
-            raise ValueError("a folding does not fit its array")
+        axis = whole_numbers(record, "axis", 0, len(shape) - 1)
+        folding = Folding(axis, whole_numbers(record, "period", 2, 2**20))
         return cls(folding, KroneckerSum.load(record, arrays, folding.shape(shape)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch
+from kpdask.engine.scratch import WHOLE, Parts, Scratch
 from kpdask.engine.solvers import Job, Sums, iterate, panel_tiling
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet
@@ -40,19 +40,24 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
             numbers = pieces.touching(picks)
         terms[number] = replace(term, stored=Stored(engine.journal.fresh_name("rows"), pieces.tile))
         members = groups.setdefault((configuration, term.column, pieces), [])
-        work += [] if members else [(members, piece) for piece in numbers]
+        work += [] if members else [((piece + 0.5) / len(pieces), members, piece) for piece in numbers]
         members.append(number)
-    engine.each("Solving rows", _store_piece, terms, work, engine.scratch, cells)
+    # By their place in the array, so that each finds its tiles at hand.
+    ordered = [item[1:] for item in sorted(work)]
+    engine.each("Solving rows", _store_piece, (terms, ordered), range(len(work)), engine.scratch, cells)
     return terms
 
 
-def _store_piece(scratch: Scratch, cells: Cells, terms: list[Term], item: tuple[list[int], int]) -> None:
-    members, number = [terms[at] for at in item[0]], item[1]
+def _store_piece(
+    scratch: Scratch, cells: Cells, shared: tuple[list[Term], list[tuple[list[int], int]]], item: int
+) -> None:
+    terms, (numbers, number) = shared[0], shared[1][item]
+    members = [terms[at] for at in numbers]
     wanted = RowSet(members[0].configuration).panel(members[0].pieces, number)
     rows = cells.using(members[0].column).rows(wanted, any(term.fold for term in members))
     for term in members:
         assert term.stored is not None
-        scratch.put(term.stored.name, number, term.factors.solve(rows.without(term.fold)))
+        scratch.put(term.stored.name, number, {WHOLE: term.factors.solve(rows.without(term.fold))})
 
 
 def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
@@ -61,28 +66,20 @@ def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
         return cells.column
 
     def write() -> str:
-        name, tiles = engine.journal.fresh_name("residual"), range(len(cells.staged.tiling))
-        engine.each(
-            "Taking residuals",
-            _residual_tile,
-            store_rows(engine, cells, terms),
-            tiles,
-            engine.scratch,
-            cells,
-            name,
-        )
+        name, stored = engine.journal.fresh_name("residual"), store_rows(engine, cells, terms)
+        engine.store("Taking residuals", name, _residual_tile, stored, len(cells.staged.tiling), cells)
         return name
 
     return engine.journal.step(write)
 
 
-def _residual_tile(scratch: Scratch, cells: Cells, name: str, terms: list[Term], number: int) -> None:
+def _residual_tile(cells: Cells, terms: list[Term], number: int) -> tuple[Parts, None]:
     batches = []
     for indices, values in cells.listed(number):
         for term in terms if len(values) else ():
             values -= term.estimate(cells, Query(indices, with_variance=False)).mean
         batches.append(values.astype(np.float32))
-    scratch.put(name, number, np.concatenate(batches))
+    return {WHOLE: np.concatenate(batches)}, None
 
 
 @dataclass(frozen=True)

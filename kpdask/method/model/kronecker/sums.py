@@ -13,11 +13,12 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.method.model.kronecker.factors import Factors, Mixture
 from kpdask.method.model.kronecker.term import Stored, Term
 from kpdask.method.model.kronecker.transfer import transfer_terms
-from kpdask.method.model.member import Estimate, Member, Query, Saved
+from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
 
 _FACTORS = ("mean", "seen", "second", "noise")
 _PRIORS = ("row_prior", "column_prior")
 _MIXTURE = ("share", "mean", "covariance", "noise")
+_LONGEST_SIDE, _MOST_SHIFTS = 2**48, 4096
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class KroneckerSum(Member):
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
+        if not record["terms"]:
+            raise ValueError("a sum has no terms")
         return cls(tuple(_term(shape, term, arrays) for term in record["terms"]))
 
 
@@ -104,16 +107,19 @@ def _arrays(name: str, factors: Factors) -> dict[str, np.ndarray]:
 
 def _term(shape: Shape, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Term:
     name = record["name"]
-    configuration = Configuration.of(shape, tuple(record["block"]))
-    configuration = replace(configuration, rows_are_blocks=record["rows_are_blocks"])
+    block, shifts = whole_numbers(record, "block", 1, _LONGEST_SIDE), whole_numbers(record, "shifts", 1, _MOST_SHIFTS)
+    piece = None if record["piece"] is None else whole_numbers(record, "piece", 1, _LONGEST_SIDE)
+    configuration = replace(Configuration.of(shape, block), rows_are_blocks=record["rows_are_blocks"])
+    if {len(block), len(shape if piece is None else piece)} != {len(shape)} or (shifts == 1) == (piece is None):
+        raise ValueError("a term's block, pieces and shifts do not fit each other")
+    if not (0 <= record["empty_row_gain"] <= 1 and (configuration.rows_are_blocks or shifts == 1)):
+        raise ValueError("a term's rows are impossible")
     parts: dict[str, Any] = {key: arrays.get(f"{name}_{key}") for key in _FACTORS}
     for prior in _PRIORS:
         if f"{name}_{prior}_share" in arrays:
             parts[prior] = Mixture(*(arrays[f"{name}_{prior}_{key}"] for key in _MIXTURE))
     factors = Factors(**parts, empty_row_gain=record["empty_row_gain"])
     factors.check(configuration.columns)
-    stored = Stored(f"{name}_rows", tuple(record["piece"])) if record["piece"] else None
+    stored = Stored(f"{name}_rows", piece) if piece else None
     column = f"{name}_values" if record["on_residual"] else VALUES
-    return Term(
-        configuration, factors, record["shifts"], column, 0, stored, tuple(record["changes"]), record["stopped"]
-    )
+    return Term(configuration, factors, shifts, column, 0, stored, tuple(record["changes"]), record["stopped"])

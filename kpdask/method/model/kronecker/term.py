@@ -1,12 +1,14 @@
 """One fitted configuration, and its estimate at any cells."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
 from kpdask.basics import Shape, box_shape, cached
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.surroundings import Surroundings, distinct
+from kpdask.errors import InputError
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, strides_of
 from kpdask.geometry.tiling import Tiling, strip_tile
@@ -114,7 +116,9 @@ class Term:
         solved = np.empty((*map(len, picks), width), np.float32)
         for number in self.pieces.touching(picks):
             box = self.pieces.box(number)
-            piece = cells.shelf.get(self.stored.name, number).reshape(*box_shape(box), width)
+            if (piece := cells.shelf.get(self.stored.name, number)).size != prod(box_shape(box)) * width:
+                raise InputError(f"The model is damaged: piece {number} of {self.stored.name!r}. Fit it again.")
+            piece = piece.reshape(*box_shape(box), width)
             spans = [slice(*np.searchsorted(pick, (s.start, s.stop))) for pick, s in zip(picks, box, strict=True)]
             local = [pick[span] - s.start for pick, span, s in zip(picks, spans, box, strict=True)]
             solved[tuple(spans)] = piece[np.ix_(*local)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
-from kpdask.engine.scratch import Scratch
+from kpdask.engine.scratch import WHOLE, Scratch
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.posterior import flat_prior
@@ -48,7 +48,7 @@ def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term
     energy = rank * term.factors.squares.mean(axis=0) + 1e-300
     for number in numbers:
         solved = term.stored_rows(old, box_indices(term.pieces.box(number)))
-        scratch.put(name, number, solved)
+        scratch.put(name, number, {WHOLE: solved})
         mean, extras = solved[:, :rank].astype(np.float64), solved[:, -EXTRAS:].astype(np.float64)
         # Only the size of each row's covariance was kept, so it is spread evenly over the components.
         second = outer(mean) + extras[:, SPREAD, None] * pack(np.diag(1 / energy))

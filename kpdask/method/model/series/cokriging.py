@@ -13,8 +13,8 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import box_indices
 from kpdask.geometry.windows import Cuts, Windows
-from kpdask.method.model.member import Saved
-from kpdask.method.model.series.interpolation import series_axes
+from kpdask.method.model.member import Saved, whole_numbers
+from kpdask.method.model.series.interpolation import saved_series_axes, series_axes
 from kpdask.method.model.series.lines import other_columns, read_lines
 from kpdask.method.model.series.mixing import Mixing, learn_mixing, on_a_circle
 from kpdask.method.model.training import Kind, Proposal, Training
@@ -71,11 +71,13 @@ class Cokriging(Windowed):
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         level, unmixing, spectra = (arrays[f"{record['name']}_{key}"] for key in _ARRAYS)
-        axes, count = Axes(record["time"], groups=(record["column"],)), shape[record["column"]]
+        axes, count = saved_series_axes(record, shape), shape[record["column"]]
         fits = (level.shape, unmixing.shape, spectra.shape[:-1]) == ((count,), (count, count), (count,))
-        if not (fits and spectra.min() > 0 and axes.time in set(range(len(shape))) - {axes.column}):
+        if not (fits and spectra.min() > 0):
             raise ValueError("a kriging of all columns does not fit its array")
-        numbers: dict[str, Any] = {key: int(record[key]) for key in ("season", "window_cells", "iterations")}
+        numbers: dict[str, Any] = {
+            key: whole_numbers(record, key, 0, 2**26) for key in ("season", "window_cells", "iterations")
+        }
         return cls(shape=shape, axes=axes, level=level, mixing=Mixing(unmixing, spectra), **numbers)
 
 

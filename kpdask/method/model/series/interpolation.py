@@ -12,7 +12,7 @@ from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.kernels.kriging import Neighbourhood, nearest_observed
-from kpdask.method.model.member import Estimate, Member, Query, Saved
+from kpdask.method.model.member import Estimate, Member, Query, Saved, saved_axis, whole_numbers
 from kpdask.method.model.series.covariance import SHAPES, covariances, fit_covariance
 from kpdask.method.model.series.lines import Batch, along_lines, either_side, other_columns, read_lines, share_of_later
 from kpdask.method.model.training import Kind, Proposal, Training
@@ -21,6 +21,7 @@ from kpdask.method.settings import Settings
 
 # A table's lines are few, so looking far along them costs little.
 _TABLE_REACH = 16_384
+_LONGEST_REACH = 2**26
 _FEWEST_CELLS = 20
 
 
@@ -83,17 +84,24 @@ class Interpolation(Member):
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
-        axes = Axes(record["time"], groups=() if record["column"] is None else (record["column"],))
-        near = Neighbourhood(*(int(record[key]) for key in Neighbourhood._fields))
+        axes = saved_series_axes(record, shape)
+        near = Neighbourhood(*(whole_numbers(record, key, 0, _LONGEST_REACH) for key in Neighbourhood._fields))
         level, covariance = (arrays[f"{record['name']}_{key}"] for key in ("level", "covariance"))
         near.check()
         columns = axes.columns_in(shape)
-        if axes.time not in range(len(shape)) or (level.shape, covariance.shape) != ((columns,), (columns, SHAPES)):
+        if (level.shape, covariance.shape) != ((columns,), (columns, SHAPES)):
             raise ValueError("an interpolation does not have the shape of its array")
         return cls(axes, near, level, covariance, record["straight"])
 
 
 BLANK = (0.0, 1.0, 1.0)
+
+
+def saved_series_axes(record: Mapping[str, Any], shape: Shape) -> Axes:
+    time, column = (saved_axis(record, key, shape) for key in ("time", "column"))
+    if time in (None, column):
+        raise ValueError("a series has no time of its own")
+    return Axes(time, groups=() if column is None else (column,))
 
 
 def as_estimate(rows: np.ndarray) -> Estimate:

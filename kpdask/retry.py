@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from kpdask.errors import without_secrets
+
 T = TypeVar("T")
 
 PAUSES = (0.1, 0.3, 1.0, 2.0, 4.0)
@@ -45,7 +47,7 @@ def retrying(action: Callable[[], T], what: str) -> T:
         except Exception as error:
             if not may_pass(error):
                 raise
-            logger.info("%s failed (%s); trying again in %g s", what, error, pause)
+            logger.info("%s failed (%s); trying again in %g s", what, without_secrets(str(error)), pause)
             time.sleep(pause)
     return action()
 

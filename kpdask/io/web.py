@@ -1,0 +1,50 @@
+"""Files on a web server, with the query that goes with every request, and failures that say what they are."""
+
+import re
+from typing import Any
+
+from fsspec.implementations.http import HTTPFileSystem
+from yarl import URL
+
+_ABSENT, _DENIED = (404, 410), (401, 403)
+# What signs a request, and changes from day to day while the file does not.
+_SIGNING = re.compile(r"(x-amz-.*|x-goog-.*|.*(token|signature|expires|key-?id)|sig|s[etpvr]|spr|sk[a-z]+)=", re.I)
+
+
+def without_signature(query: str) -> str:
+    return "&".join(part for part in query.split("&") if not _SIGNING.match(part))
+
+
+class WebFiles(HTTPFileSystem):
+    """fsspec takes any failure of a look at a file for its absence."""
+
+    def __init__(self, query: str = "", **options: Any) -> None:
+        super().__init__(**options)
+        self._query = query
+
+    def encode_url(self, url: str) -> URL:
+        # As it was given, since a signature may cover its very spelling.
+        plain = super().encode_url(url)
+        return URL(f"{plain}?{self._query.replace(' ', '%20')}", encoded=True) if self._query else plain
+
+    async def _info(self, url: str, **options: Any) -> dict[str, Any]:
+        try:
+            return dict(await super()._info(url, **options))
+        except FileNotFoundError as error:
+            cause = error.__cause__
+            if cause is None or getattr(cause, "status", None) in _ABSENT:
+                raise
+            if (status := getattr(cause, "status", None)) in _DENIED:
+                raise PermissionError(f"the server answered {status}") from None
+            raise cause from None
+
+    async def _exists(self, path: str, **_: Any) -> bool:
+        try:
+            return bool(await self._info(path))
+        except FileNotFoundError:
+            return False
+
+    def _raise_not_found_for_status(self, response: Any, url: str) -> None:
+        if response.status in _DENIED:
+            raise PermissionError(f"the server answered {response.status}")
+        super()._raise_not_found_for_status(response, url)

@@ -1,0 +1,78 @@
+"""Clusters that start empty, gain workers later, or run the job itself as a task."""
+
+from contextlib import contextmanager
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_worker
+from synthetic import kronecker, observe
+
+import kpdask
+from kpdask import graphs
+from kpdask.api.workspace import temporary_engine
+from kpdask.engine import admission
+from kpdask.geometry.plan import Budget
+
+QUICK = {"method": "paper", "block": (4, 4), "rank": 1, "folds": 2}
+ARRAY = observe(kronecker((16, 16), (4, 4)), 0.8)
+BUDGET = Budget(10**6, 10**6, 10**8, 10**8)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return kpdask.fill(ARRAY, **QUICK)
+
+
+@contextmanager
+def cluster_of(workers):
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    where = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **where, **quiet) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_an_adaptive_cluster_starts_with_no_worker(expected):
+    with cluster_of(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        np.testing.assert_allclose(kpdask.fill(ARRAY, **QUICK), expected, atol=1e-5)
+
+
+def test_a_job_runs_inside_a_task(expected, tmp_path):
+    np.save(tmp_path / "in.npy", ARRAY)
+    with cluster_of(1) as client:
+        from_file = client.submit(lambda: kpdask.complete(tmp_path / "in.npy", **QUICK)["data"].values)
+        np.testing.assert_allclose(from_file.result(timeout=300), expected, atol=1e-5)
+        stack = xr.DataArray(da.from_array(np.array([ARRAY, ARRAY]), (1, -1, -1)), dims=("run", "y", "x"))
+        core = {"input_core_dims": [["y", "x"]], "output_core_dims": [["y", "x"]], "output_dtypes": [float]}
+        filled = xr.apply_ufunc(kpdask.fill, stack, kwargs=QUICK, vectorize=True, dask="parallelized", **core)
+        np.testing.assert_allclose(client.compute(filled).result(timeout=300), [expected] * 2, atol=1e-5)
+
+
+def test_a_worker_that_joins_later_is_checked(monkeypatch):
+    with cluster_of(1) as client, temporary_engine((), BUDGET, None) as engine:
+        monkeypatch.setattr(admission, "__version__", "0.0.0")
+        assert engine.each("", max, 1, [0, 2]) == [1, 2]
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+        with pytest.raises(kpdask.ResourceError, match="Install kpdask 0"):
+            engine.each("", max, 1, [0, 2])
+
+
+def test_a_task_refuses_another_version(monkeypatch):
+    task = graphs.task(abs, -1)
+    monkeypatch.setattr(graphs, "__version__", "0.0.0")
+    with pytest.raises(kpdask.ResourceError, match="runs kpdask 0"):
+        task.compute()
+
+
+def test_with_a_bucket_each_worker_keeps_to_its_stretch():
+    def where(_, number):
+        return get_worker().address
+
+    stealing = {"distributed.scheduler.work-stealing": False}
+    with dask.config.set(stealing), cluster_of(2), temporary_engine((), BUDGET, "memory://work") as engine:
+        first, second = engine.homes
+        assert engine.each("", where, None, range(80)) == [first] * 40 + [second] * 40

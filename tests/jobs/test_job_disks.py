@@ -67,11 +67,14 @@ def test_a_read_only_disk_is_refused(disk, small):
     assert names_in(".") == ["disk"]
 
 
-def test_an_input_that_vanishes_is_not_taken_for_gaps(large, tight, start):
+def test_an_input_that_vanishes_is_not_taken_for_gaps(large, tight, start, uninterrupted):
     """zarr reads an absent chunk as the fill value, without a word."""
     with start(shutil.copytree(large, "in.zarr"), *SEARCHES["paper"], *tight) as job:
         job.pause_when(lambda: job.is_in("staging"))
         os.rename("in.zarr", "moved.zarr")
         assert job.finish() == 1
-    assert "changed or vanished" in job.log
-    assert names_in(".") == ["moved.zarr"]
+    assert "has vanished" in job.log
+    assert "out.zarr" not in names_in(".")
+    os.rename("moved.zarr", "in.zarr")
+    succeed("complete", "in.zarr", "out.zarr", *SEARCHES["paper"], *tight, "--resume")
+    assert_same_result("out.zarr", uninterrupted(large, *SEARCHES["paper"], *tight))

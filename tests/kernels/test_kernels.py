@@ -47,20 +47,22 @@ def test_rows_are_those_of_the_rearranged_matrix(staged, data):
     np.testing.assert_array_equal(found, expected.reshape(found.shape))
 
 
-@pytest.mark.parametrize("rank", [1, 3, 7, 8, 17])
-def test_a_sweep_is_exact_inference_under_a_mixture(rank):
+@pytest.mark.parametrize("rank", [1, 2, 3, 6, 7, 8, 17])
+@pytest.mark.parametrize(("height", "width", "rate"), [(21, 30, 0.4), (70, 131, 0.9), (9, 700, 0.02)])
+def test_a_sweep_is_exact_inference_under_a_mixture(rank, height, width, rate):
+    """The rates are those at which moments are summed by squares of bits, by their complements, and by lists."""
     rng = np.random.default_rng(rank)
-    matrix = observe(rng.normal(size=(21, 30)), 0.4).astype(np.float32)
+    matrix = observe(rng.normal(size=(height, width)), rate).astype(np.float32)
     seen = ~np.isnan(matrix)
     starts = np.r_[0, np.cumsum(seen.sum(axis=1))]
     rows = Rows(starts, np.nonzero(seen)[1].astype(np.uint32), matrix[seen], np.zeros(0, np.uint8))
-    factors = rng.normal(size=(30, rank)) / rank**0.5
+    factors = rng.normal(size=(width, rank)) / rank**0.5
     share, means, noise = np.array([0.3, 0.7]), rng.normal(size=(2, rank)), np.array([0.8, 1.5])
     covariances = np.array([np.cov(rng.normal(size=(rank, 3 * rank + 2))).reshape(rank, rank) for _ in range(2)])
     prior, layout = gaussian_prior(share, means, covariances, noise), Layout(rank)
     table = layout.moments(factors, outer(factors))
 
-    posterior, pulls, grams = np.zeros((21, rank)), np.zeros((30, rank)), np.zeros((30, rank, rank))
+    posterior, pulls, grams = np.zeros((height, rank)), np.zeros((width, rank)), np.zeros((width, rank, rank))
     for number, keep in enumerate(seen):
         w, y = factors[keep], matrix[number, keep].astype(float)
         spreads = [w @ c @ w.T + n * np.eye(len(y)) for c, n in zip(covariances, noise, strict=True)]

@@ -116,7 +116,8 @@ def screen_blocks(
         tried.update(zip(fresh, found, strict=True))
 
     blocks = list(blocks)
-    first = [block for block in blocks if not is_mixed(shape, block)] if folded is None else blocks[-2:]
+    # Of folded blocks, the extremes go first: one series over all periods, and all series over a few.
+    first = [block for block in blocks if not is_mixed(shape, block)] if folded is None else [blocks[1], *blocks[-2:]]
     if fitter.rivals and effort.member_gain:
         attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in first)])
         if fitter.are_hopeless(list(tried.values())):

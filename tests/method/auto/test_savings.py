@@ -1,0 +1,69 @@
+"""The work that a job leaves out: windows with only lone gaps, and blocks that cannot catch up."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from synthetic import kronecker, observe, rmse, rough, under_clouds
+
+import kpdask
+from kpdask.method import effort
+from kpdask.method.model.field.member import Field
+
+pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
+
+TRUTH = rough((16, 96, 128))
+SPECKLED = observe(TRUTH, 0.99)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The boxes that are solved on the finest level, apart from validation."""
+    monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 30_000)
+    boxes, solve = [], Field.solve
+
+    def noting(self, cells, box, **coarse):
+        boxes.extend([box] * (not coarse and not self.fold))
+        return solve(self, cells, box, **coarse)
+
+    monkeypatch.setattr(Field, "solve", noting)
+    return boxes
+
+
+def test_lone_gaps_need_no_window_and_are_filled_about_as_well(solved, monkeypatch, tmp_path):
+    filled, gaps = kpdask.complete(SPECKLED, tmp_path / "out.zarr", effort="low", std=True), np.isnan(SPECKLED)
+    assert not solved
+    within = np.abs(filled["data"] - TRUTH).values[gaps] < 1.645 * filled["data_std"].values[gaps]
+    assert 0.85 < within.mean() < 0.96
+    predicted = kpdask.load_model(tmp_path / "out.zarr").predict(np.argwhere(gaps))
+    np.testing.assert_allclose(predicted["data"], filled["data"].values[gaps], atol=1e-5)
+    monkeypatch.setattr("kpdask.method.model.field.fit._NEARLY_WHOLE", 1.0)
+    by_windows = kpdask.complete(SPECKLED, effort="low")
+    assert len(solved) > 8
+    assert rmse(filled["data"], TRUTH, gaps) < 1.05 * rmse(by_windows["data"], TRUTH, gaps)
+
+
+def test_a_hole_among_lone_gaps_gets_its_window(solved):
+    model, given, hole = kpdask.fit(SPECKLED, effort="low"), SPECKLED.copy(), np.s_[2:4, 4:20, 4:20]
+    given[hole] = np.nan
+    filled = model.complete(given)["data"]
+    assert 0 < len(solved) <= 4
+    assert rmse(filled, TRUTH, hole) < 0.6 * rmse(0, TRUTH, hole)
+
+
+def test_denoising_solves_every_window_and_fills_alike(solved):
+    model, gaps = kpdask.fit(SPECKLED, effort="low"), np.isnan(SPECKLED)
+    plain, denoised = (model.complete(denoise=denoise)["data"].values for denoise in (False, True))
+    assert len(solved) > 8
+    np.testing.assert_allclose(denoised[gaps], plain[gaps], atol=1e-5)
+    assert rmse(denoised, TRUTH, ~gaps) < 0.2
+
+
+def test_the_search_ends_early_only_if_blocks_are_far_behind(monkeypatch):
+    cloudy = xr.DataArray(under_clouds(np.cumsum([rough((60, 64), day) for day in range(8)], axis=0)))
+    early = kpdask.fit(cloudy, effort="low")
+    product = kpdask.fit(observe(kronecker(cloudy.shape, (2, 6, 8)), 0.5, 0.1), effort="low")
+    assert product.summary["heldout_rmse"] < 0.12
+    monkeypatch.setitem(effort._LEVELS["low"], "hopeless_lag", 1e9)
+    whole = kpdask.fit(cloudy, effort="low")
+    assert early.validation.sizes["trial"] < whole.validation.sizes["trial"]
+    assert early.summary["heldout_rmse"] < 1.02 * whole.summary["heldout_rmse"]

@@ -28,5 +28,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/%-installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv --quiet --native-tls pip install --python $(BIN)/python --compile-bytecode --editable ".[$*]"
 	touch $@

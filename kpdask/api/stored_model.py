@@ -119,7 +119,9 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
         given = cells_on(shelf, staged)
         if description["prepared_cells"] is None:
             return Prepared.of(given, preparation, None), ensemble
-        staged = _read_cells(description["prepared_cells"], working)
+        staged, axes = _read_cells(description["prepared_cells"], working), preparation.axes
+        if axes.angles and staged.tiling.tile[axes.groups[0]] < working[axes.groups[0]]:
+            raise ValueError("its tiles part the angles from their cosines")
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged: {_fault(error)}. Fit it again.") from error
     shelf = RebuiltShelf(result.shelf, partial(prepared_again, result.shelf, given, preparation, staged.tiling))

@@ -28,8 +28,7 @@ CACHE_LIMIT_KEY = "kpdask.cache-limit"
 _USUAL_LIMIT, _SHARE_OF_FREE_SPACE = 50 * 10**9, 0.25
 _FETCH_LOCKS = 64
 
-_Entry = tuple[str, str, Span]
-"""A run's token, a key, and a span."""
+_Entry = tuple["Bucket", str, Span]
 
 
 class _Cache:
@@ -76,9 +75,10 @@ class _Cache:
             except OSError:
                 path.unlink()
 
-    def forget(self, token: str) -> None:
+    def forget(self, url: str) -> None:
+        """The files of earlier runs too, whose drivers were killed."""
         with self._lock:
-            for entry in [entry for entry in self._files if entry[0] == token]:
+            for entry in [entry for entry in self._files if entry[0].url == url]:
                 self._drop(entry)
 
     def _drop(self, entry: _Entry) -> None:
@@ -97,9 +97,9 @@ def _cache() -> _Cache:
         return _only_cache()
 
 
-def _forget(token: str) -> None:
+def _forget(url: str) -> None:
     if _only_cache.cache_info().currsize:
-        _cache().forget(token)
+        _cache().forget(url)
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,9 @@ class Bucket(Folder):
             retrying(remove_all, "Clearing the work directory")
 
     def clear_caches(self) -> None:
-        _forget(self.token)
+        _forget(self.url)
         if (client := current_client()) is not None:
-            client.run(_forget, self.token, on_error="ignore")
+            client.run(_forget, self.url, on_error="ignore")
 
     def _locate(self, key: str) -> tuple[Any, str]:
         filesystem, root = fsspec.core.url_to_fs(self.url, **{**self.storage_options, "use_listings_cache": False})
@@ -153,15 +153,15 @@ class Bucket(Folder):
         except BaseException:
             local.unlink(missing_ok=True)
             raise
-        _cache().adopt((self.token, key, None), local)
+        _cache().adopt((self, key, None), local)
         return result
 
     def _read(self, key: str, span: Span, again: bool) -> memoryview:
         if not again:
             return memoryview(self._fetch(key, span))
-        files, entry = _cache(), (self.token, key, span)
+        files, entry = _cache(), (self, key, span)
         with files.fetching[hash(entry) % _FETCH_LOCKS]:
-            if found := files.get((self.token, key, None), span) or files.get(entry, None):
+            if found := files.get((self, key, None), span) or files.get(entry, None):
                 return found
             files.put(entry, content := self._fetch(key, span))
             return files.get(entry, None) or memoryview(content)

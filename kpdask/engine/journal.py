@@ -13,6 +13,8 @@ from kpdask.flushing import this_boot
 T = TypeVar("T")
 
 _SAVE_INTERVAL_SECONDS = 2.0
+# Steps that lie no deeper are few, and are written at once.
+_OUTER_LEVELS = 2
 # While it is there, what the checkpoints speak of may be in the memory of one machine alone.
 _UNFLUSHED = "unflushed"
 
@@ -110,7 +112,7 @@ class Journal:
             self._unsaved[name] = codec.save(value)
         if is_step:
             self._supersede_inner_steps(value)
-        if self._is_due or not self._place or len(self._trail) == 1:
+        if self._is_due or not self._place or len(self._trail) <= _OUTER_LEVELS:
             self.write()
 
     def _supersede_inner_steps(self, result: Any) -> None:

@@ -47,3 +47,18 @@ def test_version_2_predicts_what_was_written(tmp_path):
     assert len(predicted) == 10
     for name in predicted:
         np.testing.assert_allclose(predicted[name], result[name], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("neighbours", "neighbours"), ("patches", "neighbours"), ("cokriging", "cokriging"), ("folded", "folded")],
+)
+def test_version_2_models_that_read_the_results_own_cells(name, kind, tmp_path):
+    archive = Path(__file__).parents[1] / "fixtures" / f"version2-{name}.zarr.zip"
+    shutil.unpack_archive(archive, tmp_path / "result.zarr")
+    result, model = xr.open_zarr(tmp_path / "result.zarr").load(), kpdask.load_model(tmp_path / "result.zarr")
+    assert kind in {member["kind"] for member in model.summary["members"] if member["weight"] > 0.3}
+    gaps = result["data_flag"].values == 1
+    predicted = model.predict(np.argwhere(gaps), std=True)
+    for field in ("data", "data_std"):
+        np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)

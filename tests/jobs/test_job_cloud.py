@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from job_cluster import UNSHARE, Cluster
-from job_harness import SEARCHES, Job, as_flags, assert_same_result, least_memory, refusal, succeed
+from job_harness import SEARCHES, Job, as_flags, assert_same_result, refusal, succeed
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ def test_a_job_outlives_a_workers_cache_and_its_driver(cloud, s3, large, tight, 
     files, output = s3fs.S3FileSystem(**s3.storage_options, use_listings_cache=False), f"{s3.url}/out.zarr"
     files.put(str(large), source := f"{s3.url}/in.zarr", recursive=True)
     flags = (*SEARCHES["auto"], *as_flags(s3.storage_options), "--scheduler", cloud.address, "--resume")
-    flags += least_memory("complete", source, output, *flags)
+    flags += ("--memory-limit", "560MB")
     assert "cannot see" in refusal("complete", source, output, *flags, "--work-dir", "private/work")
     assert "Put the output on" in refusal("complete", source, "private/out.zarr", *flags, "--work-dir", f"{s3.url}/w")
 

@@ -46,6 +46,7 @@ def crash_again_and_again(monkeypatch, saves_per_run, *command):
 def test_passes_and_waves_go_on_where_they_stopped(method, large, tight, uninterrupted, monkeypatch):
     flags = (*SEARCHES[method], *tight)
     expected = uninterrupted(large, *flags)
+    monkeypatch.setattr("kpdask.engine.core._TASKS_PER_SLOT", 2)
     assert crash_again_and_again(monkeypatch, 17, large, "out.zarr", *flags) == {"step", "waves", "solvers"}
     assert_same_result("out.zarr", expected)
 

@@ -1,6 +1,7 @@
 """What most users do, with no extras and no pytest: a cube on threads and on a cluster, and a CSV file."""
 
 import platform
+import warnings
 from importlib.metadata import version
 
 import numpy as np
@@ -9,6 +10,10 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import kpdask
+
+# A library that only warns at these versions would still do so in every user's log.
+warnings.simplefilter("error", UserWarning)
+warnings.simplefilter("ignore", kpdask.KpdaskWarning)
 
 rng = np.random.default_rng(0)
 t, y, x = np.ogrid[:12, :40, :48]

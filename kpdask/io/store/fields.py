@@ -59,6 +59,11 @@ def require_array(
     return zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
 
 
+def open_model_array(place: Place, path: str) -> zarr.Array:
+    require_files(place, [f"{path}/zarr.json"])
+    return with_length_check(zarr.open_array(place.store(read_only=True), path=path, mode="r", zarr_format=3))
+
+
 def chunk_key(array: zarr.Array, index: tuple[int, ...]) -> str:
     return f"{array.path}/{array.metadata.encode_chunk_key(index)}"
 
@@ -114,10 +119,9 @@ class Observed:
         return reading(lambda: (self._read(0, box), self._read(1, box)), str(self.place))
 
     def _read(self, field: int, box: Box) -> np.ndarray:
-        store, parts = self.place.store(read_only=True), []
+        parts = []
         for name in (field_names(name)[field] for name in self.names):
-            require_files(self.place, [f"{name}/zarr.json"])
-            array = with_length_check(zarr.open_array(store, path=name, mode="r", zarr_format=3))
+            array = open_model_array(self.place, name)
             spans = zip(box, array.chunks, strict=False)
             indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
             require_files(self.place, (chunk_key(array, index) for index in indices))

@@ -9,9 +9,8 @@ import numpy.typing as npt
 import zarr
 
 from kpdask.errors import InputError
-from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
-from kpdask.io.store.fields import chunk_key, flush_chunks, require_array
+from kpdask.io.store.fields import chunk_key, flush_chunks, open_model_array, require_array
 from kpdask.io.store.labels import node_name
 from kpdask.io.store.locks import Permit
 from kpdask.io.store.place import Place, require_files, writing
@@ -77,11 +76,7 @@ class Shelf:
         return reading(lambda: self._read(f"{self.group}/{node_name(name)}", number), str(self.place))
 
     def _read(self, path: str, number: int) -> np.ndarray:
-        store = self.place.store(read_only=True)
-        values, lengths = (
-            with_length_check(zarr.open_array(store, path=f"{path}/{part}", mode="r", zarr_format=3))
-            for part in ("values", "lengths")
-        )
+        values, lengths = (open_model_array(self.place, f"{path}/{part}") for part in ("values", "lengths"))
         if number >= lengths.shape[0]:
             raise InputError(f"The model in {self.place} is damaged: {path!r} has too few pieces. Fit it again.")
         length = int(np.asarray(lengths[number]))

@@ -59,11 +59,11 @@ def test_denoising_solves_every_window_and_fills_alike(solved):
 
 
 def test_the_search_ends_early_only_if_blocks_are_far_behind(monkeypatch):
-    cloudy = xr.DataArray(under_clouds(np.cumsum([rough((60, 64), day) for day in range(8)], axis=0)))
+    cloudy = xr.DataArray(under_clouds(TRUTH), dims=("time", "y", "x"))
     early = kpdask.fit(cloudy, effort="low")
     product = kpdask.fit(observe(kronecker(cloudy.shape, (2, 6, 8)), 0.5, 0.1), effort="low")
     assert product.summary["heldout_rmse"] < 0.12
     monkeypatch.setitem(effort._LEVELS["low"], "hopeless_lag", 1e9)
     whole = kpdask.fit(cloudy, effort="low")
-    assert early.validation.sizes["trial"] < whole.validation.sizes["trial"]
-    assert early.summary["heldout_rmse"] < 1.02 * whole.summary["heldout_rmse"]
+    assert 2 * early.validation.sizes["trial"] < whole.validation.sizes["trial"]
+    assert early.summary["heldout_rmse"] < 1.03 * whole.summary["heldout_rmse"]

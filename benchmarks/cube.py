@@ -5,18 +5,23 @@ python benchmarks/cube.py FOLDER [clouds] [scattered] [workers] [tenfold] [avx2]
 `tenfold` needs about 45 GB of free disk, and `dineof` needs pydineof. Inputs are kept in FOLDER for the next run.
 """
 
+import os
 import shutil
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import psutil
 import zarr
 from distributed import Client, LocalCluster
 from inputs import CLOUDY, Sea
-from measuring import BASELINES, Run, complete, copy_seconds, header, kpdask, result_of, row, run
+from measuring import BASELINES, Run, complete, copy_seconds, header, result_of, row, run
+
+from kpdask import fit
 
 FLAGS = ("--var", "data", "--mask", "mask")
 LIMITS = ("--workers", "2", "--memory-limit", "1GB")
@@ -63,16 +68,16 @@ def clouds(folder: Path) -> None:
 
 
 def scattered(folder: Path) -> None:
-    """Then reading and the last pass alone, by filling from a saved model, for more and more gaps."""
+    """Then the last pass alone, which estimates and writes, for more and more gaps."""
     _copies_header()
     _against_copies(replace(CLOUDY, scattered=0.002).write(folder), "0.2% scattered gaps")
-    header("gaps", "filling from a model, s", "copies")
-    shape, model = (96, *CLOUDY.shape[1:]), folder / "model.zarr"
-    kpdask("complete", Sea(shape, 0.002).write(folder), model, *FLAGS, "--model-only", "--overwrite")
-    for share in (0.002, 0.01, 0.04):
-        source = Sea(shape, share).write(folder)
-        seconds = complete(source, *FLAGS, "--model", model).seconds
-        row(f"{share:.1%}", seconds, seconds / copy_seconds(source / "data"))
+    header("gaps", "the last pass, s", "beside the fewest gaps")
+    fewest = 0.0
+    for share in (0.0002, 0.002, 0.02, 0):
+        source = Sea((96, *CLOUDY.shape[1:]), share).write(folder)
+        model = fit(source, var="data", mask="mask")
+        seconds = min(repeat(partial(model.complete, output=result_of(source), overwrite=True), number=1, repeat=2))
+        row(f"{share:.2%}" if share else "clouds", seconds, seconds / (fewest := fewest or seconds))
 
 
 def workers(folder: Path) -> None:
@@ -80,6 +85,11 @@ def workers(folder: Path) -> None:
     seconds["two threads"] = complete(source, *FLAGS).seconds
     for name, count in (("--workers 2", 2), ("--workers 1", 1)):
         seconds[name] = complete(source, *FLAGS, "--workers", count).seconds
+    # A lone worker's codecs, the driver and the scheduler otherwise have the second core to themselves.
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    seconds["--workers 1, on one core"] = complete(source, *FLAGS, "--workers", 1).seconds
+    os.sched_setaffinity(0, cores)
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     quiet = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     with LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster, Client(cluster):

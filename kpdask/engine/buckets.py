@@ -6,7 +6,7 @@ import tempfile
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -127,6 +127,11 @@ class Bucket(Folder):
 
         with suppress(Exception):  # Storage libraries share no base class.
             retrying(remove_all, "Clearing the work directory")
+
+    def remove_files(self, keys: Sequence[str]) -> None:
+        """In one request, where the store allows that."""
+        with suppress(Exception):
+            self._locate("")[0].rm([self._locate(key)[1] for key in keys])
 
     def clear_caches(self) -> None:
         _forget(self.url)

@@ -3,7 +3,7 @@
 import errno
 import mmap
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import IO, TypeVar
 
 from kpdask.errors import KpdaskError, ResourceError
@@ -44,6 +44,10 @@ class Folder(ABC):
     @abstractmethod
     def remove(self, key: str = "") -> None:
         """A file, or a folder with all in it. What cannot be removed is left."""
+
+    def remove_files(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            self.remove(key)
 
     def flush(self) -> None:  # noqa: B027 (a bucket has nothing to do)
         """What was written before it began `is_flushing`."""

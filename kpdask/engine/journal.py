@@ -47,6 +47,7 @@ class Journal:
         self._data = set(folder.names()) if place and owns else set()
         self._unsaved: dict[str, bytes] = {}
         self._superseded: list[str] = []
+        self._unused: list[str] = []
         if place and not folder.is_flushing:
             folder.write_bytes(f"{place}/{_UNFLUSHED}", this_boot().encode())
             self._saved.add(_UNFLUSHED)
@@ -96,8 +97,11 @@ class Journal:
             folder.write_bytes(f"{self._place}/{name}", self._unsaved[name])
             self._saved.add(name)
             del self._unsaved[name]
-        while self._superseded:
-            folder.remove(self._superseded.pop())
+        if self._superseded:
+            folder.remove_files(self._superseded)
+            self._superseded = []
+        while self._unused:
+            folder.remove(self._unused.pop())
         if self._owns and _UNFLUSHED in self._saved and folder.is_flushing:
             folder.flush()
             folder.remove(f"{self._place}/{_UNFLUSHED}")
@@ -126,4 +130,5 @@ class Journal:
         self._unsaved = {name: content for name, content in self._unsaved.items() if name not in unsaved}
         self._saved -= saved
         self._data -= unused
-        self._superseded += [*unused, *(f"{self._place}/{name}" for name in saved)]
+        self._unused += unused
+        self._superseded += [f"{self._place}/{name}" for name in saved]

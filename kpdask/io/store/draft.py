@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import WrapperStore
+from zarr.storage import MemoryStore, WrapperStore
 
 from kpdask._version import __version__
 from kpdask.errors import OutputError
@@ -114,33 +114,31 @@ class Draft:
 
     def write_table(self, name: str, table: xr.Dataset) -> None:
         """Write a small Dataset as a subgroup."""
-        fresh = freshly_encoded(table)
-
-        def write(root: zarr.Group) -> None:
-            group = layout.subgroup_name(name, root.attrs)
-            fresh.to_zarr(root.store, group=group, mode="w", zarr_format=3, consolidated=False)
-
-        self._edit(write)
+        files: dict[str, Buffer] = {}
+        freshly_encoded(table).to_zarr(MemoryStore(files), zarr_format=3, consolidated=False)
+        self._write_subgroup(name, files)
 
     def write_model(self, description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         """Write the model's description and its small arrays."""
+        files: dict[str, Buffer] = {}
+        attrs = {"description": json_ready(description), "arrays": list(arrays)}
+        group = zarr.create_group(MemoryStore(files), zarr_format=3, attributes=attrs)
+        for name, values in arrays.items():
+            values, node = np.asarray(values), node_name(name)
+            group.create_array(
+                f"arrays/{node}",
+                data=values,
+                chunks=tuple(max(size, 1) for size in values.shape),
+                compressors=CODEC,
+                dimension_names=[f"{node}_{axis}" for axis in range(values.ndim)],
+                config={"write_empty_chunks": True},
+            )
+        self._write_subgroup(layout.MODEL, files)
 
-        def write(root: zarr.Group) -> None:
-            group = root.require_group(layout.subgroup_name(layout.MODEL, root.attrs))
-            for name, values in arrays.items():
-                values, node = np.asarray(values), node_name(name)
-                group.create_array(
-                    f"arrays/{node}",
-                    data=values,
-                    chunks=tuple(max(size, 1) for size in values.shape),
-                    compressors=CODEC,
-                    dimension_names=[f"{node}_{axis}" for axis in range(values.ndim)],
-                    config={"write_empty_chunks": True},
-                    overwrite=True,
-                )
-            group.attrs.update({"description": json_ready(description), "arrays": list(arrays)})
-
-        self._edit(write)
+    def _write_subgroup(self, name: str, files: Mapping[str, Buffer]) -> None:
+        """Made in memory, since zarr would send a bucket some 16 requests for each array, one after another."""
+        contents = {key: file.to_bytes() for key, file in files.items()}
+        self._edit(lambda root: (self._place / layout.subgroup_name(name, root.attrs)).write_files(contents))
 
     def create_pieces(self, name: str, lengths: Sequence[int], dtype: npt.DTypeLike) -> PieceWriter:
         """Create a ragged collection in the model."""

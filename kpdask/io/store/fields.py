@@ -125,5 +125,5 @@ class Observed:
             spans = zip(box, array.chunks, strict=False)
             indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
             require_files(self.place, (chunk_key(array, index) for index in indices))
-            parts.append(array[box[: array.ndim]])
+            parts.append(np.asarray(array[box[: array.ndim]]))
         return np.stack(parts, axis=-1)[..., box[-1] if len(box) > parts[0].ndim else 0]

@@ -69,6 +69,16 @@ class Place(Location):
         else:
             fs.pipe_file(path, content)
 
+    def write_files(self, contents: Mapping[str, bytes]) -> None:
+        """Files under this folder, side by side where that is an object store."""
+        fs, path = self.filesystem()
+        if fs.async_impl:
+            fs.pipe({f"{path}/{name}": content for name, content in contents.items()})
+            return
+        for name, content in contents.items():
+            fs.makedirs(f"{path}/{name}".rpartition("/")[0], exist_ok=True)
+            (self / name).write(content)
+
     def flush(self) -> None:
         if self.is_local:
             flush_tree(self.url)

@@ -73,11 +73,11 @@ def scattered(folder: Path) -> None:
     _against_copies(replace(CLOUDY, scattered=0.002).write(folder), "0.2% scattered gaps")
     header("gaps", "the last pass, s", "beside the fewest gaps")
     fewest = 0.0
-    for share in (0.0002, 0.002, 0.02, 0):
+    for share in (0.001, 0.005, 0.02):
         source = Sea((96, *CLOUDY.shape[1:]), share).write(folder)
         model = fit(source, var="data", mask="mask")
         seconds = min(repeat(partial(model.complete, output=result_of(source), overwrite=True), number=1, repeat=2))
-        row(f"{share:.2%}" if share else "clouds", seconds, seconds / (fewest := fewest or seconds))
+        row(f"{share:.1%}", seconds, seconds / (fewest := fewest or seconds))
 
 
 def workers(folder: Path) -> None:

@@ -26,6 +26,8 @@ from kpdask.kernels.rows import Rows, stack
 
 Sums = tuple[np.ndarray, ...]
 
+_FEW_PANELS_PER_TASK = 8
+
 
 class Solver(Protocol):
     @property
@@ -56,6 +58,16 @@ class Job:
 def panel_tiling(engine: Engine, cells: Cells, rows: RowSet, rank: int = 0) -> Tiling:
     """Panels that fit the budget, with room for a factor of `rank` for each row."""
     return rows.tiling(engine.budget.panel_cells / (rank + _cells_per_row(cells, rows)))
+
+
+def _even_tiling(engine: Engine, cells: Cells, rows: RowSet, tasks: int) -> Tiling:
+    """Where panels are few, somewhat smaller ones may be shared out with no task left waiting for another's last."""
+    most = engine.budget.panel_cells / _cells_per_row(cells, rows)
+    largest = rows.tiling(most)
+    if not tasks < len(largest) < _FEW_PANELS_PER_TASK * tasks:
+        return largest
+    tilings = (largest, *(rows.tiling(most * share) for share in (0.85, 0.7, 0.55)))
+    return min(tilings, key=lambda tiling: -(-len(tiling) // tasks) * prod(tiling.tile))
 
 
 def _cells_per_row(cells: Cells, rows: RowSet) -> float:
@@ -112,7 +124,7 @@ def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[li
 
 def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
     """Few tasks with many panels each, since every task's sums must travel."""
-    tilings = [panel_tiling(engine, job.cells, rows) for rows in job.rows]
+    tilings = [_even_tiling(engine, job.cells, rows, tasks) for rows in job.rows]
     tasks = min(tasks, sum(map(len, tilings)))
     homes = engine.homes if len(tilings) == 1 else [None]
     visits = []

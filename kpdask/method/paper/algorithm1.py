@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from kpdask.basics import format_shape
+from kpdask.basics import cached, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
@@ -57,12 +57,17 @@ class LeastSquares:
         assert self.start is not None
         return max(self.start.footprint, 8 * self.start.columns * Layout(self.start.wanted).width)
 
+    @cached
+    def _table(self) -> np.ndarray:
+        assert self.factors is not None
+        return self.factors.table()
+
     def visit(self, rows: Rows) -> Sums:
         if self.start is not None:
             return self.start.visit(rows)
         assert self.factors is not None
         rows = rows.without(self.fold)
-        sums, tallies, _ = sweep(rows, self.factors.table(), self.factors.prior, False)
+        sums, tallies, _ = sweep(rows, self._table, self.factors.prior, False)
         return sums, tallies, np.array([_thin(np.diff(rows.starts), self.factors.rank)])
 
     def advance(self, sums: Sums) -> Self:

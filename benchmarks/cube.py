@@ -5,7 +5,6 @@ python benchmarks/cube.py FOLDER [clouds] [scattered] [workers] [tenfold] [avx2]
 `tenfold` needs about 45 GB of free disk, and `dineof` needs pydineof. Inputs are kept in FOLDER for the next run.
 """
 
-import os
 import shutil
 import sys
 import tempfile
@@ -85,11 +84,6 @@ def workers(folder: Path) -> None:
     seconds["two threads"] = complete(source, *FLAGS).seconds
     for name, count in (("--workers 2", 2), ("--workers 1", 1)):
         seconds[name] = complete(source, *FLAGS, "--workers", count).seconds
-    # A lone worker's codecs, the driver and the scheduler otherwise have the second core to themselves.
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, [min(cores)])
-    seconds["--workers 1, on one core"] = complete(source, *FLAGS, "--workers", 1).seconds
-    os.sched_setaffinity(0, cores)
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     quiet = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": scheduler}
     with LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster, Client(cluster):

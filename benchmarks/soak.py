@@ -35,7 +35,7 @@ JOBS = {
     "table": [],
 }
 OUTPUTS = {"complete": "out.zarr", "fill": "out.nc"}
-KILLS_PER_ROUND, PATIENCE_SECONDS = 4, 300
+KILLS_PER_ROUND, PATIENCE_SECONDS = 6, 300
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ class Soak:
 
     def run_round(self, case: Case) -> None:
         (expected, seconds), output, earlier = self.reference(case), self.cleared(case), None
-        seconds *= 1 + (case.scratch == "bucket")
+        # About three kills then lie between a job's start and its end.
+        seconds *= 0.5 * (1 + (case.scratch == "bucket"))
         if case.overwrite:
             (shutil.copytree if case.command == "complete" else shutil.copy)(self.root / output.name, output)
             earlier = opened(output)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -29,7 +30,7 @@ from kpdask.io.opening import as_source, open_input
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import field_arrays, open_result, storable
-from kpdask.io.store.layout import DRAFT
+from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place, writing
 from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.table import Table
@@ -79,6 +80,7 @@ def fill_file(source: Any, output: PathLike, options: FillOptions) -> list[dict[
         original.check_writable([(grid.keys, grid.source.labels) for grid in grids], kind, job.extras)
     before = original.opened.fingerprint() if original.opened.paths else None
     stores = [destination.place.beside(f"{_RESULT}{number or ''}") for number in range(len(grids))]
+    _remove([store for store in stores if writing(store, partial(_is_half_removed, store))])
     try:
         filled = [
             (grid.keys, job.fills(grid, options.result or store.url, is_own=options.result is None))
@@ -94,6 +96,11 @@ def fill_file(source: Any, output: PathLike, options: FillOptions) -> list[dict[
             raise InputError(f"{original.opened.origin} changed while it was being filled. Run the job again.")
     _remove(stores)
     return [summarise(fills.result.attrs) for (_, fills), grid in zip(filled, grids, strict=True) if grid.needs_fit]
+
+
+def _is_half_removed(store: Place) -> bool:
+    """By a job that was killed while it cleared up."""
+    return store.exists() and not any((store / name).exists() for name in (ROOT, PENDING_ROOT))
 
 
 def _remove(stores: list[Place]) -> None:

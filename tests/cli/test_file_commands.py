@@ -74,6 +74,15 @@ def test_a_file_without_gaps_comes_back_as_it_was(table):
     assert Path("out.xlsx").read_bytes() == Path("in.xlsx").read_bytes()
 
 
+@pytest.mark.parametrize("flag", ["", "--resume"])
+def test_a_store_that_a_kill_left_half_removed_is_cleared(flag):
+    before = names()
+    run(f"complete in.csv out.csv.kpdask-result {QUICK}")
+    Path("out.csv.kpdask-result/zarr.json").unlink()
+    run(f"fill in.csv out.csv {QUICK} {flag}")
+    assert names() == sorted([*before, "out.csv"])
+
+
 def test_a_failed_write_leaves_the_old_file_and_resumes_without_a_fit(monkeypatch):
     def fill_the_disk(table, fills, path):
         path.write_text("half")

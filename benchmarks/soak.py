@@ -66,7 +66,11 @@ def opened(path: Path) -> xr.Dataset | None:
 
 
 def holds(path: Path, expected: xr.Dataset | None) -> bool:
-    if (found := opened(path)) is None or expected is None or set(found) != set(expected):
+    if (
+        (found := opened(path)) is None
+        or expected is None
+        or (set(found), found.sizes) != (set(expected), expected.sizes)
+    ):
         return False
     return all(np.allclose(found[name], expected[name], rtol=1e-4, atol=1e-4, equal_nan=True) for name in expected)
 

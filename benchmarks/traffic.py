@@ -52,12 +52,12 @@ def _title(title: str, *_counts: int | None) -> Iterator[Callable[[int], object]
     yield advance
 
 
-def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance: Any) -> list[Any]:
+def _measured(work_dir: Path, seen: set[Path], tasks: Sequence[Delayed], advance: Any, again: Any) -> list[Any]:
     graph = {key: value for task in tasks for key, value in task.dask.items()}
     files = set(work_dir.glob("*/shared/*")) - seen
     seen |= files
     before, start = _transferred(), time.perf_counter()
-    results = scheduler.compute(tasks, advance)
+    results = scheduler.compute(tasks, advance, again)
     seconds = time.perf_counter() - start
     shared = sum(path.stat().st_size for path in files)
     figures = (

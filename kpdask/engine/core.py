@@ -13,7 +13,7 @@ from kpdask.engine.admission import Admission
 from kpdask.engine.cluster import current_client, current_slots, current_workers
 from kpdask.engine.journal import Journal
 from kpdask.engine.progress import progress
-from kpdask.engine.scheduler import at_home, compute
+from kpdask.engine.scheduler import Tasks, at_home, compute
 from kpdask.engine.scratch import Parts, Scratch
 from kpdask.engine.sharing import Shared
 from kpdask.geometry.plan import Budget
@@ -46,10 +46,10 @@ class Engine:
         """Workers that each look after an equal stretch of the array, and so fetch its tiles alone. Or just None."""
         return (current_workers() if self.scratch.folder.is_remote else []) or [None]
 
-    def compute(self, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
+    def compute(self, tasks: Tasks, advance: Callable[[int], object]) -> list[Any]:
         self.admission.check()
         try:
-            return compute(tasks, advance)
+            return compute(tasks(), advance, tasks)
         except Exception:
             # An unfit worker that has joined meanwhile is the better explanation.
             self.admission.check()
@@ -84,7 +84,7 @@ class Engine:
             with progress(title, count, len(results)) as advance:
                 while len(results) < count:
                     wave = self._next_wave(count, results, self.homes if in_order else [None])
-                    tasks = [at_home(home, partial(make, number)) for number, home in wave.items()]
+                    tasks = partial(_tasks_of, wave, make)
                     unnoted += zip(wave, self.compute(tasks, advance), strict=True)
                     results.update(unnoted)
                     if len(results) < count and self.journal.note(name, unnoted):
@@ -140,6 +140,10 @@ class Engine:
         self.scratch.bundle(group, _items_per_task(count))
         results: list[Any] = self.each(title, function, shared, range(count), *fixed, into=(self.scratch, group))
         return results
+
+
+def _tasks_of(wave: dict[int, str | None], make: Callable[[int], Delayed]) -> list[Delayed]:
+    return [at_home(home, partial(make, number)) for number, home in wave.items()]
 
 
 def _items_per_task(count: int) -> int:

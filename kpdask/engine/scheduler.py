@@ -1,7 +1,10 @@
 """Hand tasks to whichever dask scheduler is current."""
 
+import asyncio
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, nullcontext
+from itertools import chain, count
 from typing import Any
 
 import dask
@@ -9,13 +12,18 @@ from dask.delayed import Delayed
 
 from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, own_scheduler
 
+_LOOK_SECONDS, _LOOKS_PER_CHECK = 0.25, 8
 
-def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
-    """The tasks' results in order. `advance` is told of each as it ends."""
+Tasks = Callable[[], Sequence[Delayed]]
+"""Makes the same tasks under new keys each time."""
+
+
+def compute(tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None = None) -> list[Any]:
+    """The tasks' results in order. `advance` is told how many more have ended. Tasks with homes need `again`."""
     client = current_client()
     if client is not None:
         with losses_explained(), _thread_given_up():
-            return _compute_on_cluster(client, tasks, advance)
+            return _compute_on_cluster(client, tasks, advance, again)
     keys = {item.key for item in tasks}
 
     def finished(key: Any, *_: Any) -> None:
@@ -43,16 +51,46 @@ def _thread_given_up() -> Iterator[None]:
         yield
 
 
-def _compute_on_cluster(client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
-    from distributed import as_completed
+def _compute_on_cluster(
+    client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None
+) -> list[Any]:
+    told = 0
+    while True:
+        with _submitted(client, tasks) as (futures, results):
+            for looks in count(1):
+                wait([results], _LOOK_SECONDS)
+                if results.done():
+                    values = results.result()
+                    advance(len(tasks) - told)
+                    return values
+                if (finished := sum(future.status == "finished" for future in futures)) > told:
+                    advance(finished - told)
+                    told = finished
+                if again and looks % _LOOKS_PER_CHECK == 0 and _are_stranded(client, tasks):
+                    tasks = again()
+                    break
+
+
+@contextmanager
+def _submitted(client: Any, tasks: Sequence[Delayed]) -> Iterator[tuple[list[Any], Future[list[Any]]]]:
+    """Each task's future, and one for all their results. What is unfinished when the block ends is cancelled."""
+
+    async def gather() -> list[Any]:
+        return await client.gather(futures, asynchronous=True)
 
     futures = client.compute(list(tasks), optimize_graph=False)
+    results = asyncio.run_coroutine_threadsafe(gather(), client.loop.asyncio_loop)
     try:
-        for future in as_completed(futures, loop=client.loop):
-            if future.status == "error":
-                future.result()
-            advance(1)
-        return client.gather(futures)
-    except BaseException:
-        client.cancel(futures)
-        raise
+        yield futures, results
+    finally:
+        if results.cancel() or results.exception():
+            client.cancel(futures)
+
+
+def _are_stranded(client: Any, tasks: Sequence[Delayed]) -> bool:
+    """If no worker is left for a moment, dask gives a task with a home to none that comes later, but waits for good."""
+    layers = [layer for item in tasks for layer in item.dask.layers.values()]
+    homes = {worker for layer in layers for worker in (layer.annotations or {}).get("workers", ())}
+    if not (homes and (running := client.processing())) or homes <= running.keys():
+        return False
+    return {key for layer in layers for key in layer}.isdisjoint(chain.from_iterable(running.values()))

@@ -113,13 +113,17 @@ def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[li
     states = engine.journal.recall(name) or [list(job.solvers) for job in jobs]
     with progress(title, None) as advance:
         while active := [n for n, solvers in enumerate(states) if not all(solver.done for solver in solvers)]:
-            tasks_each = -(-2 * engine.slots // len(active))
             with engine.sharing() as share:
-                steps = [_one_pass(engine, jobs[n], share(states[n]), tasks_each) for n in active]
+                steps = partial(_passes, engine, [(jobs[n], share(states[n])) for n in active])
                 for number, solvers in zip(active, engine.compute(steps, advance), strict=True):
                     states[number] = solvers
             engine.journal.note(name, states)
     return states
+
+
+def _passes(engine: Engine, active: list[tuple[Job, Shared[list[Solver]]]]) -> list[Delayed]:
+    tasks_each = -(-2 * engine.slots // len(active))
+    return [_one_pass(engine, job, solvers, tasks_each) for job, solvers in active]
 
 
 def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: int) -> Delayed:

@@ -1,6 +1,9 @@
 """Clusters that start empty, gain workers later, or run the job itself as a task."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import dask
 import dask.array as da
@@ -8,12 +11,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_worker
+from job_harness import wait_until
 from synthetic import kronecker, observe
 
 import kpdask
 from kpdask import graphs
 from kpdask.api.workspace import temporary_engine
 from kpdask.engine import admission
+from kpdask.engine.scheduler import at_home, compute
 from kpdask.geometry.plan import Budget
 
 QUICK = {"method": "paper", "block": (4, 4), "rank": 1, "folds": 2}
@@ -76,3 +81,27 @@ def test_with_a_bucket_each_worker_keeps_to_its_stretch():
     with dask.config.set(stealing), cluster_of(2), temporary_engine((), BUDGET, "memory://work") as engine:
         first, second = engine.homes
         assert engine.each("", where, None, range(80)) == [first] * 40 + [second] * 40
+
+
+def test_tasks_with_a_home_go_on_after_every_worker_has_been_replaced(tmp_path):
+    def dawdle(number):
+        (tmp_path / "begun").touch()
+        time.sleep(0.2)
+        return number
+
+    def tasks():
+        parts = [at_home(home, partial(graphs.task, dawdle, number)) for number, home in enumerate(homes)]
+        return [graphs.tree(max, parts[:8]), *parts[8:]]
+
+    def replace_all():
+        wait_until((tmp_path / "begun").exists)
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads())
+        client.cluster.scale(1)
+
+    with cluster_of(2) as client, ThreadPoolExecutor() as pool:
+        homes = list(client.nthreads()) * 5
+        replaced, counts = pool.submit(replace_all), []
+        assert compute(tasks(), counts.append, tasks) == [7, 8, 9]
+        assert sum(counts) == 3
+        replaced.result()

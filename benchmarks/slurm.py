@@ -47,6 +47,8 @@ PartitionName=main Nodes={host} Default=YES State=UP
 
 def start_slurm(root: Path) -> None:
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    # SLURM's resolver finds no address at all while 127.0.0.1 is the only one.
+    subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
     socket.sethostname(host := "localhost")
     root.chmod(0o755)
     (key := root / "munge.key").write_bytes(secrets.token_bytes(128))
@@ -59,7 +61,8 @@ def start_slurm(root: Path) -> None:
     )
     for daemon in (["munged", "--force", *files], ["slurmctld"], ["slurmd"]):
         subprocess.run(daemon, check=True)
-    for _ in range(60):
+    deadline = time.monotonic() + 30
+    while time.monotonic() < deadline:
         if subprocess.run(["sinfo", "-h", "-o", "%t"], capture_output=True, text=True).stdout.strip() == "idle":
             return
         time.sleep(1)
@@ -69,7 +72,6 @@ def start_slurm(root: Path) -> None:
 def main(folder: Path) -> None:
     warm_up(folder)
     source, script = CLOUDY.write(folder), Path(__file__).absolute().parents[1] / "pipelines" / "jobqueue.py"
-    threads, expected = complete(source, *FLAGS), error(source, result_of(source))
     with tempfile.TemporaryDirectory() as root:
         start_slurm(Path(root))
         os.chdir(root)
@@ -82,6 +84,8 @@ def main(folder: Path) -> None:
             sum(bool(re.search("lifetime|TIME LIMIT", log)) for log in logs),
             error(source, Path("out.zarr")),
         )
+        os.chdir(folder)
+    threads, expected = complete(source, *FLAGS), error(source, result_of(source))
     header("on", "seconds", "workers", "that reached their limit", "RMSE")
     row("two threads", threads.seconds, "", "", f"{expected:.5f}")
     row("SLURM, one core for a minute at a time", done.seconds, len(logs), expired, f"{found:.5f}")

@@ -39,7 +39,7 @@ def dineof(source: str, output: str) -> None:
     cube = xr.open_zarr(source, consolidated=False).rename(y="lat", x="lon")
     cube = cube.assign_coords({dim: np.arange(size) for dim, size in cube.sizes.items()})
     cube["time"] = np.datetime64("2000-01-01", "ns") + cube["time"].values * np.timedelta64(1, "D")
-    filled = run_2D(cube["data"].load(), cube["mask"].load() > 0, seed=0).reindex_like(cube)
+    filled = run_2D(cube["data"].load(), cube["mask"].load() > 0, nev=5, ncv=11, seed=0).reindex_like(cube)
     filled.transpose(*cube["data"].dims).to_dataset(name="data").drop_encoding().to_zarr(
         output, mode="w", consolidated=False
     )

@@ -31,8 +31,9 @@ def table(folder: Path) -> None:
     header("500,000 x 50, CSV", "seconds", "times as fast", "error")
     old = complete_with_first_release(folder, source)
     row("first release", old.seconds, "", TABLE.error(result_of(source)))
-    new = complete(source)
-    row("now", new.seconds, old.seconds / new.seconds, TABLE.error(result_of(source)))
+    for effort in ("normal", "low"):
+        new = complete(source, "--effort", effort)
+        row(f"now, --effort {effort}", new.seconds, old.seconds / new.seconds, TABLE.error(result_of(source)))
 
 
 def small(folder: Path) -> None:

@@ -16,11 +16,17 @@ _MANY = 6
 
 @kernel
 def _stand_out(
-    flat: np.ndarray, lengths: np.ndarray, strides: np.ndarray, reach: int, away: np.ndarray, company: np.ndarray
+    flat: np.ndarray,
+    wanted: np.ndarray,
+    lengths: np.ndarray,
+    strides: np.ndarray,
+    reach: int,
+    away: np.ndarray,
+    company: np.ndarray,
 ) -> None:
     near = np.empty(2 * _EACH_SIDE * len(lengths))
     for cell in range(len(flat)):
-        if np.isnan(flat[cell]):
+        if not wanted[cell] or np.isnan(flat[cell]):
             continue
         count = 0
         for axis in range(len(lengths)):
@@ -49,14 +55,30 @@ def _stand_out(
         company[cell] = max(0, going - count // 4 * (count >= _MANY))
 
 
-def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def _mark_around(places: np.ndarray, lengths: np.ndarray, strides: np.ndarray, reach: int, marks: np.ndarray) -> None:
+    for cell in places:
+        marks[cell] = True
+        for axis in range(len(lengths)):
+            at = cell // strides[axis] % lengths[axis]
+            for distance in range(-min(reach, at), min(reach, lengths[axis] - 1 - at) + 1):
+                marks[cell + distance * strides[axis]] = True
+
+
+def stand_out(
+    dense: np.ndarray, axes: Sequence[int], reach: int, near: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each cell less the median of its nearest observed neighbours along `axes`, and how many of those go with it.
 
-    The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`.
+    The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`. With the flat places
+    `near`, cells that have none of those within reach may be left out too.
     """
     away, company = np.full(dense.shape, np.nan), np.zeros(dense.shape, np.uint8)
     lengths, strides = (
         np.array([sizes[a] for a in axes], np.int64) for sizes in (dense.shape, strides_of(dense.shape))
     )
-    _stand_out(dense.ravel(), lengths, strides, reach, away.ravel(), company.ravel())
+    wanted = np.full(dense.size, near is None or len(near) * reach > dense.size / 4)
+    if near is not None and not wanted[0]:
+        _mark_around(near, lengths, strides, reach, wanted)
+    _stand_out(dense.ravel(), wanted, lengths, strides, reach, away.ravel(), company.ravel())
     return away, company

@@ -15,6 +15,7 @@ from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.posterior import gaussian_prior
 from kpdask.kernels.records import Layout, outer, unpack
 from kpdask.kernels.rows import Rows
+from kpdask.kernels.spikes import stand_out
 from kpdask.kernels.sweeps import solve_rows, sweep
 from kpdask.kernels.tiles import pack_dense
 
@@ -89,3 +90,17 @@ def test_folds_are_even_and_keep_holes_whole():
     lines = FoldRule(shape, 10, ((1, 400),), (1.0,), 0).assign(*everything).reshape(shape)
     assert (lines == lines[:, :1]).all()
     assert (np.bincount(lines[:, 0])[1:] == 30).all()
+
+
+@pytest.mark.parametrize(("shape", "axes"), [((900,), [0]), ((40, 50), [0, 1]), ((9, 20, 21), [0, 2])])
+def test_every_jump_is_found_near_the_extreme_values(shape, axes):
+    rng = np.random.default_rng(0)
+    dense = observe(rng.normal(size=shape), 0.5)
+    dense.ravel()[rng.integers(dense.size - 3, size=8)[:, None] + [0, 2, 3]] = 30
+    every = stand_out(dense, axes, 4)
+    some = stand_out(dense, axes, 4, np.flatnonzero(np.abs(dense) > 5))
+    jumps = np.abs(every[0]) > 10
+    assert np.isfinite(some[0]).sum() < np.isfinite(every[0]).sum() / 3
+    assert jumps.any()
+    for whole_array, near in zip(every, some, strict=True):
+        np.testing.assert_array_equal(near[jumps], whole_array[jumps])

@@ -39,12 +39,13 @@ class SpikeRule:
     def find(self, given: Cells, axes: Axes, box: Box) -> tuple[Picks, np.ndarray, np.ndarray]:
         """The spikes in a box of the regular grid: their indices, their values, and those that they stand out from."""
         shape = given.staged.shape
-        indices, values, away, company = self.measure(given, axes, box)
+        may_vouch = axes.column is not None and shape[axes.column] <= WIDEST_ROW
+        indices, values, away, company = self.measure(given, axes, box, only_jumps=not may_vouch)
         groups = axes.group_of(indices, shape)
         jumps = np.abs(away) > self.jump[groups]
         is_far, is_wild = ((values < ends[groups, 0]) | (values > ends[groups, 1]) for ends in (self.far, self.wild))
         alone = jumps & (company <= is_far)
-        if alone.any() and axes.column is not None and shape[axes.column] <= WIDEST_ROW:
+        if alone.any() and may_vouch and axes.column is not None:
             row = np.unique(places_in(box, _in_first_column(indices, axes.column)), return_inverse=True)[1]
             size, largest = np.abs(away) / self.jump[groups], np.zeros(row.max() + 1)
             np.fmax.at(largest, row, size)
@@ -58,7 +59,9 @@ class SpikeRule:
         middle = np.where(rooted, (np.sqrt(np.abs(values[found])) - away[found]) ** 2, values[found] - away[found])
         return tuple(index[found] for index in indices), values[found], middle
 
-    def measure(self, given: Cells, axes: Axes, box: Box) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
+    def measure(
+        self, given: Cells, axes: Axes, box: Box, only_jumps: bool = False
+    ) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
         """The box's cells, their values, how far each stands from its neighbours, and how many go with it."""
         shape = given.staged.shape
         along = [axis for axis, n in enumerate(shape) if axis not in axes.groups and n > 1]
@@ -73,8 +76,12 @@ class SpikeRule:
             groups, places = axes.group_of(indices, shape), places_in(around, indices)
             tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
             dense = np.full(box_shape(around), np.nan)
-            dense.ravel()[places[tame]] = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values)[tame]
-            away, company = (array.ravel()[places] for array in stand_out(dense, along, reach))
+            formed, near = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values), None
+            dense.ravel()[places[tame]] = formed[tame]
+            if only_jumps and tame.any():
+                # Two values that are a jump apart cannot both lie within half a jump of any one level.
+                near = places[np.abs(formed - np.median(formed[tame][::64])) > self.jump[groups] / 2]
+            away, company = (array.ravel()[places] for array in stand_out(dense, along, reach, near))
         inside = np.all([(i >= s.start) & (i < s.stop) for i, s in zip(indices, box, strict=True)], axis=0)
         return tuple(index[inside] for index in indices), values[inside], away[inside], company[inside]
 

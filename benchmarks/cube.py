@@ -117,18 +117,16 @@ def avx2(folder: Path) -> None:
         row(name, own[name], plain[name], plain[name] / own[name])
 
 
-def dineof(folder: Path) -> None:
-    """On ever longer cubes, until one would not fit in memory or would take over ten minutes."""
+def dineof(folder: Path, days: int = 45) -> None:
+    """On ever longer cubes, until the next would not fit in memory."""
     header("shape", "pyDINEOF, s", "its memory, MB", "its RMSE", "kpdask, s", "its RMSE")
-    days, free = 45, psutil.virtual_memory().available
-    while days <= CLOUDY.shape[0]:
+    free, needed = psutil.virtual_memory().available, 0
+    while needed < free:
         source = replace(CLOUDY, shape=(days, *CLOUDY.shape[1:])).write(folder)
         theirs = run([*BASELINES, "dineof", source, result_of(source)])
         figures = theirs.seconds, f"{theirs.driver_bytes / 1e6:.0f}", error(source, result_of(source))
         row(f"{days} x 512 x 1024", *figures, complete(source, *FLAGS).seconds, error(source, result_of(source)))
-        if 2 * theirs.driver_bytes > free or 2 * theirs.seconds > 600:
-            break
-        days *= 2
+        days, needed = 4 * days, 4 * theirs.driver_bytes
 
 
 PARTS = {part.__name__: part for part in (clouds, scattered, workers, tenfold, avx2, dineof)}

@@ -117,10 +117,10 @@ def avx2(folder: Path) -> None:
         row(name, own[name], plain[name], plain[name] / own[name])
 
 
-def dineof(folder: Path, days: int = 45) -> None:
+def dineof(folder: Path) -> None:
     """On ever longer cubes, until the next would not fit in memory."""
     header("shape", "pyDINEOF, s", "its memory, MB", "its RMSE", "kpdask, s", "its RMSE")
-    free, needed = psutil.virtual_memory().available, 0
+    days, free, needed = 45, psutil.virtual_memory().available, 0
     while needed < free:
         source = replace(CLOUDY, shape=(days, *CLOUDY.shape[1:])).write(folder)
         theirs = run([*BASELINES, "dineof", source, result_of(source)])

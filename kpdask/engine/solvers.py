@@ -55,18 +55,17 @@ class Job:
     solvers: Sequence[Any]
 
 
-def panel_tiling(engine: Engine, cells: Cells, rows: RowSet, rank: int = 0) -> Tiling:
-    """Panels that fit the budget, with room for a factor of `rank` for each row."""
-    return rows.tiling(engine.budget.panel_cells / (rank + _cells_per_row(cells, rows)))
+def panel_tiling(engine: Engine, cells: Cells, rows: RowSet, rank: int = 0, share: float = 1.0) -> Tiling:
+    """Panels that fit a `share` of the budget, with room for a factor of `rank` for each row."""
+    return rows.tiling(engine.budget.panel_cells / (rank + _cells_per_row(cells, rows)) * share)
 
 
 def _even_tiling(engine: Engine, cells: Cells, rows: RowSet, tasks: int) -> Tiling:
     """Where panels are few, somewhat smaller ones may be shared out with no task left waiting for another's last."""
-    most = engine.budget.panel_cells / _cells_per_row(cells, rows)
-    largest = rows.tiling(most)
+    largest = panel_tiling(engine, cells, rows)
     if not tasks < len(largest) < _FEW_PANELS_PER_TASK * tasks:
         return largest
-    tilings = (largest, *(rows.tiling(most * share) for share in (0.85, 0.7, 0.55)))
+    tilings = (largest, *(panel_tiling(engine, cells, rows, share=share) for share in (0.85, 0.7, 0.55)))
     return min(tilings, key=lambda tiling: -(-len(tiling) // tasks) * prod(tiling.tile))
 
 

@@ -77,8 +77,10 @@ def stand_out(
     lengths, strides = (
         np.array([sizes[a] for a in axes], np.int64) for sizes in (dense.shape, strides_of(dense.shape))
     )
-    wanted = np.full(dense.size, near is None or len(near) * reach > dense.size / 4)
-    if near is not None and not wanted[0]:
-        _mark_around(near, lengths, strides, reach, wanted)
+    if near is None or len(near) * reach > dense.size / 4:
+        # Marking so many would cost more than it saves.
+        wanted = np.ones(dense.size, bool)
+    else:
+        _mark_around(near, lengths, strides, reach, wanted := np.zeros(dense.size, bool))
     _stand_out(dense.ravel(), wanted, lengths, strides, reach, away.ravel(), company.ravel())
     return away, company

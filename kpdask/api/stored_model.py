@@ -19,7 +19,7 @@ from kpdask.errors import InputError
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import Tiling
 from kpdask.io.store.draft import Draft
-from kpdask.io.store.fields import Observed
+from kpdask.io.store.model_files import Observed
 from kpdask.io.store.pieces import PieceWriter
 from kpdask.io.store.result import StoredResult
 from kpdask.kernels.tiles import Tile, pack_dense

@@ -12,6 +12,7 @@ from kpdask.api.verdict import in_words
 from kpdask.basics import format_shape
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
+from kpdask.io.store.layout import ATTR_PREFIX
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.kronecker.sums import KroneckerSum, terms_of
 from kpdask.method.model.preparation import ANGLE, PLAIN
@@ -19,18 +20,17 @@ from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS
 from kpdask.report.verdict import COLUMN_HEADINGS, column_row, worst_columns
 
-_PREFIX = "kpdask_"
 # Stored as JSON text, since netCDF cannot hold nested attributes.
 _NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns")
 _MOST_COLUMNS, _MOST_PRINTED = 200, 20
 
 
 def to_attrs(summary: Mapping[str, Any]) -> dict[str, Any]:
-    return {_PREFIX + k: json.dumps(v) if k in _NESTED else v for k, v in summary.items() if v is not None}
+    return {ATTR_PREFIX + k: json.dumps(v) if k in _NESTED else v for k, v in summary.items() if v is not None}
 
 
 def summarise(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    summary = {key.removeprefix(_PREFIX): value for key, value in attrs.items() if key.startswith(_PREFIX)}
+    summary = {key.removeprefix(ATTR_PREFIX): value for key, value in attrs.items() if key.startswith(ATTR_PREFIX)}
     summary.pop("labels", None)
     return {key: json.loads(value) if key in _NESTED else value for key, value in summary.items()}
 

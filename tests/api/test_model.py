@@ -109,3 +109,16 @@ def test_a_block_that_spans_an_axis_is_not_applied_to_another_length():
     model = kpdask.fit(array, method="paper", block=(1, 12), rank=1, folds=2)
     with pytest.raises(kpdask.InputError, match="spans a whole axis"):
         model.complete(array[:, :10])
+
+
+@pytest.mark.parametrize("case", ["stored rows", "shifts"])
+def test_a_loaded_model_refuses_the_pieces_of_a_later_result(case, tmp_path):
+    (truth, options), path = CASES[case], tmp_path / "r.zarr"
+    given = observe(truth, 0.7, noise=0.1)
+    expected, gap = kpdask.complete(given, path, **options)["data"].values, np.argwhere(np.isnan(given))[:1]
+    annotated, stale = kpdask.load_model(path), kpdask.load_model(path)
+    zarr.open_group(path, mode="r+").attrs["history"] = "checked"
+    np.testing.assert_allclose(annotated.predict(gap).data, expected[tuple(gap.T)], atol=1e-4)
+    kpdask.complete(given[::-1], path, overwrite=True, **options)
+    with pytest.raises(kpdask.InputError, match="replaced or removed since"):
+        stale.predict(gap)

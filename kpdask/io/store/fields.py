@@ -1,9 +1,8 @@
-"""Arrays that workers write, one task for each chunk, and read again."""
+"""Arrays that workers write, one task for each chunk."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,9 @@ from zarr.codecs import BloscCodec
 
 from kpdask.basics import Box
 from kpdask.flushing import flush
-from kpdask.io.arrays.zarr_wrappers import with_length_check
-from kpdask.io.location import reading
-from kpdask.io.store.labels import field_names
 from kpdask.io.store.layout import DRAFT
 from kpdask.io.store.locks import Permit
-from kpdask.io.store.place import Place, require_files, writing
+from kpdask.io.store.place import writing
 
 # On noisy floats and on flags alike, this is both faster and smaller than zarr's default.
 CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle")
@@ -38,11 +34,7 @@ def require_array(
     dtype = np.dtype(dtype)
     shape, chunks = tuple(map(int, shape)), tuple(map(int, chunks))
     array = group.get(path)
-    if not isinstance(array, zarr.Array) or (array.shape, array.chunks, array.dtype) != (
-        shape,
-        chunks,
-        dtype,
-    ):
+    if not isinstance(array, zarr.Array) or (array.shape, array.chunks, array.dtype) != (shape, chunks, dtype):
         array = group.create_array(
             path,
             shape=shape,
@@ -57,11 +49,6 @@ def require_array(
     # Chunks of the fill value alone are stored too, so that an absent chunk is always a lost one.
     metadata: Any = array.metadata
     return zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
-
-
-def open_model_array(place: Place, path: str) -> zarr.Array:
-    require_files(place, [f"{path}/zarr.json"])
-    return with_length_check(zarr.open_array(place.store(read_only=True), path=path, mode="r", zarr_format=3))
 
 
 def chunk_key(array: zarr.Array, index: tuple[int, ...]) -> str:
@@ -105,25 +92,3 @@ class FieldWriter:
                 flush_chunks(self.permit, [chunk_key(array, index)], self.flushes)
 
         writing(self.permit.output, write_chunks)
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Reads a result's values and flags for its model. Small and picklable."""
-
-    place: Place
-    names: tuple[str, ...]
-    """Of the variables, which lie side by side along a further axis if the box has one."""
-
-    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        return reading(lambda: (self._read(0, box), self._read(1, box)), str(self.place))
-
-    def _read(self, field: int, box: Box) -> np.ndarray:
-        parts = []
-        for name in (field_names(name)[field] for name in self.names):
-            array = open_model_array(self.place, name)
-            spans = zip(box, array.chunks, strict=False)
-            indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
-            require_files(self.place, (chunk_key(array, index) for index in indices))
-            parts.append(np.asarray(array[box[: array.ndim]]))
-        return np.stack(parts, axis=-1)[..., box[-1] if len(box) > parts[0].ndim else 0]

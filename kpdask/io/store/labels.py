@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from kpdask.io.source import Labels
-from kpdask.io.store.layout import PENDING_ROOT, ROOT
+from kpdask.io.store.layout import ATTR_PREFIX, PENDING_ROOT, ROOT
 
 _FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
 _SUFFIXES = ("", "_flag", "_std")
@@ -122,7 +122,7 @@ def labels_from_record(record: Mapping[str, Any], coords: xr.Dataset) -> Labels:
 
 def inherited_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The input's global attributes, without those of any kpdask run that made it."""
-    return {key: value for key, value in true_attrs(attrs).items() if not key.startswith("kpdask_")}
+    return {key: value for key, value in true_attrs(attrs).items() if not key.startswith(ATTR_PREFIX)}
 
 
 def freshly_encoded(dataset: xr.Dataset) -> xr.Dataset:

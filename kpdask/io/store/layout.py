@@ -25,6 +25,7 @@ VERSION_ATTRS: dict[Kind, str] = {
 
 VERSIONS: dict[Kind, int] = {"result": FORMAT_VERSION, "simulation": 1}
 
+ATTR_PREFIX = "kpdask_"
 LABELS_ATTR = "kpdask_labels"
 MODEL = "model"
 

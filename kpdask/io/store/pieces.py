@@ -1,4 +1,4 @@
-"""Ragged collections in the model: one flat array for each tile, written and read by workers."""
+"""Ragged collections in the model: one flat array for each tile, written by workers."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,12 +8,9 @@ import numpy as np
 import numpy.typing as npt
 import zarr
 
-from kpdask.errors import InputError
-from kpdask.io.location import reading
-from kpdask.io.store.fields import chunk_key, flush_chunks, open_model_array, require_array
-from kpdask.io.store.labels import node_name
+from kpdask.io.store.fields import chunk_key, flush_chunks, require_array
 from kpdask.io.store.locks import Permit
-from kpdask.io.store.place import Place, require_files, writing
+from kpdask.io.store.place import writing
 
 _LONGEST_CHUNK = 2**20
 
@@ -63,26 +60,3 @@ class PieceWriter:
 
         if piece.size:
             writing(self.permit.output, write_piece)
-
-
-@dataclass(frozen=True)
-class Shelf:
-    """Reads the pieces of a stored model. Small and picklable."""
-
-    place: Place
-    group: str
-
-    def get(self, name: str, number: int) -> np.ndarray:
-        return reading(lambda: self._read(f"{self.group}/{node_name(name)}", number), str(self.place))
-
-    def _read(self, path: str, number: int) -> np.ndarray:
-        values, lengths = (open_model_array(self.place, f"{path}/{part}") for part in ("values", "lengths"))
-        if number >= lengths.shape[0]:
-            raise InputError(f"The model in {self.place} is damaged: {path!r} has too few pieces. Fit it again.")
-        length = int(np.asarray(lengths[number]))
-        length_key = chunk_key(lengths, (number // lengths.chunks[0],))
-        require_files(self.place, (length_key, *piece_keys(values, number, length)))
-        piece = np.asarray(values[number, :length]) if length else np.empty(0, values.dtype)
-        # Like scratch data, so that one compiled kernel serves both.
-        piece.flags.writeable = False
-        return piece

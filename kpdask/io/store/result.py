@@ -14,9 +14,9 @@ from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
-from kpdask.io.store.fields import Observed, field_keys
+from kpdask.io.store.fields import field_keys
 from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
-from kpdask.io.store.pieces import Shelf
+from kpdask.io.store.model_files import ModelFiles, Observed, Shelf, fit_digest
 from kpdask.io.store.place import Place, require_files
 
 _VERSION_ATTR = layout.VERSION_ATTRS["result"]
@@ -43,13 +43,17 @@ class StoredResult:
         coords.attrs = inherited_attrs(dataset.attrs)
         return labels_from_record(record, coords)
 
+    @cached
+    def _files(self) -> ModelFiles:
+        return ModelFiles(self.place, fit_digest(self.attrs))
+
     @property
     def shelf(self) -> Shelf:
-        return Shelf(self.place, layout.pieces_group(self.attrs))
+        return Shelf(self._files, layout.pieces_group(self.attrs))
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.place, tuple(field.name for field in self.labels.fields))
+        return Observed(self._files, tuple(field.name for field in self.labels.fields))
 
     def dataset(self) -> xr.Dataset:
         """The fields and their coordinates, lazily. A result that is only a model has no fields."""

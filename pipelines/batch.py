@@ -1,6 +1,7 @@
 """Complete many stores on one cluster. Finished ones are skipped, and a failure does not stop the rest."""
 
 import argparse
+import re
 import sys
 import time
 from contextlib import ExitStack
@@ -22,9 +23,14 @@ def complete_one(source: str, output: Path, options: dict[str, Any]) -> dict[str
         error = kpdask.complete(source, output, resume=True, **options).attrs.get("kpdask_heldout_rmse")
     except Exception as failure:  # Whatever one store does, the others must still run.
         status, problem = "failed", f"{type(failure).__name__}: {failure}"
-    print(f"{source}: {status}. {problem}", file=sys.stderr)
+    print(f"{shown(source)}: {status}. {problem}", file=sys.stderr)
     seconds = round(time.monotonic() - start, 1)
-    return {"input": source, "status": status, "heldout_rmse": error, "seconds": seconds, "problem": problem}
+    return {"input": shown(source), "status": status, "heldout_rmse": error, "seconds": seconds, "problem": problem}
+
+
+def shown(source: str) -> str:
+    """A URL may hold a password or a token."""
+    return re.sub(r"(?<=://)[^/]*(?=@)|(?<=\?).*", "***", source) if "://" in source else source
 
 
 def as_text(name: str) -> str:
@@ -42,9 +48,9 @@ def main() -> None:
 
     sources: dict[Path, str] = {}
     for source in arguments.inputs:
-        output = arguments.into / f"{Path(source).stem}.zarr"
+        output = arguments.into / f"{Path(shown(source).removesuffix('?***')).stem}.zarr"
         if sources.setdefault(output, source) != source:
-            parser.error(f"{sources[output]} and {source} would both go to {output}. Rename one of them.")
+            parser.error(f"{shown(sources[output])} and {shown(source)} would both go to {output}. Rename one of them.")
     arguments.into.mkdir(parents=True, exist_ok=True)
 
     with ExitStack() as stack:

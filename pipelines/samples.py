@@ -20,7 +20,7 @@ def station(rng: np.random.Generator) -> pd.DataFrame:
     columns = {"temp": 14 + 5 * day + 2 * front, "humidity": 65 - 14 * day - 4 * front, "pressure": 1012 + 6 * front}
     table = pd.DataFrame(columns, hours) + rng.normal(0, 0.2, (len(hours), 3))
     table.iloc[300:312, 0] = np.nan
-    return table.mask(rng.random(table.shape) < 0.1).round(1).assign(operator="A. Reyes")
+    return table.mask(rng.random(table.shape) < 0.1).round(1).assign(site="North mast")
 
 
 def sea(rng: np.random.Generator) -> xr.Dataset:

@@ -84,6 +84,13 @@ def test_batch_skips_the_finished_and_goes_on_past_a_failure(run: Run, store: Pa
     assert_recovered("out/in.zarr", store)
 
 
+def test_batch_keeps_the_secrets_of_urls(run: Run, capsys: pytest.CaptureFixture[str]) -> None:
+    with pytest.raises(SystemExit, match="1 of 1 failed"):
+        run("batch.py", "memory://me:SECRET@host/a?sig=SECRET.1", "--into", "out", "--workers", 1)
+    shown = "".join(capsys.readouterr()) + Path("out/summary.csv").read_text()
+    assert "host/a" in shown and "SECRET" not in shown
+
+
 def test_batch_refuses_two_inputs_with_one_output(run: Run, capsys: pytest.CaptureFixture[str]) -> None:
     with pytest.raises(SystemExit):
         run("batch.py", "a/x.npy", "b/x.npy", "--into", "out")

@@ -9,6 +9,7 @@ from kpdask.api.options import OutputOptions
 from kpdask.cli.console import log, running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.cli.job_commands import computing, resume_advice
+from kpdask.errors import without_secrets
 from kpdask.io.options import StorageOptions
 
 
@@ -25,7 +26,8 @@ def fill(source: str, output: str, as_json: bool, **keywords: Any) -> None:
     with computing(keywords, resume_advice(keywords)):
         from kpdask.api.files import fill_file
 
-        show({"output": output, "fits": fill_file(source, output, FillOptions(**keywords))}, as_json, _format_fits)
+        fits = fill_file(source, output, FillOptions(**keywords))
+        show({"output": without_secrets(output), "fits": fits}, as_json, _format_fits)
 
 
 def _format_fits(done: dict[str, Any]) -> str:

@@ -136,6 +136,6 @@ def simulate(output: str, **keywords: Any) -> None:
         dataset = kpdask.simulate(output, **keywords)
         blocks = " and ".join(map(format_shape, dataset.attrs["kpdask_blocks"]))
         click.echo(
-            f"Wrote {output!r}: shape {format_shape(keywords['shape'])}, block {blocks}, "
+            f"Wrote {without_secrets(output)!r}: shape {format_shape(keywords['shape'])}, block {blocks}, "
             f"{keywords['rate'] * 100:g}% observed, noise {dataset.attrs['kpdask_noise_std']:.3g}."
         )

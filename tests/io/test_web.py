@@ -113,6 +113,16 @@ def test_secrets_reach_nothing_that_is_shown_or_kept(server, monkeypatch):
     assert not [text for text in texts if "SECRET" in text]
 
 
+@pytest.mark.parametrize("command", ["fill", "complete", "simulate"])
+def test_an_outputs_secret_is_not_shown_either(command):
+    np.save("a.npy", ARRAY)
+    output = f"memory://me:SECRET@host/{command}.zarr"
+    for more in ((), ("--json", "--overwrite")) if command != "simulate" else ((),):
+        done = succeed(command, output) if command == "simulate" else succeed(command, "a.npy", output, *QUICK, *more)
+        assert done.stdout
+        assert "SECRET" not in done.output
+
+
 @pytest.mark.parametrize(
     ("text", "shown"),
     [

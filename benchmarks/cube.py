@@ -18,12 +18,11 @@ import psutil
 import zarr
 from distributed import Client, LocalCluster
 from inputs import CLOUDY, Sea
-from measuring import BASELINES, Run, complete, copy_seconds, header, result_of, row, run
+from measuring import BASELINES, TWO_SMALL_WORKERS, Run, complete, copy_seconds, header, result_of, row, run
 
 from kpdask import fit
 
 FLAGS = ("--var", "data", "--mask", "mask")
-LIMITS = ("--workers", "2", "--memory-limit", "1GB")
 SCORED_STRETCHES, SCORED_DAYS = 5, 24
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
 
@@ -99,10 +98,10 @@ def tenfold(folder: Path) -> None:
     header("shape", "seconds", "ratio", "RMSE", "driver, MB", "worker, MB", "restarts")
     first: Run | None = None
     for cube in (CLOUDY, Sea((10 * CLOUDY.shape[0], *CLOUDY.shape[1:]))):
-        done = complete(source := cube.write(folder), *FLAGS, *LIMITS)
-        first, peaks = first or done, (f"{peak / 1e6:.0f}" for peak in (done.driver_bytes, max(done.worker_bytes)))
+        done = complete(source := cube.write(folder), *FLAGS, *TWO_SMALL_WORKERS)
+        first = first or done
         figures = done.seconds, done.seconds / first.seconds, f"{error(source, result_of(source)):.4f}"
-        row(" x ".join(map(str, cube.shape)), *figures, *peaks, len(done.worker_bytes) - 2)
+        row(" x ".join(map(str, cube.shape)), *figures, *done.memory)
         shutil.rmtree(result_of(source))
 
 

@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
-from measuring import header, kpdask, row
+from measuring import TWO_SMALL_WORKERS, header, kpdask, row
 
-LIMITS = ("--workers", "2", "--memory-limit", "1GB")
 COLUMNS, FIELD_BYTES = 24, 7.05
 GRID = (500, 1000)
 GAP_SHARE, NOISE = 0.1, 0.05
@@ -85,12 +84,10 @@ def measure(
     for share in (0.1, 1):
         try:
             write(path, size * share)
-            done = kpdask("fill", path, filled, "--overwrite", *LIMITS, *method)
+            done = kpdask("fill", path, filled, "--overwrite", *TWO_SMALL_WORKERS, *method)
             first = first or done.seconds
-            peaks = (f"{peak / 1e6:.0f}" for peak in (done.driver_bytes, max(done.worker_bytes)))
-            restarts, gigabytes = len(done.worker_bytes) - 2, path.stat().st_size / 1e9
             times = f"{done.seconds:.0f}", done.seconds / first
-            row(path.suffix, gigabytes, *times, *peaks, restarts, error(path, filled) / NOISE)
+            row(path.suffix, path.stat().st_size / 1e9, *times, *done.memory, error(path, filled) / NOISE)
         finally:
             path.unlink(missing_ok=True)
             filled.unlink(missing_ok=True)

@@ -18,9 +18,8 @@ import numpy as np
 import scipy.io
 import xarray as xr
 from cases import public
-from files import LIMITS
 from inputs import Sea
-from measuring import complete, header, result_of, row
+from measuring import TWO_SMALL_WORKERS, complete, header, result_of, row
 
 import kpdask
 
@@ -84,18 +83,17 @@ def measure(name: str, effort: str, seed: int) -> None:
 
 def region(folder: Path, effort: str) -> None:
     source = Sea((480, 512, 1024)).write(folder)
-    flags, part = ("--var", "data", "--mask", "mask", "--effort", effort, *LIMITS), folder / "region.zarr"
+    flags, part = ("--var", "data", "--mask", "mask", "--effort", effort, *TWO_SMALL_WORKERS), folder / "region.zarr"
     box = {"time": slice(200, 248), "y": slice(128, 384), "x": slice(384, 640)}
     cut = xr.open_zarr(source, consolidated=False).isel(box).load().drop_encoding()
     cut.to_zarr(part, mode="w", consolidated=False)
     hidden = cut["truth"].where(cut["data"].isnull()).values
-    header("filled", "RMSE in the region", "stated", "seconds", "worker, MB", "restarts", "members")
+    header("filled", "RMSE in the region", "stated", "seconds", "driver, MB", "worker, MB", "restarts", "members")
     for name, path, within in (("alone", part, {}), ("in the cube", source, box)):
         done = complete(path, *flags)
         error = rmse(xr.open_zarr(result_of(path))["data"].isel(within).values - hidden)
-        memory = f"{max(done.worker_bytes) / 1e6:.0f}", len(done.worker_bytes) - 2
         members = "; ".join(f"{each['label']} {each['weight']:.2f}" for each in done.json["members"])
-        row(name, f"{error:.4g}", done.json["heldout_rmse"], f"{done.seconds:.0f}", *memory, members)
+        row(name, f"{error:.4g}", done.json["heldout_rmse"], f"{done.seconds:.0f}", *done.memory, members)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from typing import Any
 import psutil
 
 BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]
+TWO_SMALL_WORKERS = ("--workers", "2", "--memory-limit", "1GB")
 FIRST_RELEASE = "655dc58"
 
 
@@ -34,6 +35,11 @@ class Run:
     @property
     def json(self) -> dict[str, Any]:
         return json.loads(self.stdout)
+
+    @property
+    def memory(self) -> tuple[str, str, int]:
+        """On two workers: the driver's peak and the larger worker's, in MB, and how many were restarted."""
+        return f"{self.driver_bytes / 1e6:.0f}", f"{max(self.worker_bytes) / 1e6:.0f}", len(self.worker_bytes) - 2
 
 
 def run(command: Sequence[object], **environment: str) -> Run:

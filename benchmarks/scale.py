@@ -11,13 +11,12 @@ from pathlib import Path
 
 import numpy as np
 from inputs import Product
-from measuring import Run, complete, header, result_of, row
+from measuring import TWO_SMALL_WORKERS, Run, complete, header, result_of, row
 
 import kpdask
 from kpdask.basics import format_shape
 from kpdask.geometry.configuration import Configuration
 
-LIMITS = ("--workers", "2", "--memory-limit", "1GB")
 DENSE = {
     "tenth": (Product((20480, 20480), (128, 160)), "auto"),
     "square": (Product((64768, 64768), (256, 253)), "auto"),
@@ -30,24 +29,12 @@ TRIPLETS = Product((500_000, 100_000), (500, 250), rate=0.001)
 def report(matrix: Product, size: str, method: str, done: Run, error: float) -> None:
     long_side = "grid" if Configuration.of(matrix.shape, matrix.block).rows_are_blocks else "block"
     found = format_shape(done.json["terms"][0]["block"])
-    memory = (f"{peak / 1e6:.0f}" for peak in (done.driver_bytes, max(done.worker_bytes)))
-    restarts = len(done.worker_bytes) - 2
-    row(
-        format_shape(matrix.shape),
-        size,
-        long_side,
-        method,
-        f"{done.seconds:.0f}",
-        *memory,
-        restarts,
-        found,
-        error,
-    )
+    row(format_shape(matrix.shape), size, long_side, method, f"{done.seconds:.0f}", *done.memory, found, error)
 
 
 def dense(folder: Path, matrix: Product, method: str) -> None:
     source = matrix.write(folder)
-    done = complete(source, "--method", method, *LIMITS)
+    done = complete(source, "--method", method, *TWO_SMALL_WORKERS)
     report(matrix, f"{matrix.gigabytes:.1f} GB", method, done, matrix.error(result_of(source)))
     for path in (source, result_of(source)):
         shutil.rmtree(path)
@@ -55,7 +42,9 @@ def dense(folder: Path, matrix: Product, method: str) -> None:
 
 def triplets(folder: Path) -> None:
     source = TRIPLETS.write_triplets(folder)
-    done = complete(source, "--model-only", "--shape", format_shape(TRIPLETS.shape), "--index-base", "0", *LIMITS)
+    done = complete(
+        source, "--model-only", "--shape", format_shape(TRIPLETS.shape), "--index-base", "0", *TWO_SMALL_WORKERS
+    )
     points = np.random.default_rng(2).integers(0, TRIPLETS.shape, (20_000, 2))
     (predicted,) = kpdask.load_model(result_of(source)).predict(points).values()
     truth = TRIPLETS.truth(*points.T)
@@ -63,18 +52,8 @@ def triplets(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    header(
-        "shape",
-        "size",
-        "long side",
-        "method",
-        "seconds",
-        "driver, MB",
-        "worker, MB",
-        "restarts",
-        "block found",
-        "error",
-    )
+    memory = "driver, MB", "worker, MB", "restarts"
+    header("shape", "size", "long side", "method", "seconds", *memory, "block found", "error")
     for case in sys.argv[2:] or [*DENSE, "triplets"]:
         if case == "triplets":
             triplets(Path(sys.argv[1]))

@@ -1,10 +1,11 @@
-"""The types and shape helpers that every layer uses."""
+"""The types, flags and small helpers that every layer uses."""
 
 import itertools
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -12,6 +13,11 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+
+OBSERVED, FILLED, IRRECOVERABLE, MASKED, UNFILLED = range(5)
+FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
+Z90 = 1.6449
+"""The standard normal's 95th percentile: so many deviations on each side make a 90% interval."""
 
 
 def format_shape(shape: Sequence[int], spaced: bool = False) -> str:
@@ -27,6 +33,11 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, length) for length in shape)
 
 
+def within(inner: Box, outer: Box) -> Box:
+    """`inner` as seen from `outer`."""
+    return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in zip(inner, outer, strict=True))
+
+
 def split(box: Box, chunks: Sequence[int]) -> Iterator[Box]:
     """The parts into which a regular grid of chunks cuts `box`, in C order."""
     cuts = (
@@ -37,6 +48,11 @@ def split(box: Box, chunks: Sequence[int]) -> Iterator[Box]:
         for side, size in zip(box, chunks, strict=True)
     )
     return itertools.product(*cuts)
+
+
+def remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 class cached(cached_property[T]):

@@ -30,7 +30,7 @@ def complete_one(source: str, output: Path, options: dict[str, Any]) -> dict[str
 
 def shown(source: str) -> str:
     """A URL may hold a password or a token."""
-    return re.sub(r"(?<=://)[^/]*(?=@)|(?<=\?).*", "***", source) if "://" in source else source
+    return re.sub(r"(?<=://)[^/]*(?=@)|(?<=\?).*=.*", "***", source) if "://" in source else source
 
 
 def as_text(name: str) -> str:

@@ -16,7 +16,7 @@ from kpdask.api.nesting import nestable
 from kpdask.api.options import CompleteOptions
 from kpdask.api.saved_model import complete_with
 from kpdask.api.summary import summarise
-from kpdask.basics import PathLike
+from kpdask.basics import MASKED, OBSERVED, PathLike
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, warn
 from kpdask.io.arrays.variable import Container
@@ -223,7 +223,7 @@ def _as_given(source: Source) -> xr.Dataset:
     arrays = []
     for number, field in enumerate(labels.fields):
         each = (values[..., number] if labels.variables else values).astype(field.dtype)
-        arrays += [each, da.where(da.isnan(each), 3, 0).astype(np.uint8), da.full_like(each, np.nan)]
+        arrays += [each, da.where(da.isnan(each), MASKED, OBSERVED).astype(np.uint8), da.full_like(each, np.nan)]
     described = field_arrays(labels, std=True).items()
     fields = {
         name: (labels.fields[0].dims, each, attrs) for (name, (_, attrs)), each in zip(described, arrays, strict=True)

@@ -11,7 +11,7 @@ import xarray as xr
 from kpdask.api.intake import Intake
 from kpdask.api.meanings import Timeline, finish_for, names_along, timeline_of
 from kpdask.api.nesting import nestable
-from kpdask.api.options import ApplyOptions, OutputOptions
+from kpdask.api.options import ApplyOptions, OutputOptions, Storage
 from kpdask.api.plan import budget_for, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.stored_model import read_model
@@ -28,7 +28,6 @@ from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.store import check_output, claim_output, open_result
-from kpdask.io.store.claim import Room
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
 from kpdask.method.auto.scaling import adapted
@@ -87,11 +86,8 @@ class Model:
         if not preparation.is_uniform:
             groups = preparation.axes.groups
             dims, shape = [labels.dims[axis] for axis in groups], [labels.shape[axis] for axis in groups]
-            unit, centre, scaling = (
-                1.0,
-                0.0,
-                {key: (dims, getattr(preparation, key).reshape(shape)) for key in ("level", "scale")},
-            )
+            unit, centre = 1.0, 0.0
+            scaling = {key: (dims, getattr(preparation, key).reshape(shape)) for key in ("level", "scale")}
         for term, attrs in zip(terms_of(fitted.ensemble.members), self.summary["terms"], strict=True):
             strength, grid, block = standard_form(fitted.prepared.cells, term)
             a_dims, b_dims = (["component", *(f"{dim}_{side}" for dim in labels.dims)] for side in ("grid", "block"))
@@ -139,13 +135,8 @@ class Model:
         labels, paths = (intake.labels, intake.source.paths) if intake else (fitted.labels, ())
         finish = finish_for(labels, intake.timeline if intake else timeline_of(labels), options)
         budget = plan_job(intake.source, Settings(), 1 + options.std).budget if intake else budget_for(labels)
-        guards: dict[str, Any] = {
-            "inputs": paths,
-            "overwrite": options.overwrite,
-            "resume": False,
-            "storage_options": options.storage_options,
-        }
-        room = None if output is None else self._check_output(output, guards)
+        guards = self._guards(paths, options.overwrite, options.storage_options)
+        room = None if output is None else check_output(output, **guards)
         scratch = options.work_dir or self._work_dir, options.storage_options or self._storage
         with temporary_engine((*paths, *self._paths), budget, *scratch, room) as engine:
             fitted = (_applied(engine, fitted, intake) if intake else fitted).ready_for(engine, finish)
@@ -160,13 +151,8 @@ class Model:
         self, output: PathLike, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
     ) -> None:
         """Write a result store that holds the model alone, as --model-only does."""
-        guards: dict[str, Any] = {
-            "inputs": (),
-            "overwrite": overwrite,
-            "resume": False,
-            "storage_options": storage_options,
-        }
-        room, budget = self._check_output(output, guards), budget_for(self._fitted.labels)
+        guards = self._guards((), overwrite, storage_options)
+        room, budget = check_output(output, **guards), budget_for(self._fitted.labels)
         with (
             temporary_engine(self._paths, budget, self._work_dir, storage_options or self._storage, room) as engine,
             claim_output(output, **guards) as draft,
@@ -182,10 +168,7 @@ class Model:
         summary, labels = self.summary, self._fitted.labels
         columns = ("member", "block", "grid", "rank", "shifts", "weight", "stopped")
         formats = {"block": format_shape, "grid": format_shape, "weight": "{:.2f}".format}
-        rows = [
-            columns,
-            *([formats.get(key, str)(term[key]) for key in columns] for term in summary["terms"]),
-        ]  # type: ignore[operator]
+        rows = [columns, *([formats.get(key, str)(term[key]) for key in columns] for term in summary["terms"])]
         table = "".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
         title = f"kpdask.Model of {labels.name} ({format_shape(labels.shape)}), method {summary['method']}"
         closing = "<br>".join(
@@ -193,9 +176,9 @@ class Model:
         )
         return f"<div><b>{html.escape(title)}</b><table>{table}</table><p>{closing}</p></div>"
 
-    def _check_output(self, output: PathLike, guards: dict[str, Any]) -> Room:
-        # A loaded model goes on reading its store, so that must not be replaced.
-        return check_output(output, **{**guards, "inputs": (*guards["inputs"], *self._paths)})
+    def _guards(self, paths: tuple[str, ...], overwrite: bool, storage: Storage) -> dict[str, Any]:
+        """A loaded model goes on reading its store, so that counts as an input and must not be replaced."""
+        return {"inputs": (*paths, *self._paths), "overwrite": overwrite, "resume": False, "storage_options": storage}
 
     def _open(self, source: Any, options: ApplyOptions) -> Intake | None:
         fitted, earlier = self._fitted.labels, self._fitted.summary["options"]

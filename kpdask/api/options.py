@@ -11,11 +11,11 @@ from kpdask.io.options import ReadOptions
 from kpdask.method.settings import MethodOptions
 from kpdask.options import Options, option, whole_number
 
-_OUTPUT = "Output"
-RUNNING = "Running"
+OUTPUT, RUNNING = "Output", "Running"
 
 Bounds = tuple[float | None, float | None]
-Scratch = tuple[PathLike | None, Mapping[str, Any] | None]
+Storage = Mapping[str, Any] | None
+Scratch = tuple[PathLike | None, Storage]
 """The work directory, and the storage options that reach it."""
 
 
@@ -43,10 +43,10 @@ class WorkOptions(Options):
 
 
 class OutputOptions(Options):
-    denoise: bool = option(_OUTPUT, "Write the estimate at observed cells too.", default=False, text=bool)
-    std: bool = option(_OUTPUT, "Also write each prediction's standard deviation.", default=False, text=bool)
+    denoise: bool = option(OUTPUT, "Write the estimate at observed cells too.", default=False, text=bool)
+    std: bool = option(OUTPUT, "Also write each prediction's standard deviation.", default=False, text=bool)
     clip: Bounds | Mapping[Any, Bounds] | None = option(
-        _OUTPUT,
+        OUTPUT,
         "Keep estimates within these bounds. In Python, also a mapping from columns or variables to bounds.",
         "LOW HIGH",
         default=None,
@@ -55,16 +55,16 @@ class OutputOptions(Options):
         check=_clip,
     )
     max_gap: int | None = option(
-        _OUTPUT,
+        OUTPUT,
         "Leave runs of more than this many gaps along time, or the first axis, unfilled.",
         "N",
         default=None,
         text=int,
         check=partial(whole_number, least=0),
     )
-    regular: bool = option(_OUTPUT, "Put absent time steps into the output.", default=False, text=bool)
+    regular: bool = option(OUTPUT, "Put absent time steps into the output.", default=False, text=bool)
     overwrite: bool = option(
-        _OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
+        OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
     )
 
 
@@ -73,17 +73,20 @@ class FitOptions(WorkOptions, ReadOptions, MethodOptions):
 
 
 class SelectOptions(FitOptions):
-    top: int = option(_OUTPUT, "How many to list.", "K", default=10, text=int, check=partial(whole_number, least=1))
+    top: int = option(OUTPUT, "How many to list.", "K", default=10, text=int, check=partial(whole_number, least=1))
 
 
 class ApplyOptions(WorkOptions, ReadOptions, OutputOptions):
     """For a model that is fitted already."""
 
 
-class CompleteOptions(FitOptions, OutputOptions):
-    model_only: bool = option(
-        _OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
-    )
+class ResumeOptions(Options):
     resume: bool = option(
-        _OUTPUT, "Go on from the last checkpoint, if there is one.", default=False, text=bool, shapes_result=False
+        OUTPUT, "Go on from the last checkpoint, if there is one.", default=False, text=bool, shapes_result=False
+    )
+
+
+class CompleteOptions(ResumeOptions, FitOptions, OutputOptions):
+    model_only: bool = option(
+        OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
     )

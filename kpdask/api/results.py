@@ -12,7 +12,7 @@ import xarray as xr
 from kpdask._version import __version__
 from kpdask.api.stored_model import write_model
 from kpdask.api.summary import to_attrs
-from kpdask.basics import box_shape, whole
+from kpdask.basics import IRRECOVERABLE, UNFILLED, box_shape, whole
 from kpdask.engine.cells import Cells
 from kpdask.engine.cluster import own_scheduler
 from kpdask.engine.core import Engine
@@ -25,7 +25,7 @@ from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
 from kpdask.io.store.labels import field_arrays
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import IRRECOVERABLE, UNFILLED, Finish, fill_box
+from kpdask.method.model.fill import Finish, fill_box
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 
@@ -131,9 +131,8 @@ def _with_flag_counts(summary: dict[str, Any], counts: np.ndarray) -> dict[str, 
     irrecoverable, unfilled = counts.tolist()
     if irrecoverable:
         warn(f"{irrecoverable:,} cells are irrecoverable. They have flag 2 and hold the observed mean.")
-    cells = {key: count for key, count in summary["cells"].items() if key != "unfilled"} | {
-        "irrecoverable": irrecoverable
-    }
+    cells = {key: count for key, count in summary["cells"].items() if key != "unfilled"}
+    cells["irrecoverable"] = irrecoverable
     return {**summary, "cells": cells | ({"unfilled": unfilled} if unfilled else {})}
 
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from kpdask.basics import Shape
+from kpdask.basics import MASKED, OBSERVED, Shape
 from kpdask.engine.cells import MASK, PLACES, STARTS, VALUES, Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import DROPPED
@@ -26,7 +26,6 @@ from kpdask.kernels.tiles import Tile, pack_dense
 from kpdask.method.auto.kinds import KINDS
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
-from kpdask.method.model.fill import MASKED
 from kpdask.method.model.kronecker.sums import KroneckerSum
 from kpdask.method.model.member import saved_axis, whole_numbers
 from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
@@ -130,7 +129,7 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
 
 def _tile_from_fields(fields: Observed, tiling: Tiling, number: int) -> tuple[Tile, np.ndarray]:
     values, flags = fields.read(tiling.box(number))
-    return pack_dense(values, flags == 0), flags != MASKED
+    return pack_dense(values, flags == OBSERVED), flags != MASKED
 
 
 def _fault(error: Exception) -> str:

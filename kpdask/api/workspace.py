@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from kpdask._version import __version__
-from kpdask.api.options import CompleteOptions
-from kpdask.basics import PathLike
+from kpdask.api.options import CompleteOptions, Storage
+from kpdask.basics import PathLike, remove_if_empty
 from kpdask.engine.admission import Admission, is_shared
 from kpdask.engine.buckets import Bucket
 from kpdask.engine.core import Engine
@@ -29,9 +29,7 @@ from kpdask.graphs import one_blas_thread
 from kpdask.io.location import Location, OutOfReachError
 from kpdask.io.store.claim import Room
 from kpdask.io.store.layout import WORK
-from kpdask.options import declared
-
-Storage = Mapping[str, Any] | None
+from kpdask.options import declared, flag_of
 
 _JOB, _CHECKPOINTS, _WRITTEN = "job/identity.json", "checkpoints", "written"
 # Flushing would slow a short job more than starting it again would.
@@ -123,9 +121,8 @@ def resumable_engine(
     except (InputError, OptionError):
         # The job must change before it can succeed, so nothing here can be resumed.
         remove_job(folder)
-        with suppress(OSError):
-            for parent in new_parents:
-                parent.rmdir()
+        for parent in new_parents:
+            remove_if_empty(parent)
         raise
     remove_job(folder)
 
@@ -156,9 +153,7 @@ def refuse_if_changed(earlier: Mapping[str, Any], now: Mapping[str, Any], way_ou
         name for name, value in now["options"].items() if earlier["options"].get(name, _UNSET.get(name)) != value
     ]
     if options:
-        changes = (
-            f"--{o.replace('_', '-')} was {earlier['options'].get(o)} and is now {now['options'][o]}" for o in options
-        )
+        changes = (f"{flag_of(o)} was {earlier['options'].get(o)} and is now {now['options'][o]}" for o in options)
         raise OutputError(f"Cannot resume, because the options have changed: {'; '.join(changes)}. {way_out}")
     if earlier["input"] != now["input"]:
         raise OutputError(f"Cannot resume, because the input has changed since the job began. {way_out}")

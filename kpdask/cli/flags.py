@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from kpdask.api.options import RUNNING
+from kpdask.api.options import OUTPUT, RUNNING
 from kpdask.options import Option, Options, declared, flag_of, option
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-_GROUPS = ("Options", "Output", "Method", "Input", "Text and tables", RUNNING)
+_GROUPS = ("Options", OUTPUT, "Method", "Input", "Text and tables", RUNNING)
 
 
 class MessageOptions(Options):

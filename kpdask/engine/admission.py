@@ -5,10 +5,10 @@ import pkgutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kpdask._version import __version__
+from kpdask.basics import remove_if_empty
 from kpdask.engine.cluster import await_workers, current_client, losses_explained
 from kpdask.engine.folders import Folder
 from kpdask.engine.scratch import Disk
@@ -101,14 +101,9 @@ def _probe(folder: Folder) -> Iterator[str]:
     with ExitStack() as cleanup:
         for each in reversed([folder.root, *folder.root.parents]) if isinstance(folder, Disk) else ():
             if not each.exists():
-                cleanup.callback(_remove_if_empty, each)
+                cleanup.callback(remove_if_empty, each)
         with suppress(OSError):  # The write says what is wrong.
             folder.make()
         cleanup.callback(folder.remove, probe)
         folder.write_bytes(f"{probe}/driver", b"?")
         yield probe
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from kpdask.basics import Box, Shape, box_shape
+from kpdask.basics import Box, Shape, box_shape, within
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, crossing, strides_of
@@ -134,10 +134,10 @@ class Cells:
 
     def paste(self, box: Box, flags: np.ndarray, values: np.ndarray) -> None:
         """At the box's observed cells, clear the flat `flags` and set `values` to the data as read."""
-        for number, inside, within in self._overlaps(box):
+        for number, inside, in_box in self._overlaps(box):
             tile, extents, maps = self.tile(number), box_shape(self.staged.tiling.box(number)), []
             for axis, stride in enumerate(strides_of(box_shape(box))):
-                target = np.arange(within[axis].start, within[axis].stop) * stride
+                target = np.arange(in_box[axis].start, in_box[axis].stop) * stride
                 maps.append(AxisMap(extents[axis], np.arange(inside[axis].start, inside[axis].stop), target, target))
             paste_cells(tile, route(maps), flags, values)
 
@@ -185,14 +185,8 @@ class Cells:
         """Each tile that meets the box, and their common part as seen from the tile and from the box."""
         for number in self.staged.tiling.touching(box_indices(box)):
             tile = self.staged.tiling.box(number)
-            common = [(max(t.start, b.start), min(t.stop, b.stop)) for t, b in zip(tile, box, strict=True)]
-            inside, within = (
-                tuple(
-                    slice(low - span.start, high - span.start) for (low, high), span in zip(common, frame, strict=True)
-                )
-                for frame in (tile, box)
-            )
-            yield number, inside, within
+            common = tuple(slice(max(t.start, b.start), min(t.stop, b.stop)) for t, b in zip(tile, box, strict=True))
+            yield number, within(common, tile), within(common, box)
 
     def _routes(self, wanted: RowSet) -> Iterator[tuple[int, Route]]:
         tiling, axes = self._maps(wanted)

@@ -125,8 +125,3 @@ class Windows:
     def _box(self, number: int, margins: Sequence[int]) -> Box:
         positions = np.unravel_index(number, self.counts)
         return tuple(cut.span(int(at), m) for cut, at, m in zip(self.cuts, positions, margins, strict=True))
-
-
-def within(inner: Box, outer: Box) -> Box:
-    """`inner` as seen from `outer`."""
-    return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in zip(inner, outer, strict=True))

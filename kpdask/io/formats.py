@@ -25,6 +25,7 @@ from kpdask.io.tables.sparse import open_sparse
 from kpdask.io.tables.text.blocks import TextFile
 from kpdask.io.tables.text.dialect import sniff
 from kpdask.io.tables.text.rows import TextSheet
+from kpdask.options import flag_of
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -59,7 +60,7 @@ def refuse_unused(options: ReadOptions, origin: str, has_columns: bool) -> None:
     """For an input that is not text, an option that would have no effect is more likely a mistake."""
     for name in _TEXT_OPTIONS + (() if has_columns else _COLUMN_OPTIONS):
         if getattr(options, name) is not None:
-            raise OptionError(f"--{name.replace('_', '-')} does not apply to {origin}. Leave it out.")
+            raise OptionError(f"{flag_of(name)} does not apply to {origin}. Leave it out.")
 
 
 def find_files(location: Location) -> list[Location]:

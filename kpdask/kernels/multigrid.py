@@ -77,7 +77,7 @@ def _grid(precision: Precision, inside: np.ndarray) -> Grid:
     is_inner = inside * beside(0, 1) * beside(0, -1) * beside(1, 0) * beside(-1, 0)
     # A spare line, since the last ring is read one cell past its end.
     rings, frames = _zeros(RINGS * RING_LINES + 1, is_open.shape[1]), _zeros(3, *is_open.shape)
-    return Grid(is_open, _ringed(is_inner), _ringed(degree), links, terms, drift, rings, *frames)  # type: ignore[call-arg]
+    return Grid(is_open, _ringed(is_inner), _ringed(degree), links, terms, drift, rings, *frames)
 
 
 class _Level:

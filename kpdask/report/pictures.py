@@ -9,10 +9,11 @@ import xarray as xr
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from kpdask.basics import FLAG_MEANINGS, MASKED, OBSERVED
 from kpdask.report import figures, thumbnails
 from kpdask.report.figures import BLANK, BLUE, GREY, ORANGE, RED, WIDTH, short_text
 
-FLAG_COLOURS = {"observed": BLUE, "filled": ORANGE, "irrecoverable": RED, "masked": BLANK, "unfilled": GREY}
+FLAG_COLOURS = dict(zip(FLAG_MEANINGS, (BLUE, ORANGE, RED, BLANK, GREY), strict=True))
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Fields:
 
     @property
     def observed(self) -> xr.DataArray:
-        return self.values.copy(data=np.where(self.flags.values == thumbnails.OBSERVED, self.values, np.nan))
+        return self.values.copy(data=np.where(self.flags.values == OBSERVED, self.values, np.nan))
 
     @property
     def units(self) -> str:
@@ -85,13 +86,13 @@ def _planes(view: Fields, limits: tuple[float, float], input_title: str) -> Figu
     figure, grid = figures.panels(columns, rows * ((WIDTH / columns - 0.6) * shape + 1.5), rows)
     extra = view.values.dims[2:]
     is_colour = view.values.shape[2:] in ((3,), (4,))
-    flags = view.flags.where(view.flags != thumbnails.MASKED).max(extra, keep_attrs=True)
+    flags = view.flags.where(view.flags != MASKED).max(extra, keep_attrs=True)
     panels = [
         (input_title, view.observed, "viridis", limits),
         ("Result", view.values, "viridis", limits),
         (
             "Flags",
-            flags.fillna(thumbnails.MASKED),
+            flags.fillna(MASKED),
             ListedColormap(list(FLAG_COLOURS.values())),
             (-0.5, len(FLAG_COLOURS) - 0.5),
         ),
@@ -139,6 +140,6 @@ def _series(view: Fields, _limits: tuple[float, float], input_title: str) -> Fig
         band = {"color": ORANGE, "alpha": 0.25, "lw": 0, "label": "± 2 standard deviations"}
         after.fill_between(places, values - spread, values + spread, **band)
     before.set(xlim=after.get_xlim(), ylim=after.get_ylim(), xlabel="")
-    if (flags != thumbnails.MASKED).any():
+    if (flags != MASKED).any():
         figure.legend(*after.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

@@ -9,11 +9,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
+from kpdask.basics import FILLED, MASKED, Z90
 from kpdask.report import figures, thumbnails
 from kpdask.report.pictures import FLAG_COLOURS, Fields
 
 _OVERVIEW_STEPS, _DETAIL_STEPS = 3000, 300
-_Z90 = 1.645
 
 
 def time_series(columns: Mapping[str, Fields]) -> Figure:
@@ -25,7 +25,7 @@ def time_series(columns: Mapping[str, Fields]) -> Figure:
         picks = thumbnails.spread_picks(fields.values, {dim: _OVERVIEW_STEPS})[dim]
         overview = fields.take({dim: picks})
         _draw(left, overview, dim, joined=length <= _DETAIL_STEPS)
-        filled = (overview.flags.values.ravel() == thumbnails.FILLED).astype(float)
+        filled = (overview.flags.values.ravel() == FILLED).astype(float)
         middle = picks[np.argmax(uniform_filter1d(filled, max(1, _DETAIL_STEPS // 2 * len(picks) // length)))]
         steps = min(_DETAIL_STEPS, -(-length // 3))
         start = max(0, min(middle - steps // 4, length - steps))
@@ -51,7 +51,7 @@ def _draw(axes: Axes, view: Fields, dim: Hashable, joined: bool) -> None:
         order, places = np.arange(len(times)), figures.place(axes.xaxis, view.values[dim])
     values, flags = values[order], flags[order]
     if view.std is not None:
-        spread = _Z90 * view.std.values.ravel()[order]
+        spread = Z90 * view.std.values.ravel()[order]
         band: dict[str, Any] = {
             "color": figures.ORANGE,
             "alpha": 0.3,
@@ -62,7 +62,7 @@ def _draw(axes: Axes, view: Fields, dim: Hashable, joined: bool) -> None:
         axes.fill_between(places, values - spread, values + spread, **band)
     if joined:
         axes.plot(places, values, color=figures.GREY, lw=0.5)
-    for flag, (kind, colour) in enumerate(list(FLAG_COLOURS.items())[: thumbnails.MASKED]):
+    for flag, (kind, colour) in enumerate(list(FLAG_COLOURS.items())[:MASKED]):
         if (chosen := flags == flag).any():
             axes.plot(
                 places[chosen], values[chosen], ".", color=colour, ms=3 if joined else 1.5, label=kind, rasterized=True

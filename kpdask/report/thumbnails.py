@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter
 
-OBSERVED, FILLED, IRRECOVERABLE, MASKED, UNFILLED = range(5)
+from kpdask.basics import FILLED, IRRECOVERABLE, MASKED, OBSERVED, UNFILLED
 
 Dims = tuple[Hashable, ...]
 

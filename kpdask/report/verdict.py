@@ -4,12 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from kpdask.method.model.validation import LEAST_SKILL
+
 _FEW_HELD_OUT_CELLS = 200
 # Shares of the held-out variance that the fill explains.
 _GRADES = (
     (0.8, "good", "The fill follows the data closely."),
     (0.4, "fair", "The fill has the main patterns, but single cells can be well off."),
-    (0.02, "poor", "The fill is only a little better than the mean."),
+    (LEAST_SKILL, "poor", "The fill is only a little better than the mean."),
     (float("-inf"), "poor", "Do not rely on the filled values."),
 )
 

@@ -15,6 +15,7 @@ from click.testing import CliRunner
 
 import kpdask
 from kpdask.api.report import write_report
+from kpdask.basics import FILLED
 from kpdask.cli.result_commands import report
 from kpdask.report import thumbnails, verdict
 
@@ -154,7 +155,7 @@ def test_an_overview_of_a_huge_array_reads_few_chunks() -> None:
 
 def test_slices_are_maps_with_gaps_to_see() -> None:
     flags = np.zeros((10, 12, 9), np.uint8)
-    flags[:3, :, 4], flags[:, :, 7] = thumbnails.FILLED, thumbnails.FILLED
+    flags[:3, :, 4], flags[:, :, 7] = FILLED, FILLED
     array = xr.DataArray(flags, dims=("lat", "lon", "time"))
     slices = thumbnails.telling_slices(array, thumbnails.picture_dims(array.sizes))
     assert list(slices.values()) == [{"time": 4}, {"time": 7}]

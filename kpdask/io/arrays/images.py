@@ -15,7 +15,7 @@ from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.numpy_files import RawArray, raw_variable
-from kpdask.io.arrays.rasters import open_raster
+from kpdask.io.arrays.rasters import nodata_marks, open_raster
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
 from kpdask.io.extras import require
 from kpdask.io.gaps import attribute_numbers
@@ -115,7 +115,7 @@ def open_tiff(location: Location, options: ReadOptions) -> Container:
             )
         tags = {"GDAL_NODATA": page.tags.valueof("GDAL_NODATA")}
         nodata = attribute_numbers(tags, "GDAL_NODATA", location.name)
-        marks = {"the nodata tag": nodata[0]} if nodata else {}
+        marks = nodata_marks(nodata[0] if nodata else None)
         notes = ("Only the first series of images is read.",) * (len(tiff.series) > 1)
         is_located = page.is_geotiff and dims[-2:] == ("y", "x")
     # The pages of a stack lie where the first does, and are packed as it is.

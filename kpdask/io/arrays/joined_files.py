@@ -91,8 +91,7 @@ def _join(variables: dict[str, Variable], dim: str, missing: tuple[Any, ...] | N
         if each.dims != first.dims or np.delete(shape, axis).tolist() != np.delete(shapes[0], axis).tolist():
             raise InputError(
                 f"{name} has the shape {format_shape(each.shape, spaced=True)} on {each.dims or 'unnamed axes'}, "
-                "which does not "
-                f"fit {format_shape(first.shape, spaced=True)} in {first_name}. Narrow the pattern."
+                f"which does not fit {format_shape(first.shape, spaced=True)} in {first_name}. Narrow the pattern."
             )
         if each.attrs.get("units") != first.attrs.get("units"):
             raise InputError(f"{name} and {first_name} differ in their units. Convert one of them.")

@@ -48,8 +48,7 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
         raise InputError(
             f"The mask {origin} has the shape {format_shape(variable.shape, spaced=True)}, which does not fit "
             f"the data's {format_shape(labels.shape, spaced=True)} ({', '.join(labels.dims)}). "
-            "It needs the data's dimension names, or "
-            "the lengths of its last axes."
+            "It needs the data's dimension names, or the lengths of its last axes."
         )
     if by_name:
         _check_coordinates(coordinates_of(container, key), labels.coords, origin)
@@ -72,8 +71,7 @@ def _check_coordinates(mask: xr.Dataset, data: xr.Dataset, origin: str) -> None:
         if not same:
             raise InputError(
                 f"The mask {origin} has other {dim} coordinates than the data: {ours[0]} to {ours[-1]}, "
-                "against "
-                f"{theirs[0]} to {theirs[-1]}. Put it on the data's grid, in the same order."
+                f"against {theirs[0]} to {theirs[-1]}. Put it on the data's grid, in the same order."
             )
 
 

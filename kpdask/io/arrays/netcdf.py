@@ -32,6 +32,7 @@ _DEFAULT_FILLS = {
     "f4": NETCDF_FLOAT_FILL,
     "f8": NETCDF_FLOAT_FILL,
 }
+DEFAULT_FILL_RULE = "netCDF's default fill value"
 _BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "_NCProperties"}
 _BOOKKEEPING |= {"_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict"}
 
@@ -81,7 +82,7 @@ def default_fill(dtype: np.dtype[Any], attrs: dict[str, Any]) -> dict[str, Any]:
     # With _Unsigned, the signed default lies in the middle of the range, among real values.
     if "_FillValue" in attrs or "_Unsigned" in attrs or dtype.str[1:] not in _DEFAULT_FILLS:
         return {}
-    return {"netCDF's default fill value": _DEFAULT_FILLS[dtype.str[1:]]}
+    return {DEFAULT_FILL_RULE: _DEFAULT_FILLS[dtype.str[1:]]}
 
 
 _downloads: dict[tuple[str, str], Any] = {}

@@ -69,9 +69,12 @@ def has_mask(file: Any) -> bool:
 
 
 def band_decodings(file: Any, origin: str, missing: tuple[Any, ...] | None) -> list[tuple[Decoding, list[str]]]:
-    marks = {} if file.nodata is None else {"the nodata tag": file.nodata}
-    dtype = np.dtype(file.dtypes[0])
+    dtype, marks = np.dtype(file.dtypes[0]), nodata_marks(file.nodata)
     return [plan_decoding(origin, dtype, _packing(file, band), marks, missing) for band in range(file.count)]
+
+
+def nodata_marks(nodata: Any) -> dict[str, Any]:
+    return {} if nodata is None else {"the nodata tag": nodata}
 
 
 def _packing(file: Any, band: int) -> dict[str, Any]:
@@ -100,7 +103,7 @@ def open_raster(location: Location, options: ReadOptions, driver: str) -> Contai
             notes = [plans[0][1][0], "Each band is unpacked by its own scale and offset.", *notes]
         else:
             attrs |= _packing(file, 0)
-        marks = {} if file.nodata is None else {"the nodata tag": file.nodata}
+        marks = nodata_marks(file.nodata)
     chunks = tuple(block[dim] for dim in dims)
     fetch = from_storage(partial(_read, location, driver, dims, is_masked, decodings), location.name, chunks)
     shape = tuple(sizes[dim] for dim in dims)

@@ -12,7 +12,7 @@ from kpdask.basics import Box, split, whole
 from kpdask.errors import warn
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import box_size, digest_values
-from kpdask.io.arrays.netcdf import default_fill
+from kpdask.io.arrays.netcdf import DEFAULT_FILL_RULE, default_fill
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
 from kpdask.io.gaps import NETCDF_FLOAT_FILL, RANGE_ATTRIBUTES, valid_range
 
@@ -56,8 +56,7 @@ def _variable(dataset: xr.Dataset, key: Any) -> Variable:
     if np.array_equal(encoding.get("_FillValue", np.nan), 0):
         description["notes"] = (
             "xarray has turned this variable's zeros into gaps, since its fill value is 0. "
-            "If zeros are data, "
-            "pass the path instead, or open it with mask_and_scale=False.",
+            "If zeros are data, pass the path instead, or open it with mask_and_scale=False.",
         )
     if variable.chunks is not None or variable._in_memory:
         return held(np.asarray(variable) if variable.chunks is None else variable.data, **description)
@@ -79,7 +78,7 @@ def _load(variable: xr.Variable, box: Box) -> np.ndarray:
 
 def _default_fill(variable: xr.Variable) -> dict[str, Any]:
     """netCDF's mark of a cell that was never written, which xarray does not know, as xarray would decode it."""
-    encoding, rule = variable.encoding, "netCDF's default fill value"
+    encoding, rule = variable.encoding, DEFAULT_FILL_RULE
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     if stored.kind == "f":
         return {rule: NETCDF_FLOAT_FILL} if variable.dtype.kind == "f" else {}

@@ -17,7 +17,7 @@ import zarr
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from kpdask.basics import Box, box_shape, split
+from kpdask.basics import Box, box_shape, split, within
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import digest_values
@@ -153,10 +153,9 @@ def _read_defined(array: Any, box: Box) -> np.ndarray:
     """With absent chunks masked, where zarr gives zeros."""
     values, absent = _read(array, box), np.zeros(box_shape(box), bool)
     for part in split(box, array.chunks):
-        within = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, box, strict=True))
         index = tuple(side.start // size for side, size in zip(part, array.chunks, strict=True))
-        if not values[within].any():
-            absent[within] = not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists())
+        if not values[here := within(part, box)].any():
+            absent[here] = not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists())
     return np.ma.masked_array(values, absent) if absent.any() else values
 
 

@@ -9,14 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kpdask.basics import Box, cached, split, whole
+from kpdask.basics import (
+    FILLED,
+    IRRECOVERABLE,
+    Box,
+    cached,
+    split,
+    whole,
+)
 from kpdask.io.arrays.lazy import box_size
 from kpdask.io.gaps import Decoding
 from kpdask.io.source import Labels
 from kpdask.io.store.labels import storable
 
 STD, FLAG = "_std", "_flag"
-OBSERVED, FILLED, IRRECOVERABLE = 0, 1, 2
 _MOST_BOX_CELLS = 2**24
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kpdask.basics import FILLED, OBSERVED
 from kpdask.errors import OptionError
 from kpdask.io.export.fills import FLAG, STD, Fills, Steps, is_changed
 from kpdask.io.export.time_fields import shifted_fields
@@ -73,7 +74,7 @@ def patches(table: Table, fills: Fills) -> Iterator[Patch]:
         # A gap in a repeated row takes the value of its twin.
         changed = (is_changed(flags, fills.denoise) | np.isnan(given)) & ~np.isnan(values)
         changed &= np.isnan(given) | fills.denoise
-        extras = {FLAG: np.where(np.isnan(given) & (flags == 0), 1, flags)}
+        extras = {FLAG: np.where(np.isnan(given) & (flags == OBSERVED), FILLED, flags)}
         if STD in fills.extras:
             extras[STD] = np.where(changed, _at(fills, cells, STD, given.shape[1]), np.nan)
         yield Patch(rows, sources, offsets != 0, new_times, given, values, changed, extras)

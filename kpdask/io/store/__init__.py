@@ -3,19 +3,16 @@
 from kpdask.io.store.claim import check_output, claim_output
 from kpdask.io.store.draft import Draft
 from kpdask.io.store.fields import FieldWriter
-from kpdask.io.store.labels import field_arrays, field_names, inherited_attrs, storable
-from kpdask.io.store.pieces import PieceWriter
+from kpdask.io.store.labels import field_arrays, inherited_attrs, storable
 from kpdask.io.store.result import StoredResult, is_result, is_unfinished, open_result
 
 __all__ = [
     "Draft",
     "FieldWriter",
-    "PieceWriter",
     "StoredResult",
     "check_output",
     "claim_output",
     "field_arrays",
-    "field_names",
     "inherited_attrs",
     "is_result",
     "is_unfinished",

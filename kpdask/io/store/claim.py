@@ -3,11 +3,11 @@
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kpdask.basics import PathLike
+from kpdask.basics import PathLike, remove_if_empty
 from kpdask.errors import OutputError, warn
 from kpdask.io.store.draft import Draft
 from kpdask.io.store.layout import DRAFT, LOCK, OLD, PENDING_ROOT, ROOT, VERSION_ATTRS, WORK, Kind
@@ -66,7 +66,7 @@ def claim_output(
             for folder in reversed(Path(place.url).parents):
                 if not folder.exists():
                     writing(place, lambda folder=folder: folder.mkdir(exist_ok=True))  # type: ignore[misc]
-                    stack.callback(_remove_if_empty, folder)
+                    stack.callback(remove_if_empty, folder)
         held = writing(place, lambda: lock(place))
         stack.callback(held.release)
         occupied = _check_occupant(place, kind, overwrite or resume)
@@ -74,11 +74,6 @@ def claim_output(
         finished = open_result(place.url, storage_options) if occupied and not overwrite else None
         is_fresh = finished is not None or writing(place, lambda: _prepare_draft(place, resume))
         yield Draft(held.permit, kind, _room(place).free_bytes, is_fresh=is_fresh, finished=finished)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
 
 
 def _prepare_draft(output: Place, resume: bool) -> bool:

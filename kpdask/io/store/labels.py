@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kpdask.basics import FLAG_MEANINGS
 from kpdask.io.source import Labels
 from kpdask.io.store.layout import ATTR_PREFIX, PENDING_ROOT, ROOT
 
-_FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
 _SUFFIXES = ("", "_flag", "_std")
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
@@ -91,7 +91,7 @@ def field_arrays(labels: Labels, std: bool) -> dict[str, tuple[np.dtype[Any], di
         attrs = true_attrs(field.attrs, field.coords.variables)
         grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
         units = {key: attrs[key] for key in ("units",) if key in attrs}
-        meanings = {"flag_values": list(range(len(_FLAG_MEANINGS))), "flag_meanings": " ".join(_FLAG_MEANINGS)}
+        meanings = {"flag_values": list(range(len(FLAG_MEANINGS))), "flag_meanings": " ".join(FLAG_MEANINGS)}
         arrays[name] = field.dtype, {**attrs, "ancillary_variables": f"{flag} {spread}" if std else flag}
         arrays[flag] = np.dtype(np.uint8), {"long_name": f"origin of each value of {name}", **meanings, **grid}
         if std:

@@ -183,8 +183,7 @@ def _find_shape(axes: list[_Axis], dims: tuple[str, ...], base: int, options: Re
             if not base <= index < limit + base:
                 raise InputError(
                     f"{place}: the {dim} index {index} is out of range, {base} to {limit + base - 1:,}. "
-                    "Correct "
-                    "it, or check the shape and --index-base; identifiers need --index-base labels."
+                    "Correct it, or check the shape and --index-base; identifiers need --index-base labels."
                 )
     return options.shape or tuple(int(axis.high[0]) + 1 - base for axis in axes)
 

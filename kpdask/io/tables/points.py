@@ -96,8 +96,7 @@ def _find_columns(sample: Sample, labels: Labels, options: ReadOptions) -> tuple
     if sample.width < ndim:
         raise InputError(
             f"{name} has {sample.width} column(s), but a point needs one for each of "
-            f"{', '.join(labels.dims)}. "
-            "Add them, or check --delimiter."
+            f"{', '.join(labels.dims)}. Add them, or check --delimiter."
         )
     numerals, header = sample.dialect.numerals, options.header
     if header is None:

@@ -38,7 +38,7 @@ def preparation_for(
     enough = profile.observed >= _PLAINLY
     if separate:
         # A few equal values say little, but all that can be said is near them.
-        scale = np.where(scale > 0, scale, 1e-3 * (np.where(level, np.abs(level), 1.0) if seen.any() else 1.0))
+        scale = np.where(scale > 0, scale, 1e-3 * np.where(level, np.abs(level), 1.0))
         level = np.where(seen, level, mean)
         positive, negative = enough & (lowest >= 0), enough & (highest <= 0)
     else:

@@ -8,14 +8,12 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from kpdask.basics import format_shape
+from kpdask.basics import Z90, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError
 from kpdask.method.model.member import Estimate, Member, Query
 
-# The standard normal's 95th percentile.
-_Z90 = 1.6449
 # A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
 _COVERED = 0.912
 
@@ -119,4 +117,4 @@ def calibrated(ensemble: E, values: np.ndarray, estimate: Estimate) -> E:
 
 def covering_factor(misses: np.ndarray, variance: np.ndarray) -> float:
     """What the variance must be multiplied by for 90% intervals to hold their share of these misses."""
-    return float(np.quantile(np.abs(misses) / np.sqrt(np.maximum(variance, 1e-30)), _COVERED) / _Z90) ** 2
+    return float(np.quantile(np.abs(misses) / np.sqrt(np.maximum(variance, 1e-30)), _COVERED) / Z90) ** 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpdask.basics import Box, box_shape
+from kpdask.basics import FILLED, IRRECOVERABLE, MASKED, OBSERVED, UNFILLED, Box, box_shape
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
@@ -16,7 +16,6 @@ from kpdask.method.model.preparation import ANGLE
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.series.lines import in_long_runs
 
-FILLED, IRRECOVERABLE, MASKED, UNFILLED = 1, 2, 3, 4
 # Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
 _LISTED_SHARE = 0.15
 
@@ -52,9 +51,8 @@ def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -
     if np.count_nonzero(is_wanted) <= _LISTED_SHARE * query.size and not finish.denoise:
         places = np.flatnonzero(is_wanted)
         listed = query._replace(indices=picked(query.indices, places), crossed=False)
-        for out, found in zip(
-            filled, _estimate(prepared, ensemble, finish, listed) if len(places) else (), strict=False
-        ):
+        estimates = _estimate(prepared, ensemble, finish, listed) if len(places) else ()
+        for out, found in zip(filled, estimates, strict=False):
             if out is not None:
                 out[places] = found
     else:
@@ -64,7 +62,7 @@ def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -
             if out is not None and found is not None:
                 np.copyto(out, found, where=is_wanted)
     if finish.max_gap is not None:
-        _leave_empty(filled, (flags != 0) & in_long_runs(given, finish.time, query, finish.max_gap), UNFILLED)
+        _leave_empty(filled, (flags != OBSERVED) & in_long_runs(given, finish.time, query, finish.max_gap), UNFILLED)
     if allowed is not None:
         _leave_empty(filled, ~allowed, MASKED)
     return Filled(

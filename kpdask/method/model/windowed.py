@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from kpdask.basics import Box, Shape, box_shape
+from kpdask.basics import Box, Shape, box_shape, within
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import WHOLE, Parts
 from kpdask.errors import InputError
 from kpdask.geometry.panels import Picks, crossing
-from kpdask.geometry.windows import Windows, within
+from kpdask.geometry.windows import Windows
 from kpdask.method.model.member import Estimate, Member, Query, whole_numbers
 from kpdask.method.model.training import Training
 

@@ -47,8 +47,7 @@ class TextFile:
         assert encoding is not None
         if "\0" in head.decode(encoding, "ignore"):
             raise InputError(
-                f"{location.name} is neither text nor in a format that kpdask knows, "
-                "or its start is corrupt. "
+                f"{location.name} is neither text nor in a format that kpdask knows, or its start is corrupt. "
                 "kpdask reads zarr, netCDF, HDF5, NumPy, MATLAB, TIFF, PNG, Parquet, Matrix Market, .xlsx and CSV."
             )
         return cls(location, encoding)
@@ -112,8 +111,7 @@ class TextFile:
             before = _with_plain_line_ends(content[: error.start].decode(self.encoding, "replace"))
             line = block.first_line + before.count("\n")
             raise InputError(
-                f"{self.name}, line {line}: the byte 0x{content[error.start]:02x} is not valid "
-                f"{self.encoding}, "
+                f"{self.name}, line {line}: the byte 0x{content[error.start]:02x} is not valid {self.encoding}, "
                 "and the file does not say which code page it uses. If it comes from Western European Windows, pass "
                 "--encoding cp1252. Others are cp1250, cp1251, mac-roman and shift-jis."
             ) from None

@@ -59,8 +59,7 @@ class Numerals:
             if _INTEGER.fullmatch(field) and (len(field) > 300 or int(field) != float(field)):
                 raise InputError(
                     f"{place(position)}: float64 cannot hold the integer {field} exactly. "
-                    "If it marks gaps, pass "
-                    f"--missing {field}; otherwise subtract an offset, or write it as a float."
+                    f"If it marks gaps, pass --missing {field}; otherwise subtract an offset, or write it as a float."
                 )
         return values
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kpdask.basics import Box, Shape, box_shape, cached
+from kpdask.basics import Box, Shape, box_shape, cached, within
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.surroundings import gaps_among
-from kpdask.geometry.windows import Windows, within
+from kpdask.geometry.windows import Windows
 from kpdask.kernels.depths import FAR, spread_in_frames
 from kpdask.kernels.levels import add_to_boxes
 from kpdask.kernels.multigrid import Precision, most_probable

@@ -9,34 +9,29 @@ import numpy as np
 import xarray as xr
 
 from kpdask.api.intake import Intake
-from kpdask.api.meanings import Timeline, finish_for, names_along, timeline_of
+from kpdask.api.meanings import Timeline, finish_for, timeline_of
 from kpdask.api.nesting import nestable
+from kpdask.api.new_data import applied, open_new_data
 from kpdask.api.options import ApplyOptions, OutputOptions, Storage
 from kpdask.api.plan import budget_for, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.stored_model import read_model
-from kpdask.api.summary import count_cells, describe_model, format_summary, summarise, to_attrs
+from kpdask.api.summary import format_summary, summarise, to_attrs
 from kpdask.api.workspace import temporary_engine
 from kpdask.basics import PathLike, format_shape
-from kpdask.engine.core import Engine
 from kpdask.engine.scheduler import compute
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import Tiling, compact_tile
 from kpdask.graphs import in_graph_once, task
-from kpdask.io.arrays.stacks import with_variable_axis
-from kpdask.io.opening import open_source
-from kpdask.io.options import ReadOptions
 from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
-from kpdask.method.auto.scaling import adapted
-from kpdask.method.auto.verdict import list_outliers
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Filled, Finish, fill_points
 from kpdask.method.model.kronecker.standard_form import standard_form
 from kpdask.method.model.kronecker.sums import terms_of
-from kpdask.method.model.prepared import Prepared, prepare
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 from kpdask.options import method_takes
 
@@ -139,7 +134,7 @@ class Model:
         room = None if output is None else check_output(output, **guards)
         scratch = options.work_dir or self._work_dir, options.storage_options or self._storage
         with temporary_engine((*paths, *self._paths), budget, *scratch, room) as engine:
-            fitted = (_applied(engine, fitted, intake) if intake else fitted).ready_for(engine, finish)
+            fitted = (applied(engine, fitted, intake) if intake else fitted).ready_for(engine, finish)
             fitted = fitted.with_options(model_only=False, **{name: getattr(options, name) for name in _FINISHING})
             if output is None:
                 return as_dataset(fitted, finish, budget.tile_cells)
@@ -181,36 +176,13 @@ class Model:
         return {"inputs": (*paths, *self._paths), "overwrite": overwrite, "resume": False, "storage_options": storage}
 
     def _open(self, source: Any, options: ApplyOptions) -> Intake | None:
-        fitted, earlier = self._fitted.labels, self._fitted.summary["options"]
-        if source is None:
-            if self._paths and not self._fitted.ensemble.needs_cells:
-                raise OptionError("This saved model does not hold its data. Pass them: model.complete(source).")
-            if options.regular and not earlier.get("regular"):
-                raise OptionError("With regular=True, pass the data again: model.complete(source, regular=True).")
-            return None
-        reading = options.part(ReadOptions)
-        if len(fitted.variables) > 1 and reading.var is None:
-            reading = replace(reading, var=earlier["var"])
-        opened = open_source(source, reading)
-        if len(fitted.variables) == 1 and not opened.labels.variables:
-            opened = with_variable_axis(opened)
-        dims, shape = opened.labels.dims, opened.labels.shape
-        if len(shape) != len(fitted.shape) or (dims != fitted.dims and set(dims) == set(fitted.dims)):
-            raise InputError(
-                f"The model was fitted to dimensions {fitted.dims}, and {opened.origin} has {dims}. "
-                "Give data with the same dimensions in the same order."
-            )
-        preparation = self._fitted.prepared.preparation
-        if (axis := preparation.axes.column) is not None:
-            old, new = (names_along(labels, axis) for labels in (fitted, opened.labels))
-            if (old != new and sorted(old) == sorted(new)) or (
-                len(old) != len(new) and (fitted.variables or preparation.axes.angles)
-            ):
-                raise InputError(
-                    f"The model was fitted to the columns {', '.join(old[:30])}, and {opened.origin} has "
-                    f"{', '.join(new[:30])}. Give the same columns in the same order."
-                )
-        return Intake.of(opened, options.regular)
+        if source is not None:
+            return open_new_data(self._fitted, source, options)
+        if self._paths and not self._fitted.ensemble.needs_cells:
+            raise OptionError("This saved model does not hold its data. Pass them: model.complete(source).")
+        if options.regular and not self._fitted.summary["options"].get("regular"):
+            raise OptionError("With regular=True, pass the data again: model.complete(source, regular=True).")
+        return None
 
     def _indices(self, points: Any) -> np.ndarray:
         labels = self._fitted.labels.fields[0]
@@ -228,22 +200,6 @@ class Model:
             first = tuple(positions[np.argmax(outside)].tolist())
             raise InputError(f"The point {first} is outside the {format_shape(labels.shape)} array. Count from 0.")
         return positions.T.astype(np.int64)
-
-
-def _applied(engine: Engine, fitted: Fitted, intake: Intake) -> Fitted:
-    old = fitted.prepared
-    given, notes, concerns = intake.stage(engine, None, follows_time=old.preparation.axes.time is not None)
-    preparation = adapted(engine, old.preparation, old.given.staged.shape, given, intake.timeline.axes)
-    prepared = Prepared.of(given, preparation, prepare(engine, given, preparation) if fitted.ensemble.members else None)
-    ensemble = fitted.ensemble.transferred(engine, old.cells, prepared.cells)
-    summary: dict[str, Any] = {"cells": count_cells(given.staged), **describe_model(ensemble), "input": None}
-    summary |= {"notes": notes, "warnings": concerns}
-    if "preparation" in fitted.summary:
-        summary["preparation"] = fitted.summary["preparation"] | {
-            "outliers": int(list_outliers(engine, prepared)[0].sum())
-        }
-    tables = {name: table for name, table in fitted.tables.items() if name != "outliers"}
-    return Fitted(prepared, ensemble, intake.labels, fitted.summary | summary, tables)
 
 
 def _predict(finish: Finish, indices: Picks, model: tuple[Prepared, Ensemble]) -> Filled:

@@ -1,6 +1,7 @@
 """The preparations that a profile allows."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from kpdask.method.settings import Settings
 # With fewer observed cells, equal values or one sign may be chance.
 _PLAINLY = 30
 _SKEWED = 0.75
+# In the fitted deviations: a drift of the seasons stays well within these, and another unit seldom does.
+_FARTHEST, _NARROWEST = 6.0, 0.02
 
 
 def is_skewed(profile: Profile) -> np.ndarray:
@@ -68,14 +71,36 @@ def preparation_for(
     )
 
 
-def adapted(engine: Engine, preparation: Preparation, old: Shape, new: Cells, time: Axes) -> Preparation:
-    """For new data, whose steps are those of `time`."""
-    axes = preparation.axes
+def adapted(
+    engine: Engine, preparation: Preparation, old: Shape, new: Cells, time: Axes
+) -> tuple[Preparation, np.ndarray]:
+    """For new data, whose steps are those of `time`. Also says which groups lie far from the fitted ones."""
+    axes, staged = preparation.axes, new.staged
     axes = replace(axes, steps=time.steps if axes.time is not None and time.time == axes.time else None)
     if not axes.groups and not preparation.spikes and np.isinf([preparation.low, preparation.high]).all():
-        return replace(preparation, axes=axes, mean=np.array([new.staged.mean]))
+        moved = replace(preparation, axes=axes, mean=np.array([staged.mean]))
+        return moved, _strays(moved, staged.mean, staged.deviation, staged.observed)
     found = profile(engine, new, Settings(keep_outliers=preparation.spikes is None), axes)
-    if any(new.staged.shape[axis] != old[axis] for axis in axes.groups):
+    moved = _for_profile(preparation, found, axes, any(staged.shape[axis] != old[axis] for axis in axes.groups))
+    own = np.arange(len(moved.form)), moved.form
+    return moved, _strays(moved, found.level[own], found.scale[own], found.observed)
+
+
+def _strays(preparation: Preparation, level: Any, scale: Any, observed: Any) -> np.ndarray:
+    """The level and the scale are in each group's form, and NaN where its values cannot take that."""
+    unit = preparation.scale
+    is_judged = (observed > 0) & (unit > 0) & (preparation.form != ANGLE)
+    distance, spread = (np.where(is_judged, x / np.where(unit, unit, 1), 0) for x in (level - preparation.level, scale))
+    if not preparation.separate and len(unit) > 1:
+        # Groups that share one scale differ among themselves, so they are judged together.
+        size = np.average(np.hypot(distance, spread) ** 2, weights=observed * is_judged + 1e-9) ** 0.5
+        return is_judged & ~(size <= _FARTHEST)
+    is_narrow = (observed >= _PLAINLY) & (spread > 0) & (spread < _NARROWEST)
+    return ~(np.hypot(distance, spread) <= _FARTHEST) | is_narrow
+
+
+def _for_profile(preparation: Preparation, found: Profile, axes: Axes, has_other_groups: bool) -> Preparation:
+    if has_other_groups:
         form = int(preparation.form.min()) if preparation.form.min() == preparation.form.max() else PLAIN
         fresh = preparation_for(found, axes, np.array([[-np.inf, np.inf]]), form, preparation.separate)
         varied = np.argmax(preparation.scale)

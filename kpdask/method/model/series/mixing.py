@@ -140,7 +140,7 @@ def _mixing_of(whole: np.ndarray, trusted: np.ndarray, season: int) -> Mixing:
     )
     unmixing = eigh(level, change)[1].T
     # Signs are fixed, so that rounding cannot change the next draw.
-    unmixing *= np.sign((unmixing**3).sum(axis=1, keepdims=True))
+    unmixing *= np.where((unmixing**3).sum(axis=1, keepdims=True) < 0, -1, 1)
     return Mixing(unmixing, _smoothed(np.abs(rfft(unmixing @ whole)) ** 2 / whole.shape[1], season))
 
 

@@ -1,17 +1,19 @@
 """Assign cells to folds by hashing their global position, so that no tiling changes the assignment."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from kpdask.basics import Box, Shape
+from kpdask.basics import Box, Shape, box_shape
 from kpdask.geometry.panels import strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.jit import inner_kernel, kernel
-from kpdask.kernels.tiles import Tile, outer_sum
+from kpdask.kernels.tiles import Tile, cell_indices, outer_sum
 
 # With fewer holes than this, they are dealt out in a shuffled order, so that every fold gets its share.
 _FEW_HOLES = 1 << 16
@@ -81,17 +83,37 @@ class FoldRule:
     """For each index along `axis`, the one whose folds it shares."""
     sizes: tuple[float, ...] = ()
     """For each index along `axis`, the size of its first fold beside the usual one."""
+    companions: tuple[tuple[int, float], ...] = ()
+    """For each index along `axis` that stands for itself: another, and in what share of the holes it follows that."""
+    offsets: Shape = ()
+    """Added to the indices on each axis, so that the holes begin where the gaps do."""
 
     def assign(self, tile: Tile, box: Box) -> np.ndarray:
-        """The fold of each of a tile's cells. Each kind of hole claims its share of the cells still free."""
-        assigned, indices = np.zeros(len(tile.places), np.uint8), self._stood_in(box_indices(box))
+        """The fold of each of a tile's cells."""
+        indices = self._stood_in(box_indices(box))
+        own = self._dealt(tile, indices)
+        if not self.companions:
+            return own
+        leaders, shares = (np.array(each)[indices[self.axis]] for each in zip(*self.companions, strict=True))
+        local = cell_indices(tile, box_shape(box), slice(0, len(own)))
+        cells = [index[at] for index, at in zip(indices, local, strict=True)]
+        # One draw for all columns, so that several may follow one leader at once.
+        cells[self.axis][:] = 0
+        draws = mix(self.hole_numbers(max(self.holes, key=prod), cells), self.seed * 64 + 63) * 2.0**-64
+        led = self._dealt(tile, [*indices[: self.axis], leaders, *indices[self.axis + 1 :]])
+        return np.where(draws <= shares[local[self.axis]], led, own)
+
+    def _dealt(self, tile: Tile, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Each kind of hole claims its share of the cells still free."""
+        assigned = np.zeros(len(tile.places), np.uint8)
         sizes = [np.zeros(len(index)) for index in indices]
         sizes[self.axis] += self.folds / (np.array(self.sizes)[indices[self.axis]] if self.sizes else 1)
-        is_last = self.axis == len(box) - 1
+        is_last = self.axis == len(indices) - 1
         by_cell = (outer_sum(sizes[:-1]) + float(is_last), sizes[-1] + (not is_last))
         for kind, hole in enumerate(self.holes):
-            holes, seed = Tiling(self.shape, hole), self.seed * 64 + kind
-            *lines, places = (i // n * s for i, n, s in zip(indices, hole, strides_of(holes.counts), strict=True))
+            holes, seed = self._grid(hole), self.seed * 64 + kind
+            sides = zip(self._moved(indices), hole, strides_of(holes.counts), strict=True)
+            *lines, places = (index // side * stride for index, side, stride in sides)
             draws = _shuffled(len(holes), seed) if len(holes) <= _FEW_HOLES else np.empty(0)
             stretch = sum(self.shares[kind:]) / self.shares[kind]
             _claim(tile, (outer_sum(lines), places), by_cell, draws, _offset(seed), stretch, self.folds, assigned)
@@ -105,7 +127,16 @@ class FoldRule:
 
     def halves(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """A split of cells in two that leaves the largest holes whole."""
-        return mix(Tiling(self.shape, max(self.holes, key=prod)).number_of(self._stood_in(indices)), self.seed) % 2 == 0
+        return mix(self.hole_numbers(max(self.holes, key=prod), self._stood_in(indices)), self.seed) % 2 == 0
+
+    def hole_numbers(self, hole: Shape, indices: Sequence[np.ndarray]) -> np.ndarray:
+        return self._grid(hole).number_of(self._moved(indices))
+
+    def _grid(self, hole: Shape) -> Tiling:
+        return Tiling(tuple(self._moved(self.shape)), hole)
+
+    def _moved(self, indices: Sequence[Any]) -> Sequence[Any]:
+        return list(map(operator.add, indices, self.offsets)) if any(self.offsets) else indices
 
     def _stood_in(self, indices: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         stand_ins = np.array(self.stand_ins)

@@ -12,7 +12,6 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
 from kpdask.geometry.panels import Picks, sample_windows
-from kpdask.geometry.tiling import Tiling
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.model.kronecker.term import Term
 from kpdask.method.model.member import Estimate, Member, Query
@@ -93,7 +92,7 @@ def _list_held_out(cells: Cells, shared: tuple[FoldRule, Picks], folds_used: int
     # In a fixed order, so that sums over them do not depend on the tiling.
     held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
     indices = tuple(index[held] for index in indices)
-    counts = [len(np.unique(Tiling(rule.shape, hole).number_of(indices))) for hole in rule.holes]
+    counts = [len(np.unique(rule.hole_numbers(hole, indices))) for hole in rule.holes]
     holes = 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
     return HeldOut(rule, windows, indices, rows.values[held], rows.folds[held], holes)
 

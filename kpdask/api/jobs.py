@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from kpdask.api.blind_spots import unobserved_places, unobserved_times
 from kpdask.api.checks import checked_settings
 from kpdask.api.intake import Intake, stage
 from kpdask.api.meanings import finish_for, hints_for
@@ -16,7 +17,7 @@ from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.api.plan import check_space, describe_plan, plan_job
 from kpdask.api.results import Fitted, as_dataset, write_result
 from kpdask.api.summary import selection_table, summarise, summarise_fit, validation_table
-from kpdask.api.verdict import column_table, concerns_of, found_nothing, never_observed
+from kpdask.api.verdict import column_table, concerns_of, found_nothing
 from kpdask.api.workspace import (
     has_checkpoints,
     job_folder,
@@ -184,7 +185,8 @@ class _Job:
         columns = column_table(outcome, labels)
         summary = summarise_fit(outcome, given.staged, columns)
         found = outcome.warnings + concerns_of(outcome, columns, labels)
-        found += never_observed(engine, given, labels, timeline, self.options.max_gap)
+        found += unobserved_places(engine, given, labels, timeline, self.options.max_gap)
+        found += unobserved_times(engine, given, labels, outcome.preparation.axes)
         for concern in found + [summary["verdict"]] * found_nothing(outcome):
             warn(concern)
         summary |= {"seed": self.settings.seed, "options": self.record, "notes": notes, "warnings": concerns + found}

@@ -1,17 +1,11 @@
 """How good a fill is, in words and column by column, and what the user should be warned of."""
 
-from math import prod
-
 import numpy as np
 import xarray as xr
 
-from kpdask.api.meanings import Timeline, names_along
-from kpdask.engine.cells import Cells, Staged
-from kpdask.engine.core import Engine
-from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import sample_windows
+from kpdask.api.meanings import names_along
+from kpdask.engine.cells import Staged
 from kpdask.io.source import Labels
-from kpdask.method.model.series.lines import as_lines, read_lines
 from kpdask.method.model.validation import LEAST_SKILL
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS
@@ -27,7 +21,6 @@ GOOD, CONSTANT, UNCHECKED, NO_BETTER, WORSE = (
 _FEWEST_CELLS, _FEWEST_HOLES = 10, 3
 _TOLERATED, _DOUBT = 1.1, 1.5
 _MOST_NAMED = 40
-_NEVER_OBSERVED_CELLS = 4_000_000
 
 
 def column_table(outcome: Outcome, labels: Labels) -> xr.Dataset | None:
@@ -119,35 +112,11 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
         (NO_BETTER, "These columns are filled hardly better than by their mean: {}."),
         (UNCHECKED, "These columns have too few observed cells to show that their fill is sound: {}."),
     ):
-        if names := list(table["name"].values[concern == kind]):
-            more = f", and {len(names) - _MOST_NAMED:,} more in the result's table of columns" * (
-                len(names) > _MOST_NAMED
-            )
-            found.append(message.format(", ".join(names[:_MOST_NAMED]) + more))
+        if len(names := table["name"].values[concern == kind]):
+            found.append(message.format(listed_names(names)))
     return found
 
 
-def never_observed(engine: Engine, given: Cells, labels: Labels, timeline: Timeline, max_gap: int | None) -> list[str]:
-    """A warning of places that have no value at any time, if there are more than chance would leave."""
-    time, shape = timeline.for_runs, given.staged.shape
-    axis = time.time or 0
-    length = time.working_shape(shape)[axis]
-    is_series = timeline.axes.time is not None or len(labels.fields[0].shape) > 2
-    if not is_series or len(shape) < 2 or shape[axis] < 3 or (max_gap is not None and max_gap < length):
-        return []
-    ((empty, places),) = engine.each("Looking for empty places", _count_empty, None, [axis], given)
-    if empty <= 3 * places * (1 - given.staged.rate) ** shape[axis]:
-        return []
-    return [
-        f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}. They are filled "
-        f"anyway. If they should stay empty, as land or a dead sensor would, pass --max-gap {length - 1}."
-    ]
-
-
-def _count_empty(given: Cells, _: None, axis: int) -> tuple[int, int]:
-    """Among a sample of the places."""
-    picks = sample_windows(given.staged.shape, _NEVER_OBSERVED_CELLS, np.random.default_rng(0), entire=(axis,))
-    if prod(map(len, picks)) > 4 * _NEVER_OBSERVED_CELLS:
-        return 0, 1
-    allowed = as_lines(given.allowed(picks), Axes(axis)).any(axis=-1)
-    return int((np.isnan(read_lines(given, Axes(axis), picks)).all(axis=-1) & allowed).sum()), int(allowed.sum())
+def listed_names(names: np.ndarray) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + f", and {more:,} more" * (more > 0)

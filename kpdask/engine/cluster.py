@@ -32,7 +32,8 @@ _DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 _SMALLEST_WORKER_BYTES, _SMALLEST_SHARE_BYTES = 300 * 10**6, 10**9
-_WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
+# A paused worker has nothing to spill, so it would wait for good. One that goes on is restarted at its limit.
+_WORKER_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.worker.memory.pause": False}
 
 _alone = ContextVar("alone", default=False)
 

@@ -1,6 +1,7 @@
 """Hand tasks to whichever dask scheduler is current."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, nullcontext
@@ -11,8 +12,10 @@ import dask
 from dask.delayed import Delayed
 
 from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, own_scheduler
+from kpdask.errors import ResourceError
 
 _LOOK_SECONDS, _LOOKS_PER_CHECK = 0.25, 8
+_LONGEST_PAUSE_SECONDS = 300
 
 Tasks = Callable[[], Sequence[Delayed]]
 """Makes the same tasks under new keys each time."""
@@ -54,7 +57,7 @@ def _thread_given_up() -> Iterator[None]:
 def _compute_on_cluster(
     client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None
 ) -> list[Any]:
-    told = 0
+    told, last_awake = 0, time.monotonic()
     while True:
         with _submitted(client, tasks) as (futures, results):
             for looks in count(1):
@@ -65,8 +68,17 @@ def _compute_on_cluster(
                     return values
                 if (finished := sum(future.status == "finished" for future in futures)) > told:
                     advance(finished - told)
-                    told = finished
-                if again and looks % _LOOKS_PER_CHECK == 0 and _are_stranded(client, tasks):
+                    told, last_awake = finished, time.monotonic()
+                if looks % _LOOKS_PER_CHECK:
+                    continue
+                if not _is_paused(client):
+                    last_awake = time.monotonic()
+                elif time.monotonic() > last_awake + _LONGEST_PAUSE_SECONDS:
+                    raise ResourceError(
+                        "dask has paused workers that are short of memory, and nothing runs. "
+                        "Restart them, with more memory if you can, and add --resume."
+                    )
+                if again and _are_stranded(client, tasks):
                     tasks = again()
                     break
 
@@ -85,6 +97,13 @@ def _submitted(client: Any, tasks: Sequence[Delayed]) -> Iterator[tuple[list[Any
     finally:
         if results.cancel() or results.exception():
             client.cancel(futures)
+
+
+def _is_paused(client: Any) -> bool:
+    """Whether a worker waits for its memory to fall, and none is at work."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    is_busy = any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers)
+    return not is_busy and any(worker["status"] == "paused" for worker in workers)
 
 
 def _are_stranded(client: Any, tasks: Sequence[Delayed]) -> bool:

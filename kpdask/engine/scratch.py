@@ -30,6 +30,8 @@ WHOLE = ""
 """The part of a record that has only one."""
 
 _HEADER_BYTES, _ALIGNMENT = 256, 64
+# A view keeps some hundred kB of its record in memory beside itself, which no cache would count.
+_COPIED_BYTES = 1 << 19
 _RECORDS_PER_FILE = "records-per-file"
 
 
@@ -124,7 +126,7 @@ class Scratch:
         return self.folder.write(f"{group}/{numbers[0]}", fill)
 
     def get(self, name: str, number: int) -> np.ndarray:
-        """A read-only view."""
+        """Read-only."""
         group, _, part = name.partition(":")
         room = _records_per_file(self.folder, self.token, group)
         key, span = f"{group}/{number - number % room}", None
@@ -134,7 +136,8 @@ class Scratch:
                 span = int(offsets[number % room]), int(offsets[number % room + 1])
             record = self._read(key, span)
             dtype, size, start = json.loads(bytes(record[:_HEADER_BYTES]))[part]
-            return np.frombuffer(record, np.dtype(dtype), size, start)
+            piece = np.frombuffer(record, np.dtype(dtype), size, start)
+            return piece if piece.nbytes >= _COPIED_BYTES else np.frombuffer(piece.tobytes(), piece.dtype)
         except (LookupError, ValueError, TypeError) as error:
             raise ResourceError(
                 f"The scratch file {self.folder}/{key} is missing or damaged ({error}). "

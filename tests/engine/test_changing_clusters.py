@@ -17,7 +17,8 @@ from synthetic import kronecker, observe
 import kpdask
 from kpdask import graphs
 from kpdask.api.workspace import temporary_engine
-from kpdask.engine import admission
+from kpdask.engine import admission, scheduler
+from kpdask.engine.cluster import cluster_for
 from kpdask.engine.scheduler import at_home, compute
 from kpdask.geometry.plan import Budget
 
@@ -64,6 +65,27 @@ def test_a_worker_that_joins_later_is_checked(monkeypatch):
         client.wait_for_workers(2)
         with pytest.raises(kpdask.ResourceError, match="Install kpdask 0"):
             engine.each("", max, 1, [0, 2])
+
+
+@pytest.mark.slow
+def test_paused_workers_end_the_job_but_a_long_task_does_not(monkeypatch):
+    monkeypatch.setattr(scheduler, "_LONGEST_PAUSE_SECONDS", 3)
+    with cluster_of(2) as client:
+        for number, worker in enumerate(client.cluster.workers.values()):
+            worker.memory_manager.memory_pause_fraction = 1e-6
+            wait_until(lambda each=worker.address: client.scheduler_info()["workers"][each]["status"] == "paused")
+            if number == 0:
+                assert compute([graphs.task(time.sleep, 5)], abs) == [None]
+        with pytest.raises(kpdask.ResourceError, match="paused workers that are short of memory"):
+            compute([graphs.task(abs, -1)], abs)
+
+
+@pytest.mark.slow
+def test_our_own_workers_never_pause(monkeypatch):
+    monkeypatch.setattr(scheduler, "_LONGEST_PAUSE_SECONDS", 0)
+    with dask.config.set({"distributed.worker.memory.pause": 0.01}), cluster_for(1, "1GB", None):
+        for _ in range(2):
+            assert compute([graphs.task(time.sleep, 0.5)], abs) == [None]
 
 
 def test_a_task_refuses_another_version(monkeypatch):

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -32,6 +33,17 @@ def small_cache(monkeypatch):
         cache = buckets._Cache()
     monkeypatch.setattr(buckets, "_cache", lambda: cache)
     return cache
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_small_parts_do_not_keep_their_records_mapped(tmp_path):
+    shelf = Scratch(Disk(tmp_path))
+    shelf.put("tiles", 0, {"large": np.ones(200_000), "small": np.ones(9000), "empty": np.ones(0)})
+    kept = [shelf.get(f"tiles:{part}", 0) for part in ("small", "empty")]
+    assert str(tmp_path) not in Path("/proc/self/maps").read_text()
+    kept.append(shelf.get("tiles:large", 0))
+    assert str(tmp_path) in Path("/proc/self/maps").read_text()
+    assert [(each.sum(), each.flags.writeable) for each in kept] == [(9000, False), (0, False), (200_000, False)]
 
 
 @pytest.mark.parametrize("kind", ["disk", "bucket", "file server"])

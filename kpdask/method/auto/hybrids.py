@@ -54,6 +54,9 @@ def _pursue(fitter: Fitter, candidates: list[Configuration], to_beat: float) -> 
         handicap = [0.78 if any(term.configuration == c for term in terms) else 1.0 for c in candidates]
         leader = candidates[int(np.argmax(scores * handicap))]
         added = _fresh(fitter, leader, column)
+        # A term removes no more error than it has variance, and judging it can cost several passes.
+        if added.factors.variance < fitter.effort.member_gain * error:
+            break
         gained = fitter.judge([[*terms, added]])[0].error
         if gained > error * (1 - _LEAST_GAIN) or error < 1e-10:
             break

@@ -1,4 +1,6 @@
-"""The work that a job leaves out: windows with only lone gaps, and blocks that cannot catch up."""
+"""The work that a job leaves out: windows with only lone gaps, blocks that cannot catch up, and weak products."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +9,10 @@ from synthetic import kronecker, observe, rmse, rough, under_clouds
 
 import kpdask
 from kpdask.method import effort
+from kpdask.method.auto.fit import fit_auto
+from kpdask.method.auto.fitter import Fitter
 from kpdask.method.model.field.member import Field
+from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 
@@ -67,3 +72,19 @@ def test_the_search_ends_early_only_if_blocks_are_far_behind(monkeypatch):
     whole = kpdask.fit(cloudy, effort="low")
     assert 2 * early.validation.sizes["trial"] < whole.validation.sizes["trial"]
     assert early.summary["heldout_rmse"] < 1.03 * whole.summary["heldout_rmse"]
+
+
+@pytest.mark.parametrize(("second", "judged"), [(0.0, 1), (0.2, 2)])
+def test_a_further_product_costs_a_pass_only_if_it_is_strong_enough_to_count(staged, monkeypatch, second, judged):
+    shape, blocks, sizes, judge = (1024, 1024), ((8, 16), (16, 4)), [], Fitter.judge
+
+    def noting(self, members):
+        sizes.extend(map(len, members))
+        return judge(self, members)
+
+    monkeypatch.setattr(Fitter, "judge", noting)
+    truth = kronecker(shape, blocks[0]) + second * kronecker(shape, blocks[1], seed=1)
+    with staged(observe(truth, 0.8, noise=0.5)) as (engine, cells):
+        work = replace(effort.effort_for((10**5, 10**5)), local_rounds=0)
+        fit_auto(engine, cells, Settings(blocks=blocks, work=work))
+    assert max(sizes) == judged

@@ -86,6 +86,13 @@ class Factors:
         """The expected square of every entry."""
         return self.mean**2 if self.second is None else diagonal(self.second, self.rank)
 
+    @property
+    def variance(self) -> float:
+        """The mean square that the rows' prior expects of a cell, leaving out what components share."""
+        assert self.row_prior is not None
+        squares = np.diagonal(self.row_prior.covariance, axis1=1, axis2=2) + self.row_prior.mean**2
+        return float(self.row_prior.share @ squares @ self.squares.mean(axis=0))
+
     def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
         energy = None if self.row_prior is None else self.squares.mean(axis=0)
         table = self.table() if table is None else table

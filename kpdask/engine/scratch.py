@@ -30,7 +30,7 @@ WHOLE = ""
 """The part of a record that has only one."""
 
 _HEADER_BYTES, _ALIGNMENT = 256, 64
-# A view keeps some hundred kB of its record in memory beside itself, which no cache would count.
+# A view of a small part would keep some hundred kB of its record in memory, which no cache would count.
 _COPIED_BYTES = 1 << 19
 _RECORDS_PER_FILE = "records-per-file"
 
@@ -137,7 +137,8 @@ class Scratch:
             record = self._read(key, span)
             dtype, size, start = json.loads(bytes(record[:_HEADER_BYTES]))[part]
             piece = np.frombuffer(record, np.dtype(dtype), size, start)
-            return piece if piece.nbytes >= _COPIED_BYTES else np.frombuffer(piece.tobytes(), piece.dtype)
+            is_small = piece.nbytes < min(_COPIED_BYTES, len(record) / 4)
+            return np.frombuffer(piece.tobytes(), piece.dtype) if is_small else piece
         except (LookupError, ValueError, TypeError) as error:
             raise ResourceError(
                 f"The scratch file {self.folder}/{key} is missing or damaged ({error}). "

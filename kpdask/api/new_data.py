@@ -1,6 +1,7 @@
 """Apply a model to data that it was not fitted to, and say where they are not of the same kind."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from kpdask.api.meanings import named_axis, names_along
 from kpdask.api.options import ApplyOptions
 from kpdask.api.results import Fitted
 from kpdask.api.summary import count_cells, describe_model
+from kpdask.api.verdict import listed_names
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError, warn
 from kpdask.geometry.axes import Axes
@@ -22,9 +24,10 @@ from kpdask.method.auto.verdict import list_outliers
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.settings import PAPER
 
-_MOST_NAMED = 30
 _CONSEQUENCE = "The fill may be far worse than the stated error. Convert them, or fit a new model."
 _NOT_MEASURED = " That is for the data that the model was fitted to: these were not tested."
+
+_listed = partial(listed_names, most=30, rest=", ...")
 
 
 def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> Intake:
@@ -89,7 +92,7 @@ def _differences(fitted: Fitted, intake: Intake, strays: np.ndarray) -> list[str
     found, axis = [], axes.column
     if strays.any():
         columns = np.flatnonzero(strays.reshape(axes.columns_in(new.shape), -1).any(axis=1))
-        names = "the values" if axis is None else _listed(np.array(names_along(new, axis))[columns].tolist())
+        names = "the values" if axis is None else _listed(np.array(names_along(new, axis))[columns])
         found.append(f"the level or the spread of {names} is quite another")
     if axis is not None and named_axis(old, axes.time) == axis == named_axis(new, axes.time):
         pairs = zip(names_along(new, axis), names_along(old, axis), strict=False)
@@ -102,7 +105,3 @@ def _differences(fitted: Fitted, intake: Intake, strays: np.ndarray) -> list[str
     if 0 != axes.day != (day := intake.timeline.axes.day) != 0:
         found.append(f"a day has {day} steps, not {axes.day}")
     return found
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)

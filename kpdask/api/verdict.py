@@ -113,10 +113,10 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
         (UNCHECKED, "These columns have too few observed cells to show that their fill is sound: {}."),
     ):
         if len(names := table["name"].values[concern == kind]):
-            found.append(message.format(listed_names(names)))
+            found.append(message.format(listed_names(names, rest=", and {:,} more in the result's table of columns")))
     return found
 
 
-def listed_names(names: np.ndarray) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f", and {more:,} more" * (more > 0)
+def listed_names(names: list[str] | np.ndarray, most: int = _MOST_NAMED, rest: str = ", and {:,} more") -> str:
+    """`rest` follows if there are more than `most`, and may take their number."""
+    return ", ".join(names[:most]) + rest.format(len(names) - most) * (len(names) > most)

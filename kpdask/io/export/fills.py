@@ -9,14 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kpdask.basics import (
-    FILLED,
-    IRRECOVERABLE,
-    Box,
-    cached,
-    split,
-    whole,
-)
+from kpdask.basics import FILLED, IRRECOVERABLE, Box, cached, split, whole
 from kpdask.io.arrays.lazy import box_size
 from kpdask.io.gaps import Decoding
 from kpdask.io.source import Labels

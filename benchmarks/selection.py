@@ -19,8 +19,8 @@ from kpdask.api.workspace import temporary_engine
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
+from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.effort import Effort
-from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.settings import Settings
 
 SNRS = (0.1, 0.2, 0.3, 0.4, 0.6, 1.0, 2.0)

@@ -29,9 +29,9 @@ from kpdask.geometry.panels import RowSet
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.method.model.kronecker.factors import Factors
+from kpdask.method.criterion import candidates_for
+from kpdask.method.members.kronecker.factors import Factors
 from kpdask.method.paper.algorithm1 import LeastSquares
-from kpdask.method.paper.criterion import candidates_for
 from kpdask.method.settings import Settings
 
 CORES = len(os.sched_getaffinity(0))

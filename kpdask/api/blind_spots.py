@@ -11,7 +11,7 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.io.source import Labels
-from kpdask.method.model.series.lines import as_lines, read_lines
+from kpdask.method.model.lines import as_lines, read_lines
 
 _PLACE_CELLS, _CYCLE_CELLS = 4_000_000, 1_000_000
 # A step of a cycle with under this share of the busiest one's readings has only strays.

@@ -36,11 +36,11 @@ from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, is_result, open_result
-from kpdask.method.auto.columns import Hints
 from kpdask.method.auto.fit import fit_auto
+from kpdask.method.auto.prepare.columns import Hints
+from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.model.fill import Finish
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import PAPER, Settings
 from kpdask.options import declared, takes, takes_with_output

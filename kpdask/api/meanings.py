@@ -13,7 +13,7 @@ from kpdask.api.options import OutputOptions
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes, TimeGrid, time_grid
 from kpdask.io.source import Labels
-from kpdask.method.auto.columns import Hints
+from kpdask.method.auto.prepare.columns import Hints
 from kpdask.method.model.fill import Finish
 
 _TIME_NAMES = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year", "day"}

@@ -27,10 +27,10 @@ from kpdask.graphs import in_graph_once, task
 from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
+from kpdask.method.members.kronecker.standard_form import standard_form
+from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Filled, Finish, fill_points
-from kpdask.method.model.kronecker.standard_form import standard_form
-from kpdask.method.model.kronecker.sums import terms_of
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 from kpdask.options import method_takes

@@ -19,8 +19,8 @@ from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
-from kpdask.method.auto.scaling import adapted
-from kpdask.method.auto.verdict import list_outliers
+from kpdask.method.auto.blend.held_out_errors import list_outliers
+from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.settings import PAPER
 

@@ -18,8 +18,8 @@ from kpdask.io.location import reading
 from kpdask.io.store import StoredResult, open_result
 from kpdask.io.store.labels import field_names
 from kpdask.io.store.place import Place
-from kpdask.method.model.kronecker.standard_form import standard_form
-from kpdask.method.model.kronecker.sums import terms_of
+from kpdask.method.members.kronecker.standard_form import standard_form
+from kpdask.method.members.kronecker.sums import terms_of
 
 _FACTOR_DIMS = ("{}, in blocks", "{}, within a block")
 

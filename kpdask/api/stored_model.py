@@ -23,10 +23,10 @@ from kpdask.io.store.model_files import Observed
 from kpdask.io.store.pieces import PieceWriter
 from kpdask.io.store.result import StoredResult
 from kpdask.kernels.tiles import Tile, pack_dense
-from kpdask.method.auto.kinds import KINDS
+from kpdask.method.members.kinds import KINDS
+from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
-from kpdask.method.model.kronecker.sums import KroneckerSum
 from kpdask.method.model.member import saved_axis, whole_numbers
 from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
 from kpdask.method.model.prepared import Prepared, prepared_again

@@ -13,8 +13,8 @@ from kpdask.basics import format_shape
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
 from kpdask.io.store.layout import ATTR_PREFIX
+from kpdask.method.members.kronecker.sums import KroneckerSum, terms_of
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.kronecker.sums import KroneckerSum, terms_of
 from kpdask.method.model.preparation import ANGLE, PLAIN
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS

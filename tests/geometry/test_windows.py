@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kpdask.geometry.windows import Cuts, Windows
+from kpdask.method.members.windowed import faded
 from kpdask.method.model.member import Query
-from kpdask.method.model.windowed import faded
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -10,17 +10,17 @@ from kpdask.basics import format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
-from kpdask.method.auto.blending import Blender
-from kpdask.method.auto.columns import Hints
-from kpdask.method.auto.depth import depth_factors
-from kpdask.method.auto.kinds import KINDS
-from kpdask.method.auto.preparation import choose_preparation
-from kpdask.method.auto.profile import gaps_to_mimic
-from kpdask.method.auto.search import KRONECKER
-from kpdask.method.auto.survey import begin_training
-from kpdask.method.auto.verdict import judge, list_outliers
+from kpdask.method.auto.blend.blender import Blender
+from kpdask.method.auto.blend.gap_depth import depth_factors
+from kpdask.method.auto.blend.held_out_errors import judge, list_outliers
+from kpdask.method.auto.holdout.survey import begin_training
+from kpdask.method.auto.prepare.choice import choose_preparation
+from kpdask.method.auto.prepare.columns import Hints
+from kpdask.method.auto.prepare.profile import gaps_to_mimic
+from kpdask.method.members.kinds import KINDS
+from kpdask.method.members.kronecker.search import KRONECKER
+from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.blend import Blend
-from kpdask.method.model.kronecker.sums import terms_of
 from kpdask.method.model.member import Estimate, Member
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared, prepare

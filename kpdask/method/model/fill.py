@@ -11,10 +11,10 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
 from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.lines import in_long_runs
 from kpdask.method.model.member import Query
 from kpdask.method.model.preparation import ANGLE
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.series.lines import in_long_runs
 
 # Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
 _LISTED_SHARE = 0.15

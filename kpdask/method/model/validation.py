@@ -13,7 +13,7 @@ from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
 from kpdask.geometry.panels import Picks, sample_windows
 from kpdask.kernels.folds import FoldRule
-from kpdask.method.model.kronecker.term import Term
+from kpdask.method.members.kronecker.term import Term
 from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.settings import Settings
 

@@ -9,10 +9,10 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
 from kpdask.kernels.evaluation import COLUMN_SEEN, ROW_SEEN
+from kpdask.method.criterion import criterion_cells, sample_scores
+from kpdask.method.members.kronecker.passes import empty_lines
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.kronecker.passes import empty_lines
 from kpdask.method.model.member import Estimate
-from kpdask.method.paper.criterion import criterion_cells, sample_scores
 from kpdask.method.settings import PAPER, Settings
 
 _BOTH_SEEN = ROW_SEEN | COLUMN_SEEN

@@ -17,9 +17,9 @@ from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.records import Layout, aligned_copy, unpack
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.sweeps import solve_columns, sweep
-from kpdask.method.model.kronecker.factors import Factors
-from kpdask.method.model.kronecker.passes import store_rows
-from kpdask.method.model.kronecker.term import CONVERGED, SWEEP_LIMIT, Term
+from kpdask.method.members.kronecker.factors import Factors
+from kpdask.method.members.kronecker.passes import store_rows
+from kpdask.method.members.kronecker.term import CONVERGED, SWEEP_LIMIT, Term
 from kpdask.method.settings import Settings
 from kpdask.method.spectrum import Eigensolver
 

@@ -12,9 +12,9 @@ from kpdask.engine.progress import log
 from kpdask.engine.solvers import iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.kernels.folds import FoldRule
+from kpdask.method.members.kronecker.passes import store_rows
+from kpdask.method.members.kronecker.term import Term
 from kpdask.method.model.ensemble import Ensemble, calibrated
-from kpdask.method.model.kronecker.passes import store_rows
-from kpdask.method.model.kronecker.term import Term
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.training import Trial

@@ -11,11 +11,11 @@ from kpdask.engine.progress import log
 from kpdask.errors import OptionError
 from kpdask.geometry.candidates import Scored
 from kpdask.geometry.configuration import Configuration
-from kpdask.method.model.kronecker.sums import KroneckerSum
+from kpdask.method.criterion import candidates_for, criterion_cells, rank_candidates
+from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.outcome import Outcome
 from kpdask.method.paper.aggregate import fall_through, given_weights
 from kpdask.method.paper.algorithm1 import fit_terms
-from kpdask.method.paper.criterion import candidates_for, criterion_cells, rank_candidates
 from kpdask.method.paper.cross_validation import cross_validate
 from kpdask.method.settings import SPECTRAL, Settings
 

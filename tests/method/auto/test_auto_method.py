@@ -9,8 +9,8 @@ from synthetic import kronecker, observe, relative_error, smooth
 
 import kpdask
 from kpdask.geometry.axes import Axes
-from kpdask.method.auto.survey import survey
-from kpdask.method.paper.criterion import criterion_cells
+from kpdask.method.auto.holdout.survey import survey
+from kpdask.method.criterion import criterion_cells
 from kpdask.method.settings import Settings
 
 

@@ -12,12 +12,12 @@ from synthetic import column_errors, observe, smooth, weather, with_outages
 import kpdask
 from kpdask.api.summary import format_summary
 from kpdask.geometry.tiling import Tiling
-from kpdask.method.auto.columns import Hints, find_columns
 from kpdask.method.auto.fit import fit_auto
-from kpdask.method.auto.weights import column_weights
+from kpdask.method.auto.prepare.columns import Hints, find_columns
 from kpdask.method.model.fill import Finish, fill_box
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.prepared import Prepared
+from kpdask.method.model.weights import column_weights
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")

@@ -12,8 +12,8 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import Tiling
 from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.tiles import pack_dense
-from kpdask.method.auto.companions import find_companions
-from kpdask.method.auto.survey import survey
+from kpdask.method.auto.holdout.companions import find_companions
+from kpdask.method.auto.holdout.survey import survey
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")

@@ -20,8 +20,8 @@ from kpdask.geometry.panels import RowSet
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.method import effort
-from kpdask.method.auto.survey import survey
-from kpdask.method.paper.criterion import criterion_cells
+from kpdask.method.auto.holdout.survey import survey
+from kpdask.method.criterion import criterion_cells
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")

@@ -10,8 +10,8 @@ from synthetic import kronecker, observe, rmse, rough, under_clouds
 import kpdask
 from kpdask.method import effort
 from kpdask.method.auto.fit import fit_auto
-from kpdask.method.auto.fitter import Fitter
-from kpdask.method.model.field.member import Field
+from kpdask.method.members.kronecker.fitter import Fitter
+from kpdask.method.members.neighbours.member import Field
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
@@ -41,7 +41,7 @@ def test_lone_gaps_need_no_window_and_are_filled_about_as_well(solved, monkeypat
     assert 0.85 < within.mean() < 0.96
     predicted = kpdask.load_model(tmp_path / "out.zarr").predict(np.argwhere(gaps))
     np.testing.assert_allclose(predicted["data"], filled["data"].values[gaps], atol=1e-5)
-    monkeypatch.setattr("kpdask.method.model.field.fit._NEARLY_WHOLE", 1.0)
+    monkeypatch.setattr("kpdask.method.members.neighbours.fit._NEARLY_WHOLE", 1.0)
     by_windows = kpdask.complete(SPECKLED, effort="low")
     assert len(solved) > 8
     assert rmse(filled["data"], TRUTH, gaps) < 1.05 * rmse(by_windows["data"], TRUTH, gaps)

@@ -10,10 +10,10 @@ from synthetic import kronecker, observe, relative_error
 
 import kpdask
 from kpdask.geometry.tiling import Tiling
+from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.effort import Effort
 from kpdask.method.model.fill import Finish, fill_box
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.paper.criterion import candidates_for, rank_candidates
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import Settings
 

@@ -1,0 +1,1 @@
+"""Choose and weigh the members, and measure the error of their blend."""

@@ -1,0 +1,1 @@
+"""Survey the gaps, and hold out cells that look like them."""

@@ -1,0 +1,144 @@
+"""A look at a few windows of the data, for the shape of its gaps and for periods that suggest block sides."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import sample_windows
+from kpdask.kernels.folds import FoldRule
+from kpdask.method.auto.holdout.companions import find_companions
+from kpdask.method.auto.holdout.holes import capped, grid_offset, in_whole_periods, measure_holes, typical
+from kpdask.method.auto.holdout.periods import (
+    CLEAR,
+    HINT,
+    Peak,
+    autocorrelation,
+    fundamental,
+    score_of,
+    standardised,
+    strongest,
+)
+from kpdask.method.model.training import Training
+from kpdask.method.model.validation import VALIDATION_FOLD, hold_out
+from kpdask.method.settings import Settings
+
+_GAPS_MEASURED = 96
+_FEWEST_CYCLES = 3
+# A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
+_WITHOUT_GAPS = 0.2
+# The numbers of columns among which some may go missing together. Two that do so make whole rows of gaps.
+_FEWEST_COMPANIONS, _MOST_COMPANIONS = 3, 512
+
+
+@dataclass(frozen=True)
+class Survey:
+    holes: tuple[Shape, ...]
+    """Typical shapes of the gaps, the largest first."""
+    shares: tuple[float, ...]
+    offsets: Shape
+    """What puts the starts of the gaps on multiples of the holes' sides, where they keep to such a grid."""
+    oversized: float
+    """The share of gap cells in holes far larger than any that can be held out."""
+    periods: tuple[tuple[int, ...], ...]
+    """For each axis, block sides that the data hint at."""
+    seasons: tuple[int, ...]
+    """For each axis, the period with which the values clearly repeat, or 0."""
+    cycles: tuple[int, ...]
+    """Those of time: its own, and the day and the week where the data show them."""
+
+
+class _Look(NamedTuple):
+    """What one window shows."""
+
+    holes: list[Shape]
+    starts: list[np.ndarray]
+    """For each axis, the indices at which some of the holes begin."""
+    peaks: list[list[Peak]]
+    """For each axis."""
+    calendar: list[Peak]
+    """Those of the day and the week."""
+
+
+def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted: np.ndarray | None = None) -> Survey:
+    """`counted` broadcasts against the array, and is false where gaps do not count."""
+    shape = cells.staged.shape
+    windows = min(settings.work.survey_windows, -(-prod(shape) // settings.work.survey_cells))
+    found = engine.each("Surveying the gaps", _look, counted, range(windows), cells, settings, axes, windows)
+    periods, seasons = [], []
+    for axis in range(len(shape)):
+        peaks = [peak for look in found[:2] for peak in look.peaks[axis]]
+        # A fraction of the true period can score higher by chance.
+        periods.append(tuple(sorted({k * period for period, score in peaks if score > HINT for k in (1, 2, 3)})))
+        seasons.append(peaks[0].period * (peaks[0].score > CLEAR))
+    measured = [hole for look in found for hole in look.holes] or [(1,) * len(shape)]
+    cycles = [peak.period for look in found[:2] for peak in look.calendar if peak.score > HINT]
+    cycles += [] if axes.time is None else [seasons[axes.time]]
+    distinct = tuple(period for period in dict.fromkeys(cycles) if period)
+    if axes.time is not None and distinct:
+        measured = in_whole_periods(measured, axes.time, distinct[0], cells.staged.rate)
+    holes = [capped(hole, shape, cells.staged.masked) for hole in measured]
+    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
+    shapes, shares = typical(holes)
+    offsets = tuple(
+        grid_offset(np.concatenate([look.starts[axis] for look in found]), sides, shape[axis])
+        for axis, sides in enumerate(zip(*shapes, strict=True))
+    )
+    return Survey(shapes, shares, offsets, float(oversized), tuple(periods), tuple(seasons), distinct)
+
+
+def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: np.ndarray | None, number: int) -> _Look:
+    rng = settings.random(number)
+    picks = sample_windows(cells.staged.shape, settings.work.survey_cells, rng, per_axis=1)
+    box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
+    values = cells.dense(picks)
+    values, observed = np.nan_to_num(values).astype(float), ~np.isnan(values)
+    gaps = (
+        ~observed
+        & cells.allowed(picks)
+        & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
+    )
+    count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
+    peaks, hinted = [], []
+    for axis in range(values.ndim):
+        # A Kronecker product repeats in its squares, even where its values cancel.
+        peaks.append([strongest(autocorrelation(values**power, observed, axis)) for power in (1, 2)])
+        if axis == axes.time:
+            correlation = autocorrelation(standardised(values, observed, axis), observed, axis)
+            if (peak := strongest(correlation)).score > CLEAR:
+                peaks[-1].insert(0, peak._replace(period=fundamental(correlation, peak.period)))
+            periods = (p for p in (axes.day, 7 * axes.day) if 2 < p <= values.shape[axis] // _FEWEST_CYCLES)
+            hinted = [Peak(period, score_of(correlation, period)) for period in periods]
+    holes, starts = measure_holes(observed, gaps, cells.staged, count, rng)
+    return _Look(holes, [pick[own] for pick, own in zip(picks, starts, strict=True)], peaks, hinted)
+
+
+def begin_training(
+    engine: Engine, cells: Cells, settings: Settings, axes: Axes, gaps: np.ndarray, rule: FoldRule | None = None
+) -> tuple[Training, Survey]:
+    """Hold out cells that look like the gaps, of which `gaps` counts each column's, or else those of `rule`."""
+    step, staged, axes = engine.journal.step, cells.staged, replace(axes, steps=None)
+    # A sine and its cosine go missing together.
+    stand_ins, counted = (*range(len(gaps)), *axes.angles), None
+    if gaps.any() and not gaps.all():
+        counted = (gaps[list(stand_ins)] > 0).reshape([-1 if a == axes.column else 1 for a in range(len(staged.shape))])
+    found = step(partial(survey, engine, cells, settings, axes, counted))
+    if rule is None:
+        folds = settings.folds or settings.work.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
+        rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
+        rule = replace(rule, offsets=found.offsets, stand_ins=stand_ins if axes.angles else ())
+        if _FEWEST_COMPANIONS <= len(gaps) <= _MOST_COMPANIONS and not staged.is_sparse:
+            (companions,) = engine.each("Surveying the gaps", find_companions, axes, [len(gaps)], cells, settings)
+            rule = replace(rule, companions=tuple(companions)) if any(share for _, share in companions) else rule
+        if counted is not None:
+            rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
+    entire = settings.work.validated_whole(axes.groups[:1], len(gaps))
+    held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))
+    repeats = found.periods, found.seasons, found.cycles
+    return Training(engine, cells, settings, axes, held, VALIDATION_FOLD, *repeats), found

@@ -1,0 +1,1 @@
+"""Choose how the data are prepared: their columns, spikes, scales and transforms."""

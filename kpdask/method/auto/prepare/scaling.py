@@ -1,0 +1,127 @@
+"""The preparations that a profile allows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
+from kpdask.method.auto.prepare.profile import Profile, profile
+from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, Preparation
+from kpdask.method.settings import Settings
+
+# With fewer observed cells, equal values or one sign may be chance.
+_PLAINLY = 30
+_SKEWED = 0.75
+# In the fitted deviations: a drift of the seasons stays well within these, and another unit seldom does.
+_FARTHEST, _NARROWEST = 6.0, 0.02
+
+
+def is_skewed(profile: Profile) -> np.ndarray:
+    """Whether each group is an amount with a long upper tail."""
+    return (profile.tame[:, 0] >= 0) & (profile.skew > _SKEWED) & (profile.observed >= _PLAINLY)
+
+
+def preparation_for(
+    profile: Profile, axes: Axes, valid: np.ndarray, form: np.ndarray | int, separate: bool
+) -> Preparation:
+    """With a level and a scale for each group if `separate`, and otherwise one for all."""
+    every, seen = np.arange(len(profile.observed)), ~np.isnan(profile.level[:, PLAIN])
+    is_angle, (lowest, highest) = ~np.isnan(profile.level[:, ANGLE]), profile.tame.T
+    is_constant = (lowest == highest) & (profile.observed >= _PLAINLY) & ~is_angle
+    fitted = seen & ~is_constant if (seen & ~is_constant).any() else seen
+    form = np.where(is_angle, ANGLE, np.where(is_constant, PLAIN, form))
+    form = np.where(np.isnan(profile.level[every, form]) & (seen | separate), PLAIN, form)
+    shift, level, scale = (np.nan_to_num(each[every, form]) for each in (profile.shift, profile.level, profile.scale))
+    mean = np.where(is_angle, -shift, profile.level[:, PLAIN])
+    mean = np.where(seen, mean, np.average(mean[seen], weights=profile.observed[seen]))
+    enough = profile.observed >= _PLAINLY
+    if separate:
+        # A few equal values say little, but all that can be said is near them.
+        scale = np.where(scale > 0, scale, 1e-3 * np.where(level, np.abs(level), 1.0))
+        level = np.where(seen, level, mean)
+        positive, negative = enough & (lowest >= 0), enough & (highest <= 0)
+    else:
+        weights = profile.observed * fitted
+        centre, unit = np.average(level, weights=weights), np.abs([level, scale]).max() or 1.0
+        spread = unit * np.average((scale / unit) ** 2 + ((level - centre) / unit) ** 2, weights=weights) ** 0.5
+        level, scale = np.where(is_constant, level, centre), np.full(len(every), spread or 1.0)
+        plainly = profile.observed.sum() >= _PLAINLY
+        positive, negative = (np.full(len(every), plainly and each[seen].all()) for each in (lowest >= 0, highest <= 0))
+    level, scale = np.where(is_constant, lowest, level), np.where(is_constant, 0, scale)
+    low, high = np.repeat(valid, len(every) // len(valid), axis=0).T
+    low = np.maximum(low, np.where(positive | (form == ROOT) | (form == LOGARITHM), 0, -np.inf))
+    high = np.minimum(high, np.where(negative, 0, np.inf))
+    turn = np.where(lowest < 0, -180.0, 0.0)
+    return Preparation(
+        axes=axes,
+        form=form,
+        shift=shift,
+        level=level,
+        scale=scale,
+        mean=mean,
+        low=np.where(is_angle, turn, low),
+        high=np.where(is_angle, turn + 360, high),
+        widening=np.ones(len(every)),
+        known=seen | (not separate),
+        separate=separate,
+    )
+
+
+def adapted(
+    engine: Engine, preparation: Preparation, old: Shape, new: Cells, time: Axes
+) -> tuple[Preparation, np.ndarray]:
+    """For new data, whose steps are those of `time`. Also says which groups lie far from the fitted ones."""
+    axes, staged = preparation.axes, new.staged
+    axes = replace(axes, steps=time.steps if axes.time is not None and time.time == axes.time else None)
+    if not axes.groups and not preparation.spikes and np.isinf([preparation.low, preparation.high]).all():
+        moved = replace(preparation, axes=axes, mean=np.array([staged.mean]))
+        return moved, _strays(moved, staged.mean, staged.deviation, staged.observed)
+    found = profile(engine, new, Settings(keep_outliers=preparation.spikes is None), axes)
+    moved = _for_profile(preparation, found, axes, any(staged.shape[axis] != old[axis] for axis in axes.groups))
+    own = np.arange(len(moved.form)), moved.form
+    return moved, _strays(moved, found.level[own], found.scale[own], found.observed)
+
+
+def _strays(preparation: Preparation, level: Any, scale: Any, observed: Any) -> np.ndarray:
+    """The level and the scale are in each group's form, and NaN where its values cannot take that."""
+    unit = preparation.scale
+    is_judged = (observed > 0) & (unit > 0) & (preparation.form != ANGLE)
+    distance, spread = (np.where(is_judged, x / np.where(unit, unit, 1), 0) for x in (level - preparation.level, scale))
+    if not preparation.separate and len(unit) > 1:
+        # Groups that share one scale differ among themselves, so they are judged together.
+        size = np.average(np.hypot(distance, spread) ** 2, weights=observed * is_judged + 1e-9) ** 0.5
+        return is_judged & ~(size <= _FARTHEST)
+    is_narrow = (observed >= _PLAINLY) & (spread > 0) & (spread < _NARROWEST)
+    return ~(np.hypot(distance, spread) <= _FARTHEST) | is_narrow
+
+
+def _for_profile(preparation: Preparation, found: Profile, axes: Axes, has_other_groups: bool) -> Preparation:
+    if has_other_groups:
+        form = int(preparation.form.min()) if preparation.form.min() == preparation.form.max() else PLAIN
+        fresh = preparation_for(found, axes, np.array([[-np.inf, np.inf]]), form, preparation.separate)
+        varied = np.argmax(preparation.scale)
+        same = {
+            key: np.where(fresh.scale > 0, getattr(preparation, key)[varied], getattr(fresh, key))
+            for key in ("level", "scale")
+        }
+        return fresh if preparation.separate else replace(fresh, level=same["level"], scale=same["scale"])
+    lowest, highest = found.tame.T
+    seen, is_angle = found.observed > 0, preparation.form == ANGLE
+    mean = np.where(seen & ~is_angle, found.level[:, PLAIN], preparation.mean)
+    # The members know nothing of a group that was constant or empty, so it can only be given its mean.
+    unfitted = seen & ((preparation.scale == 0) | ~preparation.known)
+    return replace(
+        preparation,
+        axes=axes,
+        mean=mean,
+        level=np.where(unfitted, mean, preparation.level),
+        scale=np.where(unfitted, 0, preparation.scale),
+        known=np.where(unfitted, lowest == highest, preparation.known),
+        low=np.where((lowest < preparation.low) & ~is_angle, -np.inf, preparation.low),
+        high=np.where((highest > preparation.high) & ~is_angle, np.inf, preparation.high),
+        spikes=preparation.spikes and replace(preparation.spikes, wild=found.wild, far=found.far),
+    )

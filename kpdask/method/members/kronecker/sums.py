@@ -1,0 +1,125 @@
+"""A sum of terms as a member, and its form in the result store. Every saved name is part of that format."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from kpdask.basics import Shape, format_shape
+from kpdask.engine.cells import VALUES, Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.configuration import Configuration
+from kpdask.method.members.kronecker.factors import Factors, Mixture
+from kpdask.method.members.kronecker.term import Stored, Term
+from kpdask.method.members.kronecker.transfer import transfer_terms
+from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
+
+_FACTORS = ("mean", "seen", "second", "noise")
+_PRIORS = ("row_prior", "column_prior")
+_MIXTURE = ("share", "mean", "covariance", "noise")
+_LONGEST_SIDE, _MOST_SHIFTS = 2**48, 4096
+
+
+@dataclass(frozen=True)
+class KroneckerSum(Member):
+    """One term, or a hybrid: terms that were each fitted to what the others left."""
+
+    kind: ClassVar[str] = "kronecker"
+
+    terms: tuple[Term, ...]
+
+    @property
+    def label(self) -> str:
+        return " + ".join(format_shape(t.configuration.block) + " shifted" * (t.shifts > 1) for t in self.terms)
+
+    @property
+    def needs_cells(self) -> bool:
+        return any(term.stored is None for term in self.terms)
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        return add_terms(term.estimate(cells, query) for term in self.terms)
+
+    def misfit(self, shape: Shape) -> str:
+        """A block that spans a whole axis knows each index on it, and no others."""
+        for fitted in (term.configuration for term in self.terms):
+            if any(1 < b == old != new for b, old, new in zip(fitted.block, fitted.shape, shape, strict=True)):
+                return (
+                    f"The model's block {format_shape(fitted.block)} spans a whole axis of the "
+                    f"{format_shape(fitted.shape)} array that it was fitted to"
+                )
+        return ""
+
+    def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
+        return replace(self, terms=transfer_terms(engine, old, new, self.terms))
+
+    def save(self, names: Iterator[str], cells: Cells) -> Saved:
+        saved = Saved({"terms": []}, {}, {})
+        for term, name in zip(self.terms, names, strict=False):
+            if term.stored:
+                saved.pieces[f"{name}_rows"] = (term.stored.name, len(term.pieces))
+            elif term.column != VALUES:
+                saved.pieces[f"{name}_values"] = (term.column, len(cells.staged.tiling))
+            saved.record["terms"].append(_describe(name, term))
+            saved.arrays.update(_arrays(name, term.factors))
+        return saved
+
+    @classmethod
+    def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
+        if not record["terms"]:
+            raise ValueError("a sum has no terms")
+        return cls(tuple(_term(shape, term, arrays) for term in record["terms"]))
+
+
+def terms_of(members: Iterable[Member]) -> list[Term]:
+    return [term for member in members if isinstance(member, KroneckerSum) for term in member.terms]
+
+
+def add_terms(estimates: Iterable[Estimate]) -> Estimate:
+    """The last term's variance stands for the sum's, as its noise is what all the terms leave."""
+    remaining = iter(estimates)
+    total = next(remaining)
+    for estimate in remaining:
+        total = Estimate(total.mean + estimate.mean, estimate.variance, total.seen | estimate.seen)
+    return total
+
+
+def _describe(name: str, term: Term) -> dict[str, Any]:
+    return {
+        "name": name,
+        "block": term.configuration.block,
+        "rows_are_blocks": term.configuration.rows_are_blocks,
+        "shifts": term.shifts,
+        "piece": term.stored.piece if term.stored else None,
+        "on_residual": term.column != VALUES,
+        "empty_row_gain": term.factors.empty_row_gain,
+        "changes": term.changes,
+        "stopped": term.stopped,
+    }
+
+
+def _arrays(name: str, factors: Factors) -> dict[str, np.ndarray]:
+    arrays = {f"{name}_{key}": getattr(factors, key) for key in _FACTORS}
+    for prior in _PRIORS:
+        arrays |= {f"{name}_{prior}_{key}": getattr(getattr(factors, prior), key, None) for key in _MIXTURE}
+    return {key: array for key, array in arrays.items() if array is not None}
+
+
+def _term(shape: Shape, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Term:
+    name = record["name"]
+    block, shifts = whole_numbers(record, "block", 1, _LONGEST_SIDE), whole_numbers(record, "shifts", 1, _MOST_SHIFTS)
+    piece = None if record["piece"] is None else whole_numbers(record, "piece", 1, _LONGEST_SIDE)
+    configuration = replace(Configuration.of(shape, block), rows_are_blocks=record["rows_are_blocks"])
+    if {len(block), len(shape if piece is None else piece)} != {len(shape)} or (shifts == 1) == (piece is None):
+        raise ValueError("a term's block, pieces and shifts do not fit each other")
+    if not (0 <= record["empty_row_gain"] <= 1 and (configuration.rows_are_blocks or shifts == 1)):
+        raise ValueError("a term's rows are impossible")
+    parts: dict[str, Any] = {key: arrays.get(f"{name}_{key}") for key in _FACTORS}
+    for prior in _PRIORS:
+        if f"{name}_{prior}_share" in arrays:
+            parts[prior] = Mixture(*(arrays[f"{name}_{prior}_{key}"] for key in _MIXTURE))
+    factors = Factors(**parts, empty_row_gain=record["empty_row_gain"])
+    factors.check(configuration.columns)
+    stored = Stored(f"{name}_rows", piece) if piece else None
+    column = f"{name}_values" if record["on_residual"] else VALUES
+    return Term(configuration, factors, shifts, column, 0, stored, tuple(record["changes"]), record["stopped"])

@@ -1,0 +1,248 @@
+"""Variational Bayes ALS: both sides carry a posterior, and every prior and noise level is learned.
+
+The rank is chosen by dropping components whose posterior no longer differs from their prior.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from kpdask.engine.solvers import Sums
+from kpdask.kernels.records import Layout, aligned_copy, inner, outer, rotate, unpack
+from kpdask.kernels.rows import Rows
+from kpdask.kernels.sweeps import solve_columns, sweep
+from kpdask.method.effort import Phase
+from kpdask.method.members.kronecker.factors import Factors, Mixture
+from kpdask.method.members.kronecker.term import CONVERGED, SWEEP_LIMIT
+from kpdask.method.spectrum import Eigensolver
+
+# The data have unit variance and are held as float32, so nothing below this is signal.
+_NOISE_FLOOR = 1e-12
+_START_NOISE = 0.1
+# Converged: a sweep moves the fitted values by less than this share of the noise variance.
+_TOLERANCE = 1e-4
+# A component is dropped when its posterior means hold less than this share of its second moment.
+_DEAD_SHARE = 0.2
+_CLASS_PSEUDO_ROWS = 20.0
+
+
+@dataclass(frozen=True)
+class Variational:
+    phases: tuple[Phase, ...]
+    fold: int
+    seed: int
+    repeats: float
+    """How often the rows list each cell, through shifts."""
+    fixed_rank: bool
+    start: Eigensolver | None = None
+    """Finds the spectral start. None once `factors` is set."""
+    factors: Factors | None = None
+    rank_before: int = 0
+    """The rank before this phase raised it."""
+    sweeps: int = 0
+    """In this phase."""
+    changes: tuple[float, ...] = ()
+    stopped: str = ""
+
+    def from_spectrum(self, columns: int) -> Self:
+        rank = min(self.phases[0].rank, columns)
+        return replace(self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold))
+
+    def from_factors(self, factors: Factors) -> Self:
+        phase, before = self.phases[0], factors.rank
+        if min(phase.rank, len(factors.mean)) > factors.rank:
+            factors = widen(factors, min(phase.rank, len(factors.mean)), self.seed)
+        if phase.classes > 1:
+            factors = split_classes(factors, phase.classes, self.seed)
+        return replace(self, factors=factors, rank_before=before * (factors.rank > before), sweeps=0)
+
+    @property
+    def done(self) -> bool:
+        return bool(self.stopped)
+
+    @property
+    def footprint(self) -> int:
+        rank = max(phase.rank for phase in self.phases)
+        if self.factors is not None:
+            return 8 * len(self.factors.mean) * Layout(max(rank, self.factors.rank)).width
+        assert self.start is not None
+        return max(self.start.footprint, 8 * self.start.columns * Layout(rank).width)
+
+    def visit(self, rows: Rows) -> Sums:
+        if self.start is not None:
+            return self.start.visit(rows)
+        assert self.factors is not None
+        # Empty rows would only slow the learning of the prior.
+        return sweep(rows.without(self.fold).occupied, self.factors.table(), self.factors.prior, True)
+
+    def advance(self, sums: Sums) -> Self:
+        if self.start is not None:
+            start = self.start.advance(sums)
+            return (
+                replace(self, start=None, factors=_first_factors(start)) if start.done else replace(self, start=start)
+            )
+        assert self.factors is not None
+        if not sums[2].sum():
+            return replace(self, stopped=CONVERGED)
+        factors, change = _update(self.factors, sums, self.repeats, not self.fixed_rank)
+        swept = replace(self, factors=factors, changes=(*self.changes, change), sweeps=self.sweeps + 1)
+        converged = change <= _TOLERANCE and swept.sweeps >= min(3, self.phases[0].sweeps)
+        if not converged and swept.sweeps < self.phases[0].sweeps:
+            return swept
+        phases = self.phases[1:]
+        if factors.rank <= self.rank_before:
+            # Nothing that was added survived, so there is nothing more to find.
+            phases = tuple(phase for phase in phases if not phase.rank)
+        if factors.rank < self.phases[0].rank:
+            phases = tuple(phase for phase in phases if not phase.only_if_full)
+        if not phases:
+            return replace(swept, stopped=CONVERGED if converged else SWEEP_LIMIT)
+        return replace(swept, phases=phases).from_factors(factors)
+
+
+def _first_factors(start: Eigensolver) -> Factors:
+    assert start.vectors is not None and start.values is not None and start.squares is not None
+    columns, rank = start.vectors.shape
+    strength = np.maximum(start.values, 1e-3 * np.abs(start.values).max() + 1e-300)
+    strength /= strength.sum()
+    mean = start.vectors * np.sqrt(columns * strength)
+    rows, prior = (
+        Mixture.single(np.zeros(rank), np.eye(rank)),
+        Mixture.single(np.zeros(rank), np.diag(strength)),
+    )
+    return Factors(mean, start.squares > 0, outer(mean), np.full(columns, _START_NOISE), rows, prior)
+
+
+def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Factors, float]:
+    assert old.noise is not None and old.row_prior is not None and old.column_prior is not None
+    equations, tallies, class_cells = sums
+    layout, rank = Layout(old.rank), old.rank
+    counts = equations[:, layout.count] / repeats
+    seen = counts > 0
+
+    scaled = aligned_copy(equations)
+    # Overlapping blocks hold more than one shift's worth of evidence, and less than that of all.
+    scaled /= (old.noise * repeats**0.5)[:, None]
+    mean, second = solve_columns(scaled, old.column_prior.prior, True)
+    fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(equations[:, layout.triangle], second, rank)
+    noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
+
+    row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout, repeats)
+    row_second = unpack(tallies[:, layout.triangle].sum(axis=0), rank) / tallies[:, layout.count].sum()
+    step = mean - old.mean
+    moved = counts @ (np.einsum("ij,ij->i", step @ row_second, step) / noise) / counts.sum()
+    change = float(moved + (counts @ np.log(noise * noise_scale / old.noise) / counts.sum()) ** 2)
+
+    for_columns, for_rows = _canonical_bases(mean[seen], second[seen].mean(axis=0), row_second, prune)
+    mean, second = mean @ for_columns, rotate(second, for_columns)
+    centre = mean[seen].mean(axis=0)
+    spread = unpack(second[seen].mean(axis=0), len(centre))
+    column_prior = _gaussian(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
+    row_prior = row_prior.rotated(for_rows)
+    row_prior = replace(row_prior, covariance=_definite(row_prior.covariance, np.ones(len(centre))))
+    gain = _empty_row_gain(row_prior, np.diag(spread), tallies[:, layout.count].sum() / repeats)
+    return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior, gain), change
+
+
+def _gaussian(mean: np.ndarray, covariance: np.ndarray, count: float) -> Mixture:
+    """A prior whose mean is shrunk by as much as chance could account for."""
+    evidence = count * mean @ np.linalg.solve(covariance, mean)
+    excess = mean * min(1.0, len(mean) / (evidence + 1e-300))
+    return Mixture.single(mean - excess, covariance + np.outer(excess, excess))
+
+
+def _empty_row_gain(prior: Mixture, strength: np.ndarray, rows: float) -> float:
+    """James-Stein shrinkage of the average row. In the canonical basis, each component's mean square is one."""
+    pattern = float(strength @ (prior.share @ prior.mean) ** 2)
+    chance = max(0.0, float(strength.sum()) - pattern) / rows
+    return 1 - 2 * chance / pattern if pattern > 2 * chance else 0.0
+
+
+def _definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return covariance + np.diag(1e-10 * size + 1e-30)
+
+
+def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each column's noise variance, drawn towards the common one unless the columns clearly differ."""
+    errors = np.maximum(errors, _NOISE_FLOOR * counts)
+    pooled = errors.sum() / counts.sum()
+    enough = counts >= 5
+    if enough.sum() < 2:
+        return np.full(len(counts), pooled)
+    logs = np.log(errors[enough] / counts[enough])
+    excess = logs.var() - np.mean(2 / (counts[enough] - 1))
+    if excess <= 0:
+        return np.full(len(counts), pooled)
+    pseudo_count = 2 / excess + 2
+    typical = np.exp(logs.mean() + np.mean(1 / counts[enough]))
+    return (errors + pseudo_count * typical) / (counts + pseudo_count)
+
+
+def _row_prior(
+    old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Layout, repeats: float
+) -> tuple[Mixture, float]:
+    """The classes' new parameters, and the common factor of their noise scales, which the columns take over."""
+    rank, rows = layout.rank, tallies[:, layout.count] + 1e-9
+    mean = tallies[:, :rank] / rows[:, None]
+    covariance = unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
+    if len(rows) == 1:
+        return _gaussian(mean[0], _definite(covariance[0], np.ones(rank)), rows[0] / repeats), 1.0
+    share = (rows + 1) / (rows + 1).sum()
+    pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
+    # A small class leans on the common shape, at its own size.
+    size = np.exp((np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank)
+    lean = (_CLASS_PSEUDO_ROWS / (rows + _CLASS_PSEUDO_ROWS))[:, None, None]
+    covariance = (1 - lean) * covariance + lean * np.maximum(size, 1e-6)[:, None, None] * pooled
+    errors = np.maximum(tallies[:, rank], 0)
+    # The columns have already taken up the overall change of the noise.
+    overall = max((errors / old.noise).sum() / cells.sum(), 1e-300)
+    noise = np.clip((errors / overall + 50 * old.noise) / (cells + 50), 1e-3, 1e3)
+    common = float(np.exp(cells @ np.log(noise) / cells.sum()))
+    return Mixture(share, mean, covariance, noise / common), common
+
+
+def _canonical_bases(
+    mean: np.ndarray, second: np.ndarray, row_second: np.ndarray, prune: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bases that whiten the rows' factors and order the columns' by strength, without the dead components."""
+    rank = mean.shape[1]
+    sizes, directions = np.linalg.eigh(row_second)
+    sizes = np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1] + 1e-300))
+    colouring, whitening = directions * sizes, directions / sizes
+    strength, rotation = np.linalg.eigh(colouring.T @ unpack(second, rank) @ colouring)
+    strength, rotation = strength[::-1], rotation[:, ::-1]
+    explained = np.mean((mean @ colouring @ rotation) ** 2, axis=0)
+    alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR) | (not prune)
+    alive[np.argmax(explained)] = True
+    # Signs are fixed, so that rounding cannot flip a basis vector.
+    rotation = rotation[:, alive] * np.where(((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1)
+    return colouring @ rotation, whitening @ rotation
+
+
+def split_classes(factors: Factors, classes: int, seed: int) -> Factors:
+    """Replace the single prior of the rows by classes that differ in size and, at random, in shape."""
+    assert factors.row_prior is not None
+    rng, rank = np.random.default_rng([seed, classes]), factors.rank
+    sizes = np.geomspace(0.05, 4, classes)
+    shapes = rng.standard_normal((classes, rank, 2 * rank))
+    root = np.linalg.cholesky(factors.row_prior.covariance[0])
+    roots = root @ shapes * np.sqrt(sizes / (2 * rank))[:, None, None]
+    roots[:, 0] /= np.sqrt(sizes)[:, None]
+    mean = np.repeat(factors.row_prior.mean, classes, axis=0)
+    prior = Mixture(np.full(classes, 1 / classes), mean, roots @ roots.transpose(0, 2, 1), np.ones(classes))
+    return replace(factors, row_prior=prior)
+
+
+def widen(factors: Factors, rank: int, seed: int) -> Factors:
+    """Add random components at about the noise level. Those that find signal grow, and the rest die."""
+    assert factors.second is not None and factors.noise is not None
+    assert factors.row_prior is not None and factors.column_prior is not None
+    extra = rank - factors.rank
+    rng = np.random.default_rng([seed, factors.rank, rank])
+    added = rng.standard_normal((len(factors.mean), extra)) * np.sqrt(factors.noise / extra)[:, None]
+    mean = np.hstack([factors.mean, added])
+    second = outer(mean)
+    second[:, : factors.second.shape[1]] = factors.second
+    columns = factors.column_prior.widened(extra, float(np.mean(added**2)))
+    return Factors(mean, factors.seen, second, factors.noise, factors.row_prior.widened(extra, 1.0), columns)

@@ -1,0 +1,249 @@
+"""Find the axes along which neighbours are alike, and learn the prior that best fills trial holes in a sample."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from math import isqrt, prod
+
+import numpy as np
+
+from kpdask.basics import Shape
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import Picks
+from kpdask.kernels.multigrid import Precision, most_probable
+from kpdask.method.members.neighbours.depth import Depths, rising, variogram
+from kpdask.method.members.neighbours.frames import Frames, Stack
+from kpdask.method.members.neighbours.member import Field
+from kpdask.method.members.windowed import refit_windowed
+from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.validation import choose_windows
+from kpdask.method.settings import Settings
+
+_SHORTEST_AXIS = 8
+_LEAST_WINDOW_CELLS = 500_000
+_NEARLY_WHOLE = 0.95
+# Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
+_ORDERED = 0.85
+_SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
+_HIDDEN_SHARES, _FEWEST_TRIAL_HOLES, _FEWEST_HIDDEN = (0.2, 0.12, 0.03), 200, 50
+# Logarithms: three for the links, the factors of 1, L and L^2, the same for T, and the odds of a lasting pattern.
+# Then the drift.
+_START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0, 0, 0])
+_LOWEST = np.array([-4, -5, -5, -22, -16, -12, -22, -16, -16, -5, -4, -4])
+_HIGHEST = np.array([4, 4, 4, 2, 4, 8, 6, 8, 10, 5, 4, 4])
+_PULLS = np.array([*[3e-4] * 10, 5e-3, 5e-3])
+_IN_A_FRAME = [0, 1, 2, 4, 5]
+# A miss counts for less once its square is this many times the usual one.
+_TAILS = 4
+_PROBE, _LONGEST_STEP, _DAMPINGS, _LEAST_GAIN = 0.3, 2.5, (2e-4, 5e-3), 0.002
+
+
+def _precision(logs: np.ndarray, reach: float | None) -> Precision:
+    """A single frame has a `reach`, which trial holes are too small to tell. Beyond it the fill tends to the mean."""
+    ratio, falling, rising, *factors, odds = np.exp(logs[:-2])
+    links = np.array([ratio, 1 / ratio, falling, rising]) / ((ratio + 1 / ratio) / 2 + falling + rising)
+    terms = np.reshape(factors, (2, 3))
+    if reach is not None:
+        terms[0, 0], odds = terms[0, 1] / reach**2 + terms[0, 2] / reach**4, 0.0
+    return Precision(terms, links, logs[-2:], float(odds / (1 + odds)))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A sample, and the cells of it that are hidden."""
+
+    stack: Stack
+    kinds: np.ndarray
+    """From 1 for the size of hole that hides each cell, or 0."""
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.stack.weight * (self.kinds == 0)
+
+    def misses(self, precision: Precision, sealed: bool, iterations: int) -> np.ndarray:
+        values, _, is_open = self.stack
+        filled = most_probable(precision, values, self.weight, is_open | (not sealed), iterations)
+        return (filled - values)[self.kinds > 0]
+
+
+def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Frames | None:
+    shape = cells.staged.shape
+    picks = choose_windows(cells, settings, int(settings.work.field_cells * cells.staged.rate) + 1, (), per_axis=1)
+    if prod(map(len, picks)) > 20 * settings.work.field_cells:
+        return None
+    sample, ordered = cells.dense(picks, fold), []
+    for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
+        measured = variogram(sample, axis)
+        measured = measured[~np.isnan(measured)]
+        ordered += [axis] * (len(measured) > 1 and bool(measured[0] < _ORDERED * measured[1:].max()))
+    # A bare cube whose images differ in level has them for its columns, and the next axis for its time.
+    time = 0 if ordered == [0, 1, 2] and (axes.column, axes.time) == (0, 1) else axes.time
+    spatial = [axis for axis in ordered if axis != time]
+    if len(ordered) < 2:
+        return None
+    *_, first, second = spatial if len(spatial) > 1 else ordered
+    others = [axis for axis in (*spatial, time) if axis not in (first, second, None) and shape[axis or 0] > 1]
+    return Frames(others[-1] if others else None, (first, second), tuple({first, second} & set(axes.wraps)))
+
+
+def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
+    """The fullest of a few boxes, or the whole of a small stack."""
+    shape, effort, rng = cells.staged.shape, settings.work, settings.random(9)
+    sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
+    count = min(prod(shape) // prod(sides), max(1, min(effort.field_samples, effort.field_cells // prod(sides))))
+    if prod(sides) > 1.6 * effort.field_cells:
+        count, (narrow, wide) = effort.field_samples, sorted(frames.plane, key=lambda axis: shape[axis])
+        room = effort.field_cells // count
+        steps = 1 if frames.time is None else min(shape[frames.time], _SAMPLE_STEPS)
+        sides[narrow] = min(shape[narrow], isqrt(room // steps))
+        sides[wide] = min(shape[wide], room // steps // sides[narrow])
+        if frames.time is not None:
+            sides[frames.time] = min(shape[frames.time], room // sides[narrow] // sides[wide])
+    starts = np.unique(
+        rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True), axis=0
+    )
+    boxes = [tuple(np.arange(side) + at for at, side in zip(start, sides, strict=True)) for start in starts]
+    return sorted(boxes, key=lambda picks: -cells.count_within(picks))[:count]
+
+
+def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
+    """Holes of three sizes up to `hole`. The small ones are many, and tell much that holds for the large."""
+    sides, kinds = np.minimum(hole, stack.weight.shape), np.zeros(stack.weight.shape, np.uint8)
+    while sides.prod() > max(1, kinds.size / _FEWEST_TRIAL_HOLES):
+        sides[sides.argmax()] = sides.max() * 3 // 4
+    for kind, share in enumerate(_HIDDEN_SHARES, 1):
+        extents = [round(side ** (1 - (kind - 1) / 2.5)) for side in sides]
+        grid = rng.random(-(-np.array(kinds.shape) // extents)) < share
+        hidden = grid[np.ix_(*map(np.floor_divide, map(np.arange, kinds.shape), extents))]
+        kinds[hidden & (kinds == 0) & (stack.weight > 0)] = kind
+    return _Trial(stack, kinds)
+
+
+@dataclass(frozen=True)
+class _Lesson:
+    """All that the prior is learned from."""
+
+    frames: Frames
+    trials: list[_Trial]
+    depths: Depths
+    iterations: int
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return np.unique(np.concatenate([each.kinds[each.kinds > 0] for each in self.trials]), return_inverse=True)[1]
+
+    def precision(self, logs: np.ndarray) -> Precision:
+        return _precision(logs, self.depths.reach if self.frames.time is None else None)
+
+    def misses(self, attempt: tuple[np.ndarray, bool]) -> np.ndarray:
+        precision = self.precision(attempt[0])
+        return np.concatenate([trial.misses(precision, attempt[1], self.iterations) for trial in self.trials])
+
+    def fitted_depths(self, misses: np.ndarray) -> Depths:
+        features = np.concatenate([self.depths.features(trial.weight, trial.kinds > 0) for trial in self.trials])
+        return self.depths.fitted(features, misses, self.frames.time is not None)
+
+
+def _descend(
+    misses: Callable[[Iterable[np.ndarray]], np.ndarray],
+    kinds: np.ndarray,
+    now: np.ndarray,
+    free: list[int],
+    rounds: int,
+) -> np.ndarray:
+    """Damped Gauss-Newton steps from the start, whose misses are `now`.
+
+    Each size of hole counts alike, and a few large misses do not carry it.
+    """
+    logs, counts, units = _START, np.bincount(kinds)[kinds] * (kinds.max() + 1), np.eye(len(_START))[free]
+    for _ in range(rounds):
+        usual = (np.bincount(kinds, np.abs(now)) / np.bincount(kinds))[kinds] ** 2 * _TAILS + 1e-12
+        weight = ((1 + now**2 / usual) * usual * counts) ** -0.5
+        weight /= np.linalg.norm(now * weight) + 1e-12
+
+        def loss(found: np.ndarray, at: np.ndarray, weight: np.ndarray = weight) -> float:
+            return float(np.sum((found * weight) ** 2) + _PULLS @ (at - _START) ** 2)
+
+        slopes = (misses(logs + _PROBE * units) - now) * weight / _PROBE
+        gradient, before = slopes @ (now * weight) + (_PULLS * (logs - _START))[free], loss(now, logs)
+        for damping in _DAMPINGS:
+            step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
+            # On a grid, so that rounding errors in the data do not grow from round to round.
+            moved = np.clip(np.round((logs - step @ units) * 8) / 8, _LOWEST, _HIGHEST)
+            if loss(found := misses([moved])[0], moved) < before:
+                logs, now = moved, found
+                break
+        if loss(now, logs) > before - _LEAST_GAIN:
+            break
+    return logs
+
+
+def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
+    step = np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
+    return _damped_step(curvature, gradient, 2 * damping) if np.abs(step).max() > _LONGEST_STEP else step
+
+
+def _lay_out(cells: Cells, settings: Settings, given: tuple[Axes, Shape], fold: int) -> _Lesson | None:
+    (axes, largest), rng = given, settings.random(10)
+    if (frames := _find_frames(cells, settings, axes, fold)) is None:
+        return None
+    hole = tuple(1 if axis is None else largest[axis] for axis in (frames.time, *frames.plane))
+    trials = [_hide(frames.read(cells, picks, fold), hole, rng) for picks in _samples(cells, settings, frames)]
+    lesson = _Lesson(frames, trials, _unfitted_depths([each.stack for each in trials]), settings.work.trial_iterations)
+    return lesson if len(lesson.kinds) >= _FEWEST_HIDDEN else None
+
+
+def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, bool, Depths]:
+    """The prior, whether it does better sealed, and its variance."""
+    is_masked = not all(trial.stack.is_open.all() for trial in lesson.trials)
+
+    def misses(points: Iterable[np.ndarray], seals: Sequence[bool]) -> np.ndarray:
+        return np.array(engine.each("Fitting", _Lesson.misses, lesson, list(product(points, seals))))
+
+    def better_of_both(logs: np.ndarray) -> tuple[bool, np.ndarray]:
+        found = misses([logs], (False, True)[: 1 + is_masked])
+        sealed = int(np.argmin(np.mean(found**2, axis=1)))
+        return bool(sealed), found[sealed]
+
+    sealed, now = better_of_both(_START)
+    free = _IN_A_FRAME if lesson.frames.time is None else list(range(len(_START)))
+    logs = _descend(partial(misses, seals=[sealed]), lesson.kinds, now, free, rounds)
+    sealed, now = better_of_both(logs)
+    return lesson.precision(logs), sealed, lesson.fitted_depths(now)
+
+
+def _unfitted_depths(stacks: list[Stack]) -> Depths:
+    values = np.array([np.where(stack.weight > 0, stack.values, np.nan) for stack in stacks])
+    down, across, onward = (rising(variogram(values, axis)) for axis in (2, 3, 1))
+    return Depths(np.array([(down + across) / 2, onward]), np.zeros(4))
+
+
+def _fit(training: Training) -> Proposal:
+    engine, cells = training.engine, training.cells
+    if cells.staged.is_sparse or sum(n >= _SHORTEST_AXIS for n in cells.staged.shape) < 2:
+        return Proposal([])
+    # A window's cell takes half the memory of a tile's.
+    window_cells = min(training.effort.window_cells, max(_LEAST_WINDOW_CELLS, 2 * engine.budget.tile_cells))
+    shape, largest = cells.staged.shape, max(training.held.rule.holes, key=prod)
+    (lesson,) = engine.each("Fitting", _lay_out, (training.axes, largest), [training.fold], cells, training.settings)
+    if lesson is None:
+        return Proposal([])
+    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort.field_rounds))
+    member = Field(
+        shape=shape,
+        window_cells=window_cells,
+        iterations=training.effort.field_iterations,
+        fold=training.fold,
+        frames=lesson.frames,
+        precision=precision,
+        sealed=sealed,
+        by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(shape) > window_cells,
+        depths=depths,
+    )
+    return Proposal(training.judged([member]))
+
+
+FIELD = Kind(Field, _fit, refit_windowed)

@@ -1,0 +1,214 @@
+"""The neighbour prior as a member: its windows, their coarse levels, and its form in the result store."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from kpdask.basics import Box, Shape, box_shape, cached, within
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.surroundings import gaps_among
+from kpdask.geometry.windows import Windows
+from kpdask.kernels.depths import FAR, spread_in_frames
+from kpdask.kernels.levels import add_to_boxes
+from kpdask.kernels.multigrid import Precision, most_probable
+from kpdask.method.members.neighbours.depth import LAGS, Depths, distances
+from kpdask.method.members.neighbours.frames import BOX, Frames, Stack, boxes_of
+from kpdask.method.members.neighbours.patch import Patch
+from kpdask.method.members.windowed import Windowed, faded, kept_part, store_pieces
+from kpdask.method.model.member import Estimate, Query, Saved, saved_axis
+
+# A window's rim takes from the coarse level the waves that are longer than about four boxes.
+_COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
+# A box with this share of gaps is likely to lie in a hole.
+_CROWDED = 0.25
+_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations")
+_ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Field(Windowed):
+    """The most probable values under a Gaussian prior that ties each cell to its neighbours in a frame and in time.
+
+    A hole that is wider than a window is bridged by the same prior on the means of boxes, and so on upwards.
+    """
+
+    kind: ClassVar[str] = "neighbours"
+
+    frames: Frames
+    precision: Precision
+    """Beside an observed cell's weight of one."""
+    sealed: bool
+    """Whether nothing passes through masked cells."""
+    depths: Depths
+    by_patches: bool = False
+    """Whether lone gaps are kriged from their neighbours, so that only windows with holes need solving."""
+    coarse: str = ""
+    """The name on the shelf of the first coarse level's means and depths."""
+
+    @property
+    def label(self) -> str:
+        return "neighbours in space" + " and time" * (self.frames.time is not None)
+
+    @cached
+    def levels(self) -> list[Windows]:
+        return self.frames.levels(self.shape, self.window_cells)
+
+    @property
+    def windows(self) -> Windows:
+        return self.levels[0]
+
+    @cached
+    def patch(self) -> Patch:
+        return Patch.of(self.frames, self.precision, self.sealed)
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate:
+        if not self.by_patches:
+            return super().estimate(cells, query)
+        indices = tuple(map(query.along, range(len(self.shape))))
+        mean, variance = self.patch.krige(cells, indices, self.fold)
+        rest, seen = np.isnan(variance), np.ones(query.size, np.uint8)
+        variance *= self.depths.of_a_lone_gap(self.frames.time is not None)
+        if query.crossed and query.gaps_only:
+            is_wanted = gaps_among(cells, query.indices).ravel()
+            mean[~is_wanted], variance[~is_wanted], rest = 0, 1, rest & is_wanted
+        if rest.any():
+            is_most = 2 * np.count_nonzero(rest) > query.size
+            asked = query._replace(with_variance=True) if is_most else Query(tuple(index[rest] for index in indices))
+            mean[rest], variance[rest], seen[rest] = (x[rest] if is_most else x for x in super().estimate(cells, asked))
+        return Estimate(mean, variance if query.with_variance else variance[:0], seen)
+
+    @property
+    def skips_windows(self) -> bool:
+        return self.by_patches
+
+    def is_needed(self, cells: Cells, box: Box) -> bool:
+        if not self.by_patches:
+            return True
+        stack = self.frames.stacked(gaps_among(cells, tuple(map(np.unique, self.windows.indices(box)))))
+        step, line, place = np.unravel_index(np.flatnonzero(stack), stack.shape)
+        boxes = np.ravel_multi_index((step, line // BOX, place // BOX), stack.shape)
+        return bool(np.unique(boxes, return_counts=True)[1].max(initial=0) > _CROWDED * BOX**2)
+
+    def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:
+        """A coarse level, whose data `boxes` names, gives depths in place of variances."""
+        values, weight, is_open = self._read(cells, level, boxes, box)
+        precision, distance = self._precision_on(level), distances(weight)
+        if self.coarse:
+            self._hold_rim(cells, level, box, Stack(values, weight, is_open), distance)
+        if weight.any():
+            values = most_probable(precision, values, weight, is_open, self.iterations)
+            spread_in_frames(distance)
+            doubt = distance if level else self.depths.variance(distance)
+        else:
+            # A coarse level that has no depth holds no rim.
+            doubt = np.full_like(distance, 0 if level else np.inf)
+        return [self.frames.unstacked(part, len(box)) for part in (values, doubt)]
+
+    def _read(self, cells: Cells, level: int, boxes: str, box: Box) -> Stack:
+        picks = self.levels[level].indices(box)
+        if not level:
+            return self.frames.read(cells, picks, self.fold, self.sealed)
+        found = faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
+        values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
+        return Stack(values, weight, is_open.max(axis=0) > 0)
+
+    def _hold_rim(self, cells: Cells, level: int, box: Box, stack: Stack, distance: np.ndarray) -> None:
+        """Where a window's edge cuts through a hole, the coarse level stands in for what lies beyond."""
+        windows, precision = self.levels[level], self._precision_on(level)
+        hold = precision.stiffness(_COARSE_ROUGHNESS) @ [1, self.frames.time is not None]
+        for axis, (cut, span) in enumerate(zip(windows.cuts, box, strict=True)):
+            width = max(1, cut.halo // 3)
+            edges = {span.start: span.start > 0, span.stop - width: span.stop < cut.length}
+            for start in (start for start, is_cut in edges.items() if cut.halo and (is_cut or cut.wraps)):
+                rim = (*box[:axis], slice(start, start + width), *box[axis + 1 :])
+                mean, depth = self._from_coarse(cells, level, rim)
+                values, weight, own = (
+                    self.frames.unstacked(each, len(box))[within(rim, box)] for each in (*stack[:2], distance)
+                )
+                is_deep = (weight == 0) & (depth > 0)
+                values[is_deep], weight[is_deep] = mean[is_deep], hold
+                own[is_deep] = np.minimum(depth[is_deep] * windows.cuts[self.frames.plane[0]].unit, FAR)
+
+    def _from_coarse(self, cells: Cells, level: int, box: Box) -> np.ndarray:
+        """Its means and depths at the cells of a box, by linear interpolation between the boxes' centres."""
+        fine, coarse = self.levels[level : level + 2]
+        places = [(i + 0.5) / cut.unit - 0.5 for i, cut in zip(fine.indices(box), fine.cuts, strict=True)]
+        ends = [np.array([np.floor(at), np.ceil(at)], int) for at in places]
+        ends = [e % c.length if c.wraps else e.clip(0, c.length - 1) for e, c in zip(ends, coarse.cuts, strict=True)]
+        query = Query(tuple(map(np.unique, ends)), crossed=True)
+        found = faded(coarse, partial(cells.shelf.get, self.coarse), query).reshape(2, *query.shape)
+        for axis, (at, pair, picks) in enumerate(zip(places, ends, query.indices, strict=True), 1):
+            low, high = (found.take(np.searchsorted(picks, end), axis) for end in pair)
+            found = low + (high - low) * (at % 1).astype(np.float32).reshape(-1, *[1] * (len(box) - axis))
+        return found
+
+    def _precision_on(self, level: int) -> Precision:
+        precision, time = self.precision, self.frames.time
+        for windows in self.levels[:level]:
+            side = windows.cuts[self.frames.plane[0]].unit
+            precision = precision.coarsened(side, side**2, 1 if time is None else windows.cuts[time].unit)
+        return precision
+
+    def _box_means(self, cells: Cells, level: int, boxes: str, number: int) -> np.ndarray:
+        """One core's part of the next level's data: values, weights, and what is open."""
+        windows = self.levels[level]
+        values, weight, is_open = self._read(cells, level, boxes, windows.core(number))
+        units = tuple(1 if axis is None else windows.cuts[axis].unit for axis in (self.frames.time, *self.frames.plane))
+        total, weight = _box_sums(values, weight, units)
+        opened = is_open[None].astype(np.float32)
+        is_open = np.broadcast_to(_box_sums(opened, opened, units)[0], weight.shape)
+        # The mean of a few cells says only so much of their box, however exact they are.
+        most = self._precision_on(level + 1).spring(self.frames.time is not None)
+        parts = total / np.maximum(weight, 1e-30), weight * most / (weight + most), is_open
+        return np.array([self.frames.unstacked(part, len(self.shape)) for part in parts], np.float32)
+
+    def with_coarse_level(self, engine: Engine, cells: Cells, level: int = 0, boxes: str = "") -> Self:
+        if level + 1 == len(self.levels):
+            return replace(self, coarse="")
+        boxes = store_pieces(engine, self.levels[level], partial(self._box_means, cells, level, boxes))
+        above = self.with_coarse_level(engine, cells, level + 1, boxes)
+        windows, solve = self.levels[level + 1], partial(above.solve, cells, level=level + 1, boxes=boxes)
+        return replace(self, coarse=store_pieces(engine, windows, partial(kept_part, windows, solve)))
+
+    def misfit(self, shape: Shape) -> str:
+        return ""
+
+    def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
+        shape = new.staged.shape
+        wraps = tuple(axis for axis in self.frames.wraps if shape[axis] == self.shape[axis])
+        moved = replace(self, shape=shape, frames=replace(self.frames, wraps=wraps), fold=0, solved="", coarse="")
+        return moved.with_coarse_level(engine, new).solved_ahead(engine, new, gaps_only=True)
+
+    def save(self, names: Iterator[str], cells: Cells) -> Saved:
+        name, precision = next(names), self.precision
+        record = {key: getattr(self, key) for key in _NUMBERS}
+        record |= {"name": name, "lasting": precision.lasting, **vars(self.frames)}
+        arrays = *precision[:3], self.depths.variograms, self.depths.powers
+        pieces = {f"{name}_coarse": (self.coarse, len(self.levels[1]))} if self.coarse else {}
+        return Saved(record, {f"{name}_{key}": x for key, x in zip(_ARRAY_SHAPES, arrays, strict=True)}, pieces)
+
+    @classmethod
+    def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
+        name, frames = record["name"], Frames(*(saved_axis(record, key, shape) for key in ("time", "plane", "wraps")))
+        terms, links, drift, variograms, powers = found = [arrays[f"{name}_{key}"] for key in _ARRAY_SHAPES]
+        axes = [axis for axis in (frames.time, *frames.plane) if axis is not None]
+        if (
+            [each.shape for each in found] != list(_ARRAY_SHAPES.values())
+            or (len(frames.plane), len(set(axes))) != (2, len(axes))
+            or not set(frames.wraps) <= set(frames.plane)
+            or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1)
+        ):
+            raise ValueError("a neighbour prior does not fit its array")
+        precision, depths = Precision(terms, links, drift, record["lasting"]), Depths(variograms, powers)
+        numbers = {key: record[key] for key in _NUMBERS}
+        member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
+        return replace(member, coarse=f"{name}_coarse" * (len(member.levels) > 1))
+
+
+def _box_sums(values: np.ndarray, weight: np.ndarray, units: Shape) -> np.ndarray:
+    add_to_boxes(values, weight, units, sums := np.zeros((2, *-(-np.array(values.shape) // units)), np.float32))
+    return sums

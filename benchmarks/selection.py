@@ -14,11 +14,11 @@ import numpy as np
 from measuring import header, process_pool, row
 
 import kpdask
-from kpdask.api.intake import stage
-from kpdask.api.workspace import temporary_engine
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
+from kpdask.job.intake import stage
+from kpdask.job.workspace import temporary_engine
 from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.effort import Effort
 from kpdask.method.settings import Settings

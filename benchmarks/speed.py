@@ -20,8 +20,6 @@ from measuring import BASELINES, complete, copy_seconds, header, kpdask, result_
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
-from kpdask.api.intake import stage
-from kpdask.api.workspace import temporary_engine
 from kpdask.basics import format_shape
 from kpdask.engine.solvers import Job, iterate
 from kpdask.geometry.configuration import Configuration
@@ -29,6 +27,8 @@ from kpdask.geometry.panels import RowSet
 from kpdask.geometry.plan import Budget
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
+from kpdask.job.intake import stage
+from kpdask.job.workspace import temporary_engine
 from kpdask.method.criterion import candidates_for
 from kpdask.method.members.kronecker.factors import Factors
 from kpdask.method.paper.algorithm1 import LeastSquares

@@ -10,13 +10,11 @@ import numpy as np
 import xarray as xr
 
 from kpdask.api.arrays import lazy_values
-from kpdask.api.file_options import FillOptions
 from kpdask.api.jobs import complete
 from kpdask.api.nesting import nestable
-from kpdask.api.options import CompleteOptions
 from kpdask.api.saved_model import complete_with
-from kpdask.api.summary import summarise
 from kpdask.basics import MASKED, OBSERVED, PathLike
+from kpdask.diagnostics.summary import summarise
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, warn
 from kpdask.io.arrays.variable import Container
@@ -34,6 +32,8 @@ from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place, writing
 from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.table import Table
+from kpdask.job.file_options import FillOptions
+from kpdask.job.options import CompleteOptions
 from kpdask.options import declared, takes_with_output
 
 _RESULT = ".kpdask-result"

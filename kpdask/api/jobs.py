@@ -7,27 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from kpdask.api.blind_spots import unobserved_places, unobserved_times
-from kpdask.api.checks import checked_settings
-from kpdask.api.intake import Intake, stage
-from kpdask.api.meanings import finish_for, hints_for
 from kpdask.api.model import Model
 from kpdask.api.nesting import nestable
-from kpdask.api.options import CompleteOptions, FitOptions, SelectOptions
-from kpdask.api.plan import check_space, describe_plan, plan_job
-from kpdask.api.results import Fitted, as_dataset, write_result
-from kpdask.api.summary import selection_table, summarise, summarise_fit, validation_table
-from kpdask.api.verdict import column_table, concerns_of, found_nothing
-from kpdask.api.workspace import (
-    has_checkpoints,
-    job_folder,
-    refuse_if_changed,
-    remove_job,
-    resumable_engine,
-    temporary_engine,
-    writing_engine,
-)
 from kpdask.basics import PathLike
+from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
+from kpdask.diagnostics.summary import selection_table, summarise, summarise_fit, validation_table
+from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.errors import OptionError, warn, without_secrets
@@ -36,6 +21,21 @@ from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, is_result, open_result
+from kpdask.job.checks import checked_settings
+from kpdask.job.intake import Intake, stage
+from kpdask.job.meanings import finish_for, hints_for
+from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
+from kpdask.job.plan import check_space, describe_plan, plan_job
+from kpdask.job.results import Fitted, as_dataset, write_result
+from kpdask.job.workspace import (
+    has_checkpoints,
+    job_folder,
+    refuse_if_changed,
+    remove_job,
+    resumable_engine,
+    temporary_engine,
+    writing_engine,
+)
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Hints
 from kpdask.method.criterion import candidates_for, rank_candidates

@@ -8,17 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kpdask.api.intake import Intake
-from kpdask.api.meanings import Timeline, finish_for, timeline_of
 from kpdask.api.nesting import nestable
-from kpdask.api.new_data import applied, open_new_data
-from kpdask.api.options import ApplyOptions, OutputOptions, Storage
-from kpdask.api.plan import budget_for, plan_job
-from kpdask.api.results import Fitted, as_dataset, write_result
-from kpdask.api.stored_model import read_model
-from kpdask.api.summary import format_summary, summarise, to_attrs
-from kpdask.api.workspace import temporary_engine
 from kpdask.basics import PathLike, format_shape
+from kpdask.diagnostics.summary import format_summary, summarise, to_attrs
 from kpdask.engine.scheduler import compute
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.panels import Picks
@@ -27,6 +19,14 @@ from kpdask.graphs import in_graph_once, task
 from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
+from kpdask.job.intake import Intake
+from kpdask.job.meanings import Timeline, finish_for, timeline_of
+from kpdask.job.new_data import applied, open_new_data
+from kpdask.job.options import ApplyOptions, OutputOptions, Storage
+from kpdask.job.plan import budget_for, plan_job
+from kpdask.job.results import Fitted, as_dataset, write_result
+from kpdask.job.stored_model import read_model
+from kpdask.job.workspace import temporary_engine
 from kpdask.method.members.kronecker.standard_form import standard_form
 from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.ensemble import Ensemble

@@ -9,15 +9,15 @@ from typing import Any
 
 import xarray as xr
 
-from kpdask.api.stored_model import read_model
-from kpdask.api.summary import summarise
 from kpdask.basics import PathLike
+from kpdask.diagnostics.summary import summarise
 from kpdask.errors import OutputError
 from kpdask.io.extras import require
 from kpdask.io.location import reading
 from kpdask.io.store import StoredResult, open_result
 from kpdask.io.store.labels import field_names
 from kpdask.io.store.place import Place
+from kpdask.job.stored_model import read_model
 from kpdask.method.members.kronecker.standard_form import standard_form
 from kpdask.method.members.kronecker.sums import terms_of
 
@@ -33,8 +33,8 @@ def write_report(
 ) -> None:
     """Write one self-contained page of pictures and diagnostics, as a local file."""
     require("matplotlib", "report")
-    from kpdask.report.page import Contents, render
-    from kpdask.report.pictures import Fields
+    from kpdask.diagnostics.report.page import Contents, render
+    from kpdask.diagnostics.report.pictures import Fields
 
     stored = open_result(result, storage_options)
     target = _checked_page(page, stored, overwrite)

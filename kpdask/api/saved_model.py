@@ -5,9 +5,9 @@ from typing import Any
 import xarray as xr
 
 from kpdask.api.model import load_model
-from kpdask.api.options import ApplyOptions, CompleteOptions
 from kpdask.basics import PathLike
 from kpdask.errors import OptionError
+from kpdask.job.options import ApplyOptions, CompleteOptions
 from kpdask.options import declared, flag_of
 
 

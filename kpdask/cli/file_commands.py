@@ -4,13 +4,13 @@ from typing import Any
 
 import click
 
-from kpdask.api.file_options import FillOptions, FlagOptions
-from kpdask.api.options import OutputOptions
 from kpdask.cli.console import log, running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.cli.job_commands import computing, resume_advice
 from kpdask.errors import without_secrets
 from kpdask.io.options import StorageOptions
+from kpdask.job.file_options import FillOptions, FlagOptions
+from kpdask.job.options import OutputOptions
 
 
 @click.command(cls=GroupedCommand)
@@ -31,7 +31,7 @@ def fill(source: str, output: str, as_json: bool, **keywords: Any) -> None:
 
 
 def _format_fits(done: dict[str, Any]) -> str:
-    from kpdask.api.summary import format_summary
+    from kpdask.diagnostics.summary import format_summary
 
     return "\n".join([*map(format_summary, done["fits"]), f"Wrote {done['output']!r}."])
 

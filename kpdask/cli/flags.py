@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from kpdask.api.options import OUTPUT, RUNNING
+from kpdask.job.options import OUTPUT, RUNNING
 from kpdask.options import Option, Options, declared, flag_of, option
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]

@@ -12,13 +12,13 @@ from typing import Any
 import click
 
 import kpdask
-from kpdask.api.file_options import ModelOptions
-from kpdask.api.options import CompleteOptions, SelectOptions, WorkOptions
 from kpdask.basics import format_shape
 from kpdask.cli.console import running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.errors import without_secrets
 from kpdask.io.options import ReadOptions, StorageOptions
+from kpdask.job.file_options import ModelOptions
+from kpdask.job.options import CompleteOptions, SelectOptions, WorkOptions
 from kpdask.method.settings import RankingOptions, SeedOptions
 from kpdask.options import parse_sizes
 
@@ -68,9 +68,9 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str 
     """
     with computing(keywords, "" if dry_run else resume_advice(keywords)):
         from kpdask.api.jobs import plan_completion
-        from kpdask.api.plan import format_plan
         from kpdask.api.saved_model import complete_with
-        from kpdask.api.summary import format_summary, summarise
+        from kpdask.diagnostics.summary import format_summary, summarise
+        from kpdask.job.plan import format_plan
 
         if model is not None:
             if dry_run:

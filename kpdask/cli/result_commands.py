@@ -21,7 +21,7 @@ def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
 
         where = path, read["storage_options"]
         if (read["var"] is None and is_result(*where)) or is_unfinished(*where):
-            from kpdask.api.summary import summarise
+            from kpdask.diagnostics.summary import summarise
 
             result = open_result(*where)
             contents = {
@@ -39,7 +39,7 @@ def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
 
 
 def _format_result(summary: dict[str, Any]) -> str:
-    from kpdask.api.summary import format_summary
+    from kpdask.diagnostics.summary import format_summary
 
     contents = summary["contents"]
     listed = {

@@ -93,7 +93,7 @@ def test_reprs_show_the_terms_and_escape_names():
 
 
 def test_scratch_data_lasts_as_long_as_a_lazy_result(tmp_path, monkeypatch):
-    monkeypatch.setattr("kpdask.api.results._EAGER_CELLS", 0)
+    monkeypatch.setattr("kpdask.job.results._EAGER_CELLS", 0)
     truth = kronecker((40, 40), (4, 5))
     result = kpdask.complete(observe(truth, 0.9), method="paper", block=(4, 5), rank=1, folds=2, work_dir=tmp_path)
     gc.collect()

@@ -7,8 +7,8 @@ import xarray as xr
 from synthetic import observe, smooth, with_outages
 
 import kpdask
-from kpdask.api.meanings import on_regular_grid, timeline_of
 from kpdask.io.source import Labels
+from kpdask.job.meanings import on_regular_grid, timeline_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 

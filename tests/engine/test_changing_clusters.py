@@ -16,11 +16,11 @@ from synthetic import kronecker, observe
 
 import kpdask
 from kpdask import graphs
-from kpdask.api.workspace import temporary_engine
 from kpdask.engine import admission, scheduler
 from kpdask.engine.cluster import cluster_for
 from kpdask.engine.scheduler import at_home, compute
 from kpdask.geometry.plan import Budget
+from kpdask.job.workspace import temporary_engine
 
 QUICK = {"method": "paper", "block": (4, 4), "rank": 1, "folds": 2}
 ARRAY = observe(kronecker((16, 16), (4, 4)), 0.8)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import kpdask
-import kpdask.api.intake
+import kpdask.job.intake
 from kpdask import retry
 from kpdask.api import workspace
 from kpdask.engine import buckets, journal, scratch
@@ -117,7 +117,7 @@ def test_checkpoints_are_trusted_after_a_power_cut_only_if_flushed(is_long, tmp_
     def cut_the_power(*_):
         raise KeyboardInterrupt
 
-    work, stage = tmp_path / "out.zarr.kpdask-work", kpdask.api.intake._stage
+    work, stage = tmp_path / "out.zarr.kpdask-work", kpdask.job.intake._stage
 
     def stage_slowly(*arguments):
         staged, later = stage(*arguments), time.time() + is_long * workspace._UNFLUSHED_SECONDS
@@ -125,7 +125,7 @@ def test_checkpoints_are_trusted_after_a_power_cut_only_if_flushed(is_long, tmp_
         return staged
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("kpdask.api.intake._stage", stage_slowly)
+        patch.setattr("kpdask.job.intake._stage", stage_slowly)
         patch.setattr("kpdask.api.jobs.write_result", cut_the_power)
         kpdask.complete(ARRAY, tmp_path / "out.zarr", **QUICK)
     lost = unflushed(work, flushed)

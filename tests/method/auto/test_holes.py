@@ -12,13 +12,13 @@ import xarray as xr
 from synthetic import observe, rmse, rough, smooth, under_clouds
 
 import kpdask
-from kpdask.api.meanings import hints_for, timeline_of
 from kpdask.engine.folding import Folding
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
+from kpdask.job.meanings import hints_for, timeline_of
 from kpdask.method import effort
 from kpdask.method.auto.holdout.survey import survey
 from kpdask.method.criterion import criterion_cells

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from kpdask.basics import format_shape
-from kpdask.report import figures, thumbnails
-from kpdask.report.figures import BLUE, GREY, short_text
+from kpdask.diagnostics.report import figures, thumbnails
+from kpdask.diagnostics.report.figures import BLUE, GREY, short_text
 
 _COMPONENTS = 3
 _MOST_BARS = 12

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kpdask.api.options import OutputOptions
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes, TimeGrid, time_grid
 from kpdask.io.source import Labels
+from kpdask.job.options import OutputOptions
 from kpdask.method.auto.prepare.columns import Hints
 from kpdask.method.model.fill import Finish
 

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from kpdask.basics import format_shape
-from kpdask.report import diagnostics, figures, verdict
-from kpdask.report.markup import Html, document, join, table, tag
-from kpdask.report.pictures import FLAG_COLOURS, Fields, views
-from kpdask.report.series import time_series
+from kpdask.diagnostics.report import diagnostics, figures, verdict
+from kpdask.diagnostics.report.markup import Html, document, join, table, tag
+from kpdask.diagnostics.report.pictures import FLAG_COLOURS, Fields, views
+from kpdask.diagnostics.report.series import time_series
 
 _LONGEST_ATTRIBUTE = 1000
 _MOST_SERIES, _MOST_VARIABLES = 12, 6

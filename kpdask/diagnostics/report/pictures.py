@@ -10,8 +10,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from kpdask.basics import FLAG_MEANINGS, MASKED, OBSERVED
-from kpdask.report import figures, thumbnails
-from kpdask.report.figures import BLANK, BLUE, GREY, ORANGE, RED, WIDTH, short_text
+from kpdask.diagnostics.report import figures, thumbnails
+from kpdask.diagnostics.report.figures import BLANK, BLUE, GREY, ORANGE, RED, WIDTH, short_text
 
 FLAG_COLOURS = dict(zip(FLAG_MEANINGS, (BLUE, ORANGE, RED, BLANK, GREY), strict=True))
 

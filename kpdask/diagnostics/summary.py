@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kpdask.api.verdict import in_words
 from kpdask.basics import format_shape
+from kpdask.diagnostics.report.verdict import COLUMN_HEADINGS, column_row, worst_columns
+from kpdask.diagnostics.verdict import in_words
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
 from kpdask.io.store.layout import ATTR_PREFIX
@@ -18,7 +19,6 @@ from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.preparation import ANGLE, PLAIN
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS
-from kpdask.report.verdict import COLUMN_HEADINGS, column_row, worst_columns
 
 # Stored as JSON text, since netCDF cannot hold nested attributes.
 _NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns")

@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kpdask.api.intake import Intake
-from kpdask.api.meanings import named_axis, names_along
-from kpdask.api.options import ApplyOptions
-from kpdask.api.results import Fitted
-from kpdask.api.summary import count_cells, describe_model
-from kpdask.api.verdict import listed_names
+from kpdask.diagnostics.summary import count_cells, describe_model
+from kpdask.diagnostics.verdict import listed_names
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError, warn
 from kpdask.geometry.axes import Axes
@@ -19,6 +15,10 @@ from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
+from kpdask.job.intake import Intake
+from kpdask.job.meanings import named_axis, names_along
+from kpdask.job.options import ApplyOptions
+from kpdask.job.results import Fitted
 from kpdask.method.auto.blend.held_out_errors import list_outliers
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.model.prepared import Prepared, prepare

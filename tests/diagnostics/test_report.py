@@ -17,7 +17,7 @@ import kpdask
 from kpdask.api.report import write_report
 from kpdask.basics import FILLED
 from kpdask.cli.result_commands import report
-from kpdask.report import thumbnails, verdict
+from kpdask.diagnostics.report import thumbnails, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")
 

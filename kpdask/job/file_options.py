@@ -1,7 +1,7 @@
 """The options of `fill` and `export`."""
 
-from kpdask.api.options import OUTPUT, FitOptions, OutputOptions, ResumeOptions
 from kpdask.basics import PathLike
+from kpdask.job.options import OUTPUT, FitOptions, OutputOptions, ResumeOptions
 from kpdask.options import Options, option
 
 

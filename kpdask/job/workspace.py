@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 from kpdask._version import __version__
-from kpdask.api.options import CompleteOptions, Storage
 from kpdask.basics import PathLike, remove_if_empty
 from kpdask.engine.admission import Admission, is_shared
 from kpdask.engine.buckets import Bucket
@@ -29,6 +28,7 @@ from kpdask.graphs import one_blas_thread
 from kpdask.io.location import Location, OutOfReachError
 from kpdask.io.store.claim import Room
 from kpdask.io.store.layout import WORK
+from kpdask.job.options import CompleteOptions, Storage
 from kpdask.options import declared, flag_of
 
 _JOB, _CHECKPOINTS, _WRITTEN = "job/identity.json", "checkpoints", "written"

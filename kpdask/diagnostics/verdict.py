@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from kpdask.api.meanings import names_along
 from kpdask.engine.cells import Staged
 from kpdask.io.source import Labels
+from kpdask.job.meanings import names_along
 from kpdask.method.model.validation import LEAST_SKILL
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS

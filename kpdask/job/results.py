@@ -10,9 +10,8 @@ import numpy as np
 import xarray as xr
 
 from kpdask._version import __version__
-from kpdask.api.stored_model import write_model
-from kpdask.api.summary import to_attrs
 from kpdask.basics import IRRECOVERABLE, UNFILLED, box_shape, whole
+from kpdask.diagnostics.summary import to_attrs
 from kpdask.engine.cells import Cells
 from kpdask.engine.cluster import own_scheduler
 from kpdask.engine.core import Engine
@@ -24,6 +23,7 @@ from kpdask.graphs import assemble, in_graph_once, task
 from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
 from kpdask.io.store.labels import field_arrays
+from kpdask.job.stored_model import write_model
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Finish, fill_box
 from kpdask.method.model.preparation import Preparation

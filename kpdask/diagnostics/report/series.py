@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
 from kpdask.basics import FILLED, MASKED, Z90
-from kpdask.report import figures, thumbnails
-from kpdask.report.pictures import FLAG_COLOURS, Fields
+from kpdask.diagnostics.report import figures, thumbnails
+from kpdask.diagnostics.report.pictures import FLAG_COLOURS, Fields
 
 _OVERVIEW_STEPS, _DETAIL_STEPS = 3000, 300
 

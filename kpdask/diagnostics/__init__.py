@@ -1,0 +1,1 @@
+"""What a result says of itself: the summary, the verdict, warnings and the report."""

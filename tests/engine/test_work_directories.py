@@ -14,7 +14,7 @@ import pytest
 import kpdask
 import kpdask.job.intake
 from kpdask import retry
-from kpdask.api import workspace
+from kpdask.job import workspace
 from kpdask.engine import buckets, journal, scratch
 from kpdask.engine.buckets import Bucket
 from kpdask.engine.scratch import Disk, Scratch

@@ -16,7 +16,7 @@ from PIL import Image
 
 import kpdask
 from kpdask import retry
-from kpdask.api import intake
+from kpdask.job import intake
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError, KpdaskError, OptionError
 from kpdask.io import location

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import kpdask
 from kpdask import retry
-from kpdask.api import intake
+from kpdask.job import intake
 from kpdask.engine import core
 
 pytestmark = pytest.mark.slow

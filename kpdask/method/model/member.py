@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from math import prod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -47,6 +47,12 @@ class Estimate(NamedTuple):
     """Empty unless it was asked for."""
     seen: np.ndarray
     """Non-zero where the estimate rests on observed cells. A term sets the bits ROW_SEEN and COLUMN_SEEN."""
+
+
+class Estimator(Protocol):
+    """A member, or a part of one that is validated alone."""
+
+    def estimate(self, cells: Cells, query: Query) -> Estimate: ...
 
 
 class Saved(NamedTuple):

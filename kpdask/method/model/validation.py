@@ -13,8 +13,7 @@ from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
 from kpdask.geometry.panels import Picks, sample_windows
 from kpdask.kernels.folds import FoldRule
-from kpdask.method.members.kronecker.term import Term
-from kpdask.method.model.member import Estimate, Member, Query
+from kpdask.method.model.member import Estimate, Estimator, Query
 from kpdask.method.settings import Settings
 
 VALIDATION_FOLD = 1
@@ -113,7 +112,7 @@ def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shap
 
 
 def predict_held_out(
-    engine: Engine, cells: Cells, held: HeldOut, fits: Sequence[Member | Term], folds: Sequence[int]
+    engine: Engine, cells: Cells, held: HeldOut, fits: Sequence[Estimator], folds: Sequence[int]
 ) -> list[Estimate]:
     """Each fit's estimate at the cells of the fold that it left out."""
     # With few fits, each window along the first axis is a task, so that no core idles.
@@ -124,7 +123,7 @@ def predict_held_out(
     return joined([parts[at : at + len(fits)] for at in range(0, len(parts), max(1, len(fits)))])
 
 
-def _predict(cells: Cells, shared: tuple[list[Member | Term], HeldOut], item: tuple[int, ...]) -> Estimate:
+def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut], item: tuple[int, ...]) -> Estimate:
     (fits, held), (number, fold, *span) = shared, item
     indices = held.of_fold(fold)
     part = slice(*np.searchsorted(indices[0], span))

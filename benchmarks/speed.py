@@ -21,7 +21,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
 from kpdask.basics import format_shape
-from kpdask.engine.solvers import Job, iterate
+from kpdask.engine.solvers import SolverGroup, iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.plan import Budget
@@ -112,7 +112,7 @@ def sweep(folder: Path) -> None:
         def ours(rank: int, sweeps: int) -> None:
             start = np.linalg.qr(np.random.default_rng(0).normal(size=(configuration.columns, rank)))[0]
             solver = LeastSquares(None, 0, 0.0, sweeps, Factors(start, np.ones(len(start), bool)))
-            (done,) = iterate(engine, "", [Job(cells, [RowSet(configuration)], [solver])])[0]
+            (done,) = iterate(engine, "", [SolverGroup(cells, [RowSet(configuration)], [solver])])[0]
             assert len(done.changes) == sweeps
 
         for rank in (4, 16):

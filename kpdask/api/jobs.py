@@ -22,8 +22,8 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, is_result, open_result
 from kpdask.job.checks import checked_settings
-from kpdask.job.intake import Intake, stage
-from kpdask.job.meanings import finish_for, hints_for
+from kpdask.job.intake import TimedSource, stage
+from kpdask.job.meanings import metadata_for, output_rules_for
 from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.job.plan import check_space, describe_plan, plan_job
 from kpdask.job.results import Fitted, as_dataset, write_result
@@ -37,9 +37,9 @@ from kpdask.job.workspace import (
     writing_engine,
 )
 from kpdask.method.auto.fit import fit_auto
-from kpdask.method.auto.prepare.columns import Hints
+from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.criterion import candidates_for, rank_candidates
-from kpdask.method.model.fill import Finish
+from kpdask.method.model.fill import OutputRules
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import PAPER, Settings
@@ -133,21 +133,21 @@ def plan_completion(source: Any, output: PathLike, **keywords: Any) -> dict[str,
 
 @dataclass(frozen=True)
 class _Job:
-    intake: Intake
+    intake: TimedSource
     options: CompleteOptions
     settings: Settings
-    hints: Hints
-    finish: Finish
+    metadata: Metadata
+    finish: OutputRules
 
     @classmethod
     def of(cls, source: Any, options: FitOptions) -> "_Job":
         opened, complete = open_source(source, options.part(ReadOptions)), options.part(CompleteOptions)
         if list(options.angle or ()) == [opened.labels.name] and not opened.labels.variables:
             opened = with_variable_axis(opened)
-        intake = Intake.of(opened, complete.regular)
-        hints = hints_for(intake.labels, intake.timeline, options.angle or ())
-        finish = finish_for(intake.labels, intake.timeline, complete)
-        return cls(intake, complete, checked_settings(opened.labels.shape, options), hints, finish)
+        intake = TimedSource.of(opened, complete.regular)
+        metadata = metadata_for(intake.labels, intake.timeline, options.angle or ())
+        finish = output_rules_for(intake.labels, intake.timeline, complete)
+        return cls(intake, complete, checked_settings(opened.labels.shape, options), metadata, finish)
 
     @property
     def source(self) -> Source:
@@ -180,7 +180,7 @@ class _Job:
     def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
         labels, timeline, is_auto = self.intake.labels, self.intake.timeline, self.settings.method != PAPER
         given, notes, concerns = self.intake.stage(engine, fingerprint, follows_time=is_auto)
-        method = partial(fit_auto, hints=self.hints) if is_auto else fit_paper
+        method = partial(fit_auto, metadata=self.metadata) if is_auto else fit_paper
         outcome = engine.journal.step(partial(method, engine, given, self.settings))
         columns = column_table(outcome, labels)
         summary = summarise_fit(outcome, given.staged, columns)

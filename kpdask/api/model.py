@@ -19,8 +19,8 @@ from kpdask.graphs import in_graph_once, task
 from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
-from kpdask.job.intake import Intake
-from kpdask.job.meanings import Timeline, finish_for, timeline_of
+from kpdask.job.intake import TimedSource
+from kpdask.job.meanings import Timeline, output_rules_for, timeline_of
 from kpdask.job.new_data import applied, open_new_data
 from kpdask.job.options import ApplyOptions, OutputOptions, Storage
 from kpdask.job.plan import budget_for, plan_job
@@ -30,7 +30,7 @@ from kpdask.job.workspace import temporary_engine
 from kpdask.method.members.kronecker.standard_form import standard_form
 from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import Filled, Finish, fill_points
+from kpdask.method.model.fill import Filled, OutputRules, fill_points
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 from kpdask.options import method_takes
@@ -100,7 +100,9 @@ class Model:
         indices, count = self._indices(points), len(labels.fields)
         if labels.variables:
             indices = np.vstack([np.tile(indices, count), np.repeat(np.arange(count), indices.shape[1])])
-        finish = finish_for(labels, Timeline(), OutputOptions(std=std, clip=fitted.summary["options"].get("clip")))
+        finish = output_rules_for(
+            labels, Timeline(), OutputOptions(std=std, clip=fitted.summary["options"].get("clip"))
+        )
         # Nearby points share the rows that must be read or solved.
         cells = _CELLS_PER_REGION / fitted.prepared.given.staged.density**0.5
         numbers = Tiling(labels.shape, compact_tile(labels.shape, cells)).number_of(list(indices))
@@ -128,7 +130,7 @@ class Model:
         options = replace(options, clip=options.clip or fitted.summary["options"].get("clip"))
         intake = self._open(source, options)
         labels, paths = (intake.labels, intake.source.paths) if intake else (fitted.labels, ())
-        finish = finish_for(labels, intake.timeline if intake else timeline_of(labels), options)
+        finish = output_rules_for(labels, intake.timeline if intake else timeline_of(labels), options)
         budget = plan_job(intake.source, Settings(), 1 + options.std).budget if intake else budget_for(labels)
         guards = self._guards(paths, options.overwrite, options.storage_options)
         room = None if output is None else check_output(output, **guards)
@@ -175,7 +177,7 @@ class Model:
         """A loaded model goes on reading its store, so that counts as an input and must not be replaced."""
         return {"inputs": (*paths, *self._paths), "overwrite": overwrite, "resume": False, "storage_options": storage}
 
-    def _open(self, source: Any, options: ApplyOptions) -> Intake | None:
+    def _open(self, source: Any, options: ApplyOptions) -> TimedSource | None:
         if source is not None:
             return open_new_data(self._fitted, source, options)
         if self._paths and not self._fitted.ensemble.needs_cells:
@@ -202,7 +204,7 @@ class Model:
         return positions.T.astype(np.int64)
 
 
-def _predict(finish: Finish, indices: Picks, model: tuple[Prepared, Ensemble]) -> Filled:
+def _predict(finish: OutputRules, indices: Picks, model: tuple[Prepared, Ensemble]) -> Filled:
     return fill_points(*model, finish, indices)
 
 

@@ -47,7 +47,7 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True)
-class Job:
+class SolverGroup:
     """Solvers that share the same rows, and so each reading of them."""
 
     cells: Cells
@@ -74,7 +74,7 @@ def _cells_per_row(cells: Cells, rows: RowSet) -> float:
     return 4 + cells.staged.density * rows.columns
 
 
-def iterate(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Any]]:
+def iterate(engine: Engine, title: str, jobs: Sequence[SolverGroup]) -> list[list[Any]]:
     """Advance every job's solvers until they are done."""
     alone = [number for number, job in enumerate(jobs) if _fits_one_task(engine, job)]
     finished: dict[int, list[Any]] = {}
@@ -92,7 +92,7 @@ def iterate(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Any]]:
     return [finished[number] for number in range(len(jobs))]
 
 
-def _fits_one_task(engine: Engine, job: Job) -> bool:
+def _fits_one_task(engine: Engine, job: SolverGroup) -> bool:
     return sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows) <= engine.budget.panel_cells
 
 
@@ -107,7 +107,7 @@ def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Sol
     return solvers
 
 
-def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[list[Solver]]:
+def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[SolverGroup]) -> list[list[Solver]]:
     name = engine.journal.fresh_note("solvers")
     states = engine.journal.recall(name) or [list(job.solvers) for job in jobs]
     with progress(title, None) as advance:
@@ -120,12 +120,12 @@ def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[Job]) -> list[li
     return states
 
 
-def _passes(engine: Engine, active: list[tuple[Job, Shared[list[Solver]]]]) -> list[Delayed]:
+def _passes(engine: Engine, active: list[tuple[SolverGroup, Shared[list[Solver]]]]) -> list[Delayed]:
     tasks_each = -(-2 * engine.slots // len(active))
     return [_one_pass(engine, job, solvers, tasks_each) for job, solvers in active]
 
 
-def _one_pass(engine: Engine, job: Job, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
+def _one_pass(engine: Engine, job: SolverGroup, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
     """Few tasks with many panels each, since every task's sums must travel."""
     tilings = [_even_tiling(engine, job.cells, rows, tasks) for rows in job.rows]
     tasks = min(tasks, sum(map(len, tilings)))

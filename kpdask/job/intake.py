@@ -22,7 +22,7 @@ _MOST_MASKED_TILE_CELLS = 1 << 25
 
 
 @dataclass(frozen=True)
-class Intake:
+class TimedSource:
     source: Source
     labels: Labels
     """Those of the result, which may have more steps of time than the source."""
@@ -31,7 +31,7 @@ class Intake:
     """The source's own, where the result is put on its regular grid."""
 
     @classmethod
-    def of(cls, source: Source, regular: bool) -> "Intake":
+    def of(cls, source: Source, regular: bool) -> "TimedSource":
         timeline = timeline_of(source.labels)
         if not regular:
             return cls(source, source.labels, timeline)

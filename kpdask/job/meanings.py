@@ -13,8 +13,8 @@ from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes, TimeGrid, time_grid
 from kpdask.io.source import Labels
 from kpdask.job.options import OutputOptions
-from kpdask.method.auto.prepare.columns import Hints
-from kpdask.method.model.fill import Finish
+from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.model.fill import OutputRules
 
 _TIME_NAMES = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year", "day"}
 _LONGITUDE_WORDS = {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e"}
@@ -174,7 +174,7 @@ def _circles_the_globe(coords: xr.Dataset, dim: str) -> bool:
     return bool(words & _LONGITUDE_WORDS) and bool(-0.5 < (360 - steps.sum()) / max(steps.max(), 1e-9) < 1.5)
 
 
-def hints_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Hints:
+def metadata_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Metadata:
     axis, numbers = (
         find_columns_named("--angle", angles, labels) if angles else (named_axis(labels, timeline.axes.time), [])
     )
@@ -182,13 +182,15 @@ def hints_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Hint
     axes = replace(axes, wraps=tuple(a for a, dim in enumerate(labels.dims) if _circles_the_globe(labels.coords, dim)))
     if axes.time == axis is not None:
         raise OptionError("--angle names a column or a variable, not a time.")
-    return Hints(axes, bool(labels.variables or angles), np.array([each.valid_range for each in labels.fields]))
+    return Metadata(axes, bool(labels.variables or angles), np.array([each.valid_range for each in labels.fields]))
 
 
-def finish_for(labels: Labels, timeline: Timeline, options: OutputOptions) -> Finish:
+def output_rules_for(labels: Labels, timeline: Timeline, options: OutputOptions) -> OutputRules:
     axis, bounds = None, None if options.clip is None else np.array([options.clip])
     if isinstance(options.clip, Mapping):
         axis, numbers = find_columns_named("--clip", list(options.clip), labels)
         bounds = np.repeat([[-np.inf, np.inf]], 1 if axis is None else labels.shape[axis], axis=0)
         bounds[numbers] = list(options.clip.values())
-    return Finish(labels.dtype.name, options.denoise, options.std, bounds, axis, options.max_gap, timeline.for_runs)
+    return OutputRules(
+        labels.dtype.name, options.denoise, options.std, bounds, axis, options.max_gap, timeline.for_runs
+    )

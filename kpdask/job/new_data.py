@@ -15,7 +15,7 @@ from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
-from kpdask.job.intake import Intake
+from kpdask.job.intake import TimedSource
 from kpdask.job.meanings import named_axis, names_along
 from kpdask.job.options import ApplyOptions
 from kpdask.job.results import Fitted
@@ -30,7 +30,7 @@ _NOT_MEASURED = " That is for the data that the model was fitted to: these were 
 _listed = partial(listed_names, most=30, rest=", ...")
 
 
-def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> Intake:
+def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSource:
     old, reading = fitted.labels, options.part(ReadOptions)
     if len(old.variables) > 1 and reading.var is None:
         reading = replace(reading, var=fitted.summary["options"]["var"])
@@ -44,7 +44,7 @@ def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> Intake:
             "Give data with the same dimensions in the same order."
         )
     _refuse_moved_columns(old, opened.labels, fitted.prepared.preparation.axes, opened.origin)
-    return Intake.of(opened, options.regular)
+    return TimedSource.of(opened, options.regular)
 
 
 def _refuse_moved_columns(old: Labels, new: Labels, axes: Axes, origin: str) -> None:
@@ -65,7 +65,7 @@ def _refuse_moved_columns(old: Labels, new: Labels, axes: Axes, origin: str) -> 
         )
 
 
-def applied(engine: Engine, fitted: Fitted, intake: Intake) -> Fitted:
+def applied(engine: Engine, fitted: Fitted, intake: TimedSource) -> Fitted:
     old = fitted.prepared
     given, notes, concerns = intake.stage(engine, None, follows_time=old.preparation.axes.time is not None)
     preparation, strays = adapted(engine, old.preparation, old.given.staged.shape, given, intake.timeline.axes)
@@ -86,7 +86,7 @@ def applied(engine: Engine, fitted: Fitted, intake: Intake) -> Fitted:
     return Fitted(prepared, ensemble, intake.labels, fitted.summary | summary, tables)
 
 
-def _differences(fitted: Fitted, intake: Intake, strays: np.ndarray) -> list[str]:
+def _differences(fitted: Fitted, intake: TimedSource, strays: np.ndarray) -> list[str]:
     """`strays` marks the groups whose values lie far from the fitted ones."""
     old, new, axes = fitted.labels, intake.labels, fitted.prepared.preparation.axes
     found, axis = [], axes.column

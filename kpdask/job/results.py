@@ -25,7 +25,7 @@ from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
 from kpdask.io.store.labels import field_arrays
 from kpdask.job.stored_model import write_model
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 
@@ -35,7 +35,7 @@ _EAGER_CELLS = 10_000_000
 _LINE_CELLS = 512
 _FEWEST_CELLS = 100_000
 
-_Model = tuple[Preparation, Ensemble, Finish]
+_Model = tuple[Preparation, Ensemble, OutputRules]
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Fitted:
     summary: dict[str, Any]
     tables: Mapping[str, xr.Dataset]
 
-    def ready_for(self, engine: Engine, finish: Finish) -> "Fitted":
+    def ready_for(self, engine: Engine, finish: OutputRules) -> "Fitted":
         """With what the members would otherwise solve again for every chunk."""
         old, solving = self.prepared, self.ensemble.members
         members = tuple(member.solved_ahead(engine, old.cells, not finish.denoise) for member in solving)
@@ -65,7 +65,7 @@ class Fitted:
         return replace(self, summary={**self.summary, "options": {**self.summary["options"], **options}})
 
 
-def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | None) -> None:
+def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: OutputRules | None) -> None:
     """Write the store and put it in place. With no `finish` it holds the model alone."""
     log.info("Writing the result")
     draft.write_labels(fitted.labels)
@@ -82,7 +82,7 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: Finish | 
     draft.commit(to_attrs(summary))
 
 
-def as_dataset(fitted: Fitted, finish: Finish, chunk_cells: int) -> xr.Dataset:
+def as_dataset(fitted: Fitted, finish: OutputRules, chunk_cells: int) -> xr.Dataset:
     labels, tiling = storable(fitted.labels), _chunks(fitted, chunk_cells)
     cells, model = _parts(fitted, finish)
     shared, described = in_graph_once(model), field_arrays(labels, finish.std)
@@ -116,13 +116,13 @@ def _pick(at: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray
     return arrays[at].astype(dtype, copy=False)
 
 
-def _parts(fitted: Fitted, finish: Finish) -> tuple[tuple[Cells, Cells], _Model]:
+def _parts(fitted: Fitted, finish: OutputRules) -> tuple[tuple[Cells, Cells], _Model]:
     """What each task is given itself, and what may be large and goes by reference."""
     prepared = fitted.prepared
     return (prepared.given, prepared.cells), (prepared.preparation, fitted.ensemble, finish)
 
 
-def _count_flags(arrays: Sequence[Any], finish: Finish) -> np.ndarray:
+def _count_flags(arrays: Sequence[Any], finish: OutputRules) -> np.ndarray:
     flags = arrays[1 :: 2 + finish.std]
     return np.array([sum(np.count_nonzero(each == flag) for each in flags) for flag in (IRRECOVERABLE, UNFILLED)])
 

@@ -23,7 +23,7 @@ from kpdask.io.store.model_files import Observed
 from kpdask.io.store.pieces import PieceWriter
 from kpdask.io.store.result import StoredResult
 from kpdask.kernels.tiles import Tile, pack_dense
-from kpdask.method.members.kinds import KINDS
+from kpdask.method.members.kinds import MEMBER_KINDS
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
@@ -105,7 +105,7 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
             description, arrays = _from_version_1(description, arrays)
         preparation = _read_preparation(description, arrays, shape)
         working = preparation.axes.working_shape(shape)
-        kinds = {kind.member.kind: kind.member for kind in KINDS}
+        kinds = {kind.member.kind: kind.member for kind in MEMBER_KINDS}
         numbers: dict[str, Any] = {key: description[key] for key in _ENSEMBLE} | {key: arrays[key] for key in BY_COLUMN}
         ensemble = _RULES[description["method"]](
             members=tuple(kinds[record["kind"]].load(record, arrays, working) for record in description["members"]),

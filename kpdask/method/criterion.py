@@ -9,7 +9,7 @@ import numpy as np
 from kpdask.basics import Shape, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
-from kpdask.engine.solvers import Job, Sums, iterate
+from kpdask.engine.solvers import SolverGroup, Sums, iterate
 from kpdask.errors import OptionError
 from kpdask.geometry.candidates import Scored, block_sides, configurations, default_min_side
 from kpdask.geometry.configuration import Configuration
@@ -97,7 +97,7 @@ def sample_scores(
         # Leaving columns out shrinks the off-diagonal part, so the diagonal must shrink with it.
         diagonal = 0.0 if settings.criterion == DEBIASED else rows.columns / configuration.columns
         solver = Eigensolver(rows.columns, diagonal, settings.seed, tolerance=0.05, most_steps=6)
-        jobs.append(Job(cells, [rows], [_Score(solver, fold=fold)]))
+        jobs.append(SolverGroup(cells, [rows], [_Score(solver, fold=fold)]))
     scores = [score for (score,) in iterate(engine, "Scoring samples", jobs)]
     return np.sqrt([score.value / score.energy if score.energy else 0.0 for score in scores])
 
@@ -113,10 +113,10 @@ def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: S
             cells_wanted = max(settings.work.criterion_cells, _WARM_UP_CELLS_PER_COLUMN * c.columns)
             if (share := cells_wanted / cells.staged.observed) < 0.1:
                 rough = replace(solvers[number], wanted=min(c.columns, 6), tolerance=0.1, most_steps=5)
-                warm_ups[number] = Job(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
+                warm_ups[number] = SolverGroup(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
         for number, (rough,) in zip(warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True):
             solvers[number] = replace(solvers[number], vectors=rough.vectors)
-        jobs = [Job(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
+        jobs = [SolverGroup(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
         return [cells.scale * done.value**0.5 for (done,) in iterate(engine, "Scoring", jobs)]
 
     sizes = [Eigensolver(c.columns, 0.0, 0).footprint for c in candidates]

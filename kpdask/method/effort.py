@@ -10,7 +10,7 @@ LOW, NORMAL, HIGH = "low", "normal", "high"
 
 
 @dataclass(frozen=True)
-class Sample:
+class RowSample:
     """How much data a fit sees: `cells` in at most `rows` rows, or more if its columns need `per_column` each."""
 
     cells: float
@@ -81,20 +81,20 @@ class Effort:
     cokriging_iterations: int = 20
 
     # The neighbour prior
-    field_cells: int = 400_000
-    """The cells on which it is learned, in up to `field_samples` boxes."""
-    field_samples: int = 2
-    field_rounds: int = 4
+    neighbour_cells: int = 400_000
+    """The cells on which it is learned, in up to `neighbour_samples` boxes."""
+    neighbour_samples: int = 2
+    neighbour_rounds: int = 4
     trial_iterations: int = 3
-    field_iterations: int = 5
+    neighbour_iterations: int = 5
     window_cells: int = 3_400_000
 
     # Samples of rows
-    quick: Sample = Sample(100_000, 6_000, 60)
-    thorough: Sample = Sample(500_000, 16_000, 300)
-    wide: Sample = Sample(500_000, 16_000, 2_500)
-    largest: Sample = Sample(500_000, 16_000, 20_000)
-    everything: Sample = Sample(inf, inf, inf)
+    quick: RowSample = RowSample(100_000, 6_000, 60)
+    thorough: RowSample = RowSample(500_000, 16_000, 300)
+    wide: RowSample = RowSample(500_000, 16_000, 2_500)
+    largest: RowSample = RowSample(500_000, 16_000, 20_000)
+    everything: RowSample = RowSample(inf, inf, inf)
     most_repeats: int = 6
     """Overlapping blocks add little once each cell is in this many."""
 
@@ -153,7 +153,7 @@ class Effort:
     @property
     def for_pilots(self) -> "Effort":
         """A pilot needs only blocks that are good enough to tell one preparation from another."""
-        return replace(self, climbs=0, most_foldings=1, most_scored=40, quick=Sample(60_000, 4_000, 60))
+        return replace(self, climbs=0, most_foldings=1, most_scored=40, quick=RowSample(60_000, 4_000, 60))
 
     def folds(self, observed: int, scattered: bool) -> int:
         """The default method holds out one cell in this many."""
@@ -198,8 +198,8 @@ _LARGE = {
 }
 # These go all the way to their figure, up or down.
 _LARGE_AT: dict[str, dict[str, int]] = {
-    LOW: {"trial_iterations": 0, "field_iterations": 0},
-    NORMAL: {"trial_iterations": 4, "field_iterations": 4},
+    LOW: {"trial_iterations": 0, "neighbour_iterations": 0},
+    NORMAL: {"trial_iterations": 4, "neighbour_iterations": 4},
     HIGH: {},
 }
 _RISING = ("leader_share", "little_left", "member_gain")
@@ -213,13 +213,13 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "most_regressed_columns": 0,
         "cokriging_rounds": 1,
         "cokriging_iterations": 12,
-        "field_cells": 150_000,
-        "field_samples": 1,
-        "field_rounds": 2,
+        "neighbour_cells": 150_000,
+        "neighbour_samples": 1,
+        "neighbour_rounds": 2,
         "trial_iterations": 2,
-        "field_iterations": 2,
-        "quick": Sample(40_000, 3_000, 40),
-        "thorough": Sample(150_000, 6_000, 150),
+        "neighbour_iterations": 2,
+        "quick": RowSample(40_000, 3_000, 40),
+        "thorough": RowSample(150_000, 6_000, 150),
         "most_scored": 60,
         "balanced_leaders": 1,
         "quick_shifts": 3,
@@ -246,12 +246,12 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "cokriging_cells": 1_500_000,
         "cokriging_rounds": 3,
         "cokriging_iterations": 50,
-        "field_cells": 3_000_000,
-        "field_samples": 3,
-        "field_rounds": 8,
+        "neighbour_cells": 3_000_000,
+        "neighbour_samples": 3,
+        "neighbour_rounds": 8,
         "trial_iterations": 4,
-        "field_iterations": 10,
-        "thorough": Sample(1_500_000, 40_000, 600),
+        "neighbour_iterations": 10,
+        "thorough": RowSample(1_500_000, 40_000, 600),
         "climbs": 5,
         "most_foldings": 3,
         "finalists": 8,

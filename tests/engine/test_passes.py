@@ -12,7 +12,7 @@ from kpdask.basics import whole
 from kpdask.engine import core
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.effort import effort_for
-from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 
@@ -30,7 +30,9 @@ def test_sampled_fits_do_not_depend_on_tiles_or_panels(staged, signal):
         with staged(da.from_array(array, chunks), tile, panel) as (engine, cells):
             outcome = fit_auto(engine, cells, Settings(blocks=blocks, work=effort))
             prepared = Prepared.of(cells, outcome.preparation, outcome.restaged)
-            fills.append(fill_box(prepared, outcome.ensemble, Finish("float64", denoise=True), whole(shape)).values)
+            fills.append(
+                fill_box(prepared, outcome.ensemble, OutputRules("float64", denoise=True), whole(shape)).values
+            )
     assert relative_error(fills[0], truth) < 0.01
     np.testing.assert_allclose(*fills, atol=1e-5)
 

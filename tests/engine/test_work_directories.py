@@ -14,10 +14,10 @@ import pytest
 import kpdask
 import kpdask.job.intake
 from kpdask import retry
-from kpdask.job import workspace
 from kpdask.engine import buckets, journal, scratch
 from kpdask.engine.buckets import Bucket
 from kpdask.engine.scratch import Disk, Scratch
+from kpdask.job import workspace
 
 QUICK = {"method": "paper", "block": (4, 4), "rank": 1, "folds": 2}
 ARRAY = np.where(np.eye(16), np.nan, np.kron(np.arange(16).reshape(4, 4), np.arange(16).reshape(4, 4)))

@@ -16,11 +16,11 @@ from PIL import Image
 
 import kpdask
 from kpdask import retry
-from kpdask.job import intake
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError, KpdaskError, OptionError
 from kpdask.io import location
 from kpdask.io.extras import require
+from kpdask.job import intake
 
 NOISE = np.random.default_rng(0).integers(0, 200, (60, 50)).astype("i2")
 DATASET = xr.Dataset({"v": (("t", "x"), NOISE)}, {"t": np.arange(60.0)})

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 
 import kpdask
 from kpdask import retry
-from kpdask.job import intake
 from kpdask.engine import core
+from kpdask.job import intake
 
 pytestmark = pytest.mark.slow
 

@@ -52,7 +52,7 @@ class ModelFiles:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class StoredPieces:
     """The model's ragged collections."""
 
     files: ModelFiles

@@ -16,7 +16,7 @@ from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import field_keys
 from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
-from kpdask.io.store.model_files import ModelFiles, Observed, Shelf, fit_digest
+from kpdask.io.store.model_files import ModelFiles, Observed, StoredPieces, fit_digest
 from kpdask.io.store.place import Place, require_files
 
 _VERSION_ATTR = layout.VERSION_ATTRS["result"]
@@ -48,8 +48,8 @@ class StoredResult:
         return ModelFiles(self.place, fit_digest(self.attrs))
 
     @property
-    def shelf(self) -> Shelf:
-        return Shelf(self._files, layout.pieces_group(self.attrs))
+    def shelf(self) -> StoredPieces:
+        return StoredPieces(self._files, layout.pieces_group(self.attrs))
 
     @property
     def observed(self) -> Observed:

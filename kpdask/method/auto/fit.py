@@ -15,26 +15,26 @@ from kpdask.method.auto.blend.gap_depth import depth_factors
 from kpdask.method.auto.blend.held_out_errors import judge, list_outliers
 from kpdask.method.auto.holdout.survey import begin_training
 from kpdask.method.auto.prepare.choice import choose_preparation
-from kpdask.method.auto.prepare.columns import Hints
+from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.auto.prepare.profile import gaps_to_mimic
-from kpdask.method.members.kinds import KINDS
+from kpdask.method.members.kinds import MEMBER_KINDS
 from kpdask.method.members.kronecker.search import KRONECKER
 from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.member import Estimate, Member
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared, prepare
-from kpdask.method.model.training import Judged, Proposal, Training, Trial
+from kpdask.method.model.training import Candidate, Proposal, Training, Trial
 from kpdask.method.model.validation import joined, predict_held_out
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import Settings
 
 
-def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | None = None) -> Outcome:
+def fit_auto(engine: Engine, given: Cells, settings: Settings, metadata: Metadata | None = None) -> Outcome:
     step, staged = engine.journal.step, given.staged
     if not staged.deviation:
         return Outcome(Blend(fallback_variance=0.0), Preparation.plain(staged.mean, 1.0, staged.mean))
-    preparation, found = step(partial(choose_preparation, engine, given, settings, hints or Hints()))
+    preparation, found = step(partial(choose_preparation, engine, given, settings, metadata or Metadata()))
     if not preparation.scale[found.observed > 0].any():
         return Outcome(Blend(fallback_variance=0.0), replace(preparation, spikes=None))
     restaged = step(partial(prepare, engine, given, preparation))
@@ -46,9 +46,9 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
     log.info("Holding out 1 in %d cells, in holes of %s", held.rule.folds, ", ".join(map(format_shape, surveyed.holes)))
 
     # Whoever names the blocks, the rank or the terms asks for Kronecker products alone.
-    kinds = [KRONECKER] if settings.blocks or settings.rank or settings.terms else KINDS
+    kinds = [KRONECKER] if settings.blocks or settings.rank or settings.terms else MEMBER_KINDS
     proposals: list[Proposal] = []
-    pool: list[Judged[Member]] = []
+    pool: list[Candidate[Member]] = []
     for kind in kinds:
         proposals.append(step(partial(kind.fit, replace(training, rivals=tuple(pool)))))
         pool += proposals[-1].members
@@ -86,7 +86,9 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, hints: Hints | No
     )
 
 
-def _on_more_folds(training: Training, pool: list[Judged[Member]], folds: int) -> tuple[Training, list[Judged[Member]]]:
+def _on_more_folds(
+    training: Training, pool: list[Candidate[Member]], folds: int
+) -> tuple[Training, list[Candidate[Member]]]:
     """Each candidate is fitted again without each further fold, starting from where it stands."""
     wider, members = training.on_folds(folds), [entry.member for entry in pool]
     engine, held = training.engine, wider.held
@@ -98,12 +100,14 @@ def _on_more_folds(training: Training, pool: list[Judged[Member]], folds: int) -
     log.info("Validating %d members on %d more folds", len(members), folds - 1)
     further = [engine.journal.step(partial(predict, fold)) for fold in range(2, folds + 1)]
     estimates = joined([[entry.estimate for entry in pool], *further])
-    return wider, [Judged(member, each, held.error(each.mean)) for member, each in zip(members, estimates, strict=True)]
+    return wider, [
+        Candidate(member, each, held.error(each.mean)) for member, each in zip(members, estimates, strict=True)
+    ]
 
 
 def _refit(training: Training, members: Sequence[Member]) -> tuple[Member, ...]:
     refitted = {}
-    for kind in KINDS:
+    for kind in MEMBER_KINDS:
         if of_kind := [member for member in members if type(member) is kind.member]:
             refitted[kind.member] = iter(kind.refit(training, of_kind))
     return tuple(next(refitted[type(member)]) for member in members)

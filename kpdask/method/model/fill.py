@@ -21,7 +21,7 @@ _LISTED_SHARE = 0.15
 
 
 @dataclass(frozen=True)
-class Finish:
+class OutputRules:
     dtype: str
     denoise: bool = False
     std: bool = False
@@ -39,7 +39,7 @@ class Filled(NamedTuple):
     std: np.ndarray | None
 
 
-def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -> Filled:
+def fill_box(prepared: Prepared, ensemble: Ensemble, finish: OutputRules, box: Box) -> Filled:
     given, shape = prepared.given, box_shape(box)
     query = Query(box_indices(box), crossed=True, with_variance=finish.std, gaps_only=not finish.denoise)
     allowed = given.allowed(query.indices).ravel() if given.staged.masked else None
@@ -70,14 +70,14 @@ def fill_box(prepared: Prepared, ensemble: Ensemble, finish: Finish, box: Box) -
     )
 
 
-def fill_points(prepared: Prepared, ensemble: Ensemble, finish: Finish, indices: Picks) -> Filled:
+def fill_points(prepared: Prepared, ensemble: Ensemble, finish: OutputRules, indices: Picks) -> Filled:
     """The estimate, whether or not the cell was observed."""
     filled = _estimate(prepared, ensemble, finish, Query(indices, with_variance=finish.std))
     _leave_empty(filled, ~prepared.given.allowed_at(indices), MASKED)
     return filled
 
 
-def _estimate(prepared: Prepared, ensemble: Ensemble, finish: Finish, query: Query) -> Filled:
+def _estimate(prepared: Prepared, ensemble: Ensemble, finish: OutputRules, query: Query) -> Filled:
     preparation, axes = prepared.preparation, prepared.preparation.axes
     # The way back from a transform needs the variance.
     with_variance = query.with_variance or bool(preparation.form.any())

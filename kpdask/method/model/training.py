@@ -30,7 +30,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Judged(Generic[M]):
+class Candidate(Generic[M]):
     """A member that was fitted without the held-out cells, and what it predicts for them."""
 
     member: M
@@ -53,7 +53,7 @@ class Training:
     """For each axis, the period with which the values clearly repeat, or 0."""
     cycles: tuple[int, ...] = ()
     """The periods by which time might be folded, the likeliest first."""
-    rivals: tuple[Judged[Any], ...] = ()
+    rivals: tuple[Candidate[Any], ...] = ()
     """What other kinds have proposed so far."""
 
     @property
@@ -76,10 +76,11 @@ class Training:
             return self
         return replace(self, held=list_held_out(self.engine, self.cells, self.held.rule, self.held.windows, folds))
 
-    def judged(self, members: Sequence[M]) -> list[Judged[M]]:
+    def judged(self, members: Sequence[M]) -> list[Candidate[M]]:
         estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members))
         return [
-            Judged(m, estimate, self.held.error(estimate.mean)) for m, estimate in zip(members, estimates, strict=True)
+            Candidate(m, estimate, self.held.error(estimate.mean))
+            for m, estimate in zip(members, estimates, strict=True)
         ]
 
 
@@ -87,13 +88,13 @@ class Training:
 class Proposal:
     """Candidates for the blend, and the record of the search for them."""
 
-    members: list[Judged[Any]]
+    members: list[Candidate[Any]]
     trials: list[Trial] = field(default_factory=list)
     selection: list[Scored] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
-class Kind:
+class MemberKind:
     """One kind of member, and how it is fitted."""
 
     member: type[Member]

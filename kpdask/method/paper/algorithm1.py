@@ -11,7 +11,7 @@ from kpdask.basics import cached, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
-from kpdask.engine.solvers import Job, Sums, iterate
+from kpdask.engine.solvers import SolverGroup, Sums, iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.records import Layout, aligned_copy, unpack
@@ -101,7 +101,7 @@ def _thin(counts: np.ndarray, rank: int) -> int:
 
 def fitting_job(
     cells: Cells, settings: Settings, c: Configuration, rank: int, folds: Sequence[int], tolerance: float, sweeps: int
-) -> Job:
+) -> SolverGroup:
     """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""
     effort = settings.work.paper
     wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * c.columns)
@@ -109,7 +109,7 @@ def fitting_job(
     if rows.picks is not None:
         tolerance, sweeps = effort.rough_tolerance, effort.rough_sweeps
     start = partial(LeastSquares.from_svd, c.columns, min(rank, c.short_side))
-    return Job(cells, [rows], [start(fold, settings.seed, tolerance, sweeps) for fold in folds])
+    return SolverGroup(cells, [rows], [start(fold, settings.seed, tolerance, sweeps) for fold in folds])
 
 
 def fit_terms(
@@ -122,7 +122,7 @@ def fit_terms(
     for number, job in enumerate(jobs):
         if job.rows[0].picks is not None:
             solvers[number] = LeastSquares(None, 0, effort.tolerance, effort.rough_sweeps, solvers[number].factors)
-    jobs = [Job(cells, [RowSet(c)], [solver]) for c, solver in zip(chosen, solvers, strict=True)]
+    jobs = [SolverGroup(cells, [RowSet(c)], [solver]) for c, solver in zip(chosen, solvers, strict=True)]
     terms, warnings = [], []
     for c, (solver,) in zip(chosen, iterate(engine, "Fitting", jobs), strict=True):
         terms.append(Term(c, solver.factors, changes=solver.changes, stopped=solver.stopped))

@@ -13,8 +13,8 @@ import kpdask
 from kpdask.diagnostics.summary import format_summary
 from kpdask.geometry.tiling import Tiling
 from kpdask.method.auto.fit import fit_auto
-from kpdask.method.auto.prepare.columns import Hints, find_columns
-from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.auto.prepare.columns import Metadata, find_columns
+from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.weights import column_weights
@@ -137,13 +137,13 @@ def test_the_axis_of_the_units_is_found_in_a_bare_array(staged, shape, scaled, e
             10.0 ** np.random.default_rng(0).uniform(-3, 3, shape[axis]), np.delete(range(len(shape)), axis).tolist()
         )
     with staged(array) as (_, cells):
-        assert find_columns(cells, Settings(), Hints(), 0).axes.groups == expected
+        assert find_columns(cells, Settings(), Metadata(), 0).axes.groups == expected
 
 
 def test_two_axes_may_both_need_scales(staged):
     array = observe(smooth((200, 6, 3), 2), 0.8) * 30.0 ** np.arange(6)[:, None] * 1e3 ** np.arange(3)
     with staged(array) as (_, cells):
-        assert sorted(find_columns(cells, Settings(), Hints(), 0).axes.groups) == [1, 2]
+        assert sorted(find_columns(cells, Settings(), Metadata(), 0).axes.groups) == [1, 2]
 
 
 def test_the_fill_does_not_depend_on_tiles_or_chunks(staged):
@@ -159,7 +159,7 @@ def test_the_fill_does_not_depend_on_tiles_or_chunks(staged):
             outcome, filled = fit_auto(engine, staged_cells, Settings()), np.empty(given.shape)
             prepared = Prepared.of(staged_cells, outcome.preparation, outcome.restaged)
             for part in Tiling(given.shape, box):
-                filled[part] = fill_box(prepared, outcome.ensemble, Finish("float64"), part).values
+                filled[part] = fill_box(prepared, outcome.ensemble, OutputRules("float64"), part).values
             assert outcome.outliers == 3
             assert {member.kind for member in outcome.ensemble.members} >= {"interpolation", "regression"}
         fills.append((filled - LEVELS) / UNITS)

@@ -11,7 +11,7 @@ import kpdask
 from kpdask.method import effort
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.members.kronecker.fitter import Fitter
-from kpdask.method.members.neighbours.member import Field
+from kpdask.method.members.neighbours.prior import NeighbourPrior
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
@@ -24,13 +24,13 @@ SPECKLED = observe(TRUTH, 0.99)
 def solved(monkeypatch):
     """The boxes that are solved on the finest level, apart from validation."""
     monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 30_000)
-    boxes, solve = [], Field.solve
+    boxes, solve = [], NeighbourPrior.solve
 
     def noting(self, cells, box, **coarse):
         boxes.extend([box] * (not coarse and not self.fold))
         return solve(self, cells, box, **coarse)
 
-    monkeypatch.setattr(Field, "solve", noting)
+    monkeypatch.setattr(NeighbourPrior, "solve", noting)
     return boxes
 
 

@@ -12,7 +12,7 @@ import kpdask
 from kpdask.geometry.tiling import Tiling
 from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.effort import Effort
-from kpdask.method.model.fill import Finish, fill_box
+from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.paper.fit import fit_paper
 from kpdask.method.settings import Settings
@@ -61,7 +61,7 @@ def test_the_fit_matches_the_reference_however_it_is_cut(staged, data):
         )
         prepared, found = Prepared.of(cells, outcome.preparation, None), np.empty(shape)
         for box in Tiling(shape, tuple(n // 2 + 1 for n in shape)):
-            found[box] = fill_box(prepared, outcome.ensemble, Finish("float64", denoise=True), box).values
+            found[box] = fill_box(prepared, outcome.ensemble, OutputRules("float64", denoise=True), box).values
     assert relative_error(found, reference.algorithm_1(array, block, rank)) < 1e-4
 
 

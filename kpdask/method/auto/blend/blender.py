@@ -11,7 +11,7 @@ from kpdask.method.members.kronecker.sums import KroneckerSum, terms_of
 from kpdask.method.model.blend import Blend, blend
 from kpdask.method.model.ensemble import calibrated, covering_factor
 from kpdask.method.model.member import Estimate, Member
-from kpdask.method.model.training import Judged, Training
+from kpdask.method.model.training import Candidate, Training
 from kpdask.method.model.weights import choose_members, column_weights, learn_gain, learn_weights, least_gain, shrunk
 
 # How strongly a column's weights may be drawn to the common ones, counted in holes. Validation picks one.
@@ -54,12 +54,12 @@ class Blender:
         )
         return max(training.folds_for_holes, min(effort.most_folds, training.held.rule.folds, ceil(by_columns)))
 
-    def choose(self, pool: list[Judged[Member]], generous: bool = False) -> list[Judged[Member]]:
+    def choose(self, pool: list[Candidate[Member]], generous: bool = False) -> list[Candidate[Member]]:
         """A `generous` choice also keeps whatever is of another kind and nearly good enough for some column."""
         training, terms = self.training, self.training.settings.terms
         values, estimates = training.held.values, [entry.estimate for entry in pool]
         if terms is not None:
-            chosen: list[Judged[Member]] = []
+            chosen: list[Candidate[Member]] = []
             for at in choose_members(values, estimates, terms, -np.inf):
                 if len(terms_of(entry.member for entry in [*chosen, pool[at]])) <= terms:
                     chosen.append(pool[at])
@@ -81,7 +81,7 @@ class Blender:
             numbers += [at for at in others if (self._errors(estimates[at].mean) < bar).any()]
         return [pool[at] for at in numbers]
 
-    def fit(self, chosen: Sequence[Judged[Member]]) -> tuple[Blend, Estimate]:
+    def fit(self, chosen: Sequence[Candidate[Member]]) -> tuple[Blend, Estimate]:
         """The blend, and its estimate of the held-out cells, each half with weights from the other."""
         held, estimates = self.training.held, [entry.estimate for entry in chosen]
         pulls = _PULLS[:1] if self.axis is None else _PULLS[self.separate :]

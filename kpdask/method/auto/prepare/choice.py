@@ -11,7 +11,7 @@ from kpdask.engine.core import Engine
 from kpdask.engine.restaging import regrid
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes
-from kpdask.method.auto.prepare.columns import Hints, find_columns, with_groups
+from kpdask.method.auto.prepare.columns import Metadata, find_columns, with_groups
 from kpdask.method.auto.prepare.pilots import Pilot
 from kpdask.method.auto.prepare.profile import Profile, profile
 from kpdask.method.auto.prepare.scaling import is_skewed, preparation_for
@@ -33,9 +33,11 @@ class _Suspects:
     count: int
 
 
-def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: Hints) -> tuple[Preparation, Profile]:
+def choose_preparation(
+    engine: Engine, given: Cells, settings: Settings, metadata: Metadata
+) -> tuple[Preparation, Profile]:
     staged = given.staged
-    (table,) = engine.each("Looking for columns", find_columns, hints, [0], given, settings)
+    (table,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
     found = engine.journal.step(partial(profile, engine, given, settings, table.axes))
     (window,) = engine.each("Sampling", _window, table.axes, [0], given, settings)
     (suspects,) = engine.each("Looking for spikes", _suspects, (found, table.axes), [window], given, settings)
@@ -45,7 +47,7 @@ def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: 
     rule = suspects.rule if suspects.count or has_wild or may_have_more else None
 
     def candidate(form: np.ndarray | int, separate: bool) -> Preparation:
-        return replace(preparation_for(found, table.axes, hints.valid, form, separate), spikes=rule)
+        return replace(preparation_for(found, table.axes, metadata.valid, form, separate), spikes=rule)
 
     scalings = [True] if table.is_mixed else [False, True] if table.may_differ else [False]
     options = [(form, each) for each in scalings for form in _forms(found, settings, table.is_mixed)]
@@ -58,13 +60,13 @@ def choose_preparation(engine: Engine, given: Cells, settings: Settings, hints: 
         mixture = partial(candidate, separate=True) if table.is_mixed else None
         chosen = pilot.choose([candidate(*option) for option in options], mixture)
     if not chosen.separate and not table.is_certain and table.axes.groups:
-        axes = with_groups(hints.axes, staged.shape, ())
+        axes = with_groups(metadata.axes, staged.shape, ())
         found = profile(engine, given, settings, axes)
         if rule is not None:
             (pooled,) = engine.each("Looking for spikes", _suspects, (found, axes), [window], given, settings)
             # Suspects that were cleared stay so.
             rule = pooled.rule if rule is suspects.rule else replace(pooled.rule, jump=np.array([np.inf]))
-        chosen = replace(preparation_for(found, axes, hints.valid, int(chosen.form.max()), False), spikes=rule)
+        chosen = replace(preparation_for(found, axes, metadata.valid, int(chosen.form.max()), False), spikes=rule)
     if chosen.is_uniform and not chosen.spikes:
         # Those of all the cells, not of a sample.
         ones = np.ones(len(chosen.level))

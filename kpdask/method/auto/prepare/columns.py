@@ -21,7 +21,7 @@ _FEWEST_CELLS = 20
 
 
 @dataclass(frozen=True)
-class Hints:
+class Metadata:
     """What the labels and the options say."""
 
     axes: Axes = field(default_factory=Axes)
@@ -42,11 +42,11 @@ class Table:
     """Whether their units plainly differ."""
 
 
-def find_columns(cells: Cells, settings: Settings, hints: Hints, _: int) -> Table:
-    shape, observed, given = cells.staged.shape, cells.staged.observed, hints.axes
+def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -> Table:
+    shape, observed, given = cells.staged.shape, cells.staged.observed, metadata.axes
     long_axes = [axis for axis, n in enumerate(shape) if n > 1]
     possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.work.most_columns, observed)]
-    if hints.are_variables:
+    if metadata.are_variables:
         column, contrast, is_certain = given.groups[0], _MIXED, True
     elif len(long_axes) > 1 and possible:
         tabular = _tabular_axis(cells.staged, given)

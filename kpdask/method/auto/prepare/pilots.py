@@ -29,7 +29,7 @@ from kpdask.method.model.member import Estimate, Query
 from kpdask.method.model.preparation import LOGARITHM, PLAIN, Preparation
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.model.spikes import SpikeRule
-from kpdask.method.model.training import Judged
+from kpdask.method.model.training import Candidate
 from kpdask.method.model.validation import HeldOut, joined
 from kpdask.method.model.weights import choose_members, learn_weights
 from kpdask.method.settings import Settings
@@ -166,14 +166,14 @@ def _leading_blocks(fitter: Fitter) -> list[_Block]:
     ]
 
 
-def _quick_fits(fitter: Fitter, blocks: list[_Block]) -> list[Judged[Any]]:
+def _quick_fits(fitter: Fitter, blocks: list[_Block]) -> list[Candidate[Any]]:
     """Those of the array as it is come first."""
-    found: list[Judged[Any]] = []
+    found: list[Candidate[Any]] = []
     for folding in sorted({block.folding for block in blocks}, key=bool):
         own = folded(fitter, folding) if folding else fitter
         terms = own.fit([quick_request(own, b.configuration, b.shifted) for b in blocks if b.folding == folding])
         judged = own.judge([[term] for term in terms])
-        found += [Judged(FoldedSum(folding, e.member), e.estimate, e.error) if folding else e for e in judged]
+        found += [Candidate(FoldedSum(folding, e.member), e.estimate, e.error) if folding else e for e in judged]
     return found
 
 

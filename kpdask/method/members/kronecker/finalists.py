@@ -13,7 +13,7 @@ from kpdask.method.members.kronecker.hybrids import pursue, with_local_term
 from kpdask.method.members.kronecker.screening import Screened, quick_request, without_outshifted
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.members.kronecker.term import Term
-from kpdask.method.model.training import Judged
+from kpdask.method.model.training import Candidate
 from kpdask.method.model.weights import choose_members, least_gain
 
 _ROWS_PER_CLASS = 300
@@ -22,11 +22,11 @@ _DOUBT_HOLES, _MOST_DOUBT = 10, 0.05
 _WITHIN_REACH = 1.5
 
 
-def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Judged[KroneckerSum]]:
+def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screened]) -> list[Candidate[KroneckerSum]]:
     if fitter.are_hopeless(screened):
         best = min(screened, key=lambda entry: entry.error)
         (term,) = fitter.fit([quick_request(fitter, best.configuration, best.shifted)])
-        return [Judged(KroneckerSum((term,)), best.estimate, best.error)]
+        return [Candidate(KroneckerSum((term,)), best.estimate, best.error)]
     settings, pool = fitter.settings, perfected(fitter, promising(fitter, screened))
     unshifted = [entry for entry in pool if entry.member.terms[0].shifts == 1]
     if settings.terms == 1 or settings.rank or not unshifted:
@@ -47,7 +47,7 @@ def finalists(fitter: Fitter, selection: Sequence[Scored], screened: list[Screen
     return [entry for entry in pool if len(entry.member.terms) <= (settings.terms or np.inf)]
 
 
-def perfected(fitter: Fitter, entries: list[Screened]) -> list[Judged[KroneckerSum]]:
+def perfected(fitter: Fitter, entries: list[Screened]) -> list[Candidate[KroneckerSum]]:
     requests = [_thorough(fitter, entry) for entry in entries]
     return fitter.engine.in_batches(partial(_perfect, fitter), requests, [request.footprint for request in requests])
 
@@ -77,7 +77,7 @@ def _thorough(fitter: Fitter, entry: Screened) -> Request:
     return Request(entry.configuration, 1, effort.unshifted_phases(entry.rank), effort.thorough)
 
 
-def _perfect(fitter: Fitter, requests: list[Request]) -> list[Judged[KroneckerSum]]:
+def _perfect(fitter: Fitter, requests: list[Request]) -> list[Candidate[KroneckerSum]]:
     """Fit each request, try each refinement on top, and keep whatever predicts best."""
     best = fitter.judge([[term] for term in fitter.fit(requests)])
     # Classes guard against wild rows, of which a few holes may happen to hold none, so a near tie goes to them.
@@ -91,7 +91,7 @@ def _perfect(fitter: Fitter, requests: list[Request]) -> list[Judged[KroneckerSu
     return best
 
 
-def _worth_classes(fitter: Fitter, fits: list[Judged[KroneckerSum]]) -> Sequence[int]:
+def _worth_classes(fitter: Fitter, fits: list[Candidate[KroneckerSum]]) -> Sequence[int]:
     """Classes cost more than the fit itself, so they go to the best and to those that add most to it."""
     if fitter.settings.terms or fitter.folds_for_holes > 1:
         return range(len(fits))

@@ -6,17 +6,17 @@ from math import inf, prod
 from typing import Any
 
 from kpdask.engine.cells import VALUES
-from kpdask.engine.solvers import Job, iterate
+from kpdask.engine.solvers import SolverGroup, iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows
 from kpdask.kernels.records import Layout
-from kpdask.method.effort import Phase, Sample
+from kpdask.method.effort import Phase, RowSample
 from kpdask.method.members.kronecker.passes import store_rows
 from kpdask.method.members.kronecker.sums import KroneckerSum, add_terms
 from kpdask.method.members.kronecker.term import Term
 from kpdask.method.members.kronecker.variational import Variational
 from kpdask.method.model.member import Estimate
-from kpdask.method.model.training import Judged, Training
+from kpdask.method.model.training import Candidate, Training
 from kpdask.method.model.validation import predict_held_out
 from kpdask.method.model.weights import choose_members
 
@@ -31,7 +31,7 @@ class Request:
     configuration: Configuration
     shifts: int
     phases: tuple[Phase, ...]
-    sample: Sample
+    sample: RowSample
     start: Term | None = None
     column: str = VALUES
 
@@ -54,7 +54,7 @@ class Fitter(Training):
         estimates = [each.estimate for each in (*self.rivals, *fits)]
         return max(choose_members(self.held.values, estimates, 3, self.effort.member_gain)) < len(self.rivals)
 
-    def continuing(self, term: Term, *phases: Phase, sample: Sample | None = None) -> Request:
+    def continuing(self, term: Term, *phases: Phase, sample: RowSample | None = None) -> Request:
         sample = sample or (self.effort.thorough if term.shifts > 1 else self.effort.largest)
         return Request(term.configuration, term.shifts, phases, sample, term, term.column)
 
@@ -65,7 +65,7 @@ class Fitter(Training):
             for r, (solver,) in zip(requests, solved, strict=True)
         ]
 
-    def judge(self, members: Sequence[Sequence[Term]]) -> list[Judged[KroneckerSum]]:
+    def judge(self, members: Sequence[Sequence[Term]]) -> list[Candidate[KroneckerSum]]:
         """Terms that are not stored yet are stored near the held-out cells only, and only for this."""
         terms = [term for member in members for term in member]
 
@@ -77,10 +77,10 @@ class Fitter(Training):
         judged = []
         for member in members:
             total = add_terms([next(estimates) for _ in member])
-            judged.append(Judged(KroneckerSum(tuple(member)), total, self.held.error(total.mean)))
+            judged.append(Candidate(KroneckerSum(tuple(member)), total, self.held.error(total.mean)))
         return judged
 
-    def rows_for(self, configuration: Configuration, shifts: int, sample: Sample) -> list[RowSet]:
+    def rows_for(self, configuration: Configuration, shifts: int, sample: RowSample) -> list[RowSet]:
         staged = self.cells.staged
         # Every offset that will predict must train, or a period in the data could hide from the fit.
         copies = configuration.shifted(max(shifts, self.effort.fewest_training_shifts) if shifts > 1 else 1)
@@ -90,10 +90,10 @@ class Fitter(Training):
         share = min(share, self.effort.most_repeats) / len(copies)
         return [sample_rows(c, share, self.settings.random(*c.block, *c.offset), len(copies)) for c in copies]
 
-    def is_sampled(self, configuration: Configuration, sample: Sample) -> bool:
+    def is_sampled(self, configuration: Configuration, sample: RowSample) -> bool:
         return self.rows_for(configuration, 1, sample)[0].picks is not None
 
-    def _job(self, request: Request) -> Job:
+    def _job(self, request: Request) -> SolverGroup:
         configuration, settings = request.configuration, self.settings
         rows = self.rows_for(configuration, request.shifts, request.sample)
         repeats = max(1.0, sum(prod(part.shape) / part.configuration.rows for part in rows))
@@ -105,4 +105,4 @@ class Fitter(Training):
         solver = (
             solver.from_factors(request.start.factors) if request.start else solver.from_spectrum(configuration.columns)
         )
-        return Job(self.cells.using(request.column), rows, [solver])
+        return SolverGroup(self.cells.using(request.column), rows, [solver])

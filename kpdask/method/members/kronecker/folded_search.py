@@ -12,7 +12,7 @@ from kpdask.method.members.kronecker.fitter import FAR_BEHIND, Fitter
 from kpdask.method.members.kronecker.folded import FoldedSum
 from kpdask.method.members.kronecker.screening import Screened, cells_per_starting_block, screen_blocks
 from kpdask.method.members.kronecker.search import KRONECKER
-from kpdask.method.model.training import Judged, Kind, Proposal, Training, Trial
+from kpdask.method.model.training import Candidate, MemberKind, Proposal, Training, Trial
 
 
 def folded(training: Training, folding: Folding) -> Fitter:
@@ -42,7 +42,7 @@ def _fit(training: Training) -> Proposal:
     )
     pool = training.engine.journal.step(partial(perfected, fitter, entries))
     return Proposal(
-        [Judged(FoldedSum(folding, entry.member), entry.estimate, entry.error) for entry in pool],
+        [Candidate(FoldedSum(folding, entry.member), entry.estimate, entry.error) for entry in pool],
         [Trial("screening", f"{e.label}, folded by {folding.period}", e.rank, 1, e.error) for e in screened],
     )
 
@@ -53,4 +53,4 @@ def _refit(training: Training, members: list[FoldedSum]) -> list[FoldedSum]:
     return [FoldedSum(folding, each) for each in sums]
 
 
-FOLDED = Kind(FoldedSum, _fit, _refit)
+FOLDED = MemberKind(FoldedSum, _fit, _refit)

@@ -15,7 +15,7 @@ from kpdask.method.members.kronecker.fitter import Fitter, Request
 from kpdask.method.members.kronecker.passes import store_rows, write_residual
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.members.kronecker.term import Term
-from kpdask.method.model.training import Judged
+from kpdask.method.model.training import Candidate
 from kpdask.method.settings import DEBIASED
 
 _LEAST_GAIN = 0.003
@@ -33,7 +33,7 @@ def backfit(engine: Engine, cells: Cells, terms: Sequence[Term], refit: Callable
     return terms
 
 
-def pursue(fitter: Fitter, candidates: Sequence[Configuration], to_beat: float) -> list[Judged[KroneckerSum]]:
+def pursue(fitter: Fitter, candidates: Sequence[Configuration], to_beat: float) -> list[Candidate[KroneckerSum]]:
     """Add one Kronecker product at a time, of the configuration that leads on the residual, while that helps.
 
     Starting at rank one keeps the first configuration from soaking up terms that another describes more cheaply.
@@ -42,7 +42,7 @@ def pursue(fitter: Fitter, candidates: Sequence[Configuration], to_beat: float) 
     return fitter.engine.journal.step(partial(_pursue, fitter, list(candidates), to_beat))
 
 
-def _pursue(fitter: Fitter, candidates: list[Configuration], to_beat: float) -> list[Judged[KroneckerSum]]:
+def _pursue(fitter: Fitter, candidates: list[Configuration], to_beat: float) -> list[Candidate[KroneckerSum]]:
     engine, cells = fitter.engine, fitter.cells
     terms: list[Term] = []
     error = fitter.held.error(0.0)
@@ -104,7 +104,7 @@ def _settled(fitter: Fitter, candidates: list[Configuration], terms: Sequence[Te
 
 def with_local_term(
     fitter: Fitter, terms: Sequence[Term], nearby: Configuration, to_beat: float
-) -> list[Judged[KroneckerSum]]:
+) -> list[Candidate[KroneckerSum]]:
     """Add a shifted term for the smooth part of the data, if the sum then has less error than `to_beat`.
 
     Whichever is fitted first soaks up part of the other's signal, so several starts are tried.

@@ -9,7 +9,7 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import WHOLE, Parts, Scratch
-from kpdask.engine.solvers import Job, Sums, iterate, panel_tiling
+from kpdask.engine.solvers import SolverGroup, Sums, iterate, panel_tiling
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet
 from kpdask.kernels.rows import Rows
@@ -105,5 +105,5 @@ class _Census:
 
 def empty_lines(engine: Engine, cells: Cells, configuration: Configuration) -> int:
     """How many rows and columns of the rearranged matrix have no observed cell."""
-    job = Job(cells, [RowSet(configuration)], [_Census(configuration.columns)])
+    job = SolverGroup(cells, [RowSet(configuration)], [_Census(configuration.columns)])
     return iterate(engine, "Looking for irrecoverable cells", [job])[0][0].empty

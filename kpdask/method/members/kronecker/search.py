@@ -12,7 +12,7 @@ from kpdask.method.members.kronecker.passes import store_rows
 from kpdask.method.members.kronecker.screening import screen, shortlist
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.members.kronecker.term import Term
-from kpdask.method.model.training import Kind, Proposal, Training, Trial
+from kpdask.method.model.training import MemberKind, Proposal, Training, Trial
 
 
 def _fit(training: Training) -> Proposal:
@@ -54,4 +54,4 @@ def _refit(training: Training, members: list[KroneckerSum]) -> list[KroneckerSum
     return finished
 
 
-KRONECKER = Kind(KroneckerSum, _fit, _refit)
+KRONECKER = MemberKind(KroneckerSum, _fit, _refit)

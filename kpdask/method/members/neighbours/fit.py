@@ -16,9 +16,9 @@ from kpdask.geometry.panels import Picks
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.members.neighbours.depth import Depths, rising, variogram
 from kpdask.method.members.neighbours.frames import Frames, Stack
-from kpdask.method.members.neighbours.member import Field
+from kpdask.method.members.neighbours.prior import NeighbourPrior
 from kpdask.method.members.windowed import refit_windowed
-from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
@@ -71,8 +71,8 @@ class _Trial:
 
 def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Frames | None:
     shape = cells.staged.shape
-    picks = choose_windows(cells, settings, int(settings.work.field_cells * cells.staged.rate) + 1, (), per_axis=1)
-    if prod(map(len, picks)) > 20 * settings.work.field_cells:
+    picks = choose_windows(cells, settings, int(settings.work.neighbour_cells * cells.staged.rate) + 1, (), per_axis=1)
+    if prod(map(len, picks)) > 20 * settings.work.neighbour_cells:
         return None
     sample, ordered = cells.dense(picks, fold), []
     for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
@@ -93,10 +93,12 @@ def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
     """The fullest of a few boxes, or the whole of a small stack."""
     shape, effort, rng = cells.staged.shape, settings.work, settings.random(9)
     sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
-    count = min(prod(shape) // prod(sides), max(1, min(effort.field_samples, effort.field_cells // prod(sides))))
-    if prod(sides) > 1.6 * effort.field_cells:
-        count, (narrow, wide) = effort.field_samples, sorted(frames.plane, key=lambda axis: shape[axis])
-        room = effort.field_cells // count
+    count = min(
+        prod(shape) // prod(sides), max(1, min(effort.neighbour_samples, effort.neighbour_cells // prod(sides)))
+    )
+    if prod(sides) > 1.6 * effort.neighbour_cells:
+        count, (narrow, wide) = effort.neighbour_samples, sorted(frames.plane, key=lambda axis: shape[axis])
+        room = effort.neighbour_cells // count
         steps = 1 if frames.time is None else min(shape[frames.time], _SAMPLE_STEPS)
         sides[narrow] = min(shape[narrow], isqrt(room // steps))
         sides[wide] = min(shape[wide], room // steps // sides[narrow])
@@ -231,11 +233,11 @@ def _fit(training: Training) -> Proposal:
     (lesson,) = engine.each("Fitting", _lay_out, (training.axes, largest), [training.fold], cells, training.settings)
     if lesson is None:
         return Proposal([])
-    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort.field_rounds))
-    member = Field(
+    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort.neighbour_rounds))
+    member = NeighbourPrior(
         shape=shape,
         window_cells=window_cells,
-        iterations=training.effort.field_iterations,
+        iterations=training.effort.neighbour_iterations,
         fold=training.fold,
         frames=lesson.frames,
         precision=precision,
@@ -246,4 +248,4 @@ def _fit(training: Training) -> Proposal:
     return Proposal(training.judged([member]))
 
 
-FIELD = Kind(Field, _fit, refit_windowed)
+NEIGHBOUR_PRIOR = MemberKind(NeighbourPrior, _fit, refit_windowed)

@@ -18,7 +18,7 @@ from kpdask.method.members.series.mixing import Mixing, learn_mixing, on_a_circl
 from kpdask.method.members.windowed import Windowed, refit_windowed
 from kpdask.method.model.lines import other_columns, read_lines
 from kpdask.method.model.member import Saved, whole_numbers
-from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
@@ -126,4 +126,4 @@ def _refit(training: Training, members: list[Cokriging]) -> list[Cokriging]:
     return refit_windowed(training, members)
 
 
-COKRIGING = Kind(Cokriging, _fit, _refit)
+COKRIGING = MemberKind(Cokriging, _fit, _refit)

@@ -15,7 +15,7 @@ from kpdask.kernels.kriging import Neighbourhood, nearest_observed
 from kpdask.method.members.series.covariance import SHAPES, covariances, fit_covariance
 from kpdask.method.model.lines import Batch, along_lines, either_side, other_columns, read_lines, share_of_later
 from kpdask.method.model.member import Estimate, Member, Query, Saved, saved_axis, whole_numbers
-from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
@@ -178,4 +178,4 @@ def _refit(training: Training, members: list[Interpolation]) -> list[Interpolati
     return [replace(fitted, straight=member.straight) for member in members]
 
 
-INTERPOLATION = Kind(Interpolation, _fit, _refit)
+INTERPOLATION = MemberKind(Interpolation, _fit, _refit)

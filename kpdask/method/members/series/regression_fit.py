@@ -12,7 +12,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.method.members.series.covariance import fit_covariance
 from kpdask.method.members.series.interpolation import learn_interpolation, sample_lines, series_axes
 from kpdask.method.members.series.regression import LEAST_SPREAD, Regression
-from kpdask.method.model.training import Kind, Proposal, Training
+from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.settings import Settings
 
 _FEWEST_CELLS, _MOST_CELLS = 100, 16_000
@@ -153,4 +153,4 @@ def _refit(training: Training, members: list[Regression]) -> list[Regression]:
     return fresh or [replace(member, own=replace(member.own, fold=training.fold)) for member in members]
 
 
-REGRESSION = Kind(Regression, lambda training: Proposal(training.judged(_fitted(training))), _refit)
+REGRESSION = MemberKind(Regression, lambda training: Proposal(training.judged(_fitted(training))), _refit)

@@ -30,7 +30,7 @@ _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2
 
 
 @dataclass(frozen=True, kw_only=True)
-class Field(Windowed):
+class NeighbourPrior(Windowed):
     """The most probable values under a Gaussian prior that ties each cell to its neighbours in a frame and in time.
 
     A hole that is wider than a window is bridged by the same prior on the means of boxes, and so on upwards.

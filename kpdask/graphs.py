@@ -2,10 +2,8 @@
 
 import ctypes
 import platform
-import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, cast
 
@@ -15,45 +13,15 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
-from threadpoolctl import ThreadpoolController
 
 from kpdask._version import __version__
 from kpdask.basics import Shape
+from kpdask.blas import one_blas_thread
 from kpdask.errors import ResourceError
 
 _FAN_IN = 4
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _MALLOC = {-1: 64 << 20, -2: 64 << 20, -3: 16 << 20}
-
-
-class _OneBlasThread:
-    """BLAS limits are process-wide, so the first task to start sets them and the last to end lifts them."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limiter: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-one_blas_thread = _OneBlasThread()
 
 
 @cache

@@ -15,6 +15,7 @@ from typing import Any
 
 from kpdask._version import __version__
 from kpdask.basics import PathLike, remove_if_empty
+from kpdask.blas import one_blas_thread
 from kpdask.engine.admission import Admission, is_shared
 from kpdask.engine.buckets import Bucket
 from kpdask.engine.core import Engine
@@ -24,7 +25,6 @@ from kpdask.engine.progress import log
 from kpdask.engine.scratch import Disk, Scratch
 from kpdask.errors import InputError, KpdaskError, OptionError, OutputError, ResourceError
 from kpdask.geometry.plan import Budget
-from kpdask.graphs import one_blas_thread
 from kpdask.io.location import Location, OutOfReachError
 from kpdask.io.store.claim import Room
 from kpdask.io.store.layout import WORK

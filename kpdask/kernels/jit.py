@@ -6,29 +6,15 @@ from functools import partial
 from typing import Any
 
 from numba import njit
-from numba.core.caching import FunctionCache
 
-
-class _DispensableCache(FunctionCache):
-    """A cache that is full or damaged costs a compilation, and no more. Unpickling can raise anything."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
+from kpdask.kernels.compile_cache import KernelCache
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     compiled = njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # No folder can be written.
-        compiled._cache = _DispensableCache(function)
+    # No folder can be written, or the source cannot be read.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
     return compiled
 
 

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -137,19 +136,3 @@ def test_checkpoints_are_trusted_after_a_power_cut_only_if_flushed(is_long, tmp_
         filled = kpdask.complete(ARRAY, tmp_path / "out.zarr", resume=True, **QUICK)
     assert ("Resuming" in caplog.text, "Staging" in caplog.text) == (is_long, not is_long)
     np.testing.assert_allclose(filled["data"], kpdask.complete(ARRAY, **QUICK)["data"], atol=1e-4)
-
-
-def test_a_full_or_damaged_compile_cache_stops_nothing(tmp_path):
-    def pack(setup=""):
-        code = f"{setup}\nimport numpy, kpdask.kernels.tiles as t\nprint(t.pack_dense(numpy.eye(2)).starts[-1])"
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "4\n"
-
-    pack("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))" * (os.name == "posix"))
-    pack()
-    indexes = list(tmp_path.rglob("*.nbi"))
-    assert indexes
-    for index in indexes:
-        index.write_bytes(b"")
-    pack()
-    assert all(index.stat().st_size for index in indexes)

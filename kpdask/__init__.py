@@ -8,11 +8,11 @@ from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, O
 
 if TYPE_CHECKING:
     from kpdask.api.arrays import open_array
-    from kpdask.api.files import fill
-    from kpdask.api.jobs import complete, fit, select
     from kpdask.api.model import Model, load_model
-    from kpdask.api.rearrangement import rearrange, unrearrange
-    from kpdask.api.simulation import simulate
+    from kpdask.job.completion import complete, fit, select
+    from kpdask.job.filling import fill
+    from kpdask.job.rearrangement import rearrange, unrearrange
+    from kpdask.job.simulation import simulate
 
 __all__ = [
     "InputError",
@@ -36,23 +36,23 @@ __all__ = [
 
 # Imported on first use, so that `kpdask --help` does not wait for dask, xarray and numba.
 _HOMES = {
-    "Model": "model",
-    "complete": "jobs",
-    "fill": "files",
-    "fit": "jobs",
-    "load_model": "model",
-    "open_array": "arrays",
-    "rearrange": "rearrangement",
-    "select": "jobs",
-    "simulate": "simulation",
-    "unrearrange": "rearrangement",
+    "Model": "api.model",
+    "complete": "job.completion",
+    "fill": "job.filling",
+    "fit": "job.completion",
+    "load_model": "api.model",
+    "open_array": "api.arrays",
+    "rearrange": "job.rearrangement",
+    "select": "job.completion",
+    "simulate": "job.simulation",
+    "unrearrange": "job.rearrangement",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kpdask' has no attribute {name!r}")
-    return getattr(import_module(f"kpdask.api.{_HOMES[name]}"), name)
+    return getattr(import_module(f"kpdask.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

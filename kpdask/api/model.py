@@ -20,12 +20,12 @@ from kpdask.io.store import check_output, claim_output, open_result
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
 from kpdask.job.intake import TimedSource
-from kpdask.job.meanings import Timeline, output_rules_for, timeline_of
 from kpdask.job.new_data import applied, open_new_data
 from kpdask.job.options import ApplyOptions, OutputOptions, Storage
 from kpdask.job.plan import budget_for, plan_job
 from kpdask.job.results import Fitted, as_dataset, write_result
 from kpdask.job.stored_model import read_model
+from kpdask.job.timeline import Timeline, output_rules_for, timeline_of
 from kpdask.job.workspace import temporary_engine
 from kpdask.method.members.kronecker.standard_form import standard_form
 from kpdask.method.members.kronecker.sums import terms_of

@@ -24,7 +24,7 @@ def fill(source: str, output: str, as_json: bool, **keywords: Any) -> None:
     In the input's own format, only the gaps change.
     """
     with computing(keywords, resume_advice(keywords)):
-        from kpdask.api.files import fill_file
+        from kpdask.job.filling import fill_file
 
         fits = fill_file(source, output, FillOptions(**keywords))
         show({"output": without_secrets(output), "fits": fits}, as_json, _format_fits)
@@ -47,7 +47,7 @@ def export(result: str, output: str, quiet: bool, **keywords: Any) -> None:
     FILE's suffix picks the format, as for `kpdask fill`.
     """
     with running(quiet):
-        from kpdask.api import files
+        from kpdask.job import filling as files
 
         files.export(result, output, **keywords)
         log.info("Wrote %r.", output)

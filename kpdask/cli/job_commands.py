@@ -36,10 +36,10 @@ def computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
 
 def _import_quickly() -> None:
     """The collector would walk the libraries' objects again and again as they load, and once more at the exit."""
-    if "kpdask.api.jobs" not in sys.modules:
+    if "kpdask.job.completion" not in sys.modules:
         gc.disable()
         try:
-            import_module("kpdask.api.jobs")
+            import_module("kpdask.job.completion")
         finally:
             gc.freeze()
             gc.enable()
@@ -67,10 +67,10 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str 
     Selects, fits, validates and combines Kronecker products. No option is needed.
     """
     with computing(keywords, "" if dry_run else resume_advice(keywords)):
-        from kpdask.api.jobs import plan_completion
-        from kpdask.api.saved_model import complete_with
         from kpdask.diagnostics.summary import format_summary, summarise
+        from kpdask.job.completion import plan_completion
         from kpdask.job.plan import format_plan
+        from kpdask.job.reuse import complete_with
 
         if model is not None:
             if dry_run:

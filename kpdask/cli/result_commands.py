@@ -82,7 +82,7 @@ def predict(result: str, points: str, std: bool, quiet: bool, **read: Any) -> No
 def report(result: str, page: str, quiet: bool, **keywords: Any) -> None:
     """Write one page of pictures and diagnostics for RESULT."""
     with running(quiet):
-        from kpdask.api.report import write_report
+        from kpdask.job.reporting import write_report
 
         write_report(result, page, **keywords)
         log.info("Wrote %r.", page)

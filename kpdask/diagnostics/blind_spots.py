@@ -10,7 +10,7 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.io.source import Labels
-from kpdask.job.meanings import Timeline, names_along
+from kpdask.job.timeline import Timeline, names_along
 from kpdask.method.model.lines import as_lines, read_lines
 
 _PLACE_CELLS, _CYCLE_CELLS = 4_000_000, 1_000_000

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from kpdask.basics import format_shape
-from kpdask.diagnostics.report.verdict import COLUMN_HEADINGS, column_row, worst_columns
+from kpdask.diagnostics.report.grading import COLUMN_HEADINGS, column_row, worst_columns
 from kpdask.diagnostics.verdict import in_words
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored

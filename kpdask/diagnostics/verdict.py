@@ -5,7 +5,7 @@ import xarray as xr
 
 from kpdask.engine.cells import Staged
 from kpdask.io.source import Labels
-from kpdask.job.meanings import names_along
+from kpdask.job.timeline import names_along
 from kpdask.method.model.validation import LEAST_SKILL
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS

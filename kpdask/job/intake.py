@@ -15,7 +15,7 @@ from kpdask.geometry.tiling import Tiling, dense_tile, listed_tile
 from kpdask.io.gaps import sentinel_warnings
 from kpdask.io.location import folder_times
 from kpdask.io.source import Labels, Listed, Source
-from kpdask.job.meanings import Timeline, on_regular_grid, timeline_of
+from kpdask.job.timeline import Timeline, on_regular_grid, timeline_of
 
 # A mask is dense, so it limits the tiles of a list of cells too.
 _MOST_MASKED_TILE_CELLS = 1 << 25

@@ -16,9 +16,9 @@ from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
 from kpdask.job.intake import TimedSource
-from kpdask.job.meanings import named_axis, names_along
 from kpdask.job.options import ApplyOptions
 from kpdask.job.results import Fitted
+from kpdask.job.timeline import named_axis, names_along
 from kpdask.method.auto.blend.held_out_errors import list_outliers
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.model.prepared import Prepared, prepare

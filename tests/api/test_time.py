@@ -8,7 +8,7 @@ from synthetic import observe, smooth, with_outages
 
 import kpdask
 from kpdask.io.source import Labels
-from kpdask.job.meanings import on_regular_grid, timeline_of
+from kpdask.job.timeline import on_regular_grid, timeline_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 

@@ -13,9 +13,9 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import kpdask
-from kpdask.api import files
 from kpdask.cli import main
 from kpdask.io.export import outputs
+from kpdask.job import filling as files
 
 QUICK = "--block 1x6 --rank 2 --terms 1"
 

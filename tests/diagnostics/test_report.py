@@ -14,10 +14,10 @@ import xarray as xr
 from click.testing import CliRunner
 
 import kpdask
-from kpdask.api.report import write_report
 from kpdask.basics import FILLED
 from kpdask.cli.result_commands import report
-from kpdask.diagnostics.report import thumbnails, verdict
+from kpdask.diagnostics.report import grading, thumbnails
+from kpdask.job.reporting import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")
 
@@ -163,4 +163,4 @@ def test_slices_are_maps_with_gaps_to_see() -> None:
 
 @pytest.mark.parametrize(("error", "kind"), [(0.2, "good"), (0.6, "fair"), (0.9, "poor"), (5.0, "poor")])
 def test_the_verdict_follows_the_held_out_error(error: float, kind: str) -> None:
-    assert verdict.grade({"heldout_rmse": error, "heldout_mean_rmse": 1.0})[0] == kind
+    assert grading.grade({"heldout_rmse": error, "heldout_mean_rmse": 1.0})[0] == kind

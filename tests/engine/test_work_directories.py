@@ -125,7 +125,7 @@ def test_checkpoints_are_trusted_after_a_power_cut_only_if_flushed(is_long, tmp_
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("kpdask.job.intake._stage", stage_slowly)
-        patch.setattr("kpdask.api.jobs.write_result", cut_the_power)
+        patch.setattr("kpdask.job.completion.write_result", cut_the_power)
         kpdask.complete(ARRAY, tmp_path / "out.zarr", **QUICK)
     lost = unflushed(work, flushed)
     assert bool(lost) != is_long

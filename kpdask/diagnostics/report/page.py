@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from kpdask.basics import format_shape
-from kpdask.diagnostics.report import diagnostics, figures, verdict
+from kpdask.diagnostics.report import figures, grading, model_figures
 from kpdask.diagnostics.report.markup import Html, document, join, table, tag
 from kpdask.diagnostics.report.pictures import FLAG_COLOURS, Fields, views
 from kpdask.diagnostics.report.series import time_series
@@ -50,12 +50,12 @@ def _opening(contents: Contents) -> Iterator[Html]:
     yield tag("h1", f"Gap filling of {contents.name}")
     sizes = ", ".join(f"{dim}: {size:,}" for dim, size in contents.sizes.items())
     yield tag("p", f"{contents.attrs.get('long_name', '')} ({sizes})", class_="quiet")
-    kind, headline = verdict.grade(summary)
+    kind, headline = grading.grade(summary)
     yield tag(
         "div",
         tag("h3", headline),
-        tag("p", verdict.evidence(summary, str(contents.attrs.get("units", "")))),
-        tag("ul", *(tag("li", caution) for caution in verdict.cautions(summary))),
+        tag("p", grading.evidence(summary, str(contents.attrs.get("units", "")))),
+        tag("ul", *(tag("li", caution) for caution in grading.cautions(summary))),
         class_=f"verdict {kind}",
     )
     cells = summary["cells"]
@@ -99,7 +99,7 @@ def _pictures(contents: Contents) -> Iterator[Html]:
 def _as_series(contents: Contents) -> dict[str, Fields]:
     """The columns of a table, or of many those that are filled worst. Nothing for any other array."""
     first, dim = next(iter(contents.fields.values())), contents.column_dim
-    columns = verdict.worst_columns(contents.summary.get("columns", []), _MOST_SERIES)
+    columns = grading.worst_columns(contents.summary.get("columns", []), _MOST_SERIES)
     if dim is not None and first.values.ndim == 2:
         return {column["name"]: first.at({dim: column["index"]}) for column in columns}
     if len(contents.fields) > 1 and first.values.ndim == 1:
@@ -116,7 +116,7 @@ def _columns(contents: Contents) -> Iterator[Html]:
             "The RMSE on hidden cells, in each column's own unit: of the fill, of the column's mean, and of a straight "
             "line through time.",
         )
-        yield table(verdict.COLUMN_HEADINGS, map(verdict.column_row, columns))
+        yield table(grading.COLUMN_HEADINGS, map(grading.column_row, columns))
 
 
 def _model(contents: Contents) -> Iterator[Html]:
@@ -154,7 +154,7 @@ def _model(contents: Contents) -> Iterator[Html]:
         "block, and A is its amount in each block. Red is positive and blue negative."
     )
     middle = " Further axes are cut at their middle." * (len(contents.sizes) > 2)
-    yield _figure(caption + middle, diagnostics.factors(contents.leading_term))
+    yield _figure(caption + middle, model_figures.factors(contents.leading_term))
 
 
 def _choice(contents: Contents) -> Iterator[Html]:
@@ -167,14 +167,14 @@ def _choice(contents: Contents) -> Iterator[Html]:
         if contents.summary["method"] != "paper":
             caption += " It only suggests candidates: trial fits, tested on hidden cells, decide."
         trials = validation.drop_dims(["term", "sweep"])
-        figure = diagnostics.selection(contents.selection, trials, terms)
+        figure = model_figures.selection(contents.selection, trials, terms)
         yield _figure(f"{caption} Blue shapes are in the model.", figure)
     if terms:
         caption = (
             "Left: the error on hidden cells as more fits are averaged. Right: how much each sweep over "
             "the data changed a fit. Stopping at the sweep limit is harmless if the change is small by then."
         )
-        yield _figure(caption, diagnostics.fitting(validation, terms))
+        yield _figure(caption, model_figures.fitting(validation, terms))
 
 
 def _record(contents: Contents) -> Iterator[Html]:

@@ -23,10 +23,10 @@ from kpdask.io.source import Source
 from kpdask.io.store import check_output, claim_output, is_result, open_result
 from kpdask.job.checks import checked_settings
 from kpdask.job.intake import TimedSource, stage
-from kpdask.job.meanings import metadata_for, output_rules_for
 from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.job.plan import check_space, describe_plan, plan_job
 from kpdask.job.results import Fitted, as_dataset, write_result
+from kpdask.job.timeline import metadata_for, output_rules_for
 from kpdask.job.workspace import (
     has_checkpoints,
     job_folder,

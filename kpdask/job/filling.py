@@ -10,9 +10,7 @@ import numpy as np
 import xarray as xr
 
 from kpdask.api.arrays import lazy_values
-from kpdask.api.jobs import complete
 from kpdask.api.nesting import nestable
-from kpdask.api.saved_model import complete_with
 from kpdask.basics import MASKED, OBSERVED, PathLike
 from kpdask.diagnostics.summary import summarise
 from kpdask.engine.progress import log
@@ -32,8 +30,10 @@ from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place, writing
 from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.table import Table
+from kpdask.job.completion import complete
 from kpdask.job.file_options import FillOptions
 from kpdask.job.options import CompleteOptions
+from kpdask.job.reuse import complete_with
 from kpdask.options import declared, takes_with_output
 
 _RESULT = ".kpdask-result"

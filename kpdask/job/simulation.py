@@ -12,7 +12,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from kpdask.api.rearrangement import checked_block, checked_sizes
 from kpdask.basics import Box, PathLike, Shape, format_shape, split, whole
 from kpdask.engine.admission import Admission
 from kpdask.engine.cluster import current_resources
@@ -24,6 +23,7 @@ from kpdask.io.source import Labels
 from kpdask.io.store import FieldWriter, claim_output
 from kpdask.io.store.place import Place
 from kpdask.io.store.result import open_group
+from kpdask.job.rearrangement import checked_block, checked_sizes
 from kpdask.kernels import scenarios
 from kpdask.kernels.generators import Simulation
 

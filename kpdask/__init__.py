@@ -7,11 +7,9 @@ from kpdask._version import __version__
 from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, OutputError, ResourceError
 
 if TYPE_CHECKING:
-    from kpdask.api.arrays import open_array
+    from kpdask.api.arrays import open_array, rearrange, unrearrange
+    from kpdask.api.jobs import complete, fill, fit, select
     from kpdask.api.model import Model, load_model
-    from kpdask.job.completion import complete, fit, select
-    from kpdask.job.filling import fill
-    from kpdask.job.rearrangement import rearrange, unrearrange
     from kpdask.job.simulation import simulate
 
 __all__ = [
@@ -37,15 +35,15 @@ __all__ = [
 # Imported on first use, so that `kpdask --help` does not wait for dask, xarray and numba.
 _HOMES = {
     "Model": "api.model",
-    "complete": "job.completion",
-    "fill": "job.filling",
-    "fit": "job.completion",
+    "complete": "api.jobs",
+    "fill": "api.jobs",
+    "fit": "api.jobs",
     "load_model": "api.model",
     "open_array": "api.arrays",
-    "rearrange": "job.rearrangement",
-    "select": "job.completion",
+    "rearrange": "api.arrays",
+    "select": "api.jobs",
     "simulate": "job.simulation",
-    "unrearrange": "job.rearrangement",
+    "unrearrange": "api.arrays",
 }
 
 

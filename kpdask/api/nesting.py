@@ -3,9 +3,8 @@
 import inspect
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from dask.base import is_dask_collection
 
@@ -21,9 +20,14 @@ def nestable(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def job(*arguments: P.args, **keywords: P.kwargs) -> R:
-        source = inspect.signature(function).bind(*arguments, **keywords).arguments.get("source")
-        is_held = not (isinstance(source, str | os.PathLike | Source | None) or is_dask_collection(source))
-        with on_this_thread() if is_held and is_in_a_task() else nullcontext():
-            return function(*arguments, **keywords)
+        given = inspect.signature(function).bind(*arguments, **keywords).arguments
+        if _is_in_memory(given.get("source")) and is_in_a_task():
+            with on_this_thread():
+                return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
 
     return job
+
+
+def _is_in_memory(source: Any) -> bool:
+    return not (isinstance(source, str | os.PathLike | Source | None) or is_dask_collection(source))

@@ -9,8 +9,7 @@ from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, Pri
 from kpdask.cli.job_commands import computing, resume_advice
 from kpdask.errors import without_secrets
 from kpdask.io.options import StorageOptions
-from kpdask.job.file_options import FillOptions, FlagOptions
-from kpdask.job.options import OutputOptions
+from kpdask.job.options import FillOptions, FlagOptions, OutputOptions
 
 
 @click.command(cls=GroupedCommand)
@@ -31,7 +30,7 @@ def fill(source: str, output: str, as_json: bool, **keywords: Any) -> None:
 
 
 def _format_fits(done: dict[str, Any]) -> str:
-    from kpdask.diagnostics.summary import format_summary
+    from kpdask.diagnostics.summary_text import format_summary
 
     return "\n".join([*map(format_summary, done["fits"]), f"Wrote {done['output']!r}."])
 
@@ -47,7 +46,7 @@ def export(result: str, output: str, quiet: bool, **keywords: Any) -> None:
     FILE's suffix picks the format, as for `kpdask fill`.
     """
     with running(quiet):
-        from kpdask.job import filling as files
+        from kpdask.job.exporting import export_result
 
-        files.export(result, output, **keywords)
+        export_result(result, output, **keywords)
         log.info("Wrote %r.", output)

@@ -17,8 +17,7 @@ from kpdask.cli.console import running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.errors import without_secrets
 from kpdask.io.options import ReadOptions, StorageOptions
-from kpdask.job.file_options import ModelOptions
-from kpdask.job.options import CompleteOptions, SelectOptions, WorkOptions
+from kpdask.job.options import CompleteOptions, ModelOptions, SelectOptions, WorkOptions
 from kpdask.method.settings import RankingOptions, SeedOptions
 from kpdask.options import parse_sizes
 
@@ -36,10 +35,10 @@ def computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
 
 def _import_quickly() -> None:
     """The collector would walk the libraries' objects again and again as they load, and once more at the exit."""
-    if "kpdask.job.completion" not in sys.modules:
+    if "kpdask.api.jobs" not in sys.modules:
         gc.disable()
         try:
-            import_module("kpdask.job.completion")
+            import_module("kpdask.api.jobs")
         finally:
             gc.freeze()
             gc.enable()
@@ -67,18 +66,19 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str 
     Selects, fits, validates and combines Kronecker products. No option is needed.
     """
     with computing(keywords, "" if dry_run else resume_advice(keywords)):
-        from kpdask.diagnostics.summary import format_summary, summarise
+        from kpdask.diagnostics.summary import summarise
+        from kpdask.diagnostics.summary_text import format_summary
         from kpdask.job.completion import plan_completion
         from kpdask.job.plan import format_plan
-        from kpdask.job.reuse import complete_with
+        from kpdask.job.reuse import complete_with_stored_model
 
         if model is not None:
             if dry_run:
                 raise click.UsageError("--dry-run plans a fit, and with --model nothing is fitted.")
-            result = complete_with(model, source, output, CompleteOptions(**keywords))
+            result = complete_with_stored_model(model, source, output, CompleteOptions(**keywords))
             show(summarise(result.attrs), as_json, format_summary)
         elif dry_run:
-            show(plan_completion(source, output, **keywords), as_json, format_plan)
+            show(plan_completion(source, output, CompleteOptions(**keywords)), as_json, format_plan)
         else:
             show(summarise(kpdask.complete(source, output, **keywords).attrs), as_json, format_summary)
 

@@ -39,7 +39,7 @@ def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
 
 
 def _format_result(summary: dict[str, Any]) -> str:
-    from kpdask.diagnostics.summary import format_summary
+    from kpdask.diagnostics.summary_text import format_summary
 
     contents = summary["contents"]
     listed = {

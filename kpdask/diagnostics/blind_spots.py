@@ -4,36 +4,52 @@ from math import prod
 
 import numpy as np
 
-from kpdask.diagnostics.verdict import listed_names
+from kpdask.diagnostics.column_names import listed_names, names_along
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import sample_windows
+from kpdask.geometry.panels import Picks, sample_windows
 from kpdask.io.source import Labels
-from kpdask.job.timeline import Timeline, names_along
 from kpdask.method.model.lines import as_lines, read_lines
 
-_PLACE_CELLS, _CYCLE_CELLS = 4_000_000, 1_000_000
+# The samples shape warnings and no fill, so they do not follow --seed.
+_SAMPLE_SEED = 0
+# Each sample is read by one task, and these bound its memory.
+_PLACE_CELLS = 4_000_000
+_CYCLE_CELLS = 1_000_000
+# A sample of places has every time, so a long series can make it larger than was asked for.
+_MOST_PLACE_CELLS = 4 * _PLACE_CELLS
+# In a shorter series, a place without a value is nothing unusual.
+_SHORTEST_SERIES = 3
+# So many times the empty places that scattered gaps would leave are taken for more than chance.
+_BEYOND_CHANCE = 3
 # A step of a cycle with under this share of the busiest one's readings has only strays.
 _STRAYS = 0.05
 # With fewer cycles, a step may have no reading by chance.
 _FEWEST_CYCLES = 14
+# So that a slow sensor's spacing shows even where the length of a day is unknown.
 _FEWEST_STEPS = 256
+# A blind spot that holds less of a column's gaps is not worth a warning.
 _LEAST_SHARE_OF_GAPS = 0.1
 
 
 def unobserved_places(
-    engine: Engine, given: Cells, labels: Labels, timeline: Timeline, max_gap: int | None
+    engine: Engine, given: Cells, labels: Labels, runs: Axes, has_time: bool, max_gap: int | None
 ) -> list[str]:
-    """Those that have no value at any time, if there are more than chance would leave."""
-    time, shape = timeline.for_runs, given.staged.shape
-    axis = time.time or 0
-    length = time.working_shape(shape)[axis]
-    is_series = timeline.axes.time is not None or len(labels.fields[0].shape) > 2
-    if not is_series or len(shape) < 2 or shape[axis] < 3 or (max_gap is not None and max_gap < length):
+    """Those that have no value at any time, if there are more than chance would leave.
+
+    `runs` is the axis along which `max_gap` counts: time if the input `has_time`, and else the first.
+    """
+    shape = given.staged.shape
+    axis = runs.time or 0
+    length = runs.working_shape(shape)[axis]
+    is_series = has_time or len(labels.fields[0].shape) > 2
+    are_left_empty = max_gap is not None and max_gap < length
+    if not is_series or len(shape) < 2 or shape[axis] < _SHORTEST_SERIES or are_left_empty:
         return []
     ((empty, places),) = engine.each("Looking for empty places", _count_empty, None, [axis], given)
-    if empty <= 3 * places * (1 - given.staged.rate) ** shape[axis]:
+    chance_of_empty = (1 - given.staged.rate) ** shape[axis]
+    if empty <= _BEYOND_CHANCE * places * chance_of_empty:
         return []
     return [
         f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}. They are filled "
@@ -42,12 +58,13 @@ def unobserved_places(
 
 
 def _count_empty(given: Cells, _: None, axis: int) -> tuple[int, int]:
-    """Among a sample of the places."""
-    picks = sample_windows(given.staged.shape, _PLACE_CELLS, np.random.default_rng(0), entire=(axis,))
-    if prod(map(len, picks)) > 4 * _PLACE_CELLS:
+    """The empty places in a sample, and all its places that are not masked."""
+    picks = sample_windows(given.staged.shape, _PLACE_CELLS, np.random.default_rng(_SAMPLE_SEED), entire=(axis,))
+    if prod(map(len, picks)) > _MOST_PLACE_CELLS:
         return 0, 1
-    allowed = as_lines(given.allowed(picks), Axes(axis)).any(axis=-1)
-    return int((np.isnan(read_lines(given, Axes(axis), picks)).all(axis=-1) & allowed).sum()), int(allowed.sum())
+    is_allowed = as_lines(given.allowed(picks), Axes(axis)).any(axis=-1)
+    is_empty = np.isnan(read_lines(given, Axes(axis), picks)).all(axis=-1)
+    return int(np.count_nonzero(is_empty & is_allowed)), int(np.count_nonzero(is_allowed))
 
 
 def unobserved_times(engine: Engine, given: Cells, labels: Labels, axes: Axes) -> list[str]:
@@ -57,7 +74,10 @@ def unobserved_times(engine: Engine, given: Cells, labels: Labels, axes: Axes) -
     (columns,) = engine.each("Looking for empty places", _blind_columns, axes, [axes.time], given)
     if not columns:
         return []
-    where = "" if axes.column is None else f" in {listed_names(np.array(names_along(labels, axes.column))[columns])}"
+    where = ""
+    if axes.column is not None:
+        names = names_along(labels, axes.column)
+        where = " in " + listed_names([names[column] for column in columns])
     return [
         f"The gaps{where} recur at steps along {labels.dims[axes.time]} that are never observed, such as each night or "
         "between the readings of a slower sensor. No held-out cell can test the fill there, so it may be far worse "
@@ -66,26 +86,38 @@ def unobserved_times(engine: Engine, given: Cells, labels: Labels, axes: Axes) -
 
 
 def _blind_columns(given: Cells, axes: Axes, time: int) -> list[int]:
-    """Going by one stretch of time, at a sample of the places."""
-    shape, rng = given.staged.shape, np.random.default_rng(0)
-    frame = (*shape[:time], 1, *shape[time + 1 :])
-    wanted = max(_CYCLE_CELLS / prod(frame), 2 * _FEWEST_CYCLES * axes.day, _FEWEST_STEPS)
-    (stretch,) = sample_windows(shape[time : time + 1], min(wanted, _CYCLE_CELLS / axes.columns_in(shape)), rng, 1)
-    places = sample_windows(frame, _CYCLE_CELLS / len(stretch), rng, 1, axes.groups[:1])
-    picks = (*places[:time], stretch, *places[time + 1 :])
+    picks = _sample_stretch(given, axes, time)
     is_missing = np.isnan(given.dense(picks))
-    readings, gaps = (as_lines(each, axes).sum(axis=1) for each in (~is_missing, is_missing & given.allowed(picks)))
-    steps, found = axes.on_grid(picks)[time], []
+    readings = as_lines(~is_missing, axes).sum(axis=1)
+    gaps = as_lines(is_missing & given.allowed(picks), axes).sum(axis=1)
+    steps = axes.on_grid(picks)[time]
+    blind = []
     for column in np.flatnonzero(np.count_nonzero(readings, axis=1) >= _FEWEST_CYCLES).tolist():
-        is_read, lost = readings[column] > 0, gaps[column]
-        usual_spacing = int(np.bincount(np.diff(np.sort(steps[is_read])), minlength=1).argmax())
-        if any(_misses_steps(steps % cycle, is_read, lost) for cycle in (axes.day, usual_spacing) if cycle > 1):
-            found.append(column)
-    return found
+        is_read = readings[column] > 0
+        spacings = np.diff(np.sort(steps[is_read]))
+        usual_spacing = int(np.bincount(spacings, minlength=1).argmax())
+        cycles = [cycle for cycle in (axes.day, usual_spacing) if cycle > 1]
+        if any(_misses_steps(steps % cycle, is_read, gaps[column]) for cycle in cycles):
+            blind.append(column)
+    return blind
+
+
+def _sample_stretch(given: Cells, axes: Axes, time: int) -> Picks:
+    """One stretch of time, in every column, at a sample of the places."""
+    shape = given.staged.shape
+    rng = np.random.default_rng(_SAMPLE_SEED)
+    one_step = (*shape[:time], 1, *shape[time + 1 :])
+    wanted_steps = max(_CYCLE_CELLS / prod(one_step), 2 * _FEWEST_CYCLES * axes.day, _FEWEST_STEPS)
+    most_steps = _CYCLE_CELLS / axes.columns_in(shape)
+    (stretch,) = sample_windows((shape[time],), min(wanted_steps, most_steps), rng, 1)
+    places = sample_windows(one_step, _CYCLE_CELLS / len(stretch), rng, 1, axes.groups[:1])
+    return (*places[:time], stretch, *places[time + 1 :])
 
 
 def _misses_steps(phases: np.ndarray, is_read: np.ndarray, gaps: np.ndarray) -> bool:
-    counts = np.bincount(phases, is_read)
-    is_blind = counts < _STRAYS * counts.max()
-    is_often_read = counts[~is_blind].mean() >= _FEWEST_CYCLES
-    return bool(is_often_read and gaps[is_blind[phases]].sum() > _LEAST_SHARE_OF_GAPS * gaps.sum())
+    """Whether many of the gaps lie at phases of a cycle that are hardly ever read."""
+    readings = np.bincount(phases[is_read], minlength=phases.max() + 1)
+    is_blind = readings < _STRAYS * readings.max()
+    is_often_read = readings[~is_blind].mean() >= _FEWEST_CYCLES
+    blind_gaps = gaps[is_blind[phases]].sum()
+    return bool(is_often_read and blind_gaps > _LEAST_SHARE_OF_GAPS * gaps.sum())

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kpdask.basics import format_shape
-from kpdask.diagnostics.report.grading import COLUMN_HEADINGS, column_row, worst_columns
+from kpdask.diagnostics.summary_text import worst_columns
 from kpdask.diagnostics.verdict import in_words
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
 from kpdask.io.store.layout import ATTR_PREFIX
-from kpdask.method.members.kronecker.sums import KroneckerSum, terms_of
+from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.preparation import ANGLE, PLAIN
 from kpdask.method.outcome import Outcome
@@ -113,46 +112,3 @@ def validation_table(outcome: Outcome) -> xr.Dataset:
         [trial.error for trial in trials]
     )
     return xr.Dataset({**table, "rmse": ("trial", rmse), "change": (("term", "sweep"), changes)})
-
-
-def format_summary(summary: Mapping[str, Any]) -> str:
-    lines = ["Cells: " + ", ".join(f"{count:,} {kind}" for kind, count in summary["cells"].items() if count)]
-    preparation = summary.get("preparation", {})
-    steps = ["a scale for each column"] * preparation.get("separate_scales", False)
-    steps += [f"the {name} transform" for name in preparation.get("transforms", ())]
-    steps += [f"{count:,} suspected outliers left out" for count in [preparation.get("outliers")] if count]
-    lines.append(f"Method: {summary['method']}" + f", with {', '.join(steps)}" * bool(steps))
-    lines += [f"  {format_term(term, summary['terms'])}" for term in summary["terms"]]
-    others = (member for member in summary.get("members", ()) if member["kind"] != KroneckerSum.kind)
-    lines += [f"  {member['label']}, weight {member['weight']:.2f}" for member in others]
-    if "heldout_rmse" in summary and not preparation.get("separate_scales"):
-        line = (
-            f" and {summary['heldout_linear_rmse']:.4g} for linear interpolation"
-            if "heldout_linear_rmse" in summary
-            else ""
-        )
-        lines.append(
-            f"Held-out RMSE: {summary['heldout_rmse']:.4g}, against {summary['heldout_mean_rmse']:.4g} for "
-            f"filling with the mean{line} ({summary['heldout_cells']:,} cells)"
-        )
-    if columns := summary.get("columns"):
-        lines += _format_columns(columns)
-    return "\n".join([*lines, summary["verdict"]])
-
-
-def _format_columns(columns: Sequence[Mapping[str, Any]]) -> list[str]:
-    shown = worst_columns(columns, _MOST_PRINTED)
-    rows = [COLUMN_HEADINGS, *map(column_row, shown)]
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    title = "Held-out RMSE by column" + f", for the {len(shown)} that are filled worst" * (len(shown) < len(columns))
-    return [f"{title}:", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-
-
-def format_term(term: Mapping[str, Any], terms: Sequence[Mapping[str, Any]]) -> str:
-    first = next(other for other in terms if other["member"] == term["member"])
-    shifts = f", {term['shifts']} shifts" * (term["shifts"] > 1)
-    role = f"weight {term['weight']:.2f}" if term["weight"] else "only where the others cannot recover a cell"
-    if term is not first:
-        role = "added to the term above"
-    fit = f"{term['stopped']} after {term['sweeps']} sweeps"
-    return f"block {format_shape(term['block'])}, rank {term['rank']}{shifts}, {role} ({fit})"

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from kpdask.diagnostics.column_names import listed_names, names_along
 from kpdask.engine.cells import Staged
 from kpdask.io.source import Labels
-from kpdask.job.timeline import names_along
 from kpdask.method.model.validation import LEAST_SKILL
 from kpdask.method.outcome import Outcome
 from kpdask.method.settings import TRANSFORMS
@@ -115,8 +115,3 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
         if len(names := table["name"].values[concern == kind]):
             found.append(message.format(listed_names(names, rest=", and {:,} more in the result's table of columns")))
     return found
-
-
-def listed_names(names: list[str] | np.ndarray, most: int = _MOST_NAMED, rest: str = ", and {:,} more") -> str:
-    """`rest` follows if there are more than `most`, and may take their number."""
-    return ", ".join(names[:most]) + rest.format(len(names) - most) * (len(names) > most)

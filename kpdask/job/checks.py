@@ -6,7 +6,7 @@ from typing import Any
 from kpdask.basics import Shape, format_shape
 from kpdask.errors import OptionError
 from kpdask.geometry.configuration import Configuration
-from kpdask.job.rearrangement import checked_block
+from kpdask.job.shape_checks import checked_block
 from kpdask.method.criterion import candidates_for
 from kpdask.method.effort import effort_for
 from kpdask.method.settings import DEBIASED, PAPER, SPECTRAL, MethodOptions, Settings

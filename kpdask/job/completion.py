@@ -1,32 +1,23 @@
-"""select, fit and complete."""
+"""Claim an output, and run a job that can be resumed until its result is in place."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from kpdask.api.model import Model
-from kpdask.api.nesting import nestable
 from kpdask.basics import PathLike
-from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
-from kpdask.diagnostics.summary import selection_table, summarise, summarise_fit, validation_table
-from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
+from kpdask.diagnostics.summary import summarise
 from kpdask.engine.core import Engine
+from kpdask.engine.folders import Folder
 from kpdask.engine.progress import log
-from kpdask.errors import OptionError, warn, without_secrets
-from kpdask.io.arrays.stacks import with_variable_axis
-from kpdask.io.opening import open_source
-from kpdask.io.options import ReadOptions
-from kpdask.io.source import Source
-from kpdask.io.store import check_output, claim_output, is_result, open_result
-from kpdask.job.checks import checked_settings
-from kpdask.job.intake import TimedSource, stage
-from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
+from kpdask.errors import OptionError, warn
+from kpdask.geometry.plan import Plan
+from kpdask.io.store import Draft, StoredResult, check_output, claim_output, is_result, open_result
+from kpdask.io.store.claim import Room
+from kpdask.job.fitting import FitJob
+from kpdask.job.options import CompleteOptions
 from kpdask.job.plan import check_space, describe_plan, plan_job
-from kpdask.job.results import Fitted, as_dataset, write_result
-from kpdask.job.timeline import metadata_for, output_rules_for
+from kpdask.job.results import as_dataset, write_result
 from kpdask.job.workspace import (
     has_checkpoints,
     job_folder,
@@ -36,170 +27,97 @@ from kpdask.job.workspace import (
     temporary_engine,
     writing_engine,
 )
-from kpdask.method.auto.fit import fit_auto
-from kpdask.method.auto.prepare.columns import Metadata
-from kpdask.method.criterion import candidates_for, rank_candidates
-from kpdask.method.model.fill import OutputRules
-from kpdask.method.model.prepared import Prepared
-from kpdask.method.paper.fit import fit_paper
-from kpdask.method.settings import PAPER, Settings
-from kpdask.options import declared, takes, takes_with_output
 
 
-@takes(SelectOptions)
-@nestable
-def select(source: Any, **keywords: Any) -> xr.Dataset:
-    """Rank the configurations: the `grid`, `block` and `score` of the best `top`, along `candidate`.
-
-    `source` is as for `open_array`. Keywords that shape only a fit are checked, and have no other effect.
-    """
-    options = SelectOptions(**keywords)
-    job = _Job.of(source, options)
-    shape, settings = job.source.labels.shape, job.settings
-    with temporary_engine(job.source.paths, plan_job(job.source, settings, 0).budget, *options.scratch) as engine:
-        cells, _ = stage(engine, job.source)
-        candidates = candidates_for(shape, settings)
-        log.info("Ranking %d configurations", len(candidates))
-        ranked = rank_candidates(engine, cells, settings, candidates, options.top)
-    return selection_table(ranked, len(shape), settings.criterion)
-
-
-@takes(FitOptions)
-@nestable
-def fit(source: Any, **keywords: Any) -> Model:
-    """Select, fit and validate, and return the model. Its scratch data lasts as long as it does.
-
-    `source` is as for `open_array`. `block` is one shape or a list of them.
-    """
-    options = FitOptions(**keywords)
-    job = _Job.of(source, options)
-    with temporary_engine(job.source.paths, plan_job(job.source, job.settings, 0).budget, *options.scratch) as engine:
-        return Model(job.fit(engine), (), *options.scratch)
-
-
-@takes_with_output(CompleteOptions)
-@nestable
-def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr.Dataset:
-    """Fill the gaps in `source`, and write the zarr store `output` if one is named.
-
-    Returns NAME, NAME_flag and, with `std`, NAME_std, lazy where large, with the held-out error among the
-    attributes. `source` is as for `open_array`.
-    """
-    options = CompleteOptions(**keywords)
-    job = _Job.of(source, options)
-    plan = plan_job(job.source, job.settings, job.field_count)
-    paths, storage = job.source.paths, options.storage_options
+def complete_source(source: Any, output: PathLike | None, options: CompleteOptions) -> xr.Dataset:
+    """Fit a model to `source`, and fill it: into the store `output`, or else into memory."""
+    job = FitJob.of(source, options)
+    plan = plan_job(job.source, job.settings, options.field_count)
     if output is None:
-        if options.model_only or options.resume:
-            raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
-        with temporary_engine(paths, plan.budget, *options.scratch) as engine:
-            return as_dataset(job.fit(engine).ready_for(engine, job.finish), job.finish, plan.budget.tile_cells)
-
-    room = check_output(output, **job.guards)
-    folder = job_folder(room, *options.scratch)
-    going_on = options.resume and (has_checkpoints(folder) or (not options.overwrite and is_result(output, storage)))
-    if not going_on:
-        check_space(plan, job.source, folder, room.free_bytes)
-    fingerprint = job.source.fingerprint()
-    identity = {"input": fingerprint, "options": job.record}
-    guards: dict[str, Any] = job.guards | {"resume": going_on}
-    with claim_output(output, **guards) as draft:
-        if draft.finished is not None:
-            earlier = summarise(draft.finished.attrs)
-            way_out = "The output is a finished result: add --overwrite to replace it."
-            refuse_if_changed({"input": earlier.get("input"), "options": earlier["options"]}, identity, way_out)
-            log.info("The result is already finished")
-            for concern in earlier["warnings"]:
-                warn(concern)
-            remove_job(folder)
-            return draft.finished.dataset()
-        with resumable_engine(folder, room, paths, plan.budget, identity, going_on) as engine:
-            fitted = job.fit(engine, fingerprint)
-            fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
-            fitted = fitted if options.model_only else fitted.ready_for(engine, job.finish)
-            with writing_engine(engine, draft.is_fresh) as writing:
-                write_result(writing, draft, fitted, None if options.model_only else job.finish)
-    return open_result(output, storage).dataset()
+        return _complete_in_memory(job, plan)
+    _complete_into_store(job, plan, output)
+    return open_result(output, options.storage_options).dataset()
 
 
-def plan_completion(source: Any, output: PathLike, **keywords: Any) -> dict[str, Any]:
-    """What `complete` would need, after making its refusals. Nothing is written."""
-    job = _Job.of(source, CompleteOptions(**keywords))
-    plan, room = plan_job(job.source, job.settings, job.field_count), check_output(output, **job.guards)
-    folder = job_folder(room, *job.options.scratch)
+def plan_completion(source: Any, output: PathLike, options: CompleteOptions) -> dict[str, Any]:
+    """What `complete_source` would need, after making its refusals. Nothing is written."""
+    job = FitJob.of(source, options)
+    plan = plan_job(job.source, job.settings, options.field_count)
+    room = _check_output(job, output)
+    folder = job_folder(room, options.work_dir, options.storage_options)
     check_space(plan, job.source, folder, room.free_bytes)
     return describe_plan(plan, job.source, folder, room.free_bytes)
 
 
-@dataclass(frozen=True)
-class _Job:
-    intake: TimedSource
-    options: CompleteOptions
-    settings: Settings
-    metadata: Metadata
-    finish: OutputRules
+def _complete_in_memory(job: FitJob, plan: Plan) -> xr.Dataset:
+    options = job.options
+    if options.model_only or options.resume:
+        raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
+    with temporary_engine(job.source.paths, plan.budget, options.work_dir, options.storage_options) as engine:
+        fitted = job.fit(engine).ready_for(engine, job.rules)
+        return as_dataset(fitted, job.rules, plan.budget.tile_cells)
 
-    @classmethod
-    def of(cls, source: Any, options: FitOptions) -> "_Job":
-        opened, complete = open_source(source, options.part(ReadOptions)), options.part(CompleteOptions)
-        if list(options.angle or ()) == [opened.labels.name] and not opened.labels.variables:
-            opened = with_variable_axis(opened)
-        intake = TimedSource.of(opened, complete.regular)
-        metadata = metadata_for(intake.labels, intake.timeline, options.angle or ())
-        finish = output_rules_for(intake.labels, intake.timeline, complete)
-        return cls(intake, complete, checked_settings(opened.labels.shape, options), metadata, finish)
 
-    @property
-    def source(self) -> Source:
-        return self.intake.source
+def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:
+    options = job.options
+    room = _check_output(job, output)
+    folder = job_folder(room, options.work_dir, options.storage_options)
+    is_resumed = _can_resume(options, folder, output)
+    if not is_resumed:
+        check_space(plan, job.source, folder, room.free_bytes)
+    fingerprint = job.source.fingerprint()
+    identity = {"input": fingerprint, "options": job.recorded_options}
+    with claim_output(
+        output,
+        inputs=job.source.paths,
+        overwrite=options.overwrite,
+        resume=is_resumed,
+        storage_options=options.storage_options,
+    ) as draft:
+        if draft.finished is not None:
+            _accept_finished(draft.finished, identity)
+            remove_job(folder)
+            return
+        with resumable_engine(folder, room, job.source.paths, plan.budget, identity, is_resumed) as engine:
+            _fit_and_write(engine, job, fingerprint, draft)
 
-    @property
-    def field_count(self) -> int:
-        return 0 if self.options.model_only else 1 + self.options.std
 
-    @property
-    def guards(self) -> dict[str, Any]:
-        """What decides whether the output may be written."""
-        names = ("overwrite", "resume", "storage_options")
-        return {"inputs": self.source.paths, **{name: getattr(self.options, name) for name in names}}
+def _check_output(job: FitJob, output: PathLike) -> Room:
+    options = job.options
+    return check_output(
+        output,
+        inputs=job.source.paths,
+        overwrite=options.overwrite,
+        resume=options.resume,
+        storage_options=options.storage_options,
+    )
 
-    @property
-    def record(self) -> Mapping[str, Any]:
-        """The options that affect the result, fit for JSON."""
-        record = {
-            each.name: getattr(self.options, each.name) for each, how in declared(self.options) if how.shapes_result
-        }
-        record |= {"block": self.settings.blocks or None, "criterion": self.settings.criterion}
-        record["missing"] = record["missing"] and [str(value) for value in record["missing"]]
-        if (mask := record["mask"]) is not None:
-            record["mask"] = (
-                without_secrets(str(mask)) if isinstance(mask, str) or hasattr(mask, "__fspath__") else "an array"
-            )
-        return record
 
-    def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
-        labels, timeline, is_auto = self.intake.labels, self.intake.timeline, self.settings.method != PAPER
-        given, notes, concerns = self.intake.stage(engine, fingerprint, follows_time=is_auto)
-        method = partial(fit_auto, metadata=self.metadata) if is_auto else fit_paper
-        outcome = engine.journal.step(partial(method, engine, given, self.settings))
-        columns = column_table(outcome, labels)
-        summary = summarise_fit(outcome, given.staged, columns)
-        found = outcome.warnings + concerns_of(outcome, columns, labels)
-        found += unobserved_places(engine, given, labels, timeline, self.options.max_gap)
-        found += unobserved_times(engine, given, labels, outcome.preparation.axes)
-        for concern in found + [summary["verdict"]] * found_nothing(outcome):
-            warn(concern)
-        summary |= {"seed": self.settings.seed, "options": self.record, "notes": notes, "warnings": concerns + found}
-        tables = {
-            "selection": selection_table(outcome.selection, len(labels.shape), self.settings.criterion),
-            "validation": validation_table(outcome),
-        }
-        tables |= {} if columns is None else {"columns": columns}
-        tables |= (
-            {"outliers": xr.Dataset({"index": (("outlier", "axis"), outcome.first_outliers)})}
-            if outcome.outliers
-            else {}
-        )
-        return Fitted(
-            Prepared.of(given, outcome.preparation, outcome.restaged), outcome.ensemble, labels, summary, tables
-        )
+def _can_resume(options: CompleteOptions, folder: Folder, output: PathLike) -> bool:
+    """Whether the user asks to, and there are checkpoints, or a finished result that is not to be replaced."""
+    if not options.resume:
+        return False
+    if has_checkpoints(folder):
+        return True
+    return not options.overwrite and is_result(output, options.storage_options)
+
+
+def _accept_finished(result: StoredResult, identity: dict[str, Any]) -> None:
+    """Refuse a result that another job made. Of this job's own, repeat the warnings."""
+    summary = summarise(result.attrs)
+    earlier = {"input": summary.get("input"), "options": summary["options"]}
+    refuse_if_changed(earlier, identity, "The output is a finished result: add --overwrite to replace it.")
+    log.info("The result is already finished")
+    for warning in summary["warnings"]:
+        warn(warning)
+
+
+def _fit_and_write(engine: Engine, job: FitJob, fingerprint: str, draft: Draft) -> None:
+    fitted = job.fit(engine, fingerprint)
+    fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
+    rules = None
+    if not job.options.model_only:
+        rules = job.rules
+        fitted = fitted.ready_for(engine, rules)
+    with writing_engine(engine, draft.is_fresh) as writing:
+        write_result(writing, draft, fitted, rules)

@@ -1,13 +1,12 @@
 """Apply a model to data that it was not fitted to, and say where they are not of the same kind."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from kpdask.diagnostics.column_names import first_names, names_along
 from kpdask.diagnostics.summary import count_cells, describe_model
-from kpdask.diagnostics.verdict import listed_names
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError, warn
 from kpdask.geometry.axes import Axes
@@ -16,9 +15,9 @@ from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
 from kpdask.job.intake import TimedSource
+from kpdask.job.named_columns import named_axis
 from kpdask.job.options import ApplyOptions
 from kpdask.job.results import Fitted
-from kpdask.job.timeline import named_axis, names_along
 from kpdask.method.auto.blend.held_out_errors import list_outliers
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.model.prepared import Prepared, prepare
@@ -26,8 +25,6 @@ from kpdask.method.settings import PAPER
 
 _CONSEQUENCE = "The fill may be far worse than the stated error. Convert them, or fit a new model."
 _NOT_MEASURED = " That is for the data that the model was fitted to: these were not tested."
-
-_listed = partial(listed_names, most=30, rest=", ...")
 
 
 def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSource:
@@ -60,7 +57,7 @@ def _refuse_moved_columns(old: Labels, new: Labels, axes: Axes, origin: str) -> 
         is_misfit = then != now and sorted(then) == sorted(now)
     if is_misfit:
         raise InputError(
-            f"The model was fitted to the columns {_listed(then)}, and {origin} has {_listed(now)}. "
+            f"The model was fitted to the columns {first_names(then)}, and {origin} has {first_names(now)}. "
             "Give the same columns in the same order."
         )
 
@@ -92,13 +89,13 @@ def _differences(fitted: Fitted, intake: TimedSource, strays: np.ndarray) -> lis
     found, axis = [], axes.column
     if strays.any():
         columns = np.flatnonzero(strays.reshape(axes.columns_in(new.shape), -1).any(axis=1))
-        names = "the values" if axis is None else _listed(np.array(names_along(new, axis))[columns])
+        names = "the values" if axis is None else first_names(np.array(names_along(new, axis))[columns])
         found.append(f"the level or the spread of {names} is quite another")
     if axis is not None and named_axis(old, axes.time) == axis == named_axis(new, axes.time):
         pairs = zip(names_along(new, axis), names_along(old, axis), strict=False)
         renamed = [f"{name} for {was}" for name, was in pairs if name != was]
         if renamed and old.shape[axis] == new.shape[axis]:
-            found.append(f"the columns have other names ({_listed(renamed)})")
+            found.append(f"the columns have other names ({first_names(renamed)})")
     for then, now in zip(old.fields, new.fields, strict=False):
         was, unit = (str(each.attrs.get("units", "")) for each in (then, now))
         found += [f"{now.name} is in {unit}, not {was}"] * bool(was and unit and was != unit)

@@ -11,12 +11,12 @@ from kpdask.io.options import ReadOptions
 from kpdask.method.settings import MethodOptions
 from kpdask.options import Options, option, whole_number
 
-OUTPUT, RUNNING = "Output", "Running"
+# Headings in --help.
+OUTPUT = "Output"
+RUNNING = "Running"
 
 Bounds = tuple[float | None, float | None]
 Storage = Mapping[str, Any] | None
-Scratch = tuple[PathLike | None, Storage]
-"""The work directory, and the storage options that reach it."""
 
 
 def _clip(flag: str, clip: Any) -> Any:
@@ -24,10 +24,13 @@ def _clip(flag: str, clip: Any) -> Any:
     if isinstance(clip, Mapping):
         return {str(name): _clip(flag, bounds) for name, bounds in clip.items()} or None
     try:
-        low, high = (float(open_end if v is None else v) for v, open_end in zip(clip, ("-inf", "inf"), strict=True))
+        low, high = clip
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+        is_range = low <= high and low < math.inf and high > -math.inf
     except (TypeError, ValueError):
-        low = high = math.nan
-    if not (low <= high and low < math.inf and high > -math.inf):
+        is_range = False
+    if not is_range:
         raise OptionError(f"{flag} needs a low bound and then a high one, as in --clip 0 1, not {clip!r}.")
     return low, high
 
@@ -36,10 +39,6 @@ class WorkOptions(Options):
     work_dir: PathLike | None = option(
         RUNNING, "A scratch folder or URL that all workers can reach.", "PATH", default=None, shapes_result=False
     )
-
-    @property
-    def scratch(self) -> Scratch:
-        return self.work_dir, getattr(self, "storage_options", None)
 
 
 class OutputOptions(Options):
@@ -67,9 +66,14 @@ class OutputOptions(Options):
         OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
     )
 
+    @property
+    def field_count(self) -> int:
+        """The arrays of floats that the result has for each variable."""
+        return 2 if self.std else 1
+
 
 class FitOptions(WorkOptions, ReadOptions, MethodOptions):
-    pass
+    """For a job that fits a model and fills nothing."""
 
 
 class SelectOptions(FitOptions):
@@ -89,4 +93,26 @@ class ResumeOptions(Options):
 class CompleteOptions(ResumeOptions, FitOptions, OutputOptions):
     model_only: bool = option(
         OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
+    )
+
+    @property
+    def field_count(self) -> int:
+        return 0 if self.model_only else super().field_count
+
+
+class FlagOptions(Options):
+    flags: bool = option(
+        OUTPUT, "Also write flags that show which cells were filled.", default=False, text=bool, shapes_result=False
+    )
+
+
+class ModelOptions(Options):
+    model: PathLike | None = option(
+        "Method", "Fit nothing, and use the model in this result store.", "RESULT", default=None, shapes_result=False
+    )
+
+
+class FillOptions(ResumeOptions, ModelOptions, FlagOptions, FitOptions, OutputOptions):
+    result: PathLike | None = option(
+        OUTPUT, "Keep the result store too, for `report` and `predict`.", "PATH", default=None, shapes_result=False
     )

@@ -14,34 +14,53 @@ from kpdask.geometry.plan import Budget, Demand, Plan, make_plan
 from kpdask.io.source import Labels, Listed, Source
 from kpdask.method.settings import Settings
 
+# A result may still fit where there is room for this share of it, since it is compressed.
+_COMPRESSED_SHARE = 0.5
+_BYTE_UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB")
+
 
 def plan_job(source: Source, settings: Settings, fields: int) -> Plan:
     """Refuses a job that cannot fit in memory, however small its pieces."""
-    labels, data, resources = source.labels, source.data, current_resources()
-    sides = [Configuration.of(labels.shape, block).columns for block in settings.blocks]
-    listed = data.count if isinstance(data, Listed) else None
-    chunk = 0 if isinstance(data, Listed) or data.chunks is None else prod(map(min, data.chunks, labels.shape))
-    demand = Demand(labels.shape, labels.dtype.itemsize, listed, chunk, max(sides, default=None), settings.rank, fields)
+    resources = current_resources()
+    demand = _demand_of(source, settings, fields)
     plan = _plan(demand, resources)
     if plan.least_worker_bytes > resources.worker_bytes:
-        remedies = ["Raise --memory-limit", *["lower --rank"] * bool(settings.rank)]
-        remedies += ["store the input in smaller chunks"] * (chunk > plan.budget.tile_cells)
+        remedies = ["Raise --memory-limit"]
+        if settings.rank:
+            remedies.append("lower --rank")
+        if demand.chunk_cells > plan.budget.tile_cells:
+            remedies.append("store the input in smaller chunks")
         raise ResourceError(
-            f"A {format_shape(labels.shape)} array needs at least {size(plan.least_worker_bytes)} for each worker of "
-            f"{resources.threads_per_worker} threads, and may have {size(resources.worker_bytes)}. "
+            f"A {format_shape(demand.shape)} array needs at least {format_bytes(plan.least_worker_bytes)} for each "
+            f"worker of {resources.threads_per_worker} threads, and may have {format_bytes(resources.worker_bytes)}. "
             f"{', or '.join(remedies)}."
         )
     if plan.driver_bytes > resources.driver_bytes:
         raise ResourceError(
-            f"This job needs {size(plan.driver_bytes)} in the process that drives it, which may have "
-            f"{size(resources.driver_bytes)}. Run it on a larger machine, or lower --rank."
+            f"This job needs {format_bytes(plan.driver_bytes)} in the process that drives it, which may have "
+            f"{format_bytes(resources.driver_bytes)}. Run it on a larger machine, or lower --rank."
         )
     return plan
 
 
 def budget_for(labels: Labels) -> Budget:
     """For work on data that are staged already."""
-    return _plan(Demand(labels.shape, labels.dtype.itemsize, None, 0, None, None, 1), current_resources()).budget
+    itemsize = labels.dtype.itemsize
+    demand = Demand(labels.shape, itemsize, listed=None, chunk_cells=0, short_side=None, rank=None, fields=1)
+    return _plan(demand, current_resources()).budget
+
+
+def _demand_of(source: Source, settings: Settings, fields: int) -> Demand:
+    labels = source.labels
+    listed = None
+    chunk_cells = 0
+    if isinstance(source.data, Listed):
+        listed = source.data.count
+    elif source.data.chunks is not None:
+        chunk_cells = prod(map(min, source.data.chunks, labels.shape))
+    short_sides = [Configuration.of(labels.shape, block).columns for block in settings.blocks]
+    short_side = max(short_sides, default=None)
+    return Demand(labels.shape, labels.dtype.itemsize, listed, chunk_cells, short_side, settings.rank, fields)
 
 
 def _plan(demand: Demand, resources: Resources) -> Plan:
@@ -51,29 +70,31 @@ def _plan(demand: Demand, resources: Resources) -> Plan:
 
 def check_space(plan: Plan, source: Source, work_dir: Folder, output_free: int | None) -> None:
     """Only what is certain not to fit is refused: the observed share and the compression are not known yet."""
-    if output_free is not None and plan.output_bytes / 2 > output_free:
+    if output_free is not None and plan.output_bytes * _COMPRESSED_SHARE > output_free:
         raise ResourceError(
-            f"The result takes {size(plan.output_bytes)} before compression, and {size(output_free)} is free "
-            "there. Free some space, choose another output, or use --model-only."
+            f"The result takes {format_bytes(plan.output_bytes)} before compression, and {format_bytes(output_free)} "
+            "is free there. Free some space, choose another output, or use --model-only."
         )
-    if (free := free_bytes(work_dir)) is None:
+    free = free_bytes(work_dir)
+    if free is None or plan.staged_bytes <= free:
         return
-    if isinstance(source.data, Listed) and plan.staged_bytes > free:
+    if isinstance(source.data, Listed):
         raise ResourceError(
-            f"The listed cells need {size(plan.staged_bytes)} of scratch space, and {str(work_dir)!r} has "
-            f"{size(free)} free. Name another place with --work-dir."
+            f"The listed cells need {format_bytes(plan.staged_bytes)} of scratch space, and {str(work_dir)!r} has "
+            f"{format_bytes(free)} free. Name another place with --work-dir."
         )
-    if plan.staged_bytes > free:
-        warn(
-            f"If most cells are observed, scratch data will outgrow the {size(free)} free in {str(work_dir)!r}. "
-            "--work-dir names another place."
-        )
+    warn(
+        f"If most cells are observed, scratch data will outgrow the {format_bytes(free)} free in {str(work_dir)!r}. "
+        "--work-dir names another place."
+    )
 
 
 def free_bytes(folder: Folder) -> int | None:
+    """None for a bucket. A folder that is yet to be made has the space of its nearest parent."""
     if not isinstance(folder, Disk):
         return None
-    return shutil.disk_usage(next(each for each in (folder.root, *folder.root.parents) if each.exists())).free
+    nearest = next(path for path in (folder.root, *folder.root.parents) if path.exists())
+    return shutil.disk_usage(nearest).free
 
 
 def describe_plan(plan: Plan, source: Source, work_dir: Folder, output_free: int | None) -> dict[str, Any]:
@@ -96,22 +117,34 @@ def describe_plan(plan: Plan, source: Source, work_dir: Folder, output_free: int
 
 
 def format_plan(plan: dict[str, Any]) -> str:
-    counts = plan["output_free_bytes"], plan["scratch_free_bytes"]
-    output_free, scratch_free = ("" if count is None else f" ({size(count)} free)" for count in counts)
-    return "\n".join(
-        [
-            f"Array:        {format_shape(plan['shape'])}, {plan['slots']} tasks at a time",
-            f"Each worker:  up to {size(plan['worker_bytes'])} of memory (limit {size(plan['worker_limit_bytes'])})",
-            f"Driver:       up to {size(plan['driver_bytes'])} of memory (limit {size(plan['driver_limit_bytes'])})",
-            f"Scratch:      up to {size(plan['scratch_bytes'])}, less with many gaps, in {plan['work_dir']!r}"
-            f"{scratch_free}",
-            f"Output:       {size(plan['output_bytes'])} before compression, and the model{output_free}",
-            f"Pieces:       tiles of {plan['tile_cells']:,} cells, panels of {plan['panel_cells']:,} observed cells",
-        ]
-    )
+    """The text of what `describe_plan` gives."""
+    worker = _format_memory(plan["worker_bytes"], plan["worker_limit_bytes"])
+    driver = _format_memory(plan["driver_bytes"], plan["driver_limit_bytes"])
+    scratch = f"up to {format_bytes(plan['scratch_bytes'])}, less with many gaps, in {plan['work_dir']!r}"
+    output = f"{format_bytes(plan['output_bytes'])} before compression, and the model"
+    lines = [
+        f"Array:        {format_shape(plan['shape'])}, {plan['slots']} tasks at a time",
+        f"Each worker:  {worker}",
+        f"Driver:       {driver}",
+        f"Scratch:      {scratch}{_format_free(plan['scratch_free_bytes'])}",
+        f"Output:       {output}{_format_free(plan['output_free_bytes'])}",
+        f"Pieces:       tiles of {plan['tile_cells']:,} cells, panels of {plan['panel_cells']:,} observed cells",
+    ]
+    return "\n".join(lines)
 
 
-def size(count: float) -> str:
+def _format_memory(needed: int, limit: int) -> str:
+    return f"up to {format_bytes(needed)} of memory (limit {format_bytes(limit)})"
+
+
+def _format_free(count: int | None) -> str:
+    if count is None:
+        return ""
+    return f" ({format_bytes(count)} free)"
+
+
+def format_bytes(count: float) -> str:
     """In the decimal units that --memory-limit takes."""
-    power = min(5, max(0, (len(f"{count:.0f}") - 1) // 3))
-    return f"{count / 1000**power:.4g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    digits = len(f"{count:.0f}")
+    power = min((digits - 1) // 3, len(_BYTE_UNITS) - 1)
+    return f"{count / 1000**power:.4g} {_BYTE_UNITS[power]}"

@@ -1,6 +1,5 @@
 """The rearrangement that turns a Kronecker product into a matrix of rank one, and its inverse."""
 
-import operator
 from collections.abc import Sequence
 from math import prod
 from typing import Any
@@ -14,68 +13,78 @@ from kpdask.basics import Shape, box_shape, format_shape, split, whole
 from kpdask.errors import InputError, OptionError
 from kpdask.geometry.configuration import Configuration
 from kpdask.io.arrays.lazy import box_size
+from kpdask.job.shape_checks import checked_block, checked_sizes
 
 
-def rearrange(array: Any, block: Sequence[int]) -> Any:
-    """Make each block of an array one row of a matrix.
-
-    Rows follow the grid in C order, and columns the block in C order, so `np.kron(A, B)` becomes
-    `np.outer(A, B)`. Blocks that overhang the edge are padded with NaN. An array in memory gives a NumPy
-    array; a dask, zarr or lazy xarray one gives a dask array, each chunk of which holds whole rows.
-    """
+def blocks_to_rows(array: Any, block: Sequence[int]) -> Any:
     array = _unwrapped(array)
     block = checked_block(block, array.shape)
     grid = Configuration.of(array.shape, block).grid
-    overhang = [(0, -size % side) for size, side in zip(array.shape, block, strict=True)]
-    if any(after for _, after in overhang):
-        array = np.pad(array.astype(np.result_type(array.dtype, np.float32)), overhang, constant_values=np.nan)
+    overhangs = [-length % side for length, side in zip(array.shape, block, strict=True)]
+    if any(overhangs):
+        padding = [(0, overhang) for overhang in overhangs]
+        array = np.pad(_as_floats(array), padding, constant_values=np.nan)
     if isinstance(array, da.Array):
         # Such chunks are runs of consecutive blocks, so that reshaping moves nothing between them.
         array = array.rechunk(box_size(array.shape, block))
     paired = array.reshape([size for pair in zip(grid, block, strict=True) for size in pair])
-    order = [*range(0, paired.ndim, 2), *range(1, paired.ndim, 2)]
-    return paired.transpose(order).reshape(prod(grid), prod(block))
+    grid_axes = range(0, paired.ndim, 2)
+    block_axes = range(1, paired.ndim, 2)
+    return paired.transpose([*grid_axes, *block_axes]).reshape(prod(grid), prod(block))
 
 
-def unrearrange(matrix: Any, block: Sequence[int], shape: Sequence[int]) -> Any:
-    """The array of the given shape that `rearrange` turns into `matrix`. Any padding is cropped."""
-    matrix, shape = _unwrapped(matrix), checked_sizes(shape, "shape")
+def rows_to_blocks(matrix: Any, block: Sequence[int], shape: Sequence[int]) -> Any:
+    matrix = _unwrapped(matrix)
+    shape = checked_sizes(shape, "shape")
     block = checked_block(block, shape)
-    expected = prod(Configuration.of(shape, block).grid), prod(block)
+    expected = (_count_blocks(shape, block), prod(block))
     if matrix.shape != expected:
         raise OptionError(
             f"The block {format_shape(block)} on the shape {format_shape(shape)} gives a matrix of "
             f"{format_shape(expected)}, but this one is {format_shape(matrix.shape)}. Check both."
         )
-    if not isinstance(matrix, da.Array):
-        return _assemble(matrix, block, shape)
-    size = box_size(shape, block)
-    shapes = [box_shape(box) for box in split(whole(shape), size)]
-    rows = tuple(prod(Configuration.of(each, block).grid) for each in shapes)
-    runs = matrix.rechunk((rows, -1)).to_delayed().ravel()
-    pieces = np.empty(len(shapes), object)
-    for number, (run, each) in enumerate(zip(runs, shapes, strict=True)):
-        pieces[number] = da.from_delayed(dask.delayed(_assemble)(run, block, each), each, matrix.dtype)
-    return da.block(pieces.reshape(Configuration.of(shape, size).grid).tolist())
+    if isinstance(matrix, da.Array):
+        return _assemble_lazily(matrix, block, shape)
+    return _assemble(matrix, block, shape)
+
+
+def _count_blocks(shape: Shape, block: Shape) -> int:
+    return prod(Configuration.of(shape, block).grid)
 
 
 def _assemble(rows: np.ndarray, block: Shape, shape: Shape) -> np.ndarray:
     grid = Configuration.of(shape, block).grid
-    order = [axis + side for axis in range(len(shape)) for side in (0, len(shape))]
-    padded = rows.reshape(grid + block).transpose(order).reshape(np.multiply(grid, block))
+    ndim = len(shape)
+    paired_axes = [each for axis in range(ndim) for each in (axis, ndim + axis)]
+    padded = rows.reshape(grid + block).transpose(paired_axes).reshape(np.multiply(grid, block))
     return padded[whole(shape)]
+
+
+def _assemble_lazily(matrix: da.Array, block: Shape, shape: Shape) -> da.Array:
+    """Each chunk is made of one run of rows."""
+    chunk = box_size(shape, block)
+    chunk_shapes = [box_shape(box) for box in split(whole(shape), chunk)]
+    row_counts = tuple(_count_blocks(chunk_shape, block) for chunk_shape in chunk_shapes)
+    runs = matrix.rechunk((row_counts, -1)).to_delayed().ravel()
+    chunks = np.empty(len(chunk_shapes), object)
+    for number, (run, chunk_shape) in enumerate(zip(runs, chunk_shapes, strict=True)):
+        assembled = dask.delayed(_assemble)(run, block, chunk_shape)
+        chunks[number] = da.from_delayed(assembled, chunk_shape, matrix.dtype)
+    return da.block(chunks.reshape(Configuration.of(shape, chunk).grid).tolist())
 
 
 def _unwrapped(array: Any) -> Any:
     """A NumPy or a dask array."""
     if isinstance(array, xr.DataArray):
         is_on_disk = array.chunks is None and "source" in array.encoding
-        array = array.chunk("auto").data if is_on_disk else array.data
+        if is_on_disk:
+            array = array.chunk("auto")
+        array = array.data
     if not isinstance(array, da.Array):
         if hasattr(array, "chunks"):
             array = da.from_array(array)
         elif np.ma.isMaskedArray(array):
-            array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+            array = np.ma.filled(_as_floats(array), np.nan)
         else:
             array = np.asarray(array)
     if array.dtype.kind not in "biufc" or array.ndim == 0:
@@ -85,21 +94,6 @@ def _unwrapped(array: Any) -> Any:
     return array
 
 
-def checked_sizes(sizes: Any, what: str) -> Shape:
-    try:
-        checked = tuple(map(operator.index, sizes))
-    except TypeError:
-        checked = ()
-    if not checked or min(checked) < 1:
-        raise OptionError(f"The {what} needs a positive whole number for each axis, not {sizes!r}.")
-    return checked
-
-
-def checked_block(block: Any, shape: Shape) -> Shape:
-    checked = checked_sizes(block, "block")
-    if len(checked) != len(shape) or any(map(operator.gt, checked, shape)):
-        raise OptionError(
-            f"The block {format_shape(checked)} does not fit the shape {format_shape(shape)}. "
-            "Give one side for each axis, none longer than its axis."
-        )
-    return checked
+def _as_floats(array: Any) -> Any:
+    """So that it can hold NaN."""
+    return array.astype(np.result_type(array.dtype, np.float32))

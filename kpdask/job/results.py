@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -33,9 +34,11 @@ from kpdask.method.model.prepared import Prepared
 _EAGER_CELLS = 10_000_000
 # Staged cells are read by lines, which a cube of three or more equal sides would cut very short.
 _LINE_CELLS = 512
-_FEWEST_CELLS = 100_000
+# A result of up to this many cells is not cut merely to share its work, since each task has a fixed cost.
+_UNCUT_CELLS = 100_000
 
 _Model = tuple[Preparation, Ensemble, OutputRules]
+"""What all chunks share. It may be large, so tasks get it by reference."""
 
 
 @dataclass(frozen=True)
@@ -48,107 +51,155 @@ class Fitted:
     summary: dict[str, Any]
     tables: Mapping[str, xr.Dataset]
 
-    def ready_for(self, engine: Engine, finish: OutputRules) -> "Fitted":
+    def ready_for(self, engine: Engine, rules: OutputRules) -> "Fitted":
         """With what the members would otherwise solve again for every chunk."""
-        old, solving = self.prepared, self.ensemble.members
-        members = tuple(member.solved_ahead(engine, old.cells, not finish.denoise) for member in solving)
-        names = {getattr(new, "solved", "") for new, was in zip(members, solving, strict=True) if new is not was}
-        if not names:
+        gaps_only = not rules.denoise
+        members = []
+        scratch_names = set()
+        for member in self.ensemble.members:
+            solved = member.solved_ahead(engine, self.prepared.cells, gaps_only)
+            members.append(solved)
+            if solved is not member:
+                scratch_names.add(getattr(solved, "solved", ""))
+        if not scratch_names:
             return self
-        cells = replace(old.cells, shelf=Overlay(old.cells.shelf, engine.scratch, frozenset(names)))
-        given = old.given if old.is_restaged else replace(old.given, shelf=cells.shelf)
-        return replace(
-            self, prepared=replace(old, cells=cells, given=given), ensemble=replace(self.ensemble, members=members)
-        )
+        prepared = _with_scratch(self.prepared, engine, frozenset(scratch_names))
+        return replace(self, prepared=prepared, ensemble=replace(self.ensemble, members=tuple(members)))
 
     def with_options(self, **options: Any) -> "Fitted":
-        return replace(self, summary={**self.summary, "options": {**self.summary["options"], **options}})
+        """With these in place of the options that its summary records."""
+        recorded = {**self.summary["options"], **options}
+        return replace(self, summary={**self.summary, "options": recorded})
 
 
-def write_result(engine: Engine, draft: Draft, fitted: Fitted, finish: OutputRules | None) -> None:
-    """Write the store and put it in place. With no `finish` it holds the model alone."""
+def _with_scratch(prepared: Prepared, engine: Engine, names: frozenset[str]) -> Prepared:
+    """With a shelf that finds the pieces of these names in the engine's work directory."""
+    shelf = Overlay(prepared.cells.shelf, engine.scratch, names)
+    given = prepared.given
+    if not prepared.is_restaged:
+        given = replace(given, shelf=shelf)
+    return replace(prepared, cells=replace(prepared.cells, shelf=shelf), given=given)
+
+
+class _Chunks(NamedTuple):
+    """The result's chunks, and the cells that they are filled from. It is small, so each task has a copy."""
+
+    tiling: Tiling
+    given: Cells
+    prepared: Cells
+
+
+def write_result(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules | None) -> None:
+    """Write the store and put it in place. With no `rules` it holds the model alone."""
     log.info("Writing the result")
     draft.write_labels(fitted.labels)
-    summary, tiling = fitted.summary, _chunks(fitted, engine.budget.tile_cells)
-    if finish is not None:
-        writer = draft.create_fields(fitted.labels, tiling.tile, std=finish.std)
-        writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
-        cells, model = _parts(fitted, finish)
-        counts = engine.each("Writing", _write_chunk, model, range(len(tiling)), cells, tiling, writer)
-        summary = _with_flag_counts(summary, np.sum(counts, axis=0))
-    write_model(engine, draft, fitted.prepared, fitted.ensemble, tiling.tile if finish and not finish.denoise else None)
+    summary = fitted.summary
+    chunk_with_observed = None
+    if rules is not None:
+        chunks = _chunks_of(fitted, engine.budget.tile_cells)
+        counts = _write_fields(engine, draft, fitted, rules, chunks)
+        summary = _with_flag_counts(summary, counts)
+        if not rules.denoise:
+            chunk_with_observed = chunks.tiling.tile
+    write_model(engine, draft, fitted.prepared, fitted.ensemble, chunk_with_observed)
     for name, table in fitted.tables.items():
         draft.write_table(name, table)
     draft.commit(to_attrs(summary))
 
 
-def as_dataset(fitted: Fitted, finish: OutputRules, chunk_cells: int) -> xr.Dataset:
-    labels, tiling = storable(fitted.labels), _chunks(fitted, chunk_cells)
-    cells, model = _parts(fitted, finish)
-    shared, described = in_graph_once(model), field_arrays(labels, finish.std)
-    filled = [task(_fill, cells, tiling, number, after=[shared]) for number in range(len(tiling))]
-    arrays = [
-        assemble(tiling.shape, tiling.tile, [task(_pick, at, dtype, after=[chunk]) for chunk in filled], dtype)
-        for at, (dtype, _) in enumerate(described.values())
-    ]
+def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> np.ndarray:
+    """Returns what `_count_flags` would for the whole result."""
+    writer = draft.create_fields(fitted.labels, chunks.tiling.tile, std=rules.std)
+    writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
+    model = (fitted.prepared.preparation, fitted.ensemble, rules)
+    counts = engine.each("Writing", _write_chunk, model, range(len(chunks.tiling)), chunks, writer)
+    return np.sum(counts, axis=0)
+
+
+def as_dataset(fitted: Fitted, rules: OutputRules, chunk_cells: int) -> xr.Dataset:
+    """The result with no store behind it. A large one is lazy, and reads the scratch data."""
+    labels = storable(fitted.labels)
+    described = field_arrays(labels, rules.std)
+    dtypes = [dtype for dtype, _ in described.values()]
+    arrays = _lazy_arrays(fitted, rules, _chunks_of(fitted, chunk_cells), dtypes)
     summary = fitted.summary
     if prod(labels.shape) <= _EAGER_CELLS or own_scheduler():
         arrays = list(dask.compute(*arrays, scheduler=own_scheduler()))
-        summary = _with_flag_counts(summary, _count_flags(arrays, finish))
+        summary = _with_flag_counts(summary, _count_flags(arrays, rules))
+
     dims = labels.fields[0].dims
-    fields = {name: (dims, array, attrs) for (name, (_, attrs)), array in zip(described.items(), arrays, strict=True)}
+    fields = {}
+    for (name, (_, attrs)), array in zip(described.items(), arrays, strict=True):
+        fields[name] = (dims, array, attrs)
     dataset = labels.coords.assign(fields)
     dataset.attrs = {**inherited_attrs(labels.coords.attrs), **to_attrs({**summary, "version": __version__})}
     return dataset
 
 
-def _chunks(fitted: Fitted, cells: int) -> Tiling:
-    """Of one variable. A task fills the same chunk of all."""
-    fields = fitted.labels.fields
-    shape = fields[0].shape
+def _lazy_arrays(fitted: Fitted, rules: OutputRules, chunks: _Chunks, dtypes: list[np.dtype[Any]]) -> list[da.Array]:
+    tiling = chunks.tiling
+    model = in_graph_once((fitted.prepared.preparation, fitted.ensemble, rules))
+    filled = [task(_fill, chunks, number, after=[model]) for number in range(len(tiling))]
+    arrays = []
+    for position, dtype in enumerate(dtypes):
+        pieces = [task(_pick, position, dtype, after=[chunk]) for chunk in filled]
+        arrays.append(assemble(tiling.shape, tiling.tile, pieces, dtype))
+    return arrays
+
+
+def _chunks_of(fitted: Fitted, most_cells: int) -> _Chunks:
+    """The tiling is that of one variable. A task fills the same chunk of all."""
+    variables = fitted.labels.fields
+    shape = variables[0].shape
     # A small result is cut too, so that more than one core fills it.
-    room = max(1, min(cells, max(_FEWEST_CELLS, prod(fitted.labels.shape) * 2 // 3)) // len(fields))
-    line = compact_tile(shape[-1:], min(_LINE_CELLS, room**0.5))[0] if len(shape) > 2 else 1
-    return Tiling(shape, compact_tile(shape, room, (*[1] * (len(shape) - 1), line)))
+    shared_cells = max(_UNCUT_CELLS, prod(fitted.labels.shape) * 2 // 3)
+    cells = max(1, min(most_cells, shared_cells) // len(variables))
+    unit = [1] * len(shape)
+    if len(shape) > 2:
+        (unit[-1],) = compact_tile(shape[-1:], min(_LINE_CELLS, cells**0.5))
+    tiling = Tiling(shape, compact_tile(shape, cells, tuple(unit)))
+    return _Chunks(tiling, fitted.prepared.given, fitted.prepared.cells)
 
 
-def _pick(at: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray:
-    return arrays[at].astype(dtype, copy=False)
-
-
-def _parts(fitted: Fitted, finish: OutputRules) -> tuple[tuple[Cells, Cells], _Model]:
-    """What each task is given itself, and what may be large and goes by reference."""
-    prepared = fitted.prepared
-    return (prepared.given, prepared.cells), (prepared.preparation, fitted.ensemble, finish)
-
-
-def _count_flags(arrays: Sequence[Any], finish: OutputRules) -> np.ndarray:
-    flags = arrays[1 :: 2 + finish.std]
-    return np.array([sum(np.count_nonzero(each == flag) for each in flags) for flag in (IRRECOVERABLE, UNFILLED)])
+def _count_flags(arrays: Sequence[Any], rules: OutputRules) -> np.ndarray:
+    """The irrecoverable cells and the unfilled ones, among arrays in the order of `_fill`."""
+    arrays_per_variable = 3 if rules.std else 2
+    flag_arrays = arrays[1::arrays_per_variable]
+    irrecoverable = sum(np.count_nonzero(flags == IRRECOVERABLE) for flags in flag_arrays)
+    unfilled = sum(np.count_nonzero(flags == UNFILLED) for flags in flag_arrays)
+    return np.array([irrecoverable, unfilled])
 
 
 def _with_flag_counts(summary: dict[str, Any], counts: np.ndarray) -> dict[str, Any]:
     irrecoverable, unfilled = counts.tolist()
     if irrecoverable:
         warn(f"{irrecoverable:,} cells are irrecoverable. They have flag 2 and hold the observed mean.")
-    cells = {key: count for key, count in summary["cells"].items() if key != "unfilled"}
+    cells = dict(summary["cells"])
+    cells.pop("unfilled", None)
     cells["irrecoverable"] = irrecoverable
-    return {**summary, "cells": cells | ({"unfilled": unfilled} if unfilled else {})}
+    if unfilled:
+        cells["unfilled"] = unfilled
+    return {**summary, "cells": cells}
 
 
-def _fill(cells: tuple[Cells, Cells], tiling: Tiling, number: int, model: _Model) -> list[np.ndarray]:
-    """One chunk of each array in the result."""
-    box, (given, prepared), (preparation, ensemble, finish) = tiling.box(number), cells, model
-    filled = fill_box(
-        Prepared(given, preparation, prepared), ensemble, finish, box + whole(given.staged.shape[len(box) :])
-    )
+def _fill(chunks: _Chunks, number: int, model: _Model) -> list[np.ndarray]:
+    """One chunk of each array in the result: for each variable its values, its flags and any standard deviation."""
+    preparation, ensemble, rules = model
+    box = chunks.tiling.box(number)
+    all_variables = whole(chunks.given.staged.shape[len(box) :])
+    prepared = Prepared(chunks.given, preparation, chunks.prepared)
+    filled = fill_box(prepared, ensemble, rules, box + all_variables)
     parts = [part.reshape(*box_shape(box), -1) for part in filled if part is not None]
-    return [part[..., variable] for variable in range(parts[0].shape[-1]) for part in parts]
+    variable_count = parts[0].shape[-1]
+    return [part[..., variable] for variable in range(variable_count) for part in parts]
 
 
-def _write_chunk(
-    cells: tuple[Cells, Cells], tiling: Tiling, writer: FieldWriter, model: _Model, number: int
-) -> np.ndarray:
-    arrays = _fill(cells, tiling, number, model)
-    writer.write(tiling.box(number), *arrays)
-    return _count_flags(arrays, model[2])
+def _pick(position: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[position].astype(dtype, copy=False)
+
+
+def _write_chunk(chunks: _Chunks, writer: FieldWriter, model: _Model, number: int) -> np.ndarray:
+    _, _, rules = model
+    arrays = _fill(chunks, number, model)
+    writer.write(chunks.tiling.box(number), *arrays)
+    return _count_flags(arrays, rules)

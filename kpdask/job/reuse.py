@@ -1,20 +1,129 @@
-"""Filling with the model of an earlier result, in place of a fit."""
+"""Load and save a fitted model, and fill with it in place of a new fit."""
 
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 
-from kpdask.api.model import load_model
 from kpdask.basics import PathLike
+from kpdask.diagnostics.summary import summarise
 from kpdask.errors import OptionError
-from kpdask.job.options import ApplyOptions, CompleteOptions
+from kpdask.io.store import Draft, check_output, claim_output, open_result
+from kpdask.io.store.claim import Room
+from kpdask.job.intake import TimedSource
+from kpdask.job.new_data import applied, open_new_data
+from kpdask.job.options import ApplyOptions, CompleteOptions, Storage
+from kpdask.job.output_rules import output_rules_for
+from kpdask.job.plan import budget_for, plan_job
+from kpdask.job.results import Fitted, as_dataset, write_result
+from kpdask.job.stored_model import read_model
+from kpdask.job.timeline import timeline_of
+from kpdask.job.workspace import temporary_engine
+from kpdask.method.settings import Settings
 from kpdask.options import declared, flag_of
 
 
-def complete_with(model: PathLike, source: Any, output: PathLike | None, options: CompleteOptions) -> xr.Dataset:
-    keywords = {each.name: getattr(options, each.name) for each, _ in declared(ApplyOptions)}
-    plain = CompleteOptions()
-    for each, _ in declared(options):
-        if each.name not in (*keywords, "resume") and getattr(options, each.name) != getattr(plain, each.name):
-            raise OptionError(f"{flag_of(each.name)} shapes a fit, and with --model nothing is fitted. Leave it out.")
-    return load_model(model, storage_options=options.storage_options).complete(source, output, **keywords)
+@dataclass(frozen=True)
+class HeldModel:
+    """A fitted model, with the places that work on it reads and may use."""
+
+    fitted: Fitted
+    paths: tuple[str, ...] = ()
+    """The store that it was loaded from. It goes on reading that, so it counts as an input and is not replaced."""
+    work_dir: PathLike | None = None
+    storage_options: Storage = None
+
+
+@dataclass(frozen=True)
+class _ModelOutput:
+    """A store to write with a model that is fitted already. Such a job has no checkpoints to resume."""
+
+    path: PathLike
+    inputs: tuple[str, ...]
+    overwrite: bool
+    storage: Storage
+
+    def check(self) -> Room:
+        return check_output(
+            self.path, inputs=self.inputs, overwrite=self.overwrite, resume=False, storage_options=self.storage
+        )
+
+    def claim(self) -> AbstractContextManager[Draft]:
+        return claim_output(
+            self.path, inputs=self.inputs, overwrite=self.overwrite, resume=False, storage_options=self.storage
+        )
+
+
+def load_stored_model(result: PathLike, storage_options: Storage) -> HeldModel:
+    stored = open_result(result, storage_options)
+    prepared, ensemble = read_model(stored)
+    tables = {name: stored.table(name) for name in ("selection", "validation")}
+    tables |= {name: stored.table(name) for name in ("columns", "outliers") if stored.has(name)}
+    fitted = Fitted(prepared, ensemble, stored.labels, summarise(stored.attrs), tables)
+    return HeldModel(fitted, paths=(stored.path,))
+
+
+def save_model(model: HeldModel, output: PathLike, overwrite: bool, storage_options: Storage) -> None:
+    store = _ModelOutput(output, model.paths, overwrite, storage_options)
+    room = store.check()
+    budget = budget_for(model.fitted.labels)
+    scratch_storage = storage_options or model.storage_options
+    with temporary_engine(model.paths, budget, model.work_dir, scratch_storage, room) as engine, store.claim() as draft:
+        write_result(engine, draft, model.fitted.with_options(model_only=True), rules=None)
+
+
+def complete_with_stored_model(
+    result: PathLike, source: Any, output: PathLike | None, options: CompleteOptions
+) -> xr.Dataset:
+    """For a command that takes the options of a fit too, and was given --model."""
+    usable = {field.name for field, _ in declared(ApplyOptions)} | {"resume"}
+    for field, _ in declared(options):
+        if field.name not in usable and getattr(options, field.name) != field.default:
+            raise OptionError(f"{flag_of(field.name)} shapes a fit, and with --model nothing is fitted. Leave it out.")
+    model = load_stored_model(result, options.storage_options)
+    return complete_with_model(model, source, output, options.part(ApplyOptions))
+
+
+def complete_with_model(model: HeldModel, source: Any, output: PathLike | None, options: ApplyOptions) -> xr.Dataset:
+    """Fill `source`, or if that is None the data that the model was fitted to."""
+    fitted = model.fitted
+    options = replace(options, clip=options.clip or fitted.summary["options"].get("clip"))
+    new_data: TimedSource | None = None
+    if source is None:
+        _check_own_data(model, options)
+        inputs = model.paths
+        rules = output_rules_for(fitted.labels, timeline_of(fitted.labels), options)
+        budget = budget_for(fitted.labels)
+    else:
+        new_data = open_new_data(fitted, source, options)
+        inputs = new_data.source.paths + model.paths
+        rules = output_rules_for(new_data.labels, new_data.timeline, options)
+        budget = plan_job(new_data.source, Settings(), options.field_count).budget
+
+    store = None
+    room = None
+    if output is not None:
+        store = _ModelOutput(output, inputs, options.overwrite, options.storage_options)
+        room = store.check()
+    work_dir = options.work_dir or model.work_dir
+    scratch_storage = options.storage_options or model.storage_options
+    with temporary_engine(inputs, budget, work_dir, scratch_storage, room) as engine:
+        if new_data is not None:
+            fitted = applied(engine, fitted, new_data)
+        fitted = fitted.ready_for(engine, rules).with_options(
+            model_only=False, denoise=options.denoise, std=options.std, clip=options.clip, max_gap=options.max_gap
+        )
+        if store is None:
+            return as_dataset(fitted, rules, budget.tile_cells)
+        with store.claim() as draft:
+            write_result(engine, draft, fitted, rules)
+    return open_result(store.path, options.storage_options).dataset()
+
+
+def _check_own_data(model: HeldModel, options: ApplyOptions) -> None:
+    """Refuse where the model lacks what it needs to fill its data with no source."""
+    if model.paths and not model.fitted.ensemble.needs_cells:
+        raise OptionError("This saved model does not hold its data. Pass them: model.complete(source).")
+    if options.regular and not model.fitted.summary["options"].get("regular"):
+        raise OptionError("With regular=True, pass the data again: model.complete(source, regular=True).")

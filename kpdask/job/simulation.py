@@ -23,7 +23,7 @@ from kpdask.io.source import Labels
 from kpdask.io.store import FieldWriter, claim_output
 from kpdask.io.store.place import Place
 from kpdask.io.store.result import open_group
-from kpdask.job.rearrangement import checked_block, checked_sizes
+from kpdask.job.shape_checks import checked_block, checked_sizes
 from kpdask.kernels import scenarios
 from kpdask.kernels.generators import Simulation
 

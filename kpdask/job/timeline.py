@@ -1,25 +1,18 @@
-"""What an input's labels say of its axes: which is time, and what its columns are called."""
+"""Which axis of an input is time, and the regular grid of steps on which its times lie."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes, TimeGrid, time_grid
 from kpdask.io.source import Labels
-from kpdask.job.options import OutputOptions
-from kpdask.method.auto.prepare.columns import Metadata
-from kpdask.method.model.fill import OutputRules
+from kpdask.job.calendars import DAY_SECONDS, as_seconds, time_between
 
 _TIME_NAMES = {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year", "day"}
-_LONGITUDE_WORDS = {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e"}
-_DAY = 86_400
-_MONTH = 365.25 / 12 * _DAY
+# The step is a mean of intervals that may jitter, so a day need only be this near, as a share, to whole steps.
+_DAY_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,25 +29,72 @@ class Timeline:
 
 
 def timeline_of(labels: Labels) -> Timeline:
-    dims, coords = labels.fields[0].dims, labels.coords
-    dated = [dim for dim in dims if dim in coords.variables and _seconds(coords[dim].values) is not None]
-    named = [
-        dim for dim in dims if dim.lower() in _TIME_NAMES or (dim in coords.variables and _counts_time(coords[dim]))
-    ]
-    if not (found := [dim for dim in dated + named if labels.shape[dims.index(dim)] > 1]):
+    dim = _time_dim(labels)
+    if dim is None:
         return Timeline()
-    dim, axis = found[0], dims.index(found[0])
-    if dim not in coords.variables or (dim not in dated and coords[dim].dtype.kind not in "iuf"):
+    axis = labels.dims.index(dim)
+    if dim not in labels.coords.variables:
         return Timeline(Axes(axis))
-    seconds = _seconds(coords[dim].values)
-    grid = time_grid(
-        coords[dim].values.astype(float) if seconds is None else seconds, clock=coords[dim].dtype.kind == "M"
-    )
-    steps, notes, warnings = grid.steps, [], []
-    if absent := int(steps.max()) + 1 - len(steps):
+
+    coordinate = labels.coords[dim]
+    seconds = as_seconds(coordinate.values)
+    if seconds is not None:
+        grid = time_grid(seconds, clock=coordinate.dtype.kind == "M")
+        day = _steps_in_a_day(grid)
+    elif coordinate.dtype.kind in "iuf":
+        grid = time_grid(coordinate.values.astype(float), clock=False)
+        day = 0
+    else:
+        return Timeline(Axes(axis))
+    is_in_place = np.array_equal(grid.steps, np.arange(len(grid.steps)))
+    steps = None if is_in_place else grid.steps
+    return Timeline(Axes(axis, steps, day), grid, _notes_on(grid, dim), _warnings_on(grid, dim))
+
+
+def _time_dim(labels: Labels) -> str | None:
+    """The first that holds dates, or else the first that is called a time. One value makes no series."""
+    first = labels.fields[0]
+    dated = []
+    named = []
+    for dim, length in zip(first.dims, first.shape, strict=True):
+        if length <= 1:
+            continue
+        has_coordinate = dim in labels.coords.variables
+        if has_coordinate and as_seconds(labels.coords[dim].values) is not None:
+            dated.append(dim)
+        if dim.lower() in _TIME_NAMES or (has_coordinate and _counts_time(labels.coords[dim])):
+            named.append(dim)
+    return next(iter(dated + named), None)
+
+
+def _counts_time(coordinate: xr.DataArray) -> bool:
+    """By the attributes of the CF conventions."""
+    attrs = coordinate.attrs
+    return attrs.get("axis") == "T" or attrs.get("standard_name") == "time" or " since " in str(attrs.get("units"))
+
+
+def _steps_in_a_day(grid: TimeGrid) -> int:
+    """0 unless that is a whole number. The grid is one of seconds."""
+    if not grid.step:
+        return 0
+    steps = DAY_SECONDS / grid.step
+    if abs(steps - round(steps)) < _DAY_TOLERANCE * steps:
+        return round(steps)
+    return 0
+
+
+def _notes_on(grid: TimeGrid, dim: str) -> tuple[str, ...]:
+    notes = []
+    absent = int(grid.steps.max()) + 1 - len(grid.steps)
+    if absent:
         notes.append(f"{absent:,} steps along {dim} are absent. The fit takes them for gaps.")
-    if (np.diff(steps) < 0).any():
+    if (np.diff(grid.steps) < 0).any():
         notes.append(f"{dim} is not in rising order. The fit sorts it.")
+    return tuple(notes)
+
+
+def _warnings_on(grid: TimeGrid, dim: str) -> tuple[str, ...]:
+    warnings = []
     if grid.repeats:
         warnings.append(f"{grid.repeats:,} values of {dim} repeat an earlier one. Each is taken for the step after it.")
     if not grid.step:
@@ -62,135 +102,46 @@ def timeline_of(labels: Labels) -> Timeline:
             f"The intervals along {dim} are irregular, but the fit treats its values as evenly spaced. "
             "For a better fill, resample the data to a regular step."
         )
-    per_day = _DAY / grid.step if grid.step and seconds is not None else 0.0
-    day = round(per_day) if abs(per_day - round(per_day)) < 0.01 * per_day else 0
-    in_place = np.array_equal(steps, np.arange(len(steps)))
-    return Timeline(Axes(axis, None if in_place else steps, day), grid, tuple(notes), tuple(warnings))
-
-
-def _counts_time(coordinate: xr.DataArray) -> bool:
-    attrs = coordinate.attrs
-    return attrs.get("axis") == "T" or attrs.get("standard_name") == "time" or " since " in str(attrs.get("units"))
-
-
-def _seconds(values: np.ndarray) -> np.ndarray | None:
-    """Dates and durations as numbers, or None for anything else."""
-    if values.ndim != 1 or not len(values):
-        return None
-    if values.dtype.kind in "Mm":
-        return (values - values.dtype.type(0, "s")) / np.timedelta64(1, "s")
-    if hasattr(values[0], "calendar"):
-        return np.array([(value - values[0]).total_seconds() for value in values])
-    if isinstance(values[0], date):
-        return _seconds(pd.to_datetime(values, utc=True, errors="coerce").tz_convert(None).to_numpy())
-    return None
+    return tuple(warnings)
 
 
 def on_regular_grid(labels: Labels, timeline: Timeline) -> Labels:
     """With every step of time, in order. Other coordinates along time are empty at the new steps."""
-    axis, grid = timeline.axes.time, timeline.grid
-    if axis is None or grid is None or not grid.step:
+    grid = timeline.grid
+    if timeline.axes.time is None or grid is None or not grid.step:
         problem = "its times are irregular" if grid else "it has no coordinate of times"
         raise OptionError(f"--regular cannot put absent steps into this input, since {problem}. Leave it out.")
-    dim, order = labels.dims[axis], np.argsort(grid.steps)
-    if (repeated := labels.coords.indexes[dim].duplicated()).any():
+    dim = labels.dims[timeline.axes.time]
+    index = labels.coords.indexes[dim]
+    repeated = index[index.duplicated()]
+    if len(repeated):
         raise OptionError(
-            f"--regular needs each time once, and {dim} repeats {labels.coords.indexes[dim][repeated][0]}. "
+            f"--regular needs each time once, and {dim} repeats {repeated[0]}. "
             "Remove the repeats, give local times their zone, or leave --regular out."
         )
-    steps, known = grid.steps[order], labels.coords[dim].values[order]
-    every = np.arange(steps[-1] + 1)
-    before = np.searchsorted(steps, every, side="right") - 1
-    times = known[before]
-    for at in np.flatnonzero(every != steps[before]):
-        earlier = before[at]
-        times[at] = _between(
-            known[earlier], known[earlier + 1], at - steps[earlier], steps[earlier + 1] - steps[earlier], grid.step
-        )
-    coords = labels.coords.drop_vars(dim).assign_coords({dim: grid.steps}).reindex({dim: every})
-    coords = coords.assign_coords({dim: labels.coords[dim].variable[order[before]].copy(data=times)})
+
+    times = _every_time(labels.coords[dim].variable, grid)
+    by_step = labels.coords.drop_vars(dim).assign_coords({dim: grid.steps})
+    coords = by_step.reindex({dim: np.arange(times.size)}).assign_coords({dim: times})
     # The stored type may be too coarse for the new times.
     coords[dim].encoding.pop("dtype", None)
     fields = [replace(each, shape=timeline.axes.working_shape(each.shape), coords=coords) for each in labels.fields]
-    return Labels.joined(fields, coords) if labels.variables else fields[0]
-
-
-def _between(first: Any, last: Any, step: int, steps: int, seconds: float) -> Any:
-    """The time of a step between two others. Whole months keep their day of the month, or the month's end."""
-    if isinstance(first, np.integer | np.floating) and not isinstance(first, np.timedelta64):
-        return first + float(last - first) * step / steps
-    months = round(seconds / _MONTH)
-    if months and abs(seconds / _MONTH - months) < 0.1 * months:
-        if isinstance(first, np.datetime64):
-            start, end = pd.Timestamp(first), pd.Timestamp(last)
-            if start.is_month_end and end.is_month_end:
-                return (start + pd.offsets.MonthEnd(int(months * step))).to_datetime64()
-            return (start + pd.DateOffset(months=int(months * step))).to_datetime64()
-        if hasattr(first, "calendar"):
-            years, month = divmod(first.month - 1 + months * step, 12)
-            opening = first.replace(year=first.year + years, month=month + 1, day=1)
-            return opening.replace(day=min(first.day, opening.daysinmonth))
-    # Divided first, since nanoseconds would overflow.
-    return first + (last - first) / int(steps) * int(step)
-
-
-def named_axis(labels: Labels, time: int | None) -> int | None:
-    """That of the variables, or else the last whose coordinate is text."""
     if labels.variables:
-        return len(labels.shape) - 1
-    coords = labels.coords
-    worded = (a for a, dim in enumerate(labels.dims) if dim in coords.variables and coords[dim].dtype.kind in "OSUT")
-    return max((axis for axis in worded if axis != time), default=None)
+        return Labels.joined(fields, coords)
+    return fields[0]
 
 
-def names_along(labels: Labels, axis: int, span: slice = slice(None)) -> list[str]:
-    """Positions, where there is no coordinate."""
-    if labels.variables and axis == len(labels.shape) - 1:
-        return [each.name for each in labels.variables[span]]
-    dim = labels.dims[axis]
-    values = labels.coords[dim].values if dim in labels.coords.variables else range(labels.shape[axis])
-    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values[span]]
-
-
-def find_columns_named(flag: str, names: Sequence[str], labels: Labels) -> tuple[int | None, list[int]]:
-    """The axis and the indices of the columns or variables that an option names. No axis means the one variable."""
-    if list(names) == [labels.name] and not labels.variables:
-        return None, [0]
-    axis = named_axis(labels, timeline_of(labels).axes.time)
-    axis = len(labels.shape) - 1 if axis is None else axis
-    known = names_along(labels, axis)
-    if unknown := [name for name in names if name not in known]:
-        shown = ", ".join(known[:30]) + ", ..." * (len(known) > 30)
-        raise OptionError(f"{flag} names {unknown[0]!r}, which is no column or variable of the input. It has: {shown}.")
-    return axis, [known.index(name) for name in names]
-
-
-def _circles_the_globe(coords: xr.Dataset, dim: str) -> bool:
-    """Whether it is a longitude whose last value lies one step before its first, or on it."""
-    if dim not in coords.variables or coords[dim].dtype.kind not in "iuf" or coords[dim].size < 3:
-        return False
-    words = {str(word).lower() for word in (dim, *map(coords[dim].attrs.get, ("standard_name", "units")))}
-    steps = np.abs(np.diff(np.unwrap(coords[dim].values.astype(float), period=360)))
-    return bool(words & _LONGITUDE_WORDS) and bool(-0.5 < (360 - steps.sum()) / max(steps.max(), 1e-9) < 1.5)
-
-
-def metadata_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Metadata:
-    axis, numbers = (
-        find_columns_named("--angle", angles, labels) if angles else (named_axis(labels, timeline.axes.time), [])
-    )
-    axes = replace(timeline.axes, groups=() if axis is None else (axis,), angles=tuple(sorted(set(numbers))))
-    axes = replace(axes, wraps=tuple(a for a, dim in enumerate(labels.dims) if _circles_the_globe(labels.coords, dim)))
-    if axes.time == axis is not None:
-        raise OptionError("--angle names a column or a variable, not a time.")
-    return Metadata(axes, bool(labels.variables or angles), np.array([each.valid_range for each in labels.fields]))
-
-
-def output_rules_for(labels: Labels, timeline: Timeline, options: OutputOptions) -> OutputRules:
-    axis, bounds = None, None if options.clip is None else np.array([options.clip])
-    if isinstance(options.clip, Mapping):
-        axis, numbers = find_columns_named("--clip", list(options.clip), labels)
-        bounds = np.repeat([[-np.inf, np.inf]], 1 if axis is None else labels.shape[axis], axis=0)
-        bounds[numbers] = list(options.clip.values())
-    return OutputRules(
-        labels.dtype.name, options.denoise, options.std, bounds, axis, options.max_gap, timeline.for_runs
-    )
+def _every_time(coordinate: xr.Variable, grid: TimeGrid) -> xr.Variable:
+    """The coordinate in rising order, with a time for each absent step."""
+    order = np.argsort(grid.steps)
+    known_steps = grid.steps[order]
+    known_times = coordinate.values[order]
+    every_step = np.arange(known_steps[-1] + 1)
+    last_known = np.searchsorted(known_steps, every_step, side="right") - 1
+    times = known_times[last_known]
+    for step in np.flatnonzero(every_step != known_steps[last_known]):
+        before = last_known[step]
+        steps_on = step - known_steps[before]
+        steps_apart = known_steps[before + 1] - known_steps[before]
+        times[step] = time_between(known_times[before], known_times[before + 1], steps_on, steps_apart, grid.step)
+    return coordinate[order[last_known]].copy(data=times)

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import kpdask
-import kpdask.api.model
+from kpdask.io.store import open_result
 from kpdask.io.store.result import StoredResult
+from kpdask.job.stored_model import read_model
 
 ARCHIVES = sorted((Path(__file__).parents[1] / "fixtures").glob("*.zarr.zip"))
 # These describe the fit, and nothing is computed from them.
@@ -36,7 +37,7 @@ def changed(description, path, value):
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
 def store(request, tmp_path):
     shutil.unpack_archive(request.param, tmp_path / "result.zarr")
-    return kpdask.api.model.open_result(tmp_path / "result.zarr")
+    return open_result(tmp_path / "result.zarr")
 
 
 def test_no_count_or_axis_may_be_negative_fractional_or_text(store, monkeypatch):
@@ -47,7 +48,7 @@ def test_no_count_or_axis_may_be_negative_fractional_or_text(store, monkeypatch)
         for value in (-8, 1.5, "x", [[]]):
             monkeypatch.setattr(StoredResult, "model", Mock(return_value=(changed(description, path, value), arrays)))
             with pytest.raises(kpdask.InputError, match="is damaged"):
-                kpdask.api.model.read_model(store)
+                read_model(store)
                 pytest.fail(f"{path} may be {value}")
 
 
@@ -60,7 +61,7 @@ def test_other_counts_are_refused_or_give_numbers(store, monkeypatch):
         for value in (0, 3, 10**9):
             monkeypatch.setattr(StoredResult, "model", Mock(return_value=(changed(description, path, value), arrays)))
             try:
-                prepared, ensemble = kpdask.api.model.read_model(store)
+                prepared, ensemble = read_model(store)
                 model = kpdask.Model(replace(loaded._fitted, prepared=prepared, ensemble=ensemble))
                 assert np.isfinite(model.predict(points).to_array()).where(known, True).all(), (path, value)
             except kpdask.InputError as error:

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 import kpdask
 from kpdask.cli import main
 from kpdask.io.export import outputs
-from kpdask.job import filling as files
+from kpdask.job import filling
+from kpdask.job.completion import complete_source
 
 QUICK = "--block 1x6 --rank 2 --terms 1"
 
@@ -100,11 +101,11 @@ def test_a_failed_write_leaves_the_old_file_and_resumes_without_a_fit(monkeypatc
 
 def test_an_input_that_changes_meanwhile_is_not_written(monkeypatch):
     def complete_then_edit(*arguments, **keywords):
-        result = kpdask.complete(*arguments, **keywords)
+        result = complete_source(*arguments, **keywords)
         Path("in.csv").write_text(Path("in.csv").read_text().replace("50.25", "51.5"))
         return result
 
-    monkeypatch.setattr(files, "complete", complete_then_edit)
+    monkeypatch.setattr(filling, "complete_source", complete_then_edit)
     assert "changed while" in run(f"fill in.csv out.csv {QUICK}", 1)
     assert not Path("out.csv").exists()
 

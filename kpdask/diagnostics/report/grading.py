@@ -1,7 +1,6 @@
 """How far to trust a fill, in plain sentences."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from kpdask.method.model.validation import LEAST_SKILL
@@ -57,28 +56,3 @@ def cautions(summary: Mapping[str, Any]) -> list[str]:
             else "The test hid single cells at random. Expect more error inside large holes."
         )
     return found
-
-
-COLUMN_HEADINGS = ("column", "gaps", "fill", "its mean", "a line", "notes")
-
-
-def worst_columns(columns: Sequence[Mapping[str, Any]], most: int) -> list[Mapping[str, Any]]:
-    """Those with gaps whose error is nearest that of their mean, or unknown, in their own order."""
-
-    def badness(column: Mapping[str, Any]) -> tuple[bool, float]:
-        return column["gaps"] > 0, 1.0 if column["rmse"] is None else column["rmse"] / (column["mean_rmse"] or math.inf)
-
-    return sorted(sorted(columns, key=badness, reverse=True)[:most], key=lambda column: column["index"])
-
-
-def column_row(column: Mapping[str, Any]) -> tuple[str, ...]:
-    """One of the summary's columns as text, under COLUMN_HEADINGS."""
-    name = column["name"] + f" ({column['units']})" * bool(column["units"])
-    errors = ("-" if column[key] is None else f"{column[key]:.3g}" for key in ("rmse", "mean_rmse", "linear_rmse"))
-    notes = [
-        column["concern"],
-        column["transform"].replace("none", ""),
-        f"{column['outliers']:,} outliers" * bool(column["outliers"]),
-    ]
-    printable = "".join(character if character.isprintable() else " " for character in name)
-    return printable, f"{column['gaps']:,}", *errors, ", ".join(filter(None, notes))

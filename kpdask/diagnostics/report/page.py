@@ -12,6 +12,7 @@ from kpdask.diagnostics.report import figures, grading, model_figures
 from kpdask.diagnostics.report.markup import Html, document, join, table, tag
 from kpdask.diagnostics.report.pictures import FLAG_COLOURS, Fields, views
 from kpdask.diagnostics.report.series import time_series
+from kpdask.diagnostics.summary_text import COLUMN_HEADINGS, column_row, worst_columns
 
 _LONGEST_ATTRIBUTE = 1000
 _MOST_SERIES, _MOST_VARIABLES = 12, 6
@@ -99,7 +100,7 @@ def _pictures(contents: Contents) -> Iterator[Html]:
 def _as_series(contents: Contents) -> dict[str, Fields]:
     """The columns of a table, or of many those that are filled worst. Nothing for any other array."""
     first, dim = next(iter(contents.fields.values())), contents.column_dim
-    columns = grading.worst_columns(contents.summary.get("columns", []), _MOST_SERIES)
+    columns = worst_columns(contents.summary.get("columns", []), _MOST_SERIES)
     if dim is not None and first.values.ndim == 2:
         return {column["name"]: first.at({dim: column["index"]}) for column in columns}
     if len(contents.fields) > 1 and first.values.ndim == 1:
@@ -116,7 +117,7 @@ def _columns(contents: Contents) -> Iterator[Html]:
             "The RMSE on hidden cells, in each column's own unit: of the fill, of the column's mean, and of a straight "
             "line through time.",
         )
-        yield table(grading.COLUMN_HEADINGS, map(grading.column_row, columns))
+        yield table(COLUMN_HEADINGS, map(column_row, columns))
 
 
 def _model(contents: Contents) -> Iterator[Html]:

@@ -10,7 +10,7 @@ import xarray as xr
 from synthetic import column_errors, observe, smooth, weather, with_outages
 
 import kpdask
-from kpdask.diagnostics.summary import format_summary
+from kpdask.diagnostics.summary_text import format_summary
 from kpdask.geometry.tiling import Tiling
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata, find_columns

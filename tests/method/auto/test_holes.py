@@ -18,7 +18,8 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.job.timeline import metadata_for, timeline_of
+from kpdask.job.metadata import metadata_for
+from kpdask.job.timeline import timeline_of
 from kpdask.method import effort
 from kpdask.method.auto.holdout.survey import survey
 from kpdask.method.criterion import criterion_cells

@@ -1,0 +1,37 @@
+"""Write a result store in another format."""
+
+from kpdask.basics import PathLike
+from kpdask.errors import InputError, OptionError
+from kpdask.io.export import new_files
+from kpdask.io.export.destination import Destination
+from kpdask.io.export.fills import FLAG, STD, Fills
+from kpdask.io.store import open_result
+from kpdask.job.lazy_arrays import open_without_dask
+from kpdask.job.options import Storage
+
+
+def export_result(
+    result: PathLike, output: PathLike, std: bool, flags: bool, overwrite: bool, storage_options: Storage
+) -> None:
+    stored = open_result(result, storage_options)
+    extras = extras_for(std, flags)
+    destination = Destination.of(output, [stored.path], extras, overwrite, storage_options)
+    fills = Fills(stored.labels, open_without_dask(result, storage_options), extras)
+    name = fills.stored[0].name
+    if name not in fills.result:
+        raise InputError(f"{stored.place} holds a model and no filled array. Use `kpdask fill INPUT OUTPUT --model`.")
+    if std and name + STD not in fills.result:
+        raise OptionError(f"{stored.place} was made without --std. Make it again with --std, or leave that out.")
+    new_files.check_fits(stored.labels, destination.format)
+    with destination.draft() as path:
+        new_files.write_new(fills, destination.format, path)
+
+
+def extras_for(std: bool, flags: bool) -> tuple[str, ...]:
+    """The suffixes of the arrays that are written beside the values."""
+    extras = []
+    if std:
+        extras.append(STD)
+    if flags:
+        extras.append(FLAG)
+    return tuple(extras)

@@ -1,0 +1,45 @@
+"""A model's Kronecker terms as Datasets of lambda, A and B."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from kpdask.job.results import Fitted
+from kpdask.method.members.kronecker.standard_form import standard_form
+from kpdask.method.members.kronecker.sums import terms_of
+
+# Factors up to this many cells are computed at once, so that they do not depend on scratch data.
+_EAGER_FACTOR_CELLS = 10_000_000
+
+
+def factor_datasets(fitted: Fitted, descriptions: Sequence[Mapping[str, Any]]) -> list[xr.Dataset]:
+    """`descriptions` are the summary's terms, which become the attributes."""
+    preparation = fitted.prepared.preparation
+    if preparation.is_uniform:
+        unit = preparation.scale[0]
+        centre = float(preparation.level[0])
+        scaling = {}
+    else:
+        unit = 1.0
+        centre = 0.0
+        scaling = _level_and_scale(fitted)
+    grid_dims = ["component", *(f"{dim}_grid" for dim in fitted.labels.dims)]
+    block_dims = ["component", *(f"{dim}_block" for dim in fitted.labels.dims)]
+
+    datasets = []
+    for term, description in zip(terms_of(fitted.ensemble.members), descriptions, strict=True):
+        strength, grid, block = standard_form(fitted.prepared.cells, term)
+        variables = {"lambda": ("component", strength * unit), "A": (grid_dims, grid), "B": (block_dims, block)}
+        dataset = xr.Dataset({**variables, **scaling}, attrs={**description, "centre": centre})
+        if grid.size + block.size <= _EAGER_FACTOR_CELLS:
+            dataset = dataset.load()
+        datasets.append(dataset)
+    return datasets
+
+
+def _level_and_scale(fitted: Fitted) -> dict[str, Any]:
+    preparation = fitted.prepared.preparation
+    dims = [fitted.labels.dims[axis] for axis in preparation.axes.groups]
+    shape = [fitted.labels.shape[axis] for axis in preparation.axes.groups]
+    return {"level": (dims, preparation.level.reshape(shape)), "scale": (dims, preparation.scale.reshape(shape))}

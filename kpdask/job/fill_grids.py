@@ -1,0 +1,92 @@
+"""Divide what `fill` is given into grids, and find those that have gaps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpdask.engine.progress import log
+from kpdask.errors import InputError, OptionError, warn
+from kpdask.io.arrays.variable import Container
+from kpdask.io.census import has_gaps_and_data, unused_masks, variable_groups
+from kpdask.io.opening import Opened, as_source
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Source
+from kpdask.io.tables.table import Table
+from kpdask.job.options import FillOptions
+
+
+@dataclass(frozen=True)
+class FillGrid:
+    """Variables that are filled together."""
+
+    keys: tuple[str, ...]
+    source: Source
+    needs_fit: bool
+
+
+def grids_of(opened: Opened, reading: ReadOptions, options: FillOptions) -> list[FillGrid]:
+    content = opened.content
+    if isinstance(content, Container):
+        grids = _grids_of_variables(opened, content, reading)
+    else:
+        has_gaps = not isinstance(content, Table) or _has_empty_cells(content)
+        grids = [FillGrid((), as_source(opened, reading), has_gaps)]
+    if not grids:
+        raise InputError(f"{opened.origin} has no observed cells, so there is nothing to fit. Check --missing.")
+    # These give something other than the input even where it has no gaps.
+    if options.denoise or options.result is not None or options.regular:
+        grids = [replace(grid, needs_fit=True) for grid in grids]
+
+    to_fit = [grid for grid in grids if grid.needs_fit]
+    if len(to_fit) > 1 and (options.result is not None or options.model is not None):
+        choices = " or ".join(" ".join(f"--var {key}" for key in grid.keys) for grid in to_fit)
+        raise OptionError(f"A result store holds one grid, and {opened.origin} has several. Pass {choices}.")
+    if not to_fit:
+        _report_no_gaps(grids[0].source, is_long_table(opened))
+    return grids
+
+
+def is_long_table(opened: Opened) -> bool:
+    return isinstance(opened.content, Table) and opened.content.roles.is_long
+
+
+def _has_empty_cells(table: Table) -> bool:
+    return any(np.isnan(values).any() for *_, values in table.parts())
+
+
+def _grids_of_variables(opened: Opened, container: Container, reading: ReadOptions) -> list[FillGrid]:
+    grids = []
+    groups = variable_groups(container, reading, opened.origin)
+    for keys in groups:
+        if reading.var is None and len(keys) > 1:
+            keys = _without_empty_variables(opened, keys, reading)
+        source = as_source(opened, replace(reading, var=keys))
+        has_gaps, has_data = has_gaps_and_data(source)
+        if has_data or len(groups) == 1 or _confirm_data(source):
+            grids.append(FillGrid(keys, source, has_gaps))
+    for mask in unused_masks(container, reading):
+        log.info("%s is not used. If it is non-zero where cells may be filled, pass --mask %s.", mask, mask)
+    return grids
+
+
+def _without_empty_variables(opened: Opened, keys: tuple[str, ...], reading: ReadOptions) -> tuple[str, ...]:
+    """Unless all are empty."""
+    kept = tuple(key for key in keys if _confirm_data(as_source(opened, replace(reading, var=key))))
+    return kept or keys
+
+
+def _confirm_data(source: Source) -> bool:
+    """Whether it has an observed cell. If not, the user is told."""
+    _, has_data = has_gaps_and_data(source, enough=lambda _has_gaps, has_data: has_data)
+    if not has_data:
+        warn(f"{source.labels.name} has no observed cell, so it is left as it is.")
+    return has_data
+
+
+def _report_no_gaps(source: Source, is_long: bool) -> None:
+    for note in source.notes:
+        log.info("%s", note)
+    message = f"{source.origin} has no gaps that can be filled. If a value marks them, name it with --missing."
+    if is_long or source.labels.coords.indexes:
+        message += " --regular puts in rows that are absent."
+    warn(message)

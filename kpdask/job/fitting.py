@@ -1,0 +1,157 @@
+"""From a source to a fitted model, or to a ranking of configurations."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
+from kpdask.diagnostics.summary import selection_table, summarise_fit, validation_table
+from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
+from kpdask.engine.progress import log
+from kpdask.errors import warn, without_secrets
+from kpdask.io.arrays.stacks import with_variable_axis
+from kpdask.io.opening import open_source
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Source
+from kpdask.job.checks import checked_settings
+from kpdask.job.intake import TimedSource, stage
+from kpdask.job.metadata import metadata_for
+from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
+from kpdask.job.output_rules import output_rules_for
+from kpdask.job.plan import plan_job
+from kpdask.job.results import Fitted
+from kpdask.job.workspace import temporary_engine
+from kpdask.method.auto.fit import fit_auto
+from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.criterion import candidates_for, rank_candidates
+from kpdask.method.model.fill import OutputRules
+from kpdask.method.model.prepared import Prepared
+from kpdask.method.outcome import Outcome
+from kpdask.method.paper.fit import fit_paper
+from kpdask.method.settings import PAPER, Settings
+from kpdask.options import declared
+
+
+@dataclass(frozen=True)
+class FitJob:
+    """An opened source, with options that have been checked against it. No cell has been staged yet."""
+
+    timed: TimedSource
+    options: CompleteOptions
+    settings: Settings
+    metadata: Metadata
+    rules: OutputRules
+
+    @classmethod
+    def of(cls, source: Any, given: FitOptions) -> "FitJob":
+        options = given.part(CompleteOptions)
+        opened = open_source(source, options.part(ReadOptions))
+        angles = options.angle or ()
+        if list(angles) == [opened.labels.name] and not opened.labels.variables:
+            # An angle is fitted as two columns, which need an axis to lie along.
+            opened = with_variable_axis(opened)
+        timed = TimedSource.of(opened, options.regular)
+        metadata = metadata_for(timed.labels, timed.timeline, angles)
+        rules = output_rules_for(timed.labels, timed.timeline, options)
+        settings = checked_settings(opened.labels.shape, options)
+        return cls(timed, options, settings, metadata, rules)
+
+    @property
+    def source(self) -> Source:
+        return self.timed.source
+
+    @property
+    def recorded_options(self) -> dict[str, Any]:
+        """The options that affect the result, fit for JSON."""
+        names = [field.name for field, option in declared(self.options) if option.shapes_result]
+        record = {name: getattr(self.options, name) for name in names}
+        record["block"] = self.settings.blocks or None
+        record["criterion"] = self.settings.criterion
+        if record["missing"]:
+            record["missing"] = [str(value) for value in record["missing"]]
+        if record["mask"] is not None:
+            record["mask"] = _describe_mask(record["mask"])
+        return record
+
+    def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
+        """Stage the source, run the method, and give an account of what it found."""
+        labels = self.timed.labels
+        given, notes, reading_warnings = self.timed.stage(engine, fingerprint, self.settings.method != PAPER)
+        outcome = engine.journal.step(partial(self._run_method, engine, given))
+
+        columns = column_table(outcome, labels)
+        summary = summarise_fit(outcome, given.staged, columns)
+        fit_warnings = self._warnings_of(engine, given, outcome, columns)
+        for warning in fit_warnings:
+            warn(warning)
+        if found_nothing(outcome):
+            warn(summary["verdict"])
+        summary["seed"] = self.settings.seed
+        summary["options"] = self.recorded_options
+        summary["notes"] = notes
+        summary["warnings"] = reading_warnings + fit_warnings
+
+        prepared = Prepared.of(given, outcome.preparation, outcome.restaged)
+        return Fitted(prepared, outcome.ensemble, labels, summary, self._tables_of(outcome, columns))
+
+    def _run_method(self, engine: Engine, given: Cells) -> Outcome:
+        if self.settings.method == PAPER:
+            return fit_paper(engine, given, self.settings)
+        return fit_auto(engine, given, self.settings, metadata=self.metadata)
+
+    def _warnings_of(self, engine: Engine, given: Cells, outcome: Outcome, columns: xr.Dataset | None) -> list[str]:
+        labels = self.timed.labels
+        timeline = self.timed.timeline
+        has_time = timeline.axes.time is not None
+        return [
+            *outcome.warnings,
+            *concerns_of(outcome, columns, labels),
+            *unobserved_places(engine, given, labels, timeline.for_runs, has_time, self.options.max_gap),
+            *unobserved_times(engine, given, labels, outcome.preparation.axes),
+        ]
+
+    def _tables_of(self, outcome: Outcome, columns: xr.Dataset | None) -> dict[str, xr.Dataset]:
+        ndim = len(self.timed.labels.shape)
+        tables = {
+            "selection": selection_table(outcome.selection, ndim, self.settings.criterion),
+            "validation": validation_table(outcome),
+        }
+        if columns is not None:
+            tables["columns"] = columns
+        if outcome.outliers:
+            tables["outliers"] = xr.Dataset({"index": (("outlier", "axis"), outcome.first_outliers)})
+        return tables
+
+
+def fit_source(source: Any, options: FitOptions) -> Fitted:
+    """The model's scratch data last as long as it does."""
+    job = FitJob.of(source, options)
+    with _engine_without_output(job) as engine:
+        return job.fit(engine)
+
+
+def rank_configurations(source: Any, options: SelectOptions) -> xr.Dataset:
+    job = FitJob.of(source, options)
+    shape = job.source.labels.shape
+    with _engine_without_output(job) as engine:
+        cells, _ = stage(engine, job.source)
+        candidates = candidates_for(shape, job.settings)
+        log.info("Ranking %d configurations", len(candidates))
+        ranked = rank_candidates(engine, cells, job.settings, candidates, options.top)
+    return selection_table(ranked, len(shape), job.settings.criterion)
+
+
+def _engine_without_output(job: FitJob) -> AbstractContextManager[Engine]:
+    plan = plan_job(job.source, job.settings, fields=0)
+    return temporary_engine(job.source.paths, plan.budget, job.options.work_dir, job.options.storage_options)
+
+
+def _describe_mask(mask: Any) -> str:
+    if isinstance(mask, str) or hasattr(mask, "__fspath__"):
+        return without_secrets(str(mask))
+    return "an array"

@@ -1,0 +1,32 @@
+"""Turn the options of the output into the rules that each filled chunk follows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kpdask.io.source import Labels
+from kpdask.job.named_columns import find_columns_named
+from kpdask.job.options import OutputOptions
+from kpdask.job.timeline import Timeline
+from kpdask.method.model.fill import OutputRules
+
+
+def output_rules_for(labels: Labels, timeline: Timeline, options: OutputOptions) -> OutputRules:
+    bounds = None
+    axis = None
+    if isinstance(options.clip, Mapping):
+        axis, columns = find_columns_named("--clip", list(options.clip), labels)
+        column_count = 1 if axis is None else labels.shape[axis]
+        bounds = np.repeat([[-np.inf, np.inf]], column_count, axis=0)
+        bounds[columns] = list(options.clip.values())
+    elif options.clip is not None:
+        bounds = np.array([options.clip])
+    return OutputRules(
+        dtype=labels.dtype.name,
+        denoise=options.denoise,
+        std=options.std,
+        clip=bounds,
+        clip_axis=axis,
+        max_gap=options.max_gap,
+        time=timeline.for_runs,
+    )

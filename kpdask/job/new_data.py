@@ -18,7 +18,7 @@ from kpdask.job.intake import TimedSource
 from kpdask.job.named_columns import named_axis
 from kpdask.job.options import ApplyOptions
 from kpdask.job.results import Fitted
-from kpdask.method.auto.blend.held_out_errors import list_outliers
+from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.model.prepared import Prepared, prepare
 from kpdask.method.settings import PAPER

@@ -12,10 +12,11 @@ from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.method.auto.blend.blender import Blender
 from kpdask.method.auto.blend.gap_depth import depth_factors
-from kpdask.method.auto.blend.held_out_errors import judge, list_outliers
+from kpdask.method.auto.blend.held_out_errors import judge
 from kpdask.method.auto.holdout.survey import begin_training
 from kpdask.method.auto.prepare.choice import choose_preparation
 from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.auto.prepare.profile import gaps_to_mimic
 from kpdask.method.members.kinds import MEMBER_KINDS
 from kpdask.method.members.kronecker.search import KRONECKER

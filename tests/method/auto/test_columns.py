@@ -12,12 +12,12 @@ from synthetic import column_errors, observe, smooth, weather, with_outages
 import kpdask
 from kpdask.diagnostics.summary_text import format_summary
 from kpdask.geometry.tiling import Tiling
+from kpdask.method.auto.blend.weights import column_weights
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata, find_columns
 from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.weights import column_weights
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")

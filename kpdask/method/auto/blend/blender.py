@@ -7,12 +7,13 @@ from math import ceil
 import numpy as np
 
 from kpdask.basics import cached
+from kpdask.method.auto.blend.weights import column_weights, learn_gain, learn_weights, shrunk
 from kpdask.method.members.kronecker.sums import KroneckerSum, terms_of
 from kpdask.method.model.blend import Blend, blend
 from kpdask.method.model.ensemble import calibrated, covering_factor
 from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.selection import choose_members, least_gain
 from kpdask.method.model.training import Candidate, Training
-from kpdask.method.model.weights import choose_members, column_weights, learn_gain, learn_weights, least_gain, shrunk
 
 # How strongly a column's weights may be drawn to the common ones, counted in holes. Validation picks one.
 # Columns with scales of their own never share all their weights.

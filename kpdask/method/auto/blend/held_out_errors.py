@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kpdask.basics import box_shape
 from kpdask.engine.cells import Cells
-from kpdask.engine.core import Engine
-from kpdask.engine.restaging import DROPPED
 from kpdask.geometry.axes import Axes
 from kpdask.method.auto.prepare.profile import Profile
 from kpdask.method.model.ensemble import covering_factor
@@ -22,7 +19,6 @@ from kpdask.method.outcome import ColumnErrors, Verdict
 
 _REACH = 16_384
 _FEWEST_CALIBRATING = 30
-_COUNTING_TASKS, _LISTED_OUTLIERS = 32, 1000
 
 
 def judge(
@@ -80,32 +76,3 @@ def _root_mean_squares(misses: np.ndarray, columns: np.ndarray, count: int) -> n
 def _ends(cells: Cells, axes: Axes, held: HeldOut, fold: int) -> np.ndarray:
     work = partial(either_side, reach=_REACH)
     return along_lines(cells, axes, Query(held.of_fold(fold)), _REACH, work, [np.nan] * 4, fold)
-
-
-def list_outliers(engine: Engine, prepared: Prepared) -> tuple[np.ndarray, np.ndarray]:
-    """How many spikes each column has, and the indices of the first few, a row for each."""
-    axes, shape, tiles = prepared.preparation.axes, prepared.given.staged.shape, len(prepared.cells.staged.tiling)
-    if prepared.preparation.spikes is None or not prepared.is_restaged:
-        return np.zeros(axes.columns_in(shape), np.int64), np.empty((0, len(shape)), np.int64)
-    runs = [range(first, tiles, _COUNTING_TASKS) for first in range(min(tiles, _COUNTING_TASKS))]
-    found = engine.each("Counting outliers", _outliers_in, axes, runs, prepared.cells, axes.columns_in(shape))
-    examples = np.concatenate([each[1] for each in found])
-    if axes.steps is not None:
-        examples[:, axes.time] = axes.index_at(examples[:, axes.time])
-    return np.sum([each[0] for each in found], axis=0), _first(examples)
-
-
-def _outliers_in(cells: Cells, columns: int, axes: Axes, tiles: range) -> tuple[np.ndarray, np.ndarray]:
-    counts, examples = np.zeros(columns, np.int64), np.empty((0, len(cells.staged.shape)), np.int64)
-    for number in tiles:
-        box = cells.staged.tiling.box(number)
-        at = np.column_stack(np.unravel_index(cells.shelf.get(DROPPED, number), box_shape(box))) + [
-            s.start for s in box
-        ]
-        counts += len(at) if axes.column is None else np.bincount(at[:, axes.column], minlength=columns)
-        examples = _first(np.concatenate([examples, at]))
-    return counts, examples
-
-
-def _first(indices: np.ndarray) -> np.ndarray:
-    return indices[np.lexsort(indices.T[::-1])[:_LISTED_OUTLIERS]]

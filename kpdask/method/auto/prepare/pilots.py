@@ -17,6 +17,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks
 from kpdask.kernels.folds import FoldRule
+from kpdask.method.auto.blend.weights import learn_weights
 from kpdask.method.auto.holdout.survey import begin_training
 from kpdask.method.auto.prepare.profile import Profile, gaps_to_mimic
 from kpdask.method.members.kronecker.fitter import Fitter
@@ -28,10 +29,10 @@ from kpdask.method.model.ensemble import Ensemble, calibrated
 from kpdask.method.model.member import Estimate, Query
 from kpdask.method.model.preparation import LOGARITHM, PLAIN, Preparation
 from kpdask.method.model.prepared import Prepared, prepare
+from kpdask.method.model.selection import choose_members
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.model.training import Candidate
 from kpdask.method.model.validation import HeldOut, joined
-from kpdask.method.model.weights import choose_members, learn_weights
 from kpdask.method.settings import Settings
 
 # Suspects are real if a fit goes this share of the way to those that it has not seen.

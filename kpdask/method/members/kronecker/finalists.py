@@ -13,8 +13,8 @@ from kpdask.method.members.kronecker.hybrids import pursue, with_local_term
 from kpdask.method.members.kronecker.screening import Screened, quick_request, without_outshifted
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.members.kronecker.term import Term
+from kpdask.method.model.selection import choose_members, least_gain
 from kpdask.method.model.training import Candidate
-from kpdask.method.model.weights import choose_members, least_gain
 
 _ROWS_PER_CLASS = 300
 _DOUBT_HOLES, _MOST_DOUBT = 10, 0.05

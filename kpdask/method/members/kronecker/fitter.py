@@ -16,9 +16,9 @@ from kpdask.method.members.kronecker.sums import KroneckerSum, add_terms
 from kpdask.method.members.kronecker.term import Term
 from kpdask.method.members.kronecker.variational import Variational
 from kpdask.method.model.member import Estimate
+from kpdask.method.model.selection import choose_members
 from kpdask.method.model.training import Candidate, Training
 from kpdask.method.model.validation import predict_held_out
-from kpdask.method.model.weights import choose_members
 
 BEHIND, FAR_BEHIND = 1.3, 1.7
 """Lags of quick fits at which a thorough one will hardly lead the blend, and at which it will hardly add to it."""

@@ -22,7 +22,7 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.method.criterion import candidates_for, criterion_cells, sample_scores
 from kpdask.method.members.kronecker.fitter import Fitter, Request
 from kpdask.method.model.member import Estimate
-from kpdask.method.model.weights import choose_members
+from kpdask.method.model.selection import choose_members
 
 _SMALLEST_SIDE = 4
 _EVERY_SIDE_OF_A_SERIES = 128

@@ -1,65 +1,20 @@
-"""Choose the members of the default method's blend, and learn their weights, on held-out cells."""
+"""Learn the weights of the blend's members on held-out cells."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from kpdask.method.model.member import Estimate
-from kpdask.method.model.training import Training
+from kpdask.method.model.selection import own_weight
 
-_STEP_SIZES = (0.1, 0.4, 1.5)
-_SIGNIFICANCE = 1.5
 _NEWTON_STEPS = 25
 # The pull of the weights towards those that each member earns alone, counted in held-out holes.
 _PRIOR_HOLES = 0.5
-_FEW_HOLES = 200
-
-
-def _own_weight(values: np.ndarray, estimate: Estimate) -> float:
-    """The weight that makes a member's variance agree with its errors."""
-    if not len(values):
-        return 1.0
-    error = np.mean((values - estimate.mean) ** 2, dtype=np.float64)
-    return float(np.mean(estimate.variance, dtype=np.float64) / (error + 1e-14))
-
-
-def choose_members(values: np.ndarray, estimates: Sequence[Estimate], most: int, least_gain: float) -> list[int]:
-    """Start from the best member and add whichever helps most, while it cuts the error by `least_gain`."""
-    if not len(values):
-        return list(range(min(most, len(estimates))))
-    errors = [float(np.mean((values - estimate.mean) ** 2, dtype=np.float64)) for estimate in estimates]
-    # Rounding must not decide between members that are exact.
-    chosen = [int(np.argmin(np.maximum(errors, 1e-12)))]
-    weights = [_own_weight(values, estimate) for estimate in estimates]
-
-    def parts(number: int) -> tuple[np.ndarray, np.ndarray]:
-        share = weights[number] / estimates[number].variance.astype(np.float64)
-        return share * (estimates[number].mean - values), share
-
-    error, (miss, precision) = errors[chosen[0]], parts(chosen[0])
-    while len(chosen) < min(most, len(estimates)):
-        options = []
-        for number in (n for n in range(len(estimates)) if n not in chosen):
-            more_miss, more_precision = parts(number)
-            for size in _STEP_SIZES:
-                blended = (miss + size * more_miss) / (precision + size * more_precision)
-                options.append((float(blended @ blended) / len(values), number, size))
-        new_error, number, size = min(options)
-        more_miss, more_precision = parts(number)
-        before = (miss / precision) ** 2
-        miss, precision = miss + size * more_miss, precision + size * more_precision
-        # A gain that rests on a few wild cells is luck.
-        luck = np.std(before - (miss / precision) ** 2) / len(values) ** 0.5 * _SIGNIFICANCE * (least_gain > 0)
-        if new_error + 1e-12 > min((error + 1e-12) * (1 - least_gain), error - luck if luck else np.inf):
-            break
-        error = new_error
-        chosen.append(number)
-    return chosen
 
 
 def learn_weights(values: np.ndarray, estimates: Sequence[Estimate], holes: float) -> np.ndarray:
     """Positive weights that sum to one."""
-    start = np.array([[_own_weight(values, estimate) for estimate in estimates]])
+    start = np.array([[own_weight(values, estimate) for estimate in estimates]])
     return _refined(start, values, estimates, np.arange(len(values))[None], np.array([_PRIOR_HOLES / max(holes, 1.0)]))[
         0
     ]
@@ -86,7 +41,7 @@ def column_weights(
         variance, error = (
             np.bincount(columns, x, len(counts)) + 1e-14 for x in (estimate.variance, (values - estimate.mean) ** 2)
         )
-        strays[:, number] = np.log(variance / error / _own_weight(values, estimate)) * (counts > 0)
+        strays[:, number] = np.log(variance / error / own_weight(values, estimate)) * (counts > 0)
     strays -= np.median(strays, axis=1, keepdims=True)
     return _refined(
         common * np.exp(shrunk(strays, 2 * pull / holes[:, None])), values, estimates, cells, pull / holes
@@ -131,10 +86,3 @@ def learn_gain(values: np.ndarray, blended: np.ndarray, holes: float) -> float:
     doubt = float(np.sum((blended * (values - blended)) ** 2)) / size**2 * len(values) / max(holes, 1.0)
     shortfall = 1 - slope
     return max(0.0, slope + doubt / shortfall) if shortfall > doubt**0.5 else 1.0
-
-
-def least_gain(training: Training) -> float:
-    """What a member must take off the error. Few holes cannot show that, and then averaging is the safer bet."""
-    held = training.held
-    by_evidence = -0.01 if held.holes < _FEW_HOLES < len(held) / 10 else 0.0005 + 4 / max(1, len(held))
-    return by_evidence + training.effort.member_gain * (1 + (by_evidence < 0))

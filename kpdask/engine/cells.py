@@ -13,6 +13,8 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, crossing, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.routes import (
+    BEGIN,
+    END,
     AxisMap,
     Route,
     copy_cells,
@@ -25,11 +27,18 @@ from kpdask.kernels.routes import (
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.tiles import Tile, cell_indices, outer_sum, read_bits
 
-STARTS, PLACES, VALUES, FOLDS, MASK = "starts", "places", "values", "folds", "mask"
+STARTS = "starts"
+PLACES = "places"
+VALUES = "values"
+FOLDS = "folds"
+MASK = "mask"
 
 TILE_PIECES = (STARTS, PLACES, VALUES, MASK)
 
+# Bounds the memory of listed indices, which take far more than a tile's own positions.
 _BATCH_CELLS = 1 << 18
+# Below this observed share, an array counts as sparse.
+_SPARSE_RATE = 0.005
 _NO_FOLDS = np.frombuffer(b"", np.uint8)
 
 
@@ -61,7 +70,7 @@ class Staged:
     @property
     def is_sparse(self) -> bool:
         """Whether cells have next to no neighbours, and boxes that hold enough of them are too large to make dense."""
-        return self.rate < 0.005
+        return self.rate < _SPARSE_RATE
 
 
 @dataclass(frozen=True)
@@ -85,7 +94,8 @@ class Cells:
 
     def listed(self, number: int) -> Iterator[tuple[Picks, np.ndarray]]:
         """The global indices and scaled values of a tile's cells, in batches: at least one, which may be empty."""
-        box, tile = self.staged.tiling.box(number), self.tile(number)
+        box = self.staged.tiling.box(number)
+        tile = self.tile(number)
         for first in range(0, max(1, len(tile.values)), _BATCH_CELLS):
             batch = slice(first, min(first + _BATCH_CELLS, len(tile.values)))
             local = cell_indices(tile, box_shape(box), batch)
@@ -116,17 +126,22 @@ class Cells:
 
     def count_within(self, picks: Picks) -> int:
         found = (stretches for *_, stretches in self._stretches(self._lines(picks)))
-        return sum(int((stretches[:, 3] - stretches[:, 2]).sum()) for stretches in found)
+        return sum(int((stretches[:, END] - stretches[:, BEGIN]).sum()) for stretches in found)
 
     def rows(self, wanted: RowSet, with_folds: bool = False) -> Rows:
         """Copy the cells of the wanted rows out of the tiles where they lie."""
-        counts, found = np.zeros(prod(wanted.shape) + 1, np.uint64), []
+        counts = np.zeros(prod(wanted.shape) + 1, np.uint64)
+        found = []
         for number, path, stretches in self._stretches(wanted):
             count_cells(self.tile(number), path, stretches, counts[1:])
             found.append((number, path, stretches))
-        starts, size = np.cumsum(counts), int(counts.sum())
-        values, cursor = np.empty(size, np.float64 if self.exact else np.float32), starts.copy()
-        out = np.empty(size, np.uint32), values, np.empty(size * with_folds, np.uint8)
+        starts = np.cumsum(counts)
+        size = int(counts.sum())
+        values = np.empty(size, np.float64 if self.exact else np.float32)
+        cursor = starts.copy()
+        columns = np.empty(size, np.uint32)
+        cell_folds = np.empty(size if with_folds else 0, np.uint8)
+        out = (columns, values, cell_folds)
         for number, path, stretches in found:
             folds = self.shelf.get(self.folds, number) if with_folds else _NO_FOLDS
             copy_cells(self.tile(number), folds, path, stretches, self._scaling, cursor, out)
@@ -135,7 +150,9 @@ class Cells:
     def paste(self, box: Box, flags: np.ndarray, values: np.ndarray) -> None:
         """At the box's observed cells, clear the flat `flags` and set `values` to the data as read."""
         for number, inside, in_box in self._overlaps(box):
-            tile, extents, maps = self.tile(number), box_shape(self.staged.tiling.box(number)), []
+            tile = self.tile(number)
+            extents = box_shape(self.staged.tiling.box(number))
+            maps = []
             for axis, stride in enumerate(strides_of(box_shape(box))):
                 target = np.arange(in_box[axis].start, in_box[axis].stop) * stride
                 maps.append(AxisMap(extents[axis], np.arange(inside[axis].start, inside[axis].stop), target, target))
@@ -143,8 +160,11 @@ class Cells:
 
     def allowed(self, picks: Picks) -> np.ndarray:
         """True where the mask lets cells be fitted and filled, in the Cartesian product of `picks` in any order."""
-        out, tiling = np.ones(tuple(map(len, picks)), bool), self.staged.tiling
-        for number in tiling.touching(picks) if self.staged.masked else ():
+        out = np.ones(tuple(map(len, picks)), bool)
+        if not self.staged.masked:
+            return out
+        tiling = self.staged.tiling
+        for number in tiling.touching(picks):
             spans = list(zip(picks, tiling.box(number), strict=True))
             here = [np.flatnonzero((pick >= span.start) & (pick < span.stop)) for pick, span in spans]
             local = [pick[at] - span.start for (pick, span), at in zip(spans, here, strict=True)]
@@ -167,7 +187,8 @@ class Cells:
 
     def _lines(self, picks: Picks) -> RowSet:
         """The picked cells, with one row for each line along the last axis."""
-        shape, every = self.staged.shape, np.zeros(1, np.int64)
+        shape = self.staged.shape
+        every = np.zeros(1, np.int64)
         lines = Configuration(shape, (*[1] * (len(shape) - 1), shape[-1]), (0,) * len(shape), True)
         return RowSet(lines, (*picks[:-1], every), (*[every] * (len(shape) - 1), picks[-1]))
 
@@ -202,22 +223,27 @@ class Cells:
 def axis_maps(tiling: Tiling, wanted: RowSet, axis: int) -> Iterator[tuple[int, AxisMap]]:
     """The tiles along one axis that hold wanted cells, each with its map."""
     configuration = wanted.configuration
-    side, offset, extent = configuration.block[axis], configuration.offset[axis], tiling.tile[axis]
-    order = 1 if configuration.rows_are_blocks else -1
-    blocks, positions = wanted.on_axis(axis)[::order]
-    block_stride, position_stride = (strides_of(wanted.shape)[axis], strides_of(wanted.column_shape)[axis])[::order]
+    side = configuration.block[axis]
+    offset = configuration.offset[axis]
+    extent = tiling.tile[axis]
+    rows, columns = wanted.on_axis(axis)
+    blocks, positions = (rows, columns) if configuration.rows_are_blocks else (columns, rows)
+    row_stride = strides_of(wanted.shape)[axis]
+    column_stride = strides_of(wanted.column_shape)[axis]
     origins = blocks * side - offset
-    first, last = max(0, int(origins[0])), min(tiling.shape[axis], int(origins[-1]) + side) - 1
+    first = max(0, int(origins[0]))
+    last = min(tiling.shape[axis], int(origins[-1]) + side) - 1
     for number in range(first // extent, last // extent + 1):
         span = tiling.span(axis, number)
         near = np.arange(*np.searchsorted(origins, (span.start - side + 1, span.stop)))
         # For each block that meets the tile, the stretch of the picked positions that falls inside it.
         low, high = (np.searchsorted(positions, edge - origins[near]) for edge in (span.start, span.stop))
-        if total := int((counts := high - low).sum()):
-            block = np.repeat(near, counts)
-            position = np.arange(total) + np.repeat(high - np.cumsum(counts), counts)
-            local = origins[block] + positions[position] - span.start
-            yield (
-                number,
-                AxisMap(span.stop - span.start, local, *(block * block_stride, position * position_stride)[::order]),
-            )
+        counts = high - low
+        total = int(counts.sum())
+        if not total:
+            continue
+        block = np.repeat(near, counts)
+        position = np.arange(total) + np.repeat(high - np.cumsum(counts), counts)
+        local = origins[block] + positions[position] - span.start
+        row, column = (block, position) if configuration.rows_are_blocks else (position, block)
+        yield number, AxisMap(span.stop - span.start, local, row * row_stride, column * column_stride)

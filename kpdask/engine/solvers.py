@@ -7,8 +7,7 @@ one panel, a single task keeps them and loops. Otherwise each step is a pass: a 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
-from math import prod
+from math import ceil, prod
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -26,7 +25,13 @@ from kpdask.kernels.rows import Rows, stack
 
 Sums = tuple[np.ndarray, ...]
 
+# With fewer panels than this for each task, one more or less shows, so these smaller shares of the budget are tried.
 _FEW_PANELS_PER_TASK = 8
+_SMALLER_SHARES = (0.85, 0.7, 0.55)
+# A row costs as much as this many cells in table entries, however few cells it has.
+_ROW_OVERHEAD = 4
+# More than one, so that a slot has work while its last sums travel.
+_TASKS_PER_SLOT = 2
 
 
 class Solver(Protocol):
@@ -65,35 +70,34 @@ def _even_tiling(engine: Engine, cells: Cells, rows: RowSet, tasks: int) -> Tili
     largest = panel_tiling(engine, cells, rows)
     if not tasks < len(largest) < _FEW_PANELS_PER_TASK * tasks:
         return largest
-    tilings = (largest, *(panel_tiling(engine, cells, rows, share=share) for share in (0.85, 0.7, 0.55)))
-    return min(tilings, key=lambda tiling: -(-len(tiling) // tasks) * prod(tiling.tile))
+    tilings = (largest, *(panel_tiling(engine, cells, rows, share=share) for share in _SMALLER_SHARES))
+    return min(tilings, key=lambda tiling: ceil(len(tiling) / tasks) * prod(tiling.tile))
 
 
 def _cells_per_row(cells: Cells, rows: RowSet) -> float:
-    # A row also costs a few table entries, however few cells it has.
-    return 4 + cells.staged.density * rows.columns
+    return _ROW_OVERHEAD + cells.staged.density * rows.columns
 
 
-def iterate(engine: Engine, title: str, jobs: Sequence[SolverGroup]) -> list[list[Any]]:
-    """Advance every job's solvers until they are done."""
-    alone = [number for number, job in enumerate(jobs) if _fits_one_task(engine, job)]
+def iterate(engine: Engine, title: str, groups: Sequence[SolverGroup]) -> list[list[Any]]:
+    """Advance every group's solvers until they are done."""
+    alone = [number for number, group in enumerate(groups) if _fits_one_task(engine, group)]
     finished: dict[int, list[Any]] = {}
     with engine.sharing() as share:
 
         def make(at: int) -> Delayed:
-            job = jobs[alone[at]]
-            return task(_solve_alone, job.cells, job.rows, share(list(job.solvers)))
+            group = groups[alone[at]]
+            return task(_solve_alone, group.cells, group.rows, share(list(group.solvers)))
 
         finished.update(zip(alone, engine.in_waves(title, len(alone), make), strict=True))
-    spread = {number: job for number, job in enumerate(jobs) if number not in finished}
-    sizes = [sum(solver.footprint for solver in job.solvers) for job in spread.values()]
+    spread = {number: group for number, group in enumerate(groups) if number not in finished}
+    sizes = [sum(solver.footprint for solver in group.solvers) for group in spread.values()]
     solved = engine.in_batches(partial(_solve_in_passes, engine, title), list(spread.values()), sizes)
     finished.update(zip(spread, solved, strict=True))
-    return [finished[number] for number in range(len(jobs))]
+    return [finished[number] for number in range(len(groups))]
 
 
-def _fits_one_task(engine: Engine, job: SolverGroup) -> bool:
-    return sum(prod(rows.shape) * _cells_per_row(job.cells, rows) for rows in job.rows) <= engine.budget.panel_cells
+def _fits_one_task(engine: Engine, group: SolverGroup) -> bool:
+    return sum(prod(rows.shape) * _cells_per_row(group.cells, rows) for rows in group.rows) <= engine.budget.panel_cells
 
 
 def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Solver]]) -> list[Solver]:
@@ -107,42 +111,57 @@ def _solve_alone(cells: Cells, wanted: Sequence[RowSet], shared: Shared[list[Sol
     return solvers
 
 
-def _solve_in_passes(engine: Engine, title: str, jobs: Sequence[SolverGroup]) -> list[list[Solver]]:
+def _solve_in_passes(engine: Engine, title: str, groups: Sequence[SolverGroup]) -> list[list[Solver]]:
     name = engine.journal.fresh_note("solvers")
-    states = engine.journal.recall(name) or [list(job.solvers) for job in jobs]
+    states = engine.journal.recall(name) or [list(group.solvers) for group in groups]
     with progress(title, None) as advance:
-        while active := [n for n, solvers in enumerate(states) if not all(solver.done for solver in solvers)]:
+        active = _unfinished(states)
+        while active:
             with engine.sharing() as share:
-                steps = partial(_passes, engine, [(jobs[n], share(states[n])) for n in active])
+                steps = partial(_passes, engine, [(groups[number], share(states[number])) for number in active])
                 for number, solvers in zip(active, engine.compute(steps, advance), strict=True):
                     states[number] = solvers
             engine.journal.note(name, states)
+            active = _unfinished(states)
     return states
 
 
+def _unfinished(states: list[list[Solver]]) -> list[int]:
+    return [number for number, solvers in enumerate(states) if not all(solver.done for solver in solvers)]
+
+
 def _passes(engine: Engine, active: list[tuple[SolverGroup, Shared[list[Solver]]]]) -> list[Delayed]:
-    tasks_each = -(-2 * engine.slots // len(active))
-    return [_one_pass(engine, job, solvers, tasks_each) for job, solvers in active]
+    tasks_each = ceil(_TASKS_PER_SLOT * engine.slots / len(active))
+    return [_one_pass(engine, group, solvers, tasks_each) for group, solvers in active]
 
 
-def _one_pass(engine: Engine, job: SolverGroup, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
+def _one_pass(engine: Engine, group: SolverGroup, solvers: Shared[list[Solver]], tasks: int) -> Delayed:
     """Few tasks with many panels each, since every task's sums must travel."""
-    tilings = [_even_tiling(engine, job.cells, rows, tasks) for rows in job.rows]
+    tilings = [_even_tiling(engine, group.cells, rows, tasks) for rows in group.rows]
     tasks = min(tasks, sum(map(len, tilings)))
     homes = engine.homes if len(tilings) == 1 else [None]
     visits = []
     for number in range(tasks):
         if homes[0] is None:
-            # Dealt out in turn, which evens out regions with few cells.
-            before = accumulate(map(len, tilings), initial=0)
-            panels = [
-                range((number - n) % tasks, len(tiling), tasks) for tiling, n in zip(tilings, before, strict=False)
-            ]
+            panels = _dealt_in_turn(tilings, number, tasks)
         else:
-            panels = [range(len(tilings[0]) * number // tasks, len(tilings[0]) * (number + 1) // tasks)]
-        make = partial(task, _visit, job.cells, list(zip(job.rows, tilings, panels, strict=True)), solvers)
-        visits.append(at_home(homes[len(homes) * (2 * number + 1) // (2 * tasks)], make))
+            # One stretch for each task, so that it reads the tiles of one home.
+            count = len(tilings[0])
+            panels = [range(count * number // tasks, count * (number + 1) // tasks)]
+        make = partial(task, _visit, group.cells, list(zip(group.rows, tilings, panels, strict=True)), solvers)
+        home_of_middle = homes[len(homes) * (2 * number + 1) // (2 * tasks)]
+        visits.append(at_home(home_of_middle, make))
     return task(_advance, solvers, after=[tree(_add, visits)])
+
+
+def _dealt_in_turn(tilings: Sequence[Tiling], number: int, tasks: int) -> list[range]:
+    """One task's panels of each tiling. Dealing them out in turn evens out regions with few cells."""
+    panels = []
+    dealt = 0
+    for tiling in tilings:
+        panels.append(range((number - dealt) % tasks, len(tiling), tasks))
+        dealt += len(tiling)
+    return panels
 
 
 def _visit(cells: Cells, panels: list[tuple[RowSet, Tiling, range]], shared: Shared[list[Solver]]) -> list[Sums]:

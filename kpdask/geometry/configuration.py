@@ -9,6 +9,9 @@ import numpy as np
 
 from kpdask.basics import Shape, cached
 
+# Periods in the data with which the offsets must not fall in step.
+_SMALL_PERIODS = (2, 4, 8)
+
 
 @dataclass(frozen=True)
 class Configuration:
@@ -60,8 +63,11 @@ class Configuration:
 
     def shifted(self, count: int) -> list[Self]:
         """Up to `count` copies at offsets that are spread evenly, the unshifted one first."""
-        periods = tuple(b if b < n else 1 for n, b in zip(self.shape, self.block, strict=True))
-        return [self] if count == 1 else [replace(self, offset=o) for o in _spread_offsets(periods, count)]
+        if count == 1:
+            return [self]
+        # A block that spans its axis does not shift along it.
+        periods = tuple(side if side < length else 1 for length, side in zip(self.shape, self.block, strict=True))
+        return [replace(self, offset=offset) for offset in _spread_offsets(periods, count)]
 
 
 @lru_cache(maxsize=256)
@@ -71,13 +77,19 @@ def _spread_offsets(periods: Shape, count: int) -> tuple[Shape, ...]:
     Small remainders are used in turn, since a regular lattice would fall in step with periods in the data.
     """
     offsets = np.indices(periods).reshape(len(periods), -1).T
-    size, stretch = np.array(periods), prod(periods) // np.array(periods)
-    nearest, used = np.full(len(offsets), np.iinfo(np.int64).max), np.zeros(len(offsets), np.int64)
+    size = np.array(periods)
+    stretch = prod(periods) // np.array(periods)
+    nearest = np.full(len(offsets), np.iinfo(np.int64).max)
+    used = np.zeros(len(offsets), np.int64)
     chosen = []
     for _ in range(min(count, len(offsets))):
-        offset = offsets[np.lexsort((-nearest, used, nearest == 0))[0]]
+        # Of those not yet taken, the one whose remainders were used least, and then the farthest from all taken.
+        is_taken = nearest == 0
+        offset = offsets[np.lexsort((-nearest, used, is_taken))[0]]
         chosen.append(tuple(offset.tolist()))
         apart = np.abs(offsets - offset)
-        nearest = np.minimum(nearest, ((np.minimum(apart, size - apart) * stretch) ** 2).sum(axis=1))
-        used += sum((apart % modulus == 0).sum(axis=1) for modulus in (2, 4, 8))
+        on_torus = np.minimum(apart, size - apart) * stretch
+        nearest = np.minimum(nearest, (on_torus**2).sum(axis=1))
+        for modulus in _SMALL_PERIODS:
+            used += np.count_nonzero(apart % modulus == 0, axis=1)
     return tuple(chosen)

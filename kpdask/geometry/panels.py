@@ -17,6 +17,11 @@ Picks = tuple[np.ndarray, ...]
 _FEWEST_PICKS = 12
 # And it lies in about this many patches, so that it opens few tiles however large the array.
 _MOST_PATCHES = 36
+_FEWEST_PATCHES = 4
+# A sample of more than this share would save too little, so all is taken.
+_LARGEST_SHARE = 0.7
+# An axis is cut into windows only as far as each keeps this length, so that its cells have neighbours.
+_SHORTEST_WINDOW = 32
 
 
 @dataclass(frozen=True)
@@ -45,12 +50,16 @@ class RowSet:
     def on_axis(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of the rows and of the columns."""
         rows = np.arange(self.shape[axis]) if self.picks is None else self.picks[axis]
-        return rows, np.arange(self.column_shape[axis]) if self.column_picks is None else self.column_picks[axis]
+        columns = np.arange(self.column_shape[axis]) if self.column_picks is None else self.column_picks[axis]
+        return rows, columns
 
     def panel(self, tiling: Tiling, number: int) -> "RowSet":
-        spans = enumerate(tiling.box(number))
-        picks = (np.arange(s.start, s.stop) if self.picks is None else self.picks[a][s] for a, s in spans)
-        return RowSet(self.configuration, tuple(picks), self.column_picks)
+        box = tiling.box(number)
+        if self.picks is None:
+            picks = tuple(np.arange(span.start, span.stop) for span in box)
+        else:
+            picks = tuple(pick[span] for pick, span in zip(self.picks, box, strict=True))
+        return RowSet(self.configuration, picks, self.column_picks)
 
     def tiling(self, rows: float) -> Tiling:
         """Panels of at most `rows` rows. Whole lines of the array are the cheapest to read."""
@@ -73,13 +82,14 @@ def sample_square(configuration: Configuration, share: float, rng: np.random.Gen
 
 def _thinned(shape: Shape, share: float, rng: np.random.Generator, patches: float = _MOST_PATCHES) -> Picks | None:
     """Stratified on each axis. Leading axes are thinned first, since whole lines are the cheapest to read."""
-    if share > 0.7:
+    if share > _LARGEST_SHARE:
         return None
     counts = list(shape)
     for floor in (_FEWEST_PICKS, 2):
         for axis, n in enumerate(counts):
             counts[axis] = min(n, max(floor, round(n * share * prod(shape) / prod(counts))))
-    runs = round(max(4, patches) ** (1 / max(1, sum(n > 1 for n in shape))))
+    long_axes = [n for n in shape if n > 1]
+    runs = round(max(_FEWEST_PATCHES, patches) ** (1 / max(1, len(long_axes))))
     return tuple(_windows(n, count, runs, rng) for n, count in zip(shape, counts, strict=True))
 
 
@@ -97,7 +107,7 @@ def sample_windows(
 ) -> Picks:
     """Indices on each axis whose product is about `cells` cells, in a few windows spread over the array."""
     sides = zip(shape, tile_spanning(shape, cells, entire), strict=True)
-    return tuple(_windows(n, extent, min(per_axis, extent // 32), rng) for n, extent in sides)
+    return tuple(_windows(n, extent, min(per_axis, extent // _SHORTEST_WINDOW), rng) for n, extent in sides)
 
 
 def strides_of(shape: Shape) -> Shape:
@@ -113,4 +123,5 @@ def crossing(picks: Sequence[np.ndarray]) -> tuple[Any, ...]:
 
 def picked(picks: Picks, places: np.ndarray) -> Picks:
     """The indices of the cells at flat `places` in a Cartesian product."""
-    return tuple(pick[at] for pick, at in zip(picks, np.unravel_index(places, tuple(map(len, picks))), strict=True))
+    coordinates = np.unravel_index(places, tuple(map(len, picks)))
+    return tuple(pick[at] for pick, at in zip(picks, coordinates, strict=True))

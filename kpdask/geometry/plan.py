@@ -10,17 +10,39 @@ PROCESS_BYTES = 340_000_000
 # Above this share of its limit, a `distributed` worker stops taking tasks.
 _USABLE_SHARE = 0.85
 
-_TILE_CELLS, _BYTES_PER_TILE_CELL = 2_500_000, 110
-_PANEL_CELLS, _BYTES_PER_PANEL_CELL = 4_000_000, 28
+# The largest tile and panel, however much memory there is, and what a task needs for each of their cells.
+_TILE_CELLS = 2_500_000
+_BYTES_PER_TILE_CELL = 110
+_PANEL_CELLS = 4_000_000
+_BYTES_PER_PANEL_CELL = 28
+# Smaller pieces would be mostly overhead.
 _FEWEST_CELLS = 50_000
+# Of a thread's room, a tile may take this share and a panel one part in so many. The factors need the rest.
+_TILE_SHARE = 0.6
+_PANEL_PARTS = 4
+# The cache takes one part in so many of a worker's room.
+_CACHE_PARTS = 6
+# The copies of a chunk while it is decoded, and of the factors while a result is written.
+_DECODING_COPIES = 3
+_WRITING_FACTOR_COPIES = 3
+# Through its shifts, a panel can list a cell several times.
+_PANEL_REPEATS = 4
+# How many terms of the highest rank are reckoned to be in play at once.
+_TERMS_AT_ONCE = 4
+# A staged cell has a position and a fold beside its value, and a residual is a float32.
+_STAGED_BYTES_PER_CELL = 5
+_RESIDUAL_BYTES = 4
 # A task holds the solver, its table, the sums of one panel and of all so far, and the update's temporaries.
 _FACTOR_COPIES = 8
 _DRIVER_FACTOR_COPIES = 4
-_MOST_FACTOR_BYTES, _MOST_CACHE_BYTES = 256_000_000, 1_000_000_000
+_MOST_FACTOR_BYTES = 256_000_000
+_MOST_CACHE_BYTES = 1_000_000_000
 _KRYLOV_BYTES_PER_COLUMN = 160
-_VALIDATION_BYTES_PER_CELL, _MOST_VALIDATION_CELLS = 120, 1_000_000
+_VALIDATION_BYTES_PER_CELL = 120
+_MOST_VALIDATION_CELLS = 1_000_000
 _HIGHEST_AUTOMATIC_RANK = 80
-_MOST_RESIDUALS, _PREPARED_BYTES_PER_CELL = 12, 8
+_MOST_RESIDUALS = 12
+_PREPARED_BYTES_PER_CELL = 8
 # A mean and a variance, and the windows' overlap.
 _SOLVED_BYTES_PER_CELL = 10
 
@@ -88,29 +110,33 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
     observed = cells if demand.listed is None else demand.listed
     side = demand.short_side or isqrt(cells) + 1
     validation = _VALIDATION_BYTES_PER_CELL * min(observed, _MOST_VALIDATION_CELLS)
-    fixed = PROCESS_BYTES + validation * embedded
-    copies = _FACTOR_COPIES + _DRIVER_FACTOR_COPIES * embedded / threads
-    cache_bytes = int(min(_MOST_CACHE_BYTES, max(0, worker_limit * _USABLE_SHARE - fixed) / 6))
+    fixed = PROCESS_BYTES
+    copies: float = _FACTOR_COPIES
+    if embedded:
+        fixed += validation
+        copies += _DRIVER_FACTOR_COPIES / threads
+    cache_bytes = int(min(_MOST_CACHE_BYTES, max(0, worker_limit * _USABLE_SHARE - fixed) / _CACHE_PARTS))
     room = max(0, (worker_limit * _USABLE_SHARE - fixed - cache_bytes) / threads)
 
     least_factors = max(table_bytes(side, demand.rank or 1), _KRYLOV_BYTES_PER_COLUMN * side)
     least_panel = max(_FEWEST_CELLS, min(side, observed))
-    decoding = demand.chunk_cells * 3 * demand.itemsize
-    panel_cells = int(max(least_panel, min(_PANEL_CELLS, room / 4 / _BYTES_PER_PANEL_CELL)))
+    decoding = demand.chunk_cells * _DECODING_COPIES * demand.itemsize
+    panel_cells = int(max(least_panel, min(_PANEL_CELLS, room / _PANEL_PARTS / _BYTES_PER_PANEL_CELL)))
     spare = (room - panel_cells * _BYTES_PER_PANEL_CELL) / copies
     driver_spare = (driver_limit - PROCESS_BYTES - validation) / _DRIVER_FACTOR_COPIES
     factor_bytes = int(max(least_factors, min(_MOST_FACTOR_BYTES, spare, driver_spare)))
-    tile_cells = int(max(_FEWEST_CELLS, min(_TILE_CELLS, room * 0.6 / _BYTES_PER_TILE_CELL)))
+    tile_cells = int(max(_FEWEST_CELLS, min(_TILE_CELLS, room * _TILE_SHARE / _BYTES_PER_TILE_CELL)))
 
     def worker(tile: int, panel: int, factors: int) -> int:
-        fitting = _BYTES_PER_PANEL_CELL * min(panel, 4 * observed + _FEWEST_CELLS) + copies * factors
-        writing = _BYTES_PER_TILE_CELL * min(tile, cells) + 3 * factors
+        fitting = _BYTES_PER_PANEL_CELL * min(panel, _PANEL_REPEATS * observed + _FEWEST_CELLS) + copies * factors
+        writing = _BYTES_PER_TILE_CELL * min(tile, cells) + _WRITING_FACTOR_COPIES * factors
         return int(fixed + threads * max(fitting, writing, decoding + writing / 2))
 
-    factors = min(factor_bytes, 4 * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
-    # Each cell has a position, a fold and a value.
-    staged_bytes = observed * (5 + demand.itemsize)
-    scratch_bytes = staged_bytes + observed * (_PREPARED_BYTES_PER_CELL + 4 * _MOST_RESIDUALS + _SOLVED_BYTES_PER_CELL)
+    factors = min(factor_bytes, _TERMS_AT_ONCE * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
+    staged_bytes = observed * (_STAGED_BYTES_PER_CELL + demand.itemsize)
+    scratch_per_cell = _PREPARED_BYTES_PER_CELL + _RESIDUAL_BYTES * _MOST_RESIDUALS + _SOLVED_BYTES_PER_CELL
+    scratch_bytes = staged_bytes + observed * scratch_per_cell
+    flag_bytes = 1 if demand.fields else 0
     needed = worker(tile_cells, panel_cells, factors) + min(cache_bytes, scratch_bytes)
     return Plan(
         Budget(tile_cells, panel_cells, factor_bytes, cache_bytes),
@@ -119,5 +145,5 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
         least_worker_bytes=int(worker(_FEWEST_CELLS, least_panel, least_factors) / _USABLE_SHARE),
         staged_bytes=staged_bytes,
         scratch_bytes=scratch_bytes,
-        output_bytes=cells * (demand.fields * demand.itemsize + bool(demand.fields)),
+        output_bytes=cells * (demand.fields * demand.itemsize + flag_bytes),
     )

@@ -11,7 +11,8 @@ from kpdask.kernels.simd import LANES, load, splat, total
 from kpdask.kernels.sweeps import COUNT, EXTRAS, NOISE, SPREAD
 from kpdask.kernels.tiles import outer_sum
 
-ROW_SEEN, COLUMN_SEEN = 1, 2
+ROW_SEEN = 1
+COLUMN_SEEN = 2
 
 
 class ColumnFactors(NamedTuple):
@@ -36,8 +37,12 @@ class Totals(NamedTuple):
 
     @classmethod
     def zeros(cls, cells: int, with_variance: bool) -> "Totals":
-        sizes = (cells, cells * with_variance, cells)
-        return cls(*(np.zeros(size, np.float32) for size in sizes), np.zeros(cells, np.uint8))  # type: ignore[call-arg]
+        return cls(
+            mean=np.zeros(cells, np.float32),
+            variance=np.zeros(cells if with_variance else 0, np.float32),
+            weight=np.zeros(cells, np.float32),
+            seen=np.zeros(cells, np.uint8),
+        )
 
 
 @kernel
@@ -54,7 +59,8 @@ def _accumulate(
 ) -> None:
     column_mean, energy, noise, column_seen, taper = columns
     mean, variance, weight, seen = totals
-    width, cell = np.uint64(factors.shape[1]), np.uint64(0)
+    width = np.uint64(factors.shape[1])
+    cell = np.uint64(0)
     for line in range(len(line_row)):
         for place in range(len(place_row)):
             row = np.uint64(line_row[line] + place_row[place])
@@ -90,4 +96,6 @@ def accumulate(
     else:
         origin = np.zeros(1, np.int64)
         parts = (origin, origin, sum(row_parts, origin), sum(column_parts, origin))
-    _accumulate(*parts, aligned_copy(solved[:, :-EXTRAS]), solved[:, -EXTRAS:].copy(), trust, columns, totals)
+    factors = aligned_copy(solved[:, :-EXTRAS])
+    extras = solved[:, -EXTRAS:].copy()
+    _accumulate(*parts, factors, extras, trust, columns, totals)

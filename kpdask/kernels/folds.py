@@ -13,6 +13,7 @@ from kpdask.basics import Box, Shape, box_shape
 from kpdask.geometry.panels import strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.jit import inner_kernel, kernel
+from kpdask.kernels.streams import companion_key, halves_key, hole_key
 from kpdask.kernels.tiles import Tile, cell_indices, outer_sum
 
 # With fewer holes than this, they are dealt out in a shuffled order, so that every fold gets its share.
@@ -29,6 +30,7 @@ def _mixed(number: int, offset: np.uint64) -> np.uint64:
 
 
 def _offset(seed: int) -> np.uint64:
+    """SplitMix's state after `seed` + 1 steps of its golden-ratio increment."""
     return np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
 
 
@@ -40,7 +42,8 @@ def _mix_all(numbers: np.ndarray, offset: np.uint64) -> None:
 
 def mix(numbers: np.ndarray, seed: int) -> np.ndarray:
     """A 64-bit hash of each number."""
-    _mix_all(mixed := numbers.astype(np.uint64).ravel(), _offset(seed))
+    mixed = numbers.astype(np.uint64).ravel()
+    _mix_all(mixed, _offset(seed))
     return mixed.reshape(numbers.shape)
 
 
@@ -56,16 +59,22 @@ def _claim(
     assigned: np.ndarray,
 ) -> None:
     """Give folds to the free cells whose holes draw them. `holes` and `sizes` each have a part by line and by place."""
-    (starts, places, _), (line_hole, place_hole), (line_size, place_size) = tile, holes, sizes
+    starts, places, _ = tile
+    line_hole, place_hole = holes
+    line_size, place_size = sizes
     varies = place_size.min() < place_size.max()
     for line in range(len(starts) - 1):
-        last, fold = -1, np.uint8(0)
+        last = -1
+        fold = np.uint8(0)
         for cell in range(np.uint64(starts[line]), np.uint64(starts[line + 1])):
             place = places[cell]
-            hole, size = line_hole[line] + place_hole[place], line_size[line] * place_size[place]
+            hole = line_hole[line] + place_hole[place]
+            size = line_size[line] * place_size[place]
             if hole != last or varies:
                 draw = draws[hole] if len(draws) else np.int64(_mixed(hole, offset) >> np.uint64(11)) * 2.0**-53
-                last, fold = hole, np.uint8(min(draw * stretch * size + 1, folds)) * np.uint8(draw * stretch < 1)
+                last = hole
+                # Booleans serve as factors here and below, since a branch on a random draw cannot be predicted.
+                fold = np.uint8(min(draw * stretch * size + 1, folds)) * np.uint8(draw * stretch < 1)
             assigned[cell] += fold * np.uint8(assigned[cell] == 0)
 
 
@@ -99,19 +108,27 @@ class FoldRule:
         cells = [index[at] for index, at in zip(indices, local, strict=True)]
         # One draw for all columns, so that several may follow one leader at once.
         cells[self.axis][:] = 0
-        draws = mix(self.hole_numbers(max(self.holes, key=prod), cells), self.seed * 64 + 63) * 2.0**-64
+        draws = mix(self.hole_numbers(max(self.holes, key=prod), cells), companion_key(self.seed)) * 2.0**-64
         led = self._dealt(tile, [*indices[: self.axis], leaders, *indices[self.axis + 1 :]])
         return np.where(draws <= shares[local[self.axis]], led, own)
 
     def _dealt(self, tile: Tile, indices: Sequence[np.ndarray]) -> np.ndarray:
         """Each kind of hole claims its share of the cells still free."""
         assigned = np.zeros(len(tile.places), np.uint8)
+        own_sizes = np.array(self.sizes)[indices[self.axis]] if self.sizes else 1
         sizes = [np.zeros(len(index)) for index in indices]
-        sizes[self.axis] += self.folds / (np.array(self.sizes)[indices[self.axis]] if self.sizes else 1)
-        is_last = self.axis == len(indices) - 1
-        by_cell = (outer_sum(sizes[:-1]) + float(is_last), sizes[-1] + (not is_last))
+        sizes[self.axis] += self.folds / own_sizes
+        # The kernel multiplies a line's part by a place's, so the part without the axis is all ones.
+        by_line = outer_sum(sizes[:-1])
+        by_place = sizes[-1]
+        if self.axis == len(indices) - 1:
+            by_line = by_line + 1.0
+        else:
+            by_place = by_place + 1.0
+        by_cell = (by_line, by_place)
         for kind, hole in enumerate(self.holes):
-            holes, seed = self._grid(hole), self.seed * 64 + kind
+            holes = self._grid(hole)
+            seed = hole_key(self.seed, kind)
             sides = zip(self._moved(indices), hole, strides_of(holes.counts), strict=True)
             *lines, places = (index // side * stride for index, side, stride in sides)
             draws = _shuffled(len(holes), seed) if len(holes) <= _FEW_HOLES else np.empty(0)
@@ -121,13 +138,13 @@ class FoldRule:
 
     def cells_per_hole(self, but_along: int | None = None) -> float:
         """On average. With an axis, those of one index on it."""
-        return float(
-            np.dot(self.shares, [prod(n for a, n in enumerate(hole) if a != but_along) for hole in self.holes])
-        )
+        cells = [prod(side for axis, side in enumerate(hole) if axis != but_along) for hole in self.holes]
+        return float(np.dot(self.shares, cells))
 
     def halves(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """A split of cells in two that leaves the largest holes whole."""
-        return mix(self.hole_numbers(max(self.holes, key=prod), self._stood_in(indices)), self.seed) % 2 == 0
+        holes = self.hole_numbers(max(self.holes, key=prod), self._stood_in(indices))
+        return mix(holes, halves_key(self.seed)) % 2 == 0
 
     def hole_numbers(self, hole: Shape, indices: Sequence[np.ndarray]) -> np.ndarray:
         return self._grid(hole).number_of(self._moved(indices))
@@ -139,8 +156,10 @@ class FoldRule:
         return list(map(operator.add, indices, self.offsets)) if any(self.offsets) else indices
 
     def _stood_in(self, indices: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        stand_ins = np.array(self.stand_ins)
-        return [stand_ins[i] if a == self.axis and len(stand_ins) else i for a, i in enumerate(indices)]
+        replaced = list(indices)
+        if self.stand_ins:
+            replaced[self.axis] = np.array(self.stand_ins)[indices[self.axis]]
+        return replaced
 
 
 @lru_cache(8)

@@ -8,10 +8,12 @@ import numpy as np
 
 from kpdask.basics import Shape
 from kpdask.kernels.folds import mix
+from kpdask.kernels.streams import PAIRED_PARTS, SIMULATED_GAPS, SIMULATED_NOISE
 
 _BATCH = 1 << 15
 """Numbers drawn at a time: few enough to stay in the processor's cache."""
 _SCATTER = np.uint64(0xD1342543DE82EF95)
+"""An odd multiplier, so that one key's numbers are not another's moved along."""
 
 
 def stream(seed: int, *purpose: int) -> int:
@@ -27,7 +29,8 @@ def _gaussian(key: int, numbers: np.ndarray) -> np.ndarray:
     """The standard normal draw with each number, by Box and Muller's method."""
     bits = _bits(key, numbers)
     radius = np.sqrt(-2 * np.log(((bits >> np.uint64(32)) + 0.5) * 2.0**-32))
-    return radius * np.cos(bits.astype(np.uint32).astype(np.float32) * np.float32(2 * np.pi * 2.0**-32))
+    angle = bits.astype(np.uint32).astype(np.float32) * np.float32(2 * np.pi * 2.0**-32)
+    return radius * np.cos(angle)
 
 
 def _numbers(indices: Sequence[np.ndarray], shape: Shape) -> np.ndarray:
@@ -60,7 +63,8 @@ class PairedFactor:
     @classmethod
     def of(cls, shape: Shape, key: int, axis: int, interleaved: bool, mixture: np.ndarray) -> "PairedFactor":
         half = tuple(-(-size // 2) if each == axis else size for each, size in enumerate(shape))
-        parts = GaussianFactor(half, stream(key, 0)), GaussianFactor(half, stream(key, 1))
+        first, second = (GaussianFactor(half, stream(key, part)) for part in PAIRED_PARTS)
+        parts = (first, second)
         gram = np.zeros((2, 2))
         for start in range(0, prod(half), _BATCH):
             numbers = np.arange(start, min(start + _BATCH, prod(half)))
@@ -124,8 +128,10 @@ class Simulation:
     def observe(self, box: tuple[slice, ...], truth: np.ndarray) -> np.ndarray:
         """The box's truth with noise added and NaN at the gaps."""
         cells = _numbers([np.arange(side.start, side.stop) for side in box], self.shape).ravel()
-        signal, data = truth.ravel(), np.full(truth.size, np.nan, np.float32)
-        gap_key, noise_key = stream(self.seed, 0), stream(self.seed, 1)
+        signal = truth.ravel()
+        data = np.full(truth.size, np.nan, np.float32)
+        gap_key = stream(self.seed, SIMULATED_GAPS)
+        noise_key = stream(self.seed, SIMULATED_NOISE)
         threshold = np.uint64(min(int(self.rate * 2**64), 2**64 - 1))
         for start in range(0, cells.size, _BATCH):
             seen = start + np.flatnonzero(_bits(gap_key, cells[start : start + _BATCH]) <= threshold)

@@ -16,6 +16,10 @@ import numpy as np
 
 from kpdask.kernels.simd import LANES, SINGLE_LANES
 
+_CACHE_LINE_BYTES = 64
+# Unpacked entries that are rotated at a time: few enough to stay in the processor's cache.
+_ENTRIES_IN_CACHE = 32768
+
 
 def padded(length: int) -> int:
     return -(-length // LANES) * LANES
@@ -24,7 +28,8 @@ def padded(length: int) -> int:
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line: a vector that straddles two lines costs twice as much."""
     buffer: np.ndarray = np.zeros(prod(shape) + SINGLE_LANES, dtype)
-    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    address = buffer.__array_interface__["data"][0]
+    start = -address % _CACHE_LINE_BYTES // buffer.itemsize
     return buffer[start : start + prod(shape)].reshape(shape)
 
 
@@ -103,7 +108,7 @@ def rotate(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """basis' M basis for each packed M, a few at a time so that the unpacked copies stay in cache."""
     rank, kept = basis.shape
     rotated = np.empty((len(triangles), kept * (kept + 1) // 2))
-    step = max(1, 32768 // rank**2)
+    step = max(1, _ENTRIES_IN_CACHE // rank**2)
     for start in range(0, len(triangles), step):
         half = unpack(triangles[start : start + step], rank).reshape(-1, rank) @ basis
         whole = half.reshape(-1, rank, kept).transpose(0, 2, 1).reshape(-1, rank) @ basis

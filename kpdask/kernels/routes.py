@@ -12,7 +12,24 @@ from kpdask.kernels.jit import inner_kernel, kernel
 from kpdask.kernels.simd import prefetch
 from kpdask.kernels.tiles import Tile, outer_sum
 
+# How many lines ahead memory is asked for, so that it has come when it is read.
 _AHEAD = 6
+# Of a later stretch, one cell in each cache line is asked for. The processor follows a long stretch by itself.
+_CELLS_PER_CACHE_LINE = 16
+_MOST_FETCHED = 128
+# A search looks this far on each side of its guess, and so many times as far after each miss.
+_FIRST_REACH = 8
+_REACH_GROWTH = 4
+
+# The fields of a stretch: its line's number in the route, its run's, and the range of its cells in the tile.
+LINE = 0
+RUN = 1
+BEGIN = 2
+END = 3
+# The fields of a run.
+_START = 0
+_STOP = 1
+_SKIPPED = 2
 
 
 @dataclass(frozen=True)
@@ -63,16 +80,19 @@ def _seek(places: np.ndarray, begin: int, end: int, wanted: int, extent: int) ->
     if begin == end or places[begin] >= wanted:
         return begin
     first = np.int64(places[begin])
-    guess, reach = begin + int((end - begin) * ((wanted - first) / (extent - first))), 8
-    low, high = max(begin, guess - reach), min(end, guess + reach)
+    guess = begin + int((end - begin) * ((wanted - first) / (extent - first)))
+    reach = _FIRST_REACH
+    low = max(begin, guess - reach)
+    high = min(end, guess + reach)
     while places[low] >= wanted or (high < end and places[high] < wanted):
-        reach *= 4
-        low, high = max(begin, guess - reach), min(end, guess + reach)
+        reach *= _REACH_GROWTH
+        low = max(begin, guess - reach)
+        high = min(end, guess + reach)
     # Halving without branches, which could not be predicted.
     size = high - low
     while size > 1:
         half = size >> 1
-        low += half * (places[np.uint64(low + half)] < wanted)
+        low += half * int(places[np.uint64(low + half)] < wanted)
         size -= half
     return low + 1
 
@@ -80,19 +100,27 @@ def _seek(places: np.ndarray, begin: int, end: int, wanted: int, extent: int) ->
 @kernel
 def find_stretches(starts: np.ndarray, places: np.ndarray, path: Route) -> np.ndarray:
     """For each wanted run of a line that has cells: the line's number in the route, the run's, and the cells' range."""
-    lines, runs, extent = path.lines, path.runs, path.extent
-    found, count = np.empty((min(len(lines) * len(runs), len(places)) + 1, 4), np.uint32), 0
+    lines = path.lines
+    runs = path.runs
+    extent = path.extent
+    found = np.empty((min(len(lines) * len(runs), len(places)) + 1, 4), np.uint32)
+    count = 0
     for number in range(len(lines)):
         later = lines[min(number + _AHEAD, len(lines) - 1)]
-        stop, end = np.int64(starts[lines[number]]), np.int64(starts[lines[number] + 1])
+        stop = np.int64(starts[lines[number]])
+        end = np.int64(starts[lines[number] + 1])
         share = (starts[later + 1] - starts[later]) / extent
         for run in range(len(runs)):
-            prefetch(places, starts[later] + int(runs[run, 0] * share))
-            prefetch(places, starts[later] + int(runs[run, 1] * share))
-            begin = _seek(places, stop, end, runs[run, 0], extent)
-            stop = end if runs[run, 1] == extent else _seek(places, begin, end, runs[run, 1], extent)
-            found[count, 0], found[count, 1], found[count, 2], found[count, 3] = number, run, begin, stop
-            count += stop > begin
+            prefetch(places, starts[later] + int(runs[run, _START] * share))
+            prefetch(places, starts[later] + int(runs[run, _STOP] * share))
+            begin = _seek(places, stop, end, runs[run, _START], extent)
+            stop = end if runs[run, _STOP] == extent else _seek(places, begin, end, runs[run, _STOP], extent)
+            found[count, LINE] = number
+            found[count, RUN] = run
+            found[count, BEGIN] = begin
+            found[count, END] = stop
+            # An empty stretch is overwritten by the next, which takes no branch.
+            count += int(stop > begin)
     return found[:count]
 
 
@@ -100,18 +128,22 @@ def find_stretches(starts: np.ndarray, places: np.ndarray, path: Route) -> np.nd
 def _cells(tile: Tile, stretches: np.ndarray, number: int) -> range:
     """Those of one stretch. A later one's are fetched meanwhile."""
     later = min(number + _AHEAD // 2, len(stretches) - 1)
-    for cell in range(stretches[later, 2], min(stretches[later, 3] + 15, stretches[later, 2] + 128), 16):
+    begin = stretches[later, BEGIN]
+    end = min(stretches[later, END] + (_CELLS_PER_CACHE_LINE - 1), begin + _MOST_FETCHED)
+    for cell in range(begin, end, _CELLS_PER_CACHE_LINE):
         prefetch(tile.places, cell)
         prefetch(tile.values, cell)
-    return range(np.uint64(stretches[number, 2]), np.uint64(stretches[number, 3]))
+    return range(np.uint64(stretches[number, BEGIN]), np.uint64(stretches[number, END]))
 
 
 @kernel
 def count_cells(tile: Tile, path: Route, stretches: np.ndarray, counts: np.ndarray) -> None:
     """Add to each row's count."""
-    places, place_row = tile.places, path.place_row
+    places = tile.places
+    place_row = path.place_row
     for number in range(len(stretches)):
-        row, skipped = np.uint64(path.line_row[stretches[number, 0]]), np.uint64(path.runs[stretches[number, 1], 2])
+        row = np.uint64(path.line_row[stretches[number, LINE]])
+        skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
         for cell in _cells(tile, stretches, number):
             counts[row + place_row[places[cell] - skipped]] += np.uint64(1)
 
@@ -127,17 +159,24 @@ def copy_cells(
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Append the cells' columns, values and folds to their rows, advancing `cursor`."""
-    (_, places, values), place_row, place_column = tile, path.place_row, path.place_column
-    (out_columns, out_values, out_folds), centre, inverse = out, scaling[0], 1.0 / scaling[1]
+    _, places, values = tile
+    place_row = path.place_row
+    place_column = path.place_column
+    out_columns, out_values, out_folds = out
+    centre = scaling[0]
+    inverse = 1.0 / scaling[1]
     for number in range(len(stretches)):
-        line, skipped = stretches[number, 0], np.uint64(path.runs[stretches[number, 1], 2])
-        row, column = np.uint64(path.line_row[line]), np.uint32(path.line_column[line])
+        line = stretches[number, LINE]
+        skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
+        row = np.uint64(path.line_row[line])
+        column = np.uint32(path.line_column[line])
         for cell in _cells(tile, stretches, number):
             place = places[cell] - skipped
             target = row + place_row[place]
             at = cursor[target]
             cursor[target] = at + np.uint64(1)
-            out_columns[at], out_values[at] = column + place_column[place], (values[cell] - centre) * inverse
+            out_columns[at] = column + place_column[place]
+            out_values[at] = (values[cell] - centre) * inverse
             if len(out_folds):
                 out_folds[at] = folds[cell]
 
@@ -147,10 +186,14 @@ def scatter_cells(
     tile: Tile, folds: np.ndarray, fold: int, path: Route, scaling: tuple[float, float], out: np.ndarray
 ) -> None:
     """Write the wanted cells that are not of `fold` into dense lines, which are the route's rows."""
-    (starts, places, values), centre, inverse = tile, scaling[0], 1.0 / scaling[1]
-    stretches, place_column = find_stretches(starts, places, path), path.place_column
+    starts, places, values = tile
+    centre = scaling[0]
+    inverse = 1.0 / scaling[1]
+    stretches = find_stretches(starts, places, path)
+    place_column = path.place_column
     for number in range(len(stretches)):
-        row, skipped = np.uint64(path.line_row[stretches[number, 0]]), np.uint64(path.runs[stretches[number, 1], 2])
+        row = np.uint64(path.line_row[stretches[number, LINE]])
+        skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
         for cell in _cells(tile, stretches, number):
             if not fold or folds[cell] != fold:
                 out[row, place_column[places[cell] - skipped]] = (values[cell] - centre) * inverse
@@ -160,9 +203,12 @@ def scatter_cells(
 def paste_cells(tile: Tile, path: Route, flags: np.ndarray, out: np.ndarray) -> None:
     """Clear the wanted cells' flags and set their values in flat dense arrays, where the route puts their rows."""
     starts, places, values = tile
-    stretches, place_row = find_stretches(starts, places, path), path.place_row
+    stretches = find_stretches(starts, places, path)
+    place_row = path.place_row
     for number in range(len(stretches)):
-        row, skipped = np.uint64(path.line_row[stretches[number, 0]]), np.uint64(path.runs[stretches[number, 1], 2])
+        row = np.uint64(path.line_row[stretches[number, LINE]])
+        skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
         for cell in _cells(tile, stretches, number):
             at = row + place_row[places[cell] - skipped]
-            flags[at], out[at] = 0, values[cell]
+            flags[at] = 0
+            out[at] = values[cell]

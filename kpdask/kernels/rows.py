@@ -28,9 +28,11 @@ class Rows:
 
     def without(self, fold: int) -> "Rows":
         """The cells that train when `fold` is held out. Fold 0 holds nothing out."""
-        if fold and (self._latest is None or self._latest[0] != fold):
+        if not fold:
+            return self
+        if self._latest is None or self._latest[0] != fold:
             self._latest = (fold, self._where(self.folds != fold))
-        return self._latest[1] if fold and self._latest else self
+        return self._latest[1]
 
     def emptied_but(self, wanted: np.ndarray) -> "Rows":
         """With the cells of the listed rows alone."""
@@ -50,7 +52,8 @@ class Rows:
     def _where(self, keep: np.ndarray) -> "Rows":
         size = np.count_nonzero(keep)
         starts = np.empty_like(self.starts)
-        columns, values = np.empty(size + 1, np.uint32), np.empty(size + 1, np.float32)
+        columns = np.empty(size + 1, np.uint32)
+        values = np.empty(size + 1, np.float32)
         _compress(self.starts, self.columns, self.values, keep, starts, columns, values)
         return Rows(starts, columns[:size], values[:size], self.folds[:0])
 
@@ -59,8 +62,10 @@ def stack(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
-    joined = (np.concatenate([getattr(p, name) for p in parts]) for name in ("columns", "values", "folds"))
-    return Rows(np.cumsum(counts), *joined)  # type: ignore[arg-type]
+    columns = np.concatenate([part.columns for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    folds = np.concatenate([part.folds for part in parts])
+    return Rows(np.cumsum(counts), columns, values, folds)
 
 
 @kernel
@@ -78,7 +83,8 @@ def _compress(
     for row in range(len(starts) - 1):
         for cell in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             # Writing every cell and advancing conditionally avoids a branch that cannot be predicted.
-            new_columns[size], new_values[size] = columns[cell], values[cell]
+            new_columns[size] = columns[cell]
+            new_values[size] = values[cell]
             size += np.uint64(keep[cell])
         new_starts[row + 1] = size
 
@@ -86,11 +92,9 @@ def _compress(
 def cut_rows(dense: np.ndarray, origins: np.ndarray, offsets: np.ndarray) -> Rows:
     """From a flat array with NaN gaps, a row for each origin and a column for each offset from it."""
     size = len(origins) * len(offsets) + 1
-    starts, columns, values = (
-        np.zeros(len(origins) + 1, np.int64),
-        np.empty(size, np.uint32),
-        np.empty(size, np.float32),
-    )
+    starts = np.zeros(len(origins) + 1, np.int64)
+    columns = np.empty(size, np.uint32)
+    values = np.empty(size, np.float32)
     _cut(dense, origins, offsets, starts, columns, values)
     return Rows(starts, columns[: starts[-1]], values[: starts[-1]], np.empty(0, np.uint8))
 
@@ -108,6 +112,8 @@ def _cut(
     for row in range(len(origins)):
         for column in range(len(offsets)):
             value = dense[np.uint64(origins[row] + offsets[column])]
-            columns[size], values[size] = column, value
+            columns[size] = column
+            values[size] = value
+            # Only NaN differs from itself. The next cell overwrites it, which takes no branch.
             size += np.uint64(value == value)
         starts[row + 1] = size

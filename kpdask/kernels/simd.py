@@ -15,9 +15,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import models, overload, register_model
 
-LANES, SINGLE_LANES = 8, 16
+LANES = 8
+SINGLE_LANES = 16
 
 _IR_INDEX = ir.IntType(32)
+# The arguments of llvm.prefetch: for reading, to be kept fairly near, and of data as against code.
+_PREFETCH_HINTS = (_IR_INDEX(0), _IR_INDEX(2), _IR_INDEX(1))
 
 # Its declared type counts the typing context among the arguments of a call.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba_intrinsic
@@ -30,8 +33,9 @@ class VectorType(types.Type):
 
 
 def _in_ir(vector: VectorType) -> Any:
-    is_double = vector.scalar == types.float64
-    return ir.VectorType(ir.DoubleType(), LANES) if is_double else ir.VectorType(ir.FloatType(), SINGLE_LANES)
+    if vector.scalar == types.float64:
+        return ir.VectorType(ir.DoubleType(), LANES)
+    return ir.VectorType(ir.FloatType(), SINGLE_LANES)
 
 
 @register_model(VectorType)
@@ -74,7 +78,7 @@ def prefetch(_typing: Any, array: Any, position: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, *[_IR_INDEX] * 3])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(fetch, [address, _IR_INDEX(0), _IR_INDEX(2), _IR_INDEX(1)])
+        builder.call(fetch, [address, *_PREFETCH_HINTS])
 
     return types.void(array, position), emit
 
@@ -83,7 +87,8 @@ def _splatting(scalar: Any) -> Callable[..., Any]:
     @intrinsic
     def fill(_typing: Any, number: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value, kind = context.cast(builder, args[0], number, scalar), _in_ir(signature.return_type)
+            value = context.cast(builder, args[0], number, scalar)
+            kind = _in_ir(signature.return_type)
             first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _IR_INDEX(0))
             return _shuffle(builder, first, first, [0] * kind.count)
 
@@ -92,7 +97,8 @@ def _splatting(scalar: Any) -> Callable[..., Any]:
     return fill
 
 
-splat, splat_single = _splatting(types.float64), _splatting(types.float32)
+splat = _splatting(types.float64)
+splat_single = _splatting(types.float32)
 
 
 def _mixing(order: Sequence[int]) -> Callable[..., Any]:
@@ -105,11 +111,29 @@ def _mixing(order: Sequence[int]) -> Callable[..., Any]:
     return mix
 
 
-left_of, right_of = _mixing(range(15, 31)), _mixing(range(1, 17))
-"""Each lane's neighbour: from (the vector before, this one), and from (this one, the vector after)."""
-evens, odds = _mixing(range(0, 32, 2)), _mixing(range(1, 32, 2))
-woven_low, woven_high = (_mixing([start + at // 2 + at % 2 * 16 for at in range(16)]) for start in (0, 8))
-"""The two halves of the vectors' lanes in turn."""
+def _woven(start: int) -> list[int]:
+    """Half the lanes of each of two vectors, from `start` on, in turn."""
+    lanes = range(start, start + SINGLE_LANES // 2)
+    return [lane + vector for lane in lanes for vector in (0, SINGLE_LANES)]
+
+
+left_of = _mixing(range(SINGLE_LANES - 1, 2 * SINGLE_LANES - 1))
+"""Each lane's left neighbour, from the vector before and this one."""
+right_of = _mixing(range(1, SINGLE_LANES + 1))
+"""Each lane's right neighbour, from this vector and the one after."""
+evens = _mixing(range(0, 2 * SINGLE_LANES, 2))
+odds = _mixing(range(1, 2 * SINGLE_LANES, 2))
+woven_low = _mixing(_woven(0))
+woven_high = _mixing(_woven(SINGLE_LANES // 2))
+
+
+def _exchange(builder: Any, vectors: list[Any], number: int, bit: int) -> Any:
+    """One vector of a transposition's round, in which `bit` of a vector's number trades places with that of a lane."""
+    order = []
+    for lane in range(LANES):
+        source = LANES if lane & bit else 0
+        order.append(source + (lane & ~bit | number & bit))
+    return _shuffle(builder, vectors[number & ~bit], vectors[number | bit], order)
 
 
 @intrinsic
@@ -118,19 +142,15 @@ def transpose(_typing: Any, source: Any, first: Any, stride: Any, target: Any, s
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def addresses(array: int) -> list[Any]:
-            base, apart = (
-                context.cast(builder, args[array + n], signature.args[array + n], types.int64) for n in (1, 2)
-            )
+            base = context.cast(builder, args[array + 1], signature.args[array + 1], types.int64)
+            apart = context.cast(builder, args[array + 2], signature.args[array + 2], types.int64)
             own = types.void(signature.args[array], types.int64)
             places = (builder.add(base, builder.mul(apart, apart.type(n))) for n in range(LANES))
             return [_address(context, builder, own, (args[array], place)) for place in places]
 
         vectors = [builder.load(address, align=8) for address in addresses(0)]
         for bit in (1, 2, 4):
-            orders = [[(i & ~bit | half) + LANES * bool(i & bit) for i in range(LANES)] for half in (0, bit)]
-            vectors = [
-                _shuffle(builder, vectors[n & ~bit], vectors[n | bit], orders[bool(n & bit)]) for n in range(LANES)
-            ]
+            vectors = [_exchange(builder, vectors, number, bit) for number in range(LANES)]
         for vector, address in zip(vectors, addresses(3), strict=True):
             builder.store(vector, address, align=8)
 
@@ -151,7 +171,8 @@ def count_bits(_typing: Any, word: Any) -> Any:
 @intrinsic
 def total(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        partial, lanes = args[0], args[0].type.count
+        partial = args[0]
+        lanes = args[0].type.count
         for step in (step for step in (8, 4, 2, 1) if step < lanes):
             partial = builder.fadd(partial, _shuffle(builder, partial, partial, [i ^ step for i in range(lanes)]))
         return builder.extract_element(partial, _IR_INDEX(0))

@@ -9,9 +9,14 @@ from kpdask.kernels.records import Layout, aligned_copy, aligned_zeros
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.simd import LANES, load, splat, store
 
-SPREAD, NOISE, COUNT = -3, -2, -1
-"""Where a solved row keeps its share of the predictive variance, its noise scale and its cell count."""
 EXTRAS = 3
+"""How many numbers follow a solved row's factor. They are counted from its end."""
+SPREAD = -3
+"""The row's share of the predictive variance."""
+NOISE = -2
+"""The scale of the row's noise."""
+COUNT = -1
+"""The row's observed cells."""
 
 
 @kernel
@@ -30,7 +35,10 @@ def _sweep(
 
     `table` and `sums` each have their heads apart, and then the whole records.
     """
-    rows, (head, rank), training = len(pattern.starts) - 1, (table[0].shape[1], len(energy)), len(sums[1]) > 0
+    rows = len(pattern.starts) - 1
+    head = table[0].shape[1]
+    rank = len(energy)
+    training = len(sums[1]) > 0
     for first in range(0, rows, len(room)):
         records = room[: min(len(room), rows - first)]
         sum_for_rows(pattern, first, table[0], table[1], records)
@@ -52,20 +60,15 @@ def _run(
     rows: Rows, table: np.ndarray, prior: Prior, spread: bool, sums: np.ndarray, solved: np.ndarray, energy: np.ndarray
 ) -> Workspace:
     layout = Layout(len(energy))
-    work, heads = workspace(layout, len(prior.noise)), aligned_zeros(len(sums), layout.head)
-    batch = min(max(1, CACHE_BYTES // (8 * layout.width * SIDE)), 1 + len(rows) // SIDE) * SIDE
-    pattern, room = Pattern.of(rows, layout, len(table), batch), aligned_zeros(batch, layout.width)
-    _sweep(
-        pattern,
-        (aligned_copy(table[:, : layout.head]), table),
-        prior,
-        spread,
-        work,
-        room,
-        (heads, sums),
-        energy,
-        solved,
-    )
+    work = workspace(layout, len(prior.noise))
+    heads = aligned_zeros(len(sums), layout.head)
+    # As many rows at a time as stay in the cache, in whole groups of SIDE.
+    groups_in_cache = max(1, CACHE_BYTES // (8 * layout.width * SIDE))
+    batch = min(groups_in_cache, 1 + len(rows) // SIDE) * SIDE
+    pattern = Pattern.of(rows, layout, len(table), batch)
+    room = aligned_zeros(batch, layout.width)
+    table_heads = aligned_copy(table[:, : layout.head])
+    _sweep(pattern, (table_heads, table), prior, spread, work, room, (heads, sums), energy, solved)
     sums[:, : layout.head] = heads
     return work
 
@@ -92,7 +95,8 @@ def solve_rows(rows: Rows, table: np.ndarray, prior: Prior, energy: np.ndarray |
 def column_equations(rows: Rows, moments: np.ndarray, rank: int, columns: int) -> np.ndarray:
     """The columns' normal equations where the rows' moments are already known."""
     layout = Layout(rank)
-    sums, heads = aligned_zeros(columns, layout.width), aligned_zeros(columns, layout.head)
+    sums = aligned_zeros(columns, layout.width)
+    heads = aligned_zeros(columns, layout.head)
     sum_for_columns(Pattern.of(rows, layout, columns, 0), 0, moments, heads, sums)
     sums[:, : layout.head] = heads
     return sums
@@ -111,7 +115,8 @@ def _gram_product(
 ) -> None:
     width = vectors.shape[1]
     for row in range(len(starts) - 1):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        begin = np.uint64(starts[row])
+        end = np.uint64(starts[row + 1])
         for at in range(0, width, LANES):
             projection = splat(0.0)
             for cell in range(begin, end):

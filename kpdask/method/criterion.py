@@ -14,14 +14,27 @@ from kpdask.errors import OptionError
 from kpdask.geometry.candidates import Scored, block_sides, configurations, default_min_side
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows, sample_square
+from kpdask.kernels import streams
 from kpdask.kernels.rows import Rows
 from kpdask.method.settings import AUTO, DEBIASED, Settings
 from kpdask.method.spectrum import Eigensolver
 
+# Each round of samples is this many times the last, until one would be more than this share of the cells.
 _SAMPLE_GROWTH = 8
+_LARGEST_SAMPLE_SHARE = 0.25
+# A sample's score is rough in any case, so its eigensolver stops early.
+_SAMPLE_TOLERANCE = 0.05
+_SAMPLE_STEPS = 6
+# An estimate below this share of the data's root sum of squares counts as that much, so that ratios stay finite.
+_LEAST_ESTIMATE = 1e-9
 # A candidate is dropped only if it would still be out with this much added to its score on the first sample.
 _MARGIN = 0.15
+# An exact score starts from a few rough vectors of a sample, where that sample is a small share of the cells.
 _WARM_UP_CELLS_PER_COLUMN = 60
+_LARGEST_WARM_UP_SHARE = 0.1
+_WARM_UP_VECTORS = 6
+_WARM_UP_TOLERANCE = 0.1
+_WARM_UP_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -58,9 +71,10 @@ def candidates_for(shape: Shape, settings: Settings) -> list[Configuration]:
     """The blocks given, or else every configuration whose short side is long enough."""
     if settings.blocks:
         return [Configuration.of(shape, block) for block in settings.blocks]
-    sides = [block_sides(n, settings.method == AUTO) for n in shape]
+    sides = [block_sides(n, always_pad=settings.method == AUTO) for n in shape]
     if settings.min_side is not None:
-        if found := configurations(shape, sides, settings.min_side):
+        found = configurations(shape, sides, settings.min_side)
+        if found:
             return found
         longest = max(c.short_side for c in configurations(shape, sides, 1))
         raise OptionError(
@@ -90,15 +104,17 @@ def sample_scores(
 
     Sampling noise can only add to a largest eigenvalue, so they err on the high side.
     """
-    jobs = []
+    groups = []
     for configuration in candidates:
-        rng = settings.random(int(size), *configuration.block)
+        rng = settings.random(streams.scoring_sample(int(size), configuration.block))
         rows = sample_square(configuration, size / cells.staged.observed, rng)
         # Leaving columns out shrinks the off-diagonal part, so the diagonal must shrink with it.
         diagonal = 0.0 if settings.criterion == DEBIASED else rows.columns / configuration.columns
-        solver = Eigensolver(rows.columns, diagonal, settings.seed, tolerance=0.05, most_steps=6)
-        jobs.append(SolverGroup(cells, [rows], [_Score(solver, fold=fold)]))
-    scores = [score for (score,) in iterate(engine, "Scoring samples", jobs)]
+        solver = Eigensolver(
+            rows.columns, diagonal, settings.seed, tolerance=_SAMPLE_TOLERANCE, most_steps=_SAMPLE_STEPS
+        )
+        groups.append(SolverGroup(cells, [rows], [_Score(solver, fold=fold)]))
+    scores = [score for (score,) in iterate(engine, "Scoring samples", groups)]
     return np.sqrt([score.value / score.energy if score.energy else 0.0 for score in scores])
 
 
@@ -106,18 +122,21 @@ def exact_scores(engine: Engine, cells: Cells, settings: Settings, candidates: S
     """Scores on all the data, in the data's units."""
 
     def score(batch: Sequence[Configuration]) -> list[float]:
-        diagonal = float(settings.criterion != DEBIASED)
+        diagonal = 0.0 if settings.criterion == DEBIASED else 1.0
         solvers = [Eigensolver(c.columns, diagonal, settings.seed) for c in batch]
         warm_ups = {}
-        for number, c in enumerate(batch):
-            cells_wanted = max(settings.work.criterion_cells, _WARM_UP_CELLS_PER_COLUMN * c.columns)
-            if (share := cells_wanted / cells.staged.observed) < 0.1:
-                rough = replace(solvers[number], wanted=min(c.columns, 6), tolerance=0.1, most_steps=5)
-                warm_ups[number] = SolverGroup(cells, [sample_rows(c, share, settings.random(*c.block))], [rough])
+        for number, configuration in enumerate(batch):
+            cells_wanted = max(settings.work.criterion_cells, _WARM_UP_CELLS_PER_COLUMN * configuration.columns)
+            share = cells_wanted / cells.staged.observed
+            if share < _LARGEST_WARM_UP_SHARE:
+                wanted = min(configuration.columns, _WARM_UP_VECTORS)
+                rough = replace(solvers[number], wanted=wanted, tolerance=_WARM_UP_TOLERANCE, most_steps=_WARM_UP_STEPS)
+                rows = sample_rows(configuration, share, settings.random(streams.warm_up_rows(configuration.block)))
+                warm_ups[number] = SolverGroup(cells, [rows], [rough])
         for number, (rough,) in zip(warm_ups, iterate(engine, "Scoring", list(warm_ups.values())), strict=True):
             solvers[number] = replace(solvers[number], vectors=rough.vectors)
-        jobs = [SolverGroup(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
-        return [cells.scale * done.value**0.5 for (done,) in iterate(engine, "Scoring", jobs)]
+        groups = [SolverGroup(cells, [RowSet(c)], [_Score(solver)]) for c, solver in zip(batch, solvers, strict=True)]
+        return [cells.scale * done.value**0.5 for (done,) in iterate(engine, "Scoring", groups)]
 
     sizes = [Eigensolver(c.columns, 0.0, 0).footprint for c in candidates]
     return engine.in_batches(score, candidates, sizes)
@@ -136,7 +155,8 @@ def rank_candidates(
     total = np.hypot(staged.mean - cells.centre, staged.deviation) * staged.observed**0.5
     exact: dict[Configuration, float] = {}
     first_sample = settings.work.criterion_cells
-    alive, size = list(candidates), first_sample
+    alive = list(candidates)
+    size = first_sample
 
     def settle(chosen: Sequence[Configuration]) -> None:
         exact.update(zip(chosen, exact_scores(engine, cells, settings, chosen), strict=True))
@@ -144,20 +164,19 @@ def rank_candidates(
     def bar() -> float:
         return sorted(exact.values())[-top] if len(exact) >= top else 0.0
 
-    while len(alive) + len(exact) > 2 * top and alive and size <= staged.observed / 4:
+    while len(alive) + len(exact) > 2 * top and alive and size <= _LARGEST_SAMPLE_SHARE * staged.observed:
         estimates = dict(zip(alive, total * sample_scores(engine, cells, settings, alive, size), strict=True))
         leaders = [c for c in sorted(alive, key=lambda c: -estimates[c])[:top] if estimates[c] >= bar()]
         settle(leaders)
         # If the samples undersold the leaders, they may have missed as much of the others.
-        shortfall = max([1.0, *(exact[c] / max(estimates[c], 1e-9 * total, 1e-300) for c in leaders)])
+        shortfall = max([1.0, *(exact[c] / max(estimates[c], _LEAST_ESTIMATE * total, 1e-300) for c in leaders)])
         slack = shortfall * (1 + _MARGIN * (first_sample / size) ** 0.5)
         # An empty sample is no evidence.
         alive = [c for c in alive if c not in exact and (estimates[c] * slack >= bar() or not estimates[c])]
         size *= _SAMPLE_GROWTH
     settle(alive)
-    return [
-        Scored(c, exact[c]) for c in sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))[:top]
-    ]
+    ranked = sorted(exact, key=lambda c: (-_rounded(exact[c]), prod(c.block), c.block))
+    return [Scored(configuration, exact[configuration]) for configuration in ranked[:top]]
 
 
 def _rounded(score: float) -> float:

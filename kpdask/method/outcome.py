@@ -12,6 +12,11 @@ from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.training import Trial
 
+# One column that goes badly wrong must not outweigh all the others.
+_WORST_ERROR_RATIO = 2
+# A column with fewer held-out cells has a wild ratio, so it counts for less.
+_CELLS_FOR_FULL_WEIGHT = 30
+
 
 @dataclass(frozen=True)
 class ColumnErrors:
@@ -50,24 +55,32 @@ class Verdict:
         def raised(errors: Any, factor: Any, of_mean: Any) -> Any:
             return np.maximum(errors, np.minimum(errors * factor, of_mean))
 
-        if (columns := self.columns) is not None:
+        columns = self.columns
+        if columns is not None:
             own = partial(raised, factor=by_column[: len(columns.rmse)], of_mean=columns.mean_rmse)
             columns = replace(columns, rmse=own(columns.rmse), linear_rmse=own(columns.linear_rmse))
         rmse = float(raised(self.rmse, overall, self.mean_rmse))
-        line = self.linear_rmse and float(raised(self.linear_rmse, overall, self.mean_rmse))
-        return replace(self, rmse=rmse, linear_rmse=line, columns=columns, depth=rmse / self.rmse if self.rmse else 1.0)
+        linear_rmse = self.linear_rmse
+        if linear_rmse:
+            linear_rmse = float(raised(linear_rmse, overall, self.mean_rmse))
+        depth = rmse / self.rmse if self.rmse else 1.0
+        return replace(self, rmse=rmse, linear_rmse=linear_rmse, columns=columns, depth=depth)
 
     @property
     def explained(self) -> float:
         """The share of the mean's squared error that the fill removes. Every column with gaps counts alike."""
-        if self.columns is not None:
-            columns = self.columns
-            judged = (columns.mean_rmse > 0) & ((columns.gaps > 0) | (not columns.gaps.any()))
+        columns = self.columns
+        if columns is not None:
+            judged = columns.mean_rmse > 0
+            if columns.gaps.any():
+                judged &= columns.gaps > 0
             if judged.any():
-                # Columns with few held-out cells have wild ratios, so they count for less.
-                shares = np.minimum(columns.rmse[judged] / columns.mean_rmse[judged], 2) ** 2
-                return 1 - float(np.average(shares, weights=np.minimum(columns.cells[judged], 30)))
-        return 1 - (self.rmse / self.mean_rmse) ** 2 if self.mean_rmse else float(not self.rmse)
+                ratios = np.minimum(columns.rmse[judged] / columns.mean_rmse[judged], _WORST_ERROR_RATIO)
+                weights = np.minimum(columns.cells[judged], _CELLS_FOR_FULL_WEIGHT)
+                return 1 - float(np.average(ratios**2, weights=weights))
+        if self.mean_rmse:
+            return 1 - (self.rmse / self.mean_rmse) ** 2
+        return 0.0 if self.rmse else 1.0
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,21 @@ from kpdask.options import Options, option, parse_sizes, whole_number
 if TYPE_CHECKING:
     import numpy as np
 
-AUTO, PAPER = "auto", "paper"
-DEBIASED, SPECTRAL = "debiased", "spectral"
-NONE, SQRT, LOG = TRANSFORMS = ("none", "sqrt", "log")
+    from kpdask.kernels.streams import Stream
+
+AUTO = "auto"
+PAPER = "paper"
+DEBIASED = "debiased"
+SPECTRAL = "spectral"
+NONE = "none"
+SQRT = "sqrt"
+LOG = "log"
+TRANSFORMS = (NONE, SQRT, LOG)
 
 Blocks = str | Sequence[int] | Sequence[Sequence[int]] | Sequence[str]
 
 _GROUP = "Method"
+# A cell's fold is kept in one byte.
 _MOST_FOLDS = 255
 _positive = partial(whole_number, least=1)
 
@@ -33,7 +41,9 @@ def _min_side(flag: str, value: Any) -> float:
 
 
 def _names(_flag: str, value: Any) -> tuple[str, ...]:
-    return tuple(map(str, value if isinstance(value, Iterable) and not isinstance(value, str) else [value]))
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return (str(value),)
+    return tuple(map(str, value))
 
 
 def _parse_weights(text: str) -> list[float]:
@@ -155,8 +165,8 @@ class Settings(MethodOptions):
     blocks: tuple[Shape, ...] = ()
     work: Effort = field(default_factory=Effort)
 
-    def random(self, *purpose: int) -> "np.random.Generator":
-        """A stream that depends on the seed and the purpose alone, not on what was drawn before."""
+    def random(self, stream: "Stream") -> "np.random.Generator":
+        """A generator that depends on the seed and the stream alone, not on what was drawn before."""
         import numpy as np
 
-        return np.random.default_rng([self.seed, *purpose])
+        return np.random.default_rng([self.seed, *stream])

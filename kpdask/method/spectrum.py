@@ -7,13 +7,22 @@ import numpy as np
 
 from kpdask.basics import cached
 from kpdask.engine.solvers import Sums
+from kpdask.kernels import streams
+from kpdask.kernels.records import padded
 from kpdask.kernels.rows import Rows
-from kpdask.kernels.simd import LANES
 from kpdask.kernels.sweeps import column_squares, gram_product
 
 # From a random start, a small residual can hide a peak that has not yet risen from a flat spectrum.
 _FEWEST_COLD_STEPS = 4
+_FEWEST_WARM_STEPS = 2
+# Bounds the memory of the basis.
 _BLOCKS_BEFORE_RESTART = 4
+# A few more vectors than are wanted speed up the last of those.
+_SPARE_VECTORS = 2
+# A residual below this share of the largest eigenvalue is the rounding of float32 data.
+_ROUNDING = 1e-7
+# A unit direction that keeps less than this of its square, when it is orthogonalised again, lay in the basis.
+_LEAST_KEPT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Eigensolver:
 
     @property
     def width(self) -> int:
-        return min(self.columns, -(-(self.wanted + 2) // LANES) * LANES)
+        return min(self.columns, padded(self.wanted + _SPARE_VECTORS))
 
     @property
     def footprint(self) -> int:
@@ -51,7 +60,8 @@ class Eigensolver:
     def _probes(self) -> np.ndarray:
         if self.directions is not None:
             return self.directions
-        start = np.random.default_rng([self.seed, self.columns]).standard_normal((self.columns, self.width))
+        rng = np.random.default_rng([self.seed, *streams.eigensolver_start(self.columns)])
+        start = rng.standard_normal((self.columns, self.width))
         if self.vectors is not None:
             start[:, : self.vectors.shape[1]] = self.vectors
         return np.linalg.qr(start)[0]
@@ -59,16 +69,20 @@ class Eigensolver:
     def visit(self, rows: Rows) -> Sums:
         rows = rows.without(self.fold)
         product = gram_product(rows, self._probes)
-        return (product,) if self.squares is not None else (product, column_squares(rows, self.columns))
+        if self.squares is None:
+            return product, column_squares(rows, self.columns)
+        return (product,)
 
     def advance(self, sums: Sums) -> Self:
         squares = sums[1] if self.squares is None else self.squares
         basis = self._probes
         images = sums[0] - (1 - self.diagonal) * squares[:, None] * basis
         if self.basis is not None and self.images is not None:
-            basis, images = np.hstack([self.basis, basis]), np.hstack([self.images, images])
+            basis = np.hstack([self.basis, basis])
+            images = np.hstack([self.images, images])
         values, rotation = np.linalg.eigh(basis.T @ images)
-        values, rotation = values[::-1], np.ascontiguousarray(rotation[:, ::-1])
+        values = values[::-1]
+        rotation = np.ascontiguousarray(rotation[:, ::-1])
         leading = rotation[:, : self.width]
         vectors = basis @ leading
         residuals = images @ leading - vectors * values[: self.width]
@@ -78,11 +92,13 @@ class Eigensolver:
             best = vectors[:, : self.wanted].copy()
             return replace(solved, vectors=best, basis=None, images=None, directions=None, done=True)
         if basis.shape[1] >= _BLOCKS_BEFORE_RESTART * self.width:
-            basis, images = basis @ rotation[:, : 2 * self.width], images @ rotation[:, : 2 * self.width]
+            basis = basis @ rotation[:, : 2 * self.width]
+            images = images @ rotation[:, : 2 * self.width]
         return replace(solved, basis=basis, images=images, directions=directions)
 
     def _converged(self, values: np.ndarray, residuals: np.ndarray) -> bool:
-        if self.steps + 1 < (_FEWEST_COLD_STEPS if self.vectors is None else 2):
+        fewest_steps = _FEWEST_COLD_STEPS if self.vectors is None else _FEWEST_WARM_STEPS
+        if self.steps + 1 < fewest_steps:
             return False
         # Measured against the spectrum's width too, since noise can lift every eigenvalue alike.
         size = np.minimum(np.abs(values[: self.wanted]), 2 * (values[0] - values[-1]))
@@ -91,7 +107,7 @@ class Eigensolver:
 
 def _new_directions(residuals: np.ndarray, basis: np.ndarray, size: float) -> np.ndarray:
     """An orthonormal basis for the residuals, without those that are mere rounding."""
-    for floor in ((1e-7 * size) ** 2, 1e-4):
+    for floor in ((_ROUNDING * size) ** 2, _LEAST_KEPT):
         residuals = residuals - basis @ (basis.T @ residuals)
         squares, rotation = np.linalg.eigh(residuals.T @ residuals)
         kept = squares > floor

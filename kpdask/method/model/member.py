@@ -25,11 +25,13 @@ class Query(NamedTuple):
 
     @property
     def size(self) -> int:
-        return prod(map(len, self.indices)) if self.crossed else len(self.indices[0])
+        return prod(self.shape)
 
     @property
     def shape(self) -> Shape:
-        return tuple(map(len, self.indices)) if self.crossed else (self.size,)
+        if self.crossed:
+            return tuple(map(len, self.indices))
+        return (len(self.indices[0]),)
 
     @property
     def spread(self) -> Picks:
@@ -110,10 +112,15 @@ class Member(ABC):
 def whole_numbers(record: Any, name: str, low: float, high: float = np.inf) -> Any:
     """A saved number, or a tuple from a list of them, that must be whole and within bounds."""
     value = record[name]
-    if not all(type(each) is int and low <= each <= high for each in (value if type(value) is list else [value])):
+    is_list = type(value) is list
+    numbers = value if is_list else [value]
+    if not all(type(number) is int and low <= number <= high for number in numbers):
         raise ValueError(f"{name} cannot be {value!r}")
-    return tuple(value) if type(value) is list else value
+    return tuple(value) if is_list else value
 
 
 def saved_axis(record: Any, name: str, shape: Shape) -> Any:
-    return None if record[name] is None else whole_numbers(record, name, 0, len(shape) - 1)
+    """A saved axis of an array of this shape, a tuple of them, or None."""
+    if record[name] is None:
+        return None
+    return whole_numbers(record, name, 0, len(shape) - 1)

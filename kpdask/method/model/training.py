@@ -16,6 +16,9 @@ from kpdask.method.settings import Settings
 
 M = TypeVar("M", bound=Member)
 
+# With this many times a sample's cells, the sample is full whether or not a fold is held out.
+_DWARFING_RATIO = 4
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -68,7 +71,7 @@ class Training:
 
     def dwarfs(self, sample_cells: int) -> bool:
         """Whether a fit to a sample of this size has nothing to gain from the held-out cells."""
-        return self.cells.staged.observed > 4 * sample_cells
+        return self.cells.staged.observed > _DWARFING_RATIO * sample_cells
 
     def on_folds(self, folds: int) -> Self:
         """With the cells of the first `folds` as those held out."""
@@ -77,11 +80,10 @@ class Training:
         return replace(self, held=list_held_out(self.engine, self.cells, self.held.rule, self.held.windows, folds))
 
     def judged(self, members: Sequence[M]) -> list[Candidate[M]]:
+        """The members as candidates, each with what it predicts for the held-out cells."""
         estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members))
-        return [
-            Candidate(m, estimate, self.held.error(estimate.mean))
-            for m, estimate in zip(members, estimates, strict=True)
-        ]
+        pairs = zip(members, estimates, strict=True)
+        return [Candidate(member, estimate, self.held.error(estimate.mean)) for member, estimate in pairs]
 
 
 @dataclass(frozen=True)
@@ -99,5 +101,6 @@ class MemberKind:
 
     member: type[Member]
     fit: Callable[[Training], Proposal]
+    """Proposes candidates that have not seen `training.fold`, or none where the kind does not suit the data."""
     refit: Callable[[Training, list[Any]], list[Any]]
-    """Fits those of its members that the blend chose to all observed cells."""
+    """Fits those of its members that the blend chose again, without `training.fold`, and keeps their order."""

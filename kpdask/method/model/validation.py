@@ -12,6 +12,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
 from kpdask.geometry.panels import Picks, sample_windows
+from kpdask.kernels import streams
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.model.member import Estimate, Estimator, Query
 from kpdask.method.settings import Settings
@@ -19,7 +20,16 @@ from kpdask.method.settings import Settings
 VALIDATION_FOLD = 1
 """The one fold that the default method holds out."""
 
-_WINDOW_ATTEMPTS, _MOST_PARTS = 16, 3
+_WINDOW_ATTEMPTS = 16
+# Windows will do if they hold between these multiples of the cells wanted.
+_TOO_FEW = 0.3
+_TOO_MANY = 1.5
+# One freak draw must not throw the next far off, so the span is divided by no less and no more than these.
+_LEAST_CORRECTION = 0.5
+_MOST_CORRECTION = 4
+# With fewer fits than this, the held-out cells are cut up to _MOST_CUTS times, so that no core idles.
+_FEW_FITS = 3
+_MOST_CUTS = 3
 
 LEAST_SKILL = 0.02
 """The share of the mean's squared error that a model must remove to count as having found anything."""
@@ -47,8 +57,9 @@ class HeldOut:
         """The same for each index along an axis, or for all cells as one."""
         if axis is None:
             return np.array([self.holes])
-        rule, counts = self.rule, np.bincount(self.indices[axis], minlength=self.rule.shape[axis])
-        return np.maximum(counts / rule.cells_per_hole(axis), counts > 0)
+        counts = np.bincount(self.indices[axis], minlength=self.rule.shape[axis])
+        at_least = np.minimum(counts, 1)
+        return np.maximum(counts / self.rule.cells_per_hole(axis), at_least)
 
     def has_skill(self, error: float) -> bool:
         """For centred data."""
@@ -65,7 +76,10 @@ class HeldOut:
         )
 
     def error(self, predicted: np.ndarray | float) -> float:
-        return float(np.mean((self.values - predicted) ** 2, dtype=np.float64)) if len(self) else 0.0
+        """The mean squared error."""
+        if not len(self):
+            return 0.0
+        return float(np.mean((self.values - predicted) ** 2, dtype=np.float64))
 
 
 def hold_out(
@@ -89,47 +103,63 @@ def _list_held_out(cells: Cells, shared: tuple[FoldRule, Picks], folds_used: int
     indices, rows = cells.within(windows, with_folds=True)
     held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
     # In a fixed order, so that sums over them do not depend on the tiling.
-    held = held[np.lexsort([index[held] for index in reversed(indices)] + [rows.folds[held]])]
+    keys = [index[held] for index in reversed(indices)]
+    held = held[np.lexsort([*keys, rows.folds[held]])]
     indices = tuple(index[held] for index in indices)
     counts = [len(np.unique(rule.hole_numbers(hole, indices))) for hole in rule.holes]
+    # The effective number of holes, where each shape carries its share of the cells.
     holes = 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
     return HeldOut(rule, windows, indices, rows.values[held], rows.folds[held], holes)
 
 
 def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shape, per_axis: int = 4) -> Picks:
     """Where the cells are bunched, a draw can miss them or take far too many, so it may be repeated."""
-    staged, drawn = cells.staged, []
+    staged = cells.staged
     wanted = min(observed, staged.observed)
     span = prod(staged.shape) * wanted / staged.observed
+    drawn = []
     for attempt in range(_WINDOW_ATTEMPTS):
-        windows = sample_windows(staged.shape, span, settings.random(attempt, 1), per_axis, entire)
+        rng = settings.random(streams.window_attempt(attempt))
+        windows = sample_windows(staged.shape, span, rng, per_axis, entire)
         ratio = cells.count_within(windows) / wanted
-        drawn.append((ratio if ratio <= 1.5 else -ratio, windows))
-        if 0.3 <= ratio <= 1.5:
+        # The fullest draw that is not too full is the best. Failing that, the least full.
+        merit = ratio if ratio <= _TOO_MANY else -ratio
+        drawn.append((merit, windows))
+        if _TOO_FEW <= ratio <= _TOO_MANY:
             break
-        span /= min(4, max(0.5, ratio))
-    return max(drawn, key=lambda draw: draw[0])[1]
+        span /= min(_MOST_CORRECTION, max(_LEAST_CORRECTION, ratio))
+    _, best = max(drawn, key=lambda draw: draw[0])
+    return best
 
 
 def predict_held_out(
     engine: Engine, cells: Cells, held: HeldOut, fits: Sequence[Estimator], folds: Sequence[int]
 ) -> list[Estimate]:
     """Each fit's estimate at the cells of the fold that it left out."""
-    # With few fits, each window along the first axis is a task, so that no core idles.
-    first = held.windows[0]
-    edges = [first[0], *first[1:][np.diff(first) > 1][: _MOST_PARTS * (len(fits) < _MOST_PARTS)], first[-1] + 1]
-    items = [(number, fold, *span) for span in pairwise(map(int, edges)) for number, fold in enumerate(folds)]
+    along_first = held.windows[0]
+    cuts = []
+    if len(fits) < _FEW_FITS:
+        window_starts = along_first[1:][np.diff(along_first) > 1]
+        cuts = window_starts[:_MOST_CUTS].tolist()
+    edges = [int(along_first[0]), *cuts, int(along_first[-1]) + 1]
+    items = [(number, fold, start, stop) for start, stop in pairwise(edges) for number, fold in enumerate(folds)]
     parts = engine.each("Validating", _predict, (list(fits), held), items, cells)
-    return joined([parts[at : at + len(fits)] for at in range(0, len(parts), max(1, len(fits)))])
+    by_stretch = [parts[at : at + len(fits)] for at in range(0, len(parts), max(1, len(fits)))]
+    return joined(by_stretch)
 
 
 def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut], item: tuple[int, ...]) -> Estimate:
-    (fits, held), (number, fold, *span) = shared, item
+    fits, held = shared
+    number, fold, start, stop = item
     indices = held.of_fold(fold)
-    part = slice(*np.searchsorted(indices[0], span))
+    part = slice(*np.searchsorted(indices[0], (start, stop)))
     return fits[number].estimate(cells, Query(tuple(index[part] for index in indices)))
 
 
 def joined(by_fold: Sequence[Sequence[Estimate]]) -> list[Estimate]:
     """Each member's estimates of successive sets of cells, as one."""
-    return [Estimate(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*by_fold, strict=True)]
+    estimates = []
+    for parts in zip(*by_fold, strict=True):
+        means, variances, seen = zip(*parts, strict=True)
+        estimates.append(Estimate(np.concatenate(means), np.concatenate(variances), np.concatenate(seen)))
+    return estimates

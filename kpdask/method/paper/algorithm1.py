@@ -14,6 +14,7 @@ from kpdask.engine.progress import log
 from kpdask.engine.solvers import SolverGroup, Sums, iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows
+from kpdask.kernels import streams
 from kpdask.kernels.records import Layout, aligned_copy, unpack
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.sweeps import solve_columns, sweep
@@ -81,7 +82,8 @@ class LeastSquares:
         layout = Layout(self.factors.rank)
         counts = equations[:, layout.count]
         mean, _ = solve_columns(aligned_copy(equations), self.factors.prior, False)
-        gram, step = unpack(tallies[0, layout.triangle], layout.rank), mean - self.factors.mean
+        gram = unpack(tallies[0, layout.triangle], layout.rank)
+        step = mean - self.factors.mean
         change = float(np.sum(step @ gram * step) / max(np.sum(mean @ gram * mean), 1e-300))
         changes = (*self.changes, change)
         squares = max(equations[:, layout.rank].sum(), 1e-300)
@@ -105,9 +107,10 @@ def fitting_job(
     """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""
     effort = settings.work.paper
     wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * c.columns)
-    rows = sample_rows(c, wanted / cells.staged.observed, settings.random(*c.block))
+    rows = sample_rows(c, wanted / cells.staged.observed, settings.random(streams.warm_up_rows(c.block)))
     if rows.picks is not None:
-        tolerance, sweeps = effort.rough_tolerance, effort.rough_sweeps
+        tolerance = effort.rough_tolerance
+        sweeps = effort.rough_sweeps
     start = partial(LeastSquares.from_svd, c.columns, min(rank, c.short_side))
     return SolverGroup(cells, [rows], [start(fold, settings.seed, tolerance, sweeps) for fold in folds])
 
@@ -123,7 +126,8 @@ def fit_terms(
         if job.rows[0].picks is not None:
             solvers[number] = LeastSquares(None, 0, effort.tolerance, effort.rough_sweeps, solvers[number].factors)
     jobs = [SolverGroup(cells, [RowSet(c)], [solver]) for c, solver in zip(chosen, solvers, strict=True)]
-    terms, warnings = [], []
+    terms = []
+    warnings = []
     for c, (solver,) in zip(chosen, iterate(engine, "Fitting", jobs), strict=True):
         terms.append(Term(c, solver.factors, changes=solver.changes, stopped=solver.stopped))
         name = f"Block {format_shape(c.block)} at rank {solver.factors.rank}"

@@ -9,7 +9,7 @@ from synthetic import rmse, rough, under_clouds
 
 from kpdask.geometry.axes import Axes
 from kpdask.method.auto.holdout.survey import begin_training
-from kpdask.method.members.neighbours.fit import FIELD
+from kpdask.method.members.neighbours.fit import NEIGHBOUR_PRIOR
 from kpdask.method.model.member import Query
 from kpdask.method.settings import Settings
 
@@ -21,9 +21,9 @@ def fill(staged):
         with staged(da.from_array(given, chunks), tile, mask=mask) as (engine, cells):
             axes = axes or Axes()
             training = begin_training(engine, cells, Settings(), axes, np.ones(axes.columns_in(given.shape)))[0]
-            (judged,), found = FIELD.fit(training).members, []
+            (judged,), found = NEIGHBOUR_PRIOR.fit(training).members, []
             for variant in (replace(judged.member, window_cells=n, **change) for n in windows for change in changes):
-                (member,) = FIELD.refit(replace(training, fold=0), [variant])
+                (member,) = NEIGHBOUR_PRIOR.refit(replace(training, fold=0), [variant])
                 mean, variance, _ = member.estimate(cells, Query(tuple(map(np.arange, given.shape)), crossed=True))
                 found.append((mean.reshape(given.shape), variance.reshape(given.shape) ** 0.5))
         return member, found
@@ -94,7 +94,7 @@ def test_an_axis_that_wraps_is_filled_from_its_other_end(fill, cells):
 
 def test_it_stays_out_where_order_means_nothing(staged):
     with staged(under_clouds(np.random.default_rng(0).normal(size=(80, 80)))) as (engine, cells):
-        assert not FIELD.fit(begin_training(engine, cells, Settings(), Axes(), np.ones(1))[0]).members
+        assert not NEIGHBOUR_PRIOR.fit(begin_training(engine, cells, Settings(), Axes(), np.ones(1))[0]).members
 
 
 def test_images_stay_the_frames_when_they_are_taken_for_columns(fill):

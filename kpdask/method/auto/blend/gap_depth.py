@@ -7,19 +7,32 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
+from kpdask.kernels import streams
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.member import Query
 from kpdask.method.model.training import Training
+from kpdask.method.outcome import Verdict
 from kpdask.method.settings import Settings
 
-_GAPS_SAMPLED, _MOST_DENSE_CELLS = 20_000, 12_000_000
+_GAPS_SAMPLED = 20_000
+_MOST_DENSE_CELLS = 12_000_000
 # A column's own factor is drawn towards the common one as if by this many cells.
 _PULL_CELLS = 20
 
 
-def depth_factors(training: Training, ensemble: Ensemble, held_variance: np.ndarray) -> tuple[float, np.ndarray]:
+def allow_for_depth(verdict: Verdict, training: Training, ensemble: Ensemble, held_variance: np.ndarray) -> Verdict:
+    """With its errors raised to those that the real gaps are likely to have."""
+    if not ensemble.members:
+        return verdict
+    overall, by_column = _depth_factors(training, ensemble, held_variance)
+    return verdict.deepened(overall, by_column)
+
+
+def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.ndarray) -> tuple[float, np.ndarray]:
     """What the held-out RMSE must be multiplied by to be that of the gaps: in all, and in each column. At least 1."""
-    held, axes, cells = training.held, training.axes, training.cells
+    held = training.held
+    axes = training.axes
+    cells = training.cells
     count = axes.columns_in(cells.staged.shape)
     are_scattered = all(prod(hole) == 1 for hole in held.rule.holes)
     if are_scattered or not len(held) or prod(map(len, held.windows)) > _MOST_DENSE_CELLS:
@@ -35,7 +48,8 @@ def depth_factors(training: Training, ensemble: Ensemble, held_variance: np.ndar
         sums, counts = (np.bincount(columns, weights, count) for weights in (values, None))
         return np.array([sums / np.maximum(counts, 1), counts])
 
-    (real, gaps), (tested, tests) = by_column(indices, variance), by_column(held.indices, held_variance)
+    real, gaps = by_column(indices, variance)
+    tested, tests = by_column(held.indices, held_variance)
     # Column by column, since one with many gaps may simply be a noisy one.
     trust = np.minimum(gaps, tests) * (tested > 0)
     if not trust.any():
@@ -56,6 +70,6 @@ def _variance_at_gaps(
         # Places that are never observed, such as land, have a warning of their own.
         is_gap &= ~is_missing.all(axis=axes.time, keepdims=True)
     places = np.flatnonzero(is_gap)
-    places = np.sort(settings.random(12).choice(places, min(len(places), _GAPS_SAMPLED), replace=False))
+    places = np.sort(settings.random(streams.GAP_DEPTH).choice(places, min(len(places), _GAPS_SAMPLED), replace=False))
     indices = picked(windows, places)
     return indices, ensemble.estimate(cells, Query(indices)).variance

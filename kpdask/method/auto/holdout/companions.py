@@ -5,19 +5,23 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
+from kpdask.kernels import streams
 from kpdask.method.settings import Settings
 
 # Rows that lack more of their columns show in the shapes of the holes already.
 _NEARLY_ALL = 0.8
 # Correlations between two columns' gaps: the least that counts, and that from which they always go together.
-_AT_TIMES, _ALWAYS = 0.3, 0.9
+_AT_TIMES = 0.3
+_ALWAYS = 0.9
 # In standard errors: among many columns and few rows, some pairs agree by chance.
 _BEYOND_CHANCE = 5
 
 
 def find_companions(cells: Cells, settings: Settings, axes: Axes, columns: int) -> list[tuple[int, float]]:
     """For each of the first `columns`: an earlier one, or itself, and the share of gaps that they have in common."""
-    picks = sample_windows(cells.staged.shape, settings.work.survey_cells, settings.random(13), entire=axes.groups[:1])
+    picks = sample_windows(
+        cells.staged.shape, settings.work.survey_cells, settings.random(streams.COMPANIONS), entire=axes.groups[:1]
+    )
     is_missing, allowed = (
         np.moveaxis(each, axes.groups[0], 0)[:columns].reshape(columns, -1)
         for each in (np.isnan(cells.dense(picks)), cells.allowed(picks))

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpdask.basics import Shape
+from kpdask.basics import Shape, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.progress import log
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
+from kpdask.kernels import streams
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.auto.holdout.companions import find_companions
 from kpdask.method.auto.holdout.holes import capped, grid_offset, in_whole_periods, measure_holes, typical
@@ -25,6 +27,7 @@ from kpdask.method.auto.holdout.periods import (
     standardised,
     strongest,
 )
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Training
 from kpdask.method.model.validation import VALIDATION_FOLD, hold_out
 from kpdask.method.settings import Settings
@@ -34,7 +37,8 @@ _FEWEST_CYCLES = 3
 # A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
 _WITHOUT_GAPS = 0.2
 # The numbers of columns among which some may go missing together. Two that do so make whole rows of gaps.
-_FEWEST_COMPANIONS, _MOST_COMPANIONS = 3, 512
+_FEWEST_COMPANIONS = 3
+_MOST_COMPANIONS = 512
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,8 @@ def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted
     shape = cells.staged.shape
     windows = min(settings.work.survey_windows, -(-prod(shape) // settings.work.survey_cells))
     found = engine.each("Surveying the gaps", _look, counted, range(windows), cells, settings, axes, windows)
-    periods, seasons = [], []
+    periods = []
+    seasons = []
     for axis in range(len(shape)):
         peaks = [peak for look in found[:2] for peak in look.peaks[axis]]
         # A fraction of the true period can score higher by chance.
@@ -94,7 +99,7 @@ def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted
 
 
 def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: np.ndarray | None, number: int) -> _Look:
-    rng = settings.random(number)
+    rng = settings.random(streams.survey_window(number))
     picks = sample_windows(cells.staged.shape, settings.work.survey_cells, rng, per_axis=1)
     box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
     values = cells.dense(picks)
@@ -105,7 +110,8 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: n
         & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
     )
     count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
-    peaks, hinted = [], []
+    peaks = []
+    hinted = []
     for axis in range(values.ndim):
         # A Kronecker product repeats in its squares, even where its values cancel.
         peaks.append([strongest(autocorrelation(values**power, observed, axis)) for power in (1, 2)])
@@ -119,13 +125,26 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: n
     return _Look(holes, [pick[own] for pick, own in zip(picks, starts, strict=True)], peaks, hinted)
 
 
+def hold_out_like_gaps(
+    engine: Engine, prepared: Prepared, settings: Settings, gaps: np.ndarray
+) -> tuple[Training, Survey]:
+    """The second step of the default method."""
+    training, found = begin_training(engine, prepared.cells, settings, prepared.preparation.axes, gaps)
+    holes = ", ".join(map(format_shape, found.holes))
+    log.info("Holding out 1 in %d cells, in holes of %s", training.held.rule.folds, holes)
+    return training, found
+
+
 def begin_training(
     engine: Engine, cells: Cells, settings: Settings, axes: Axes, gaps: np.ndarray, rule: FoldRule | None = None
 ) -> tuple[Training, Survey]:
     """Hold out cells that look like the gaps, of which `gaps` counts each column's, or else those of `rule`."""
-    step, staged, axes = engine.journal.step, cells.staged, replace(axes, steps=None)
+    step = engine.journal.step
+    staged = cells.staged
+    axes = replace(axes, steps=None)
     # A sine and its cosine go missing together.
-    stand_ins, counted = (*range(len(gaps)), *axes.angles), None
+    stand_ins = (*range(len(gaps)), *axes.angles)
+    counted = None
     if gaps.any() and not gaps.all():
         counted = (gaps[list(stand_ins)] > 0).reshape([-1 if a == axes.column else 1 for a in range(len(staged.shape))])
     found = step(partial(survey, engine, cells, settings, axes, counted))

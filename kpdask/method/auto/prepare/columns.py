@@ -9,12 +9,17 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells, Staged
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
+from kpdask.kernels import streams
 from kpdask.method.settings import Settings
 
 _LONGEST_SAMPLED_AXIS = 8192
-_WIDEST_BARE_TABLE, _WIDEST_TABLE, _MOST_BANDS = 512, 4096, 4
+_WIDEST_BARE_TABLE = 512
+_WIDEST_TABLE = 4096
+_MOST_BANDS = 4
 # How unlike neighbouring indices are, in decades: enough to try a scale for each, to call them columns, to insist.
-_WORTH_TRYING, _DISTINCT, _MIXED = 0.12, 0.5, 0.8
+_WORTH_TRYING = 0.12
+_DISTINCT = 0.5
+_MIXED = 0.8
 _ODD_ONE_OUT = 1.5
 # With fewer cells in a column, its own level and scale are too rough to gain by, unless its unit differs.
 _FEWEST_CELLS = 20
@@ -43,17 +48,22 @@ class Table:
 
 
 def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -> Table:
-    shape, observed, given = cells.staged.shape, cells.staged.observed, metadata.axes
+    shape = cells.staged.shape
+    observed = cells.staged.observed
+    given = metadata.axes
     long_axes = [axis for axis, n in enumerate(shape) if n > 1]
     possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.work.most_columns, observed)]
     if metadata.are_variables:
-        column, contrast, is_certain = given.groups[0], _MIXED, True
+        column = given.groups[0]
+        contrast = _MIXED
+        is_certain = True
     elif len(long_axes) > 1 and possible:
         tabular = _tabular_axis(cells.staged, given)
         contrasts = {axis: _contrast(*_sample(cells, settings, axis, None)) for axis in possible}
         # Columns usually come last, or have names.
         column = max(possible, key=lambda axis: (round(contrasts[axis] + _DISTINCT * (axis == tabular), 6), axis))
-        contrast, is_certain = contrasts[column], column == tabular
+        contrast = contrasts[column]
+        is_certain = column == tabular
         if contrast < _WORTH_TRYING and not is_certain:
             return Table(with_groups(given, shape, ()))
     else:
@@ -92,7 +102,8 @@ def _tabular_axis(staged: Staged, hinted: Axes) -> int | None:
 
 def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Indices along `axis` and their values, standardised for each index along `within`."""
-    shape, rng = cells.staged.shape, settings.random(axis, 7)
+    shape = cells.staged.shape
+    rng = settings.random(streams.column_sample(axis))
     (along,) = sample_windows(shape[axis : axis + 1], _LONGEST_SAMPLED_AXIS, rng)
     room = settings.work.column_cells / 4 / cells.staged.rate / len(along)
     picks = sample_windows(
@@ -107,7 +118,8 @@ def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> 
 
 def _deciles(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each group's count, and its first, middle and last decile. No group may be empty."""
-    counts, ordered = np.bincount(group), values[np.lexsort((values, group))]
+    counts = np.bincount(group)
+    ordered = values[np.lexsort((values, group))]
     starts = np.cumsum(counts) - counts
     return counts, [ordered[starts + np.round(share * (counts - 1)).astype(int)] for share in (0.1, 0.5, 0.9)]
 
@@ -117,8 +129,10 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
     if not len(values):
         return 0.0
     counts, (low, middle, high) = _deciles(group, values)
-    spread, fewer = high - low, np.minimum(counts[:-1], counts[1:])
-    narrow, wide = np.minimum(spread[:-1], spread[1:]), np.maximum(spread[:-1], spread[1:])
+    spread = high - low
+    fewer = np.minimum(counts[:-1], counts[1:])
+    narrow = np.minimum(spread[:-1], spread[1:])
+    wide = np.maximum(spread[:-1], spread[1:])
     pairs = (fewer >= 5) & (narrow > 0)
     decades = np.log10(2 * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
     excess = decades - 1.1 / np.sqrt(fewer[pairs])
@@ -131,7 +145,8 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
 
 def _magnitude_contrast(group: np.ndarray, values: np.ndarray) -> float:
     """The usual step in order of magnitude between neighbours, which shows in two or three values of each."""
-    group, magnitude = np.unique(group[values != 0], return_inverse=True)[1], np.log10(np.abs(values[values != 0]))
+    group = np.unique(group[values != 0], return_inverse=True)[1]
+    magnitude = np.log10(np.abs(values[values != 0]))
     counts = np.bincount(group)
     if len(counts) < 2 or len(magnitude) < len(counts) + 3:
         return 0.0

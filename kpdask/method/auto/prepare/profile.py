@@ -11,15 +11,18 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import box_indices
+from kpdask.kernels import streams
 from kpdask.kernels.folds import mix
 from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, in_form
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
-_MOST_TASKS, _MOST_RESULT_ENTRIES = 256, 4_000_000
+_MOST_TASKS = 256
+_MOST_RESULT_ENTRIES = 4_000_000
 _SAMPLE_SIZES = (64, 50_000)
 # A tail is cut off from the rest if it lies this many times as far from the median, and holds no more than this share.
-_WILD, _WILD_SHARE = 30, 0.02
+_WILD = 30
+_WILD_SHARE = 0.02
 _FAR = 3
 _ALL_BUT_EMPTY = 0.05
 
@@ -45,7 +48,8 @@ class Profile:
 
 
 def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Profile:
-    staged, count = cells.staged, axes.groups_in(cells.staged.shape)
+    staged = cells.staged
+    count = axes.groups_in(cells.staged.shape)
     axes = Axes(groups=axes.groups, angles=axes.angles)
     if count == 1:
         gaps = prod(staged.shape) - staged.observed - staged.masked
@@ -72,7 +76,8 @@ def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Pro
 
 def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
     """For each group: its observed cells, its gaps, and its lowest and highest value."""
-    shape, count = cells.staged.shape, axes.groups_in(cells.staged.shape)
+    shape = cells.staged.shape
+    count = axes.groups_in(cells.staged.shape)
     census = np.repeat([[0], [0], [np.inf], [-np.inf]], count, axis=1)
     for number in tiles:
         box = cells.staged.tiling.box(number)
@@ -94,10 +99,11 @@ def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
 
 
 def _sample_tiles(cells: Cells, axes: Axes, seed: int, shares: np.ndarray, tiles: range) -> tuple[np.ndarray, ...]:
-    shape, found = cells.staged.shape, []
+    shape = cells.staged.shape
+    found = []
     for indices, values in (batch for number in tiles for batch in cells.listed(number)):
         groups = axes.group_of(indices, shape)
-        drawn = mix(np.ravel_multi_index(indices, shape), seed) * 2.0**-64 <= shares[groups]
+        drawn = mix(np.ravel_multi_index(indices, shape), streams.profile_key(seed)) * 2.0**-64 <= shares[groups]
         found.append((groups[drawn], values[drawn]))
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
@@ -109,7 +115,8 @@ def _sample_windows(cells: Cells, settings: Settings, *_: Any) -> tuple[np.ndarr
 
 def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: bool) -> tuple[Any, ...]:
     """The fields of a profile from `tame` on, for one group's sample."""
-    everything, (shift, level, scale) = np.array([-np.inf, np.inf]), np.full((3, ANGLE + 1), np.nan)
+    everything = np.array([-np.inf, np.inf])
+    shift, level, scale = np.full((3, ANGLE + 1), np.nan)
     if not len(ordered):
         return ends, everything, everything, 0.0, shift, level, scale
     wild = far = everything
@@ -128,7 +135,8 @@ def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: b
         level[form], scale[form] = _moments(in_form(usual + shift[form], form))
     if is_angle:
         turns = np.exp(1j * np.radians(ordered)).mean()
-        shift[ANGLE], level[ANGLE] = -np.degrees(np.angle(turns)), np.abs(turns)
+        shift[ANGLE] = -np.degrees(np.angle(turns))
+        level[ANGLE] = np.abs(turns)
         scale[ANGLE] = max(1e-12, (1 - np.abs(turns) ** 2) / 2) ** 0.5
     skew = np.mean(((usual - level[PLAIN]) / (scale[PLAIN] or 1)) ** 3)
     return tame, wild, far, skew, shift, level, scale

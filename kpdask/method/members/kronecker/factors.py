@@ -65,21 +65,32 @@ class Factors:
     def check(self, columns: int) -> None:
         """Raise ValueError unless the arrays fit each other, which the kernels take on trust."""
         rank = self.rank
-        shapes = [(self.mean, (columns, rank)), (self.seen, (columns,)), (self.noise, (columns,))]
-        shapes.append((self.second, (columns, rank * (rank + 1) // 2)))
-        for prior in filter(None, (self.row_prior, self.column_prior)):
-            classes = len(prior.share)
-            shapes += [(prior.share, (classes,)), (prior.noise, (classes,)), (prior.mean, (classes, rank))]
-            shapes.append((prior.covariance, (classes, rank, rank)))
-        if any(array is not None and (array.shape != shape or not array.size) for array, shape in shapes):
+        expected = [
+            (self.mean, (columns, rank)),
+            (self.seen, (columns,)),
+            (self.noise, (columns,)),
+            (self.second, (columns, rank * (rank + 1) // 2)),
+        ]
+        for prior in (self.row_prior, self.column_prior):
+            if prior is not None:
+                classes = len(prior.share)
+                expected += [
+                    (prior.share, (classes,)),
+                    (prior.noise, (classes,)),
+                    (prior.mean, (classes, rank)),
+                    (prior.covariance, (classes, rank, rank)),
+                ]
+        present = [(array, shape) for array, shape in expected if array is not None]
+        if any(array.shape != shape or not array.size for array, shape in present):
             raise ValueError("the factors do not have the shapes of their configuration")
-        if any(array is not None and not np.isfinite(array).all() for array, _ in shapes):
+        if not all(np.isfinite(array).all() for array, _ in present):
             raise ValueError("a factor is not finite")
 
     def table(self) -> np.ndarray:
         """The columns' moments, as the kernels read them."""
         second = outer(self.mean) if self.second is None else self.second
-        return Layout(self.rank).moments(self.mean, second, None if self.noise is None else 1 / self.noise)
+        weight = None if self.noise is None else 1 / self.noise
+        return Layout(self.rank).moments(self.mean, second, weight)
 
     @cached
     def squares(self) -> np.ndarray:
@@ -94,13 +105,16 @@ class Factors:
         return float(self.row_prior.share @ squares @ self.squares.mean(axis=0))
 
     def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
+        """Each row's factor and extras. Passing `table` saves making it again."""
         energy = None if self.row_prior is None else self.squares.mean(axis=0)
-        table = self.table() if table is None else table
-        occupied, counts = rows.occupied, np.diff(rows.starts)
+        if table is None:
+            table = self.table()
+        occupied = rows.occupied
         if len(occupied) == len(rows):
             return solve_rows(rows, table, self.prior, energy)
         # All empty rows have the same answer, so one stands for them.
         padded = replace(occupied, starts=np.append(0, occupied.starts))
         solved = solve_rows(padded, table, self.prior, energy)
         solved[0, : self.rank] *= self.empty_row_gain
-        return solved[np.cumsum(counts > 0) * (counts > 0)]
+        is_occupied = np.diff(rows.starts) > 0
+        return solved[np.where(is_occupied, np.cumsum(is_occupied), 0)]

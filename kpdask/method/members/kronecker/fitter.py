@@ -9,6 +9,7 @@ from kpdask.engine.cells import VALUES
 from kpdask.engine.solvers import SolverGroup, iterate
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet, sample_rows
+from kpdask.kernels import streams
 from kpdask.kernels.records import Layout
 from kpdask.method.effort import Phase, RowSample
 from kpdask.method.members.kronecker.passes import store_rows
@@ -88,7 +89,10 @@ class Fitter(Training):
         share = min(sample.cells / staged.observed, sample.rows / occupied)
         share = max(share, sample.per_column * configuration.columns / staged.observed)
         share = min(share, self.effort.most_repeats) / len(copies)
-        return [sample_rows(c, share, self.settings.random(*c.block, *c.offset), len(copies)) for c in copies]
+        return [
+            sample_rows(c, share, self.settings.random(streams.training_rows(c.block, c.offset)), len(copies))
+            for c in copies
+        ]
 
     def is_sampled(self, configuration: Configuration, sample: RowSample) -> bool:
         return self.rows_for(configuration, 1, sample)[0].picks is not None

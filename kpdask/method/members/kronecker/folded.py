@@ -13,6 +13,9 @@ from kpdask.engine.folding import Folding
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
 
+# No fit folds by more, so a store that does is damaged.
+_LONGEST_PERIOD = 2**20
+
 
 @dataclass(frozen=True)
 class FoldedSum(Member):
@@ -30,15 +33,22 @@ class FoldedSum(Member):
         return self.inner.needs_cells
 
     def estimate(self, cells: Cells, query: Query) -> Estimate:
-        axis, view, indices = self.folding.axis, self.folding.view(cells), list(self.folding.indices(query.indices))
+        axis = self.folding.axis
+        view = self.folding.view(cells)
+        indices = list(self.folding.indices(query.indices))
         if not query.crossed:
             return self.inner.estimate(view, query._replace(indices=tuple(indices)))
+        # The folded array is asked for every phase of every period that is met, and the wanted cells are picked out.
         indices[axis], periods = np.unique(indices[axis], return_inverse=True)
         indices[axis + 1], phases = np.unique(indices[axis + 1], return_inverse=True)
         asked = query._replace(indices=tuple(indices))
         wanted: tuple[Any, ...] = (*[slice(None)] * axis, periods, phases)
-        parts = self.inner.estimate(view, asked)
-        return Estimate(*(part.reshape(asked.shape)[wanted].ravel() if len(part) else part for part in parts))
+        mean, variance, seen = self.inner.estimate(view, asked)
+
+        def picked_out(part: np.ndarray) -> np.ndarray:
+            return part.reshape(asked.shape)[wanted].ravel() if len(part) else part
+
+        return Estimate(picked_out(mean), picked_out(variance), picked_out(seen))
 
     def misfit(self, shape: Shape) -> str:
         return self.inner.misfit(self.folding.shape(shape))
@@ -53,5 +63,5 @@ class FoldedSum(Member):
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         axis = whole_numbers(record, "axis", 0, len(shape) - 1)
-        folding = Folding(axis, whole_numbers(record, "period", 2, 2**20))
+        folding = Folding(axis, whole_numbers(record, "period", 2, _LONGEST_PERIOD))
         return cls(folding, KroneckerSum.load(record, arrays, folding.shape(shape)))

@@ -16,6 +16,7 @@ from kpdask.kernels.rows import Rows
 from kpdask.method.members.kronecker.term import Stored, Term
 from kpdask.method.model.member import Query
 
+# Rows that would fill no more pieces than this are solved when they are asked for, and not stored.
 _MOST_PIECES_ASKED = 4
 
 
@@ -26,7 +27,8 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
     their rows are few enough to be solved when they are asked for.
     """
     groups: dict[object, list[int]] = {}
-    terms, work = list(terms), []
+    terms = list(terms)
+    work = []
     for number, term in enumerate(terms):
         if term.shifts > 1 or term.stored:
             continue
@@ -39,11 +41,13 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
                 continue
             numbers = pieces.touching(picks)
         terms[number] = replace(term, stored=Stored(engine.journal.fresh_name("rows"), pieces.tile))
-        members = groups.setdefault((configuration, term.column, pieces), [])
-        work += [] if members else [((piece + 0.5) / len(pieces), members, piece) for piece in numbers]
-        members.append(number)
+        key = (configuration, term.column, pieces)
+        if key not in groups:
+            groups[key] = []
+            work += [((piece + 0.5) / len(pieces), groups[key], piece) for piece in numbers]
+        groups[key].append(number)
     # By their place in the array, so that each finds its tiles at hand.
-    ordered = [item[1:] for item in sorted(work)]
+    ordered = [(alike, piece) for _, alike, piece in sorted(work)]
     engine.each("Solving rows", _store_piece, (terms, ordered), range(len(work)), engine.scratch, cells)
     return terms
 
@@ -51,11 +55,13 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
 def _store_piece(
     scratch: Scratch, cells: Cells, shared: tuple[list[Term], list[tuple[list[int], int]]], item: int
 ) -> None:
-    terms, (numbers, number) = shared[0], shared[1][item]
-    members = [terms[at] for at in numbers]
-    wanted = RowSet(members[0].configuration).panel(members[0].pieces, number)
-    rows = cells.using(members[0].column).rows(wanted, any(term.fold for term in members))
-    for term in members:
+    terms, work = shared
+    numbers, number = work[item]
+    alike = [terms[at] for at in numbers]
+    first = alike[0]
+    wanted = RowSet(first.configuration).panel(first.pieces, number)
+    rows = cells.using(first.column).rows(wanted, with_folds=any(term.fold for term in alike))
+    for term in alike:
         assert term.stored is not None
         scratch.put(term.stored.name, number, {WHOLE: term.factors.solve(rows.without(term.fold))})
 
@@ -66,7 +72,8 @@ def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
         return cells.column
 
     def write() -> str:
-        name, stored = engine.journal.fresh_name("residual"), store_rows(engine, cells, terms)
+        name = engine.journal.fresh_name("residual")
+        stored = store_rows(engine, cells, terms)
         engine.store("Taking residuals", name, _residual_tile, stored, len(cells.staged.tiling), cells)
         return name
 
@@ -76,14 +83,17 @@ def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
 def _residual_tile(cells: Cells, terms: list[Term], number: int) -> tuple[Parts, None]:
     batches = []
     for indices, values in cells.listed(number):
-        for term in terms if len(values) else ():
-            values -= term.estimate(cells, Query(indices, with_variance=False)).mean
+        if len(values):
+            for term in terms:
+                values -= term.estimate(cells, Query(indices, with_variance=False)).mean
         batches.append(values.astype(np.float32))
     return {WHOLE: np.concatenate(batches)}, None
 
 
 @dataclass(frozen=True)
-class _Census:
+class _EmptyLineCount:
+    """A solver that is done after one pass."""
+
     columns: int
     empty: int | None = None
     fold: int = 0
@@ -99,11 +109,13 @@ class _Census:
     def visit(self, rows: Rows) -> Sums:
         return np.bincount(rows.columns, minlength=self.columns), np.array([len(rows) - len(rows.occupied)])
 
-    def advance(self, sums: Sums) -> "_Census":
-        return _Census(self.columns, int(np.count_nonzero(sums[0] == 0) + sums[1][0]))
+    def advance(self, sums: Sums) -> "_EmptyLineCount":
+        cells_by_column, (empty_rows,) = sums
+        return _EmptyLineCount(self.columns, int(np.count_nonzero(cells_by_column == 0) + empty_rows))
 
 
 def empty_lines(engine: Engine, cells: Cells, configuration: Configuration) -> int:
     """How many rows and columns of the rearranged matrix have no observed cell."""
-    job = SolverGroup(cells, [RowSet(configuration)], [_Census(configuration.columns)])
-    return iterate(engine, "Looking for irrecoverable cells", [job])[0][0].empty
+    group = SolverGroup(cells, [RowSet(configuration)], [_EmptyLineCount(configuration.columns)])
+    ((count,),) = iterate(engine, "Looking for irrecoverable cells", [group])
+    return count.empty

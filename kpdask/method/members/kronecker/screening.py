@@ -19,6 +19,7 @@ from kpdask.geometry.candidates import (
     starting_blocks,
 )
 from kpdask.geometry.configuration import Configuration
+from kpdask.kernels import streams
 from kpdask.method.criterion import candidates_for, criterion_cells, sample_scores
 from kpdask.method.members.kronecker.fitter import Fitter, Request
 from kpdask.method.model.member import Estimate
@@ -72,7 +73,9 @@ def shortlist(fitter: Fitter) -> list[Scored]:
     if len(every) <= most:
         best = score(every, size)
     else:
-        best = score([every[at] for at in settings.random(2).permutation(len(every))[: most // 2]], size)
+        best = score(
+            [every[at] for at in settings.random(streams.SCORED_CANDIDATES).permutation(len(every))[: most // 2]], size
+        )
         for _ in range(min(effort.climbs, 1) if is_outdone else len(shape) + 1):
             leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
             best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)

@@ -11,7 +11,10 @@ from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.graphs import assemble, task
 from kpdask.method.members.kronecker.term import Term
 
+# Bounds the memory of the task that solves one piece of the long side.
 _PIECE_CELLS = 2_000_000
+# A direction this much smaller than the largest is rounding, and is not scaled up.
+_NEGLIGIBLE = 1e-12
 
 
 def standard_form(cells: Cells, term: Term) -> tuple[np.ndarray, da.Array | np.ndarray, da.Array | np.ndarray]:
@@ -19,29 +22,30 @@ def standard_form(cells: Cells, term: Term) -> tuple[np.ndarray, da.Array | np.n
 
     A shifted term is given at offset zero.
     """
-    configuration, rank = term.configuration, term.factors.rank
+    configuration = term.configuration
+    rank = term.factors.rank
     rows = _PIECE_CELLS / (rank + cells.staged.density * configuration.columns)
     pieces = term.pieces if term.stored else RowSet(configuration).tiling(rows)
     gram = sum(compute([task(_gram, cells, term, box) for box in pieces], lambda _: None))
     sizes, directions = np.linalg.eigh(gram)
     sizes = np.sqrt(np.maximum(sizes, 0))
-    inverse = np.divide(1, sizes, out=np.zeros(rank), where=sizes > 1e-12 * sizes[-1])
+    inverse = np.divide(1, sizes, out=np.zeros(rank), where=sizes > _NEGLIGIBLE * sizes[-1])
     short, strength, rotation = np.linalg.svd(term.factors.mean @ (directions * sizes), full_matrices=False)
     signs = np.where(short.sum(axis=0) < 0, -1, 1)
     basis = (directions * inverse) @ rotation.T * signs
     count = len(strength)
     tiling = Tiling((count, *pieces.shape), (count, *pieces.tile))
-    long = assemble(
-        tiling.shape, tiling.tile, [task(_rotated, cells, term, basis, box) for box in pieces], np.dtype(np.float64)
-    )
+    parts = [task(_rotated, cells, term, basis, box) for box in pieces]
+    long = assemble(tiling.shape, tiling.tile, parts, np.dtype(np.float64))
     short = (short * signs).T.reshape(count, *configuration.column_shape)
-    return (strength, long, short) if configuration.rows_are_blocks else (strength, short, long)
+    if configuration.rows_are_blocks:
+        return strength, long, short
+    return strength, short, long
 
 
 def _long_side(cells: Cells, term: Term, box: Box) -> np.ndarray:
-    return term.solved_rows(cells, RowSet(term.configuration, box_indices(box)))[:, : term.factors.rank].astype(
-        np.float64
-    )
+    solved = term.solved_rows(cells, RowSet(term.configuration, box_indices(box)))
+    return solved[:, : term.factors.rank].astype(np.float64)
 
 
 def _gram(cells: Cells, term: Term, box: Box) -> np.ndarray:

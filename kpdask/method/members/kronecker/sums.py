@@ -18,7 +18,9 @@ from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_num
 _FACTORS = ("mean", "seen", "second", "noise")
 _PRIORS = ("row_prior", "column_prior")
 _MIXTURE = ("share", "mean", "covariance", "noise")
-_LONGEST_SIDE, _MOST_SHIFTS = 2**48, 4096
+# No fit writes more, so a store that holds more is damaged.
+_LONGEST_SIDE = 2**48
+_MOST_SHIFTS = 4096
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class KroneckerSum(Member):
 
     @property
     def label(self) -> str:
-        return " + ".join(format_shape(t.configuration.block) + " shifted" * (t.shifts > 1) for t in self.terms)
+        return " + ".join(map(_label, self.terms))
 
     @property
     def needs_cells(self) -> bool:
@@ -43,7 +45,8 @@ class KroneckerSum(Member):
     def misfit(self, shape: Shape) -> str:
         """A block that spans a whole axis knows each index on it, and no others."""
         for fitted in (term.configuration for term in self.terms):
-            if any(1 < b == old != new for b, old, new in zip(fitted.block, fitted.shape, shape, strict=True)):
+            sides = zip(fitted.block, fitted.shape, shape, strict=True)
+            if any(1 < side == old and new != old for side, old, new in sides):
                 return (
                     f"The model's block {format_shape(fitted.block)} spans a whole axis of the "
                     f"{format_shape(fitted.shape)} array that it was fitted to"
@@ -84,6 +87,11 @@ def add_terms(estimates: Iterable[Estimate]) -> Estimate:
     return total
 
 
+def _label(term: Term) -> str:
+    block = format_shape(term.configuration.block)
+    return f"{block} shifted" if term.shifts > 1 else block
+
+
 def _describe(name: str, term: Term) -> dict[str, Any]:
     return {
         "name": name,
@@ -107,12 +115,17 @@ def _arrays(name: str, factors: Factors) -> dict[str, np.ndarray]:
 
 def _term(shape: Shape, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Term:
     name = record["name"]
-    block, shifts = whole_numbers(record, "block", 1, _LONGEST_SIDE), whole_numbers(record, "shifts", 1, _MOST_SHIFTS)
+    block = whole_numbers(record, "block", 1, _LONGEST_SIDE)
+    shifts = whole_numbers(record, "shifts", 1, _MOST_SHIFTS)
     piece = None if record["piece"] is None else whole_numbers(record, "piece", 1, _LONGEST_SIDE)
     configuration = replace(Configuration.of(shape, block), rows_are_blocks=record["rows_are_blocks"])
-    if {len(block), len(shape if piece is None else piece)} != {len(shape)} or (shifts == 1) == (piece is None):
+    is_shifted = shifts > 1
+    is_stored = piece is not None
+    axes_agree = len(block) == len(shape) and (piece is None or len(piece) == len(shape))
+    # The rows of a term are stored unless it is shifted.
+    if not axes_agree or is_shifted == is_stored:
         raise ValueError("a term's block, pieces and shifts do not fit each other")
-    if not (0 <= record["empty_row_gain"] <= 1 and (configuration.rows_are_blocks or shifts == 1)):
+    if not 0 <= record["empty_row_gain"] <= 1 or (is_shifted and not configuration.rows_are_blocks):
         raise ValueError("a term's rows are impossible")
     parts: dict[str, Any] = {key: arrays.get(f"{name}_{key}") for key in _FACTORS}
     for prior in _PRIORS:

@@ -20,9 +20,17 @@ from kpdask.kernels.tiles import outer_sum
 from kpdask.method.members.kronecker.factors import Factors
 from kpdask.method.model.member import Estimate, Query
 
-CONVERGED, SWEEP_LIMIT = "converged", "sweep limit"
-_LEAST_DENSE_RATE, _MOST_DENSE_CELLS = 0.1, 6_000_000
+CONVERGED = "converged"
+SWEEP_LIMIT = "sweep limit"
+# The cells around a query are read as one dense box only if this share is observed, and the box is no larger.
+_LEAST_DENSE_RATE = 0.1
+_MOST_DENSE_CELLS = 6_000_000
+# Bounds the memory of the rows that are solved together.
 _CELLS_AT_ONCE = 1_500_000
+# An empty block keeps a little weight, so that a cell whose blocks are all empty still has an average.
+_EMPTY_BLOCK_CELLS = 0.1
+# The power of the sine by which a cell's weight falls towards the edge of its block.
+_TAPER_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -57,35 +65,44 @@ class Term:
         return Tiling(self.configuration.row_shape, self.stored.piece)
 
     def estimate(self, cells: Cells, query: Query) -> Estimate:
-        indices, crossed, totals = query.indices, query.crossed, Totals.zeros(query.size, query.with_variance)
+        totals = Totals.zeros(query.size, query.with_variance)
+        if not query.size:
+            return Estimate(totals.mean, totals.variance, totals.seen)
         table = None if self.stored else self.factors.table()
-        nearby = self._nearby(cells, indices) if query.size else None
-        for configuration in self.configuration.shifted(self.shifts) if query.size else ():
-            rows, columns = zip(*(configuration.split(*on_axis) for on_axis in enumerate(indices)), strict=True)
-            picks, places = zip(*map(distinct, rows), strict=True)
-            wanted = RowSet(configuration, picks)
-            row_parts = [place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)]
-            column_parts = [c * s for c, s in zip(columns, strides_of(configuration.column_shape), strict=True)]
+        nearby = self._nearby(cells, query.indices)
+        for configuration in self.configuration.shifted(self.shifts):
+            wanted, row_parts, column_parts = _locate(configuration, query.indices)
             if nearby is None:
-                solved = self.solved_rows(cells, wanted, table, None if crossed else row_parts)
+                only = None if query.crossed else row_parts
+                solved = self.solved_rows(cells, wanted, table, only)
             else:
-                observed, row_parts = _blocks(*nearby, wanted, row_parts, crossed)
+                observed, row_parts = _blocks(*nearby, wanted, row_parts, query.crossed)
                 solved = self.factors.solve(observed, table)
-            accumulate(row_parts, column_parts, crossed, solved, self._trust(solved), self._columns, totals)
+            accumulate(row_parts, column_parts, query.crossed, solved, self._trust(solved), self._columns, totals)
         if self.shifts > 1:
             np.divide(totals.mean, totals.weight, out=totals.mean)
-            np.divide(totals.variance, totals.weight[: len(totals.variance)], out=totals.variance)
+            if query.with_variance:
+                np.divide(totals.variance, totals.weight, out=totals.variance)
         return Estimate(totals.mean, totals.variance, totals.seen)
 
     def _nearby(self, cells: Cells, indices: Picks) -> tuple[Surroundings, np.ndarray] | None:
         """One reading for all shifts, unless too little of it would be observed."""
         if self.shifts == 1 or cells.staged.rate < _LEAST_DENSE_RATE:
             return None
-        sides = list(zip(self.configuration.shape, self.configuration.block, strict=True))
-        # A block that spans its axis does not shift along it.
-        centres = tuple(np.arange(n) if b >= n else index for index, (n, b) in zip(indices, sides, strict=True))
-        around = Surroundings.of(centres, [b - 1 if b < n else b - n for n, b in sides])
-        return None if around.size > _MOST_DENSE_CELLS else (around, around.values(cells.using(self.column), self.fold))
+        centres = []
+        reaches = []
+        for index, length, side in zip(indices, self.configuration.shape, self.configuration.block, strict=True):
+            if side < length:
+                centres.append(index)
+                reaches.append(side - 1)
+            else:
+                # A block that spans its axis does not shift along it.
+                centres.append(np.arange(length))
+                reaches.append(side - length)
+        around = Surroundings.of(tuple(centres), reaches)
+        if around.size > _MOST_DENSE_CELLS:
+            return None
+        return around, around.values(cells.using(self.column), self.fold)
 
     def solved_rows(
         self,
@@ -98,14 +115,18 @@ class Term:
         if self.stored:
             assert wanted.picks is not None
             return self.stored_rows(cells, wanted.picks)
-        source, solved, first = cells.using(self.column), [], 0
-        rows = _CELLS_AT_ONCE / (self.factors.rank + cells.staged.density * wanted.columns)
+        source = cells.using(self.column)
+        rows_at_once = _CELLS_AT_ONCE / (self.factors.rank + cells.staged.density * wanted.columns)
         # In strips, so that the rows stay in their order.
-        strips, asked = Tiling(wanted.shape, strip_tile(wanted.shape, rows)), None if only is None else np.sum(only, 0)
+        strips = Tiling(wanted.shape, strip_tile(wanted.shape, rows_at_once))
+        asked = None if only is None else np.sum(only, axis=0)
+        solved = []
+        first = 0
         for number in range(len(strips)):
             observed = source.rows(wanted.panel(strips, number), bool(self.fold)).without(self.fold)
             if asked is not None:
-                observed = observed.emptied_but(asked[(asked >= first) & (asked < first + len(observed))] - first)
+                in_strip = (asked >= first) & (asked < first + len(observed))
+                observed = observed.emptied_but(asked[in_strip] - first)
             solved.append(self.factors.solve(observed, table))
             first += len(observed)
         return np.concatenate(solved)
@@ -116,7 +137,8 @@ class Term:
         solved = np.empty((*map(len, picks), width), np.float32)
         for number in self.pieces.touching(picks):
             box = self.pieces.box(number)
-            if (piece := cells.shelf.get(self.stored.name, number)).size != prod(box_shape(box)) * width:
+            piece = cells.shelf.get(self.stored.name, number)
+            if piece.size != prod(box_shape(box)) * width:
                 raise InputError(f"The model is damaged: piece {number} of {self.stored.name!r}. Fit it again.")
             piece = piece.reshape(*box_shape(box), width)
             spans = [slice(*np.searchsorted(pick, (s.start, s.stop))) for pick, s in zip(picks, box, strict=True)]
@@ -129,7 +151,8 @@ class Term:
         if self.shifts == 1:
             return np.ones(len(solved))
         extras = solved[:, -EXTRAS:].astype(np.float64)
-        return (extras[:, COUNT] + 0.1) / (extras[:, SPREAD] + extras[:, NOISE] * self._columns.noise.mean())
+        variance = extras[:, SPREAD] + extras[:, NOISE] * self._columns.noise.mean()
+        return (extras[:, COUNT] + _EMPTY_BLOCK_CELLS) / variance
 
     @cached
     def _columns(self) -> ColumnFactors:
@@ -137,18 +160,31 @@ class Term:
         energy = factors.squares.sum(axis=1)
         uncertainty = np.maximum(energy - (factors.mean**2).sum(axis=1), 0)
         noise = np.ones(len(energy)) if factors.noise is None else factors.noise + uncertainty
-        seen = (factors.seen * COLUMN_SEEN).astype(np.uint8)
+        seen = np.where(factors.seen, COLUMN_SEEN, 0).astype(np.uint8)
         return ColumnFactors(aligned_copy(factors.mean), energy / (energy.mean() or 1), noise, seen, self._taper())
 
     def _taper(self) -> np.ndarray:
         """Cells near a block's edge have neighbours on one side only, so other shifts know them better."""
-        taper = np.ones(1)
         if self.shifts == 1:
             return np.ones(self.configuration.columns)
-        for n, b in zip(self.configuration.shape, self.configuration.block, strict=True):
-            window = np.sin(np.pi * (np.arange(b) + 0.5) / b) ** 1.5 if b < n else np.ones(b)
+        taper = np.ones(1)
+        for length, side in zip(self.configuration.shape, self.configuration.block, strict=True):
+            window = np.ones(side)
+            if side < length:
+                window = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** _TAPER_POWER
             taper = np.outer(taper, window).ravel()
         return taper
+
+
+def _locate(configuration: Configuration, indices: Picks) -> tuple[RowSet, list[np.ndarray], list[np.ndarray]]:
+    """The rows that hold the cells, and what each axis adds to a cell's number among those rows and to its column."""
+    rows, columns = zip(*(configuration.split(axis, index) for axis, index in enumerate(indices)), strict=True)
+    picks, places = zip(*map(distinct, rows), strict=True)
+    wanted = RowSet(configuration, picks)
+    row_parts = [place * stride for place, stride in zip(places, strides_of(wanted.shape), strict=True)]
+    column_strides = strides_of(configuration.column_shape)
+    column_parts = [column * stride for column, stride in zip(columns, column_strides, strict=True)]
+    return wanted, row_parts, column_parts
 
 
 def _blocks(
@@ -156,12 +192,17 @@ def _blocks(
 ) -> tuple[Rows, list[np.ndarray]]:
     """The blocks that hold a wanted cell, and the parts of each cell's row among them."""
     configuration = wanted.configuration
-    sides = list(zip(configuration.block, configuration.offset, around.strides, strict=True))
-    corners = around.places(tuple(wanted.on_axis(a)[0] * b - offset for a, (b, offset, _) in enumerate(sides)))
+    first_cells = []
+    for axis, (side, offset) in enumerate(zip(configuration.block, configuration.offset, strict=True)):
+        blocks, _ = wanted.on_axis(axis)
+        first_cells.append(blocks * side - offset)
+    corners = around.places(tuple(first_cells))
     if crossed:
         origins = outer_sum(corners)
     else:
         numbers, rows = distinct(np.sum(row_parts, axis=0))
-        origins = np.sum([c[at] for c, at in zip(corners, np.unravel_index(numbers, wanted.shape), strict=True)], 0)
+        coordinates = np.unravel_index(numbers, wanted.shape)
+        origins = np.sum([corner[at] for corner, at in zip(corners, coordinates, strict=True)], axis=0)
         row_parts = [rows]
-    return cut_rows(dense, origins, outer_sum([np.arange(b) * stride for b, _, stride in sides])), row_parts
+    steps = [np.arange(side) * stride for side, stride in zip(configuration.block, around.strides, strict=True)]
+    return cut_rows(dense, origins, outer_sum(steps)), row_parts

@@ -23,7 +23,8 @@ _HYBRID_ROUNDS = 6
 
 def transfer_terms(engine: Engine, old: Cells, new: Cells, terms: Sequence[Term]) -> tuple[Term, ...]:
     solved: dict[int, Term] = {}
-    for _ in range(_HYBRID_ROUNDS if len(terms) > 1 else 1):
+    rounds = _HYBRID_ROUNDS if len(terms) > 1 else 1
+    for _ in range(rounds):
         for number, term in enumerate(terms):
             others = [other for at, other in solved.items() if at != number]
             solved[number] = _transfer_term(engine, old, new, term, write_residual(engine, new, others))
@@ -44,12 +45,14 @@ def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: s
 
 def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term, numbers: range) -> np.ndarray:
     """Where B is the long side: copy its pieces, and sum the normal equations of A from them."""
-    rank, sums = term.factors.rank, np.zeros(1)
+    rank = term.factors.rank
+    sums = np.zeros(1)
     energy = rank * term.factors.squares.mean(axis=0) + 1e-300
     for number in numbers:
         solved = term.stored_rows(old, box_indices(term.pieces.box(number)))
         scratch.put(name, number, {WHOLE: solved})
-        mean, extras = solved[:, :rank].astype(np.float64), solved[:, -EXTRAS:].astype(np.float64)
+        mean = solved[:, :rank].astype(np.float64)
+        extras = solved[:, -EXTRAS:].astype(np.float64)
         # Only the size of each row's covariance was kept, so it is spread evenly over the components.
         second = outer(mean) + extras[:, SPREAD, None] * pack(np.diag(1 / energy))
         moments = Layout(rank).moments(mean, second, 1 / extras[:, NOISE])
@@ -59,10 +62,12 @@ def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term
 
 
 def _solve_grid(term: Term, sums: np.ndarray) -> Factors:
-    old, layout = term.factors, Layout(term.factors.rank)
+    old = term.factors
+    layout = Layout(term.factors.rank)
     seen = sums[:, layout.count] > 0
     if old.noise is None or old.column_prior is None:
-        return Factors(solve_columns(aligned_copy(sums), flat_prior(old.rank), False)[0].copy(), seen)
+        mean, _ = solve_columns(aligned_copy(sums), flat_prior(old.rank), spread=False)
+        return Factors(mean.copy(), seen)
     noise = old.noise if len(old.noise) == len(sums) else np.full(len(sums), old.noise.mean())
-    mean, second = solve_columns(aligned_copy(sums / noise[:, None]), old.column_prior.prior, True)
+    mean, second = solve_columns(aligned_copy(sums / noise[:, None]), old.column_prior.prior, spread=True)
     return replace(old, mean=mean.copy(), second=second.copy(), seen=seen, noise=noise)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from kpdask.engine.solvers import Sums
+from kpdask.kernels import streams
 from kpdask.kernels.records import Layout, aligned_copy, inner, outer, rotate, unpack
 from kpdask.kernels.rows import Rows
 from kpdask.kernels.sweeps import solve_columns, sweep
@@ -19,12 +20,29 @@ from kpdask.method.spectrum import Eigensolver
 
 # The data have unit variance and are held as float32, so nothing below this is signal.
 _NOISE_FLOOR = 1e-12
+# The spectral start need only be rough, since the sweeps mend it.
+_START_TOLERANCE = 0.1
+_START_STEPS = 4
+# The noise starts low, so that the first sweeps do not explain weak components away.
 _START_NOISE = 0.1
+# No component starts weaker than this share of the strongest, as one at zero could never grow.
+_WEAKEST_START = 1e-3
+# A phase's first sweeps may move little while new components are still small.
+_FEWEST_SWEEPS = 3
 # Converged: a sweep moves the fitted values by less than this share of the noise variance.
 _TOLERANCE = 1e-4
 # A component is dropped when its posterior means hold less than this share of its second moment.
 _DEAD_SHARE = 0.2
+# A class leans on the common shape as if by this many rows, and on its last noise scale as if by this many cells.
 _CLASS_PSEUDO_ROWS = 20.0
+_CLASS_PSEUDO_CELLS = 50
+# These keep a class from collapsing onto a few rows, or from swallowing all that fit badly.
+_SMALLEST_CLASS_SIZE = 1e-6
+_CLASS_NOISE_RANGE = (1e-3, 1e3)
+# New classes range between these multiples of the single prior's covariance.
+_NEW_CLASS_SIZES = (0.05, 4)
+# A column with fewer cells says too little about its own noise.
+_FEWEST_NOISE_CELLS = 5
 
 
 @dataclass(frozen=True)
@@ -39,7 +57,7 @@ class Variational:
     """Finds the spectral start. None once `factors` is set."""
     factors: Factors | None = None
     rank_before: int = 0
-    """The rank before this phase raised it."""
+    """The rank before this phase raised it, or 0 if it did not."""
     sweeps: int = 0
     """In this phase."""
     changes: tuple[float, ...] = ()
@@ -47,15 +65,19 @@ class Variational:
 
     def from_spectrum(self, columns: int) -> Self:
         rank = min(self.phases[0].rank, columns)
-        return replace(self, start=Eigensolver(columns, 0.0, self.seed, rank, 0.1, most_steps=4, fold=self.fold))
+        start = Eigensolver(columns, 0.0, self.seed, rank, _START_TOLERANCE, _START_STEPS, fold=self.fold)
+        return replace(self, start=start)
 
     def from_factors(self, factors: Factors) -> Self:
-        phase, before = self.phases[0], factors.rank
-        if min(phase.rank, len(factors.mean)) > factors.rank:
-            factors = widen(factors, min(phase.rank, len(factors.mean)), self.seed)
+        phase = self.phases[0]
+        rank = min(phase.rank, len(factors.mean))
+        rank_before = 0
+        if rank > factors.rank:
+            rank_before = factors.rank
+            factors = widen(factors, rank, self.seed)
         if phase.classes > 1:
             factors = split_classes(factors, phase.classes, self.seed)
-        return replace(self, factors=factors, rank_before=before * (factors.rank > before), sweeps=0)
+        return replace(self, factors=factors, rank_before=rank_before, sweeps=0)
 
     @property
     def done(self) -> bool:
@@ -74,20 +96,21 @@ class Variational:
             return self.start.visit(rows)
         assert self.factors is not None
         # Empty rows would only slow the learning of the prior.
-        return sweep(rows.without(self.fold).occupied, self.factors.table(), self.factors.prior, True)
+        return sweep(rows.without(self.fold).occupied, self.factors.table(), self.factors.prior, spread=True)
 
     def advance(self, sums: Sums) -> Self:
         if self.start is not None:
             start = self.start.advance(sums)
-            return (
-                replace(self, start=None, factors=_first_factors(start)) if start.done else replace(self, start=start)
-            )
+            if not start.done:
+                return replace(self, start=start)
+            return replace(self, start=None, factors=_first_factors(start))
         assert self.factors is not None
-        if not sums[2].sum():
+        _, _, class_cells = sums
+        if not class_cells.sum():
             return replace(self, stopped=CONVERGED)
-        factors, change = _update(self.factors, sums, self.repeats, not self.fixed_rank)
+        factors, change = _update(self.factors, sums, self.repeats, prune=not self.fixed_rank)
         swept = replace(self, factors=factors, changes=(*self.changes, change), sweeps=self.sweeps + 1)
-        converged = change <= _TOLERANCE and swept.sweeps >= min(3, self.phases[0].sweeps)
+        converged = change <= _TOLERANCE and swept.sweeps >= min(_FEWEST_SWEEPS, self.phases[0].sweeps)
         if not converged and swept.sweeps < self.phases[0].sweeps:
             return swept
         phases = self.phases[1:]
@@ -104,27 +127,27 @@ class Variational:
 def _first_factors(start: Eigensolver) -> Factors:
     assert start.vectors is not None and start.values is not None and start.squares is not None
     columns, rank = start.vectors.shape
-    strength = np.maximum(start.values, 1e-3 * np.abs(start.values).max() + 1e-300)
+    strength = np.maximum(start.values, _WEAKEST_START * np.abs(start.values).max() + 1e-300)
     strength /= strength.sum()
     mean = start.vectors * np.sqrt(columns * strength)
-    rows, prior = (
-        Mixture.single(np.zeros(rank), np.eye(rank)),
-        Mixture.single(np.zeros(rank), np.diag(strength)),
-    )
+    rows = Mixture.single(np.zeros(rank), np.eye(rank))
+    prior = Mixture.single(np.zeros(rank), np.diag(strength))
     return Factors(mean, start.squares > 0, outer(mean), np.full(columns, _START_NOISE), rows, prior)
 
 
 def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Factors, float]:
+    """The factors after one sweep, and how far they moved, in units of the noise variance."""
     assert old.noise is not None and old.row_prior is not None and old.column_prior is not None
     equations, tallies, class_cells = sums
-    layout, rank = Layout(old.rank), old.rank
+    layout = Layout(old.rank)
+    rank = old.rank
     counts = equations[:, layout.count] / repeats
     seen = counts > 0
 
     scaled = aligned_copy(equations)
     # Overlapping blocks hold more than one shift's worth of evidence, and less than that of all.
     scaled /= (old.noise * repeats**0.5)[:, None]
-    mean, second = solve_columns(scaled, old.column_prior.prior, True)
+    mean, second = solve_columns(scaled, old.column_prior.prior, spread=True)
     fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(equations[:, layout.triangle], second, rank)
     noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
 
@@ -132,10 +155,12 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     row_second = unpack(tallies[:, layout.triangle].sum(axis=0), rank) / tallies[:, layout.count].sum()
     step = mean - old.mean
     moved = counts @ (np.einsum("ij,ij->i", step @ row_second, step) / noise) / counts.sum()
-    change = float(moved + (counts @ np.log(noise * noise_scale / old.noise) / counts.sum()) ** 2)
+    noise_change = counts @ np.log(noise * noise_scale / old.noise) / counts.sum()
+    change = float(moved + noise_change**2)
 
     for_columns, for_rows = _canonical_bases(mean[seen], second[seen].mean(axis=0), row_second, prune)
-    mean, second = mean @ for_columns, rotate(second, for_columns)
+    mean = mean @ for_columns
+    second = rotate(second, for_columns)
     centre = mean[seen].mean(axis=0)
     spread = unpack(second[seen].mean(axis=0), len(centre))
     column_prior = _gaussian(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
@@ -160,6 +185,7 @@ def _empty_row_gain(prior: Mixture, strength: np.ndarray, rows: float) -> float:
 
 
 def _definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """With a little added to the diagonal, so that rounding cannot leave it singular."""
     return covariance + np.diag(1e-10 * size + 1e-30)
 
 
@@ -167,7 +193,7 @@ def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each column's noise variance, drawn towards the common one unless the columns clearly differ."""
     errors = np.maximum(errors, _NOISE_FLOOR * counts)
     pooled = errors.sum() / counts.sum()
-    enough = counts >= 5
+    enough = counts >= _FEWEST_NOISE_CELLS
     if enough.sum() < 2:
         return np.full(len(counts), pooled)
     logs = np.log(errors[enough] / counts[enough])
@@ -183,7 +209,8 @@ def _row_prior(
     old: Mixture, tallies: np.ndarray, cells: np.ndarray, layout: Layout, repeats: float
 ) -> tuple[Mixture, float]:
     """The classes' new parameters, and the common factor of their noise scales, which the columns take over."""
-    rank, rows = layout.rank, tallies[:, layout.count] + 1e-9
+    rank = layout.rank
+    rows = tallies[:, layout.count] + 1e-9
     mean = tallies[:, :rank] / rows[:, None]
     covariance = unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
     if len(rows) == 1:
@@ -191,13 +218,17 @@ def _row_prior(
     share = (rows + 1) / (rows + 1).sum()
     pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
     # A small class leans on the common shape, at its own size.
-    size = np.exp((np.linalg.slogdet(_definite(covariance, np.ones(rank)))[1] - np.linalg.slogdet(pooled)[1]) / rank)
+    _, log_volumes = np.linalg.slogdet(_definite(covariance, np.ones(rank)))
+    _, pooled_log_volume = np.linalg.slogdet(pooled)
+    size = np.exp((log_volumes - pooled_log_volume) / rank)
     lean = (_CLASS_PSEUDO_ROWS / (rows + _CLASS_PSEUDO_ROWS))[:, None, None]
-    covariance = (1 - lean) * covariance + lean * np.maximum(size, 1e-6)[:, None, None] * pooled
+    covariance = (1 - lean) * covariance + lean * np.maximum(size, _SMALLEST_CLASS_SIZE)[:, None, None] * pooled
     errors = np.maximum(tallies[:, rank], 0)
     # The columns have already taken up the overall change of the noise.
     overall = max((errors / old.noise).sum() / cells.sum(), 1e-300)
-    noise = np.clip((errors / overall + 50 * old.noise) / (cells + 50), 1e-3, 1e3)
+    noise = np.clip(
+        (errors / overall + _CLASS_PSEUDO_CELLS * old.noise) / (cells + _CLASS_PSEUDO_CELLS), *_CLASS_NOISE_RANGE
+    )
     common = float(np.exp(cells @ np.log(noise) / cells.sum()))
     return Mixture(share, mean, covariance, noise / common), common
 
@@ -209,22 +240,28 @@ def _canonical_bases(
     rank = mean.shape[1]
     sizes, directions = np.linalg.eigh(row_second)
     sizes = np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1] + 1e-300))
-    colouring, whitening = directions * sizes, directions / sizes
+    colouring = directions * sizes
+    whitening = directions / sizes
     strength, rotation = np.linalg.eigh(colouring.T @ unpack(second, rank) @ colouring)
-    strength, rotation = strength[::-1], rotation[:, ::-1]
+    strength = strength[::-1]
+    rotation = rotation[:, ::-1]
     explained = np.mean((mean @ colouring @ rotation) ** 2, axis=0)
-    alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR) | (not prune)
+    alive = np.ones(rank, bool)
+    if prune:
+        alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR)
     alive[np.argmax(explained)] = True
     # Signs are fixed, so that rounding cannot flip a basis vector.
-    rotation = rotation[:, alive] * np.where(((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0) < 0, -1, 1)
+    skews = ((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0)
+    rotation = rotation[:, alive] * np.where(skews < 0, -1, 1)
     return colouring @ rotation, whitening @ rotation
 
 
 def split_classes(factors: Factors, classes: int, seed: int) -> Factors:
     """Replace the single prior of the rows by classes that differ in size and, at random, in shape."""
     assert factors.row_prior is not None
-    rng, rank = np.random.default_rng([seed, classes]), factors.rank
-    sizes = np.geomspace(0.05, 4, classes)
+    rng = np.random.default_rng([seed, *streams.prior_classes(classes)])
+    rank = factors.rank
+    sizes = np.geomspace(*_NEW_CLASS_SIZES, classes)
     shapes = rng.standard_normal((classes, rank, 2 * rank))
     root = np.linalg.cholesky(factors.row_prior.covariance[0])
     roots = root @ shapes * np.sqrt(sizes / (2 * rank))[:, None, None]
@@ -239,7 +276,7 @@ def widen(factors: Factors, rank: int, seed: int) -> Factors:
     assert factors.second is not None and factors.noise is not None
     assert factors.row_prior is not None and factors.column_prior is not None
     extra = rank - factors.rank
-    rng = np.random.default_rng([seed, factors.rank, rank])
+    rng = np.random.default_rng([seed, *streams.added_components(factors.rank, rank)])
     added = rng.standard_normal((len(factors.mean), extra)) * np.sqrt(factors.noise / extra)[:, None]
     mean = np.hstack([factors.mean, added])
     second = outer(mean)

@@ -13,6 +13,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
+from kpdask.kernels import streams
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.members.neighbours.depth import Depths, rising, variogram
 from kpdask.method.members.neighbours.frames import Frames, Stack
@@ -27,8 +28,11 @@ _LEAST_WINDOW_CELLS = 500_000
 _NEARLY_WHOLE = 0.95
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
-_SAMPLE_STEPS, _DRAWS_PER_SAMPLE = 24, 4
-_HIDDEN_SHARES, _FEWEST_TRIAL_HOLES, _FEWEST_HIDDEN = (0.2, 0.12, 0.03), 200, 50
+_SAMPLE_STEPS = 24
+_DRAWS_PER_SAMPLE = 4
+_HIDDEN_SHARES = (0.2, 0.12, 0.03)
+_FEWEST_TRIAL_HOLES = 200
+_FEWEST_HIDDEN = 50
 # Logarithms: three for the links, the factors of 1, L and L^2, the same for T, and the odds of a lasting pattern.
 # Then the drift.
 _START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0, 0, 0])
@@ -38,7 +42,10 @@ _PULLS = np.array([*[3e-4] * 10, 5e-3, 5e-3])
 _IN_A_FRAME = [0, 1, 2, 4, 5]
 # A miss counts for less once its square is this many times the usual one.
 _TAILS = 4
-_PROBE, _LONGEST_STEP, _DAMPINGS, _LEAST_GAIN = 0.3, 2.5, (2e-4, 5e-3), 0.002
+_PROBE = 0.3
+_LONGEST_STEP = 2.5
+_DAMPINGS = (2e-4, 5e-3)
+_LEAST_GAIN = 0.002
 
 
 def _precision(logs: np.ndarray, reach: float | None) -> Precision:
@@ -47,7 +54,8 @@ def _precision(logs: np.ndarray, reach: float | None) -> Precision:
     links = np.array([ratio, 1 / ratio, falling, rising]) / ((ratio + 1 / ratio) / 2 + falling + rising)
     terms = np.reshape(factors, (2, 3))
     if reach is not None:
-        terms[0, 0], odds = terms[0, 1] / reach**2 + terms[0, 2] / reach**4, 0.0
+        terms[0, 0] = terms[0, 1] / reach**2 + terms[0, 2] / reach**4
+        odds = 0.0
     return Precision(terms, links, logs[-2:], float(odds / (1 + odds)))
 
 
@@ -74,7 +82,8 @@ def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Fra
     picks = choose_windows(cells, settings, int(settings.work.neighbour_cells * cells.staged.rate) + 1, (), per_axis=1)
     if prod(map(len, picks)) > 20 * settings.work.neighbour_cells:
         return None
-    sample, ordered = cells.dense(picks, fold), []
+    sample = cells.dense(picks, fold)
+    ordered = []
     for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
         measured = variogram(sample, axis)
         measured = measured[~np.isnan(measured)]
@@ -91,13 +100,16 @@ def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Fra
 
 def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
     """The fullest of a few boxes, or the whole of a small stack."""
-    shape, effort, rng = cells.staged.shape, settings.work, settings.random(9)
+    shape = cells.staged.shape
+    effort = settings.work
+    rng = settings.random(streams.NEIGHBOUR_SAMPLES)
     sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
     count = min(
         prod(shape) // prod(sides), max(1, min(effort.neighbour_samples, effort.neighbour_cells // prod(sides)))
     )
     if prod(sides) > 1.6 * effort.neighbour_cells:
-        count, (narrow, wide) = effort.neighbour_samples, sorted(frames.plane, key=lambda axis: shape[axis])
+        count = effort.neighbour_samples
+        narrow, wide = sorted(frames.plane, key=lambda axis: shape[axis])
         room = effort.neighbour_cells // count
         steps = 1 if frames.time is None else min(shape[frames.time], _SAMPLE_STEPS)
         sides[narrow] = min(shape[narrow], isqrt(room // steps))
@@ -113,7 +125,8 @@ def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
 
 def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
     """Holes of three sizes up to `hole`. The small ones are many, and tell much that holds for the large."""
-    sides, kinds = np.minimum(hole, stack.weight.shape), np.zeros(stack.weight.shape, np.uint8)
+    sides = np.minimum(hole, stack.weight.shape)
+    kinds = np.zeros(stack.weight.shape, np.uint8)
     while sides.prod() > max(1, kinds.size / _FEWEST_TRIAL_HOLES):
         sides[sides.argmax()] = sides.max() * 3 // 4
     for kind, share in enumerate(_HIDDEN_SHARES, 1):
@@ -160,7 +173,9 @@ def _descend(
 
     Each size of hole counts alike, and a few large misses do not carry it.
     """
-    logs, counts, units = _START, np.bincount(kinds)[kinds] * (kinds.max() + 1), np.eye(len(_START))[free]
+    logs = _START
+    counts = np.bincount(kinds)[kinds] * (kinds.max() + 1)
+    units = np.eye(len(_START))[free]
     for _ in range(rounds):
         usual = (np.bincount(kinds, np.abs(now)) / np.bincount(kinds))[kinds] ** 2 * _TAILS + 1e-12
         weight = ((1 + now**2 / usual) * usual * counts) ** -0.5
@@ -170,13 +185,15 @@ def _descend(
             return float(np.sum((found * weight) ** 2) + _PULLS @ (at - _START) ** 2)
 
         slopes = (misses(logs + _PROBE * units) - now) * weight / _PROBE
-        gradient, before = slopes @ (now * weight) + (_PULLS * (logs - _START))[free], loss(now, logs)
+        gradient = slopes @ (now * weight) + (_PULLS * (logs - _START))[free]
+        before = loss(now, logs)
         for damping in _DAMPINGS:
             step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
             # On a grid, so that rounding errors in the data do not grow from round to round.
             moved = np.clip(np.round((logs - step @ units) * 8) / 8, _LOWEST, _HIGHEST)
             if loss(found := misses([moved])[0], moved) < before:
-                logs, now = moved, found
+                logs = moved
+                now = found
                 break
         if loss(now, logs) > before - _LEAST_GAIN:
             break
@@ -189,7 +206,8 @@ def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) ->
 
 
 def _lay_out(cells: Cells, settings: Settings, given: tuple[Axes, Shape], fold: int) -> _Lesson | None:
-    (axes, largest), rng = given, settings.random(10)
+    axes, largest = given
+    rng = settings.random(streams.NEIGHBOUR_HOLES)
     if (frames := _find_frames(cells, settings, axes, fold)) is None:
         return None
     hole = tuple(1 if axis is None else largest[axis] for axis in (frames.time, *frames.plane))
@@ -224,12 +242,14 @@ def _unfitted_depths(stacks: list[Stack]) -> Depths:
 
 
 def _fit(training: Training) -> Proposal:
-    engine, cells = training.engine, training.cells
+    engine = training.engine
+    cells = training.cells
     if cells.staged.is_sparse or sum(n >= _SHORTEST_AXIS for n in cells.staged.shape) < 2:
         return Proposal([])
     # A window's cell takes half the memory of a tile's.
     window_cells = min(training.effort.window_cells, max(_LEAST_WINDOW_CELLS, 2 * engine.budget.tile_cells))
-    shape, largest = cells.staged.shape, max(training.held.rule.holes, key=prod)
+    shape = cells.staged.shape
+    largest = max(training.held.rule.holes, key=prod)
     (lesson,) = engine.each("Fitting", _lay_out, (training.axes, largest), [training.fold], cells, training.settings)
     if lesson is None:
         return Proposal([])

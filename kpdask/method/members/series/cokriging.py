@@ -13,6 +13,7 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import box_indices
 from kpdask.geometry.windows import Cuts, Windows
+from kpdask.kernels import streams
 from kpdask.method.members.series.interpolation import saved_series_axes, series_axes
 from kpdask.method.members.series.mixing import Mixing, learn_mixing, on_a_circle
 from kpdask.method.members.windowed import Windowed, refit_windowed
@@ -22,7 +23,9 @@ from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
-_FEWEST_STEPS, _STEPS_PER_COLUMN, _FEWEST_WINDOW_STEPS = 200, 10, 1024
+_FEWEST_STEPS = 200
+_STEPS_PER_COLUMN = 10
+_FEWEST_WINDOW_STEPS = 1024
 _ARRAYS = ("level", "unmixing", "spectra")
 
 
@@ -48,7 +51,8 @@ class Cokriging(Windowed):
         return Windows(tuple(cuts.get(axis, Cuts(n, n)) for axis, n in enumerate(self.shape)))
 
     def solve(self, cells: Cells, box: Box) -> list[np.ndarray]:
-        lines, level = read_lines(cells, self.axes, box_indices(box), self.fold)[:, 0], self.level[:, None]
+        lines = read_lines(cells, self.axes, box_indices(box), self.fold)[:, 0]
+        level = self.level[:, None]
         circle = on_a_circle(lines - level, self.season)
         mixing = self.mixing.on(circle.shape[1])
         variance = mixing.variance(circle) + np.float32(np.inf if np.isnan(lines).all() else 0)
@@ -63,7 +67,8 @@ class Cokriging(Windowed):
         return replace(self, shape=new.staged.shape, fold=0, solved="").solved_ahead(engine, new, gaps_only=True)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
-        name, arrays = next(names), (self.level, self.mixing.unmixing, self.mixing.spectra)
+        name = next(names)
+        arrays = (self.level, self.mixing.unmixing, self.mixing.spectra)
         record = {key: getattr(self, key) for key in ("season", "window_cells", "iterations")}
         record |= {"name": name, "time": self.axes.time, "column": self.axes.column}
         return Saved(record, {f"{name}_{key}": array for key, array in zip(_ARRAYS, arrays, strict=True)}, {})
@@ -71,7 +76,8 @@ class Cokriging(Windowed):
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         level, unmixing, spectra = (arrays[f"{record['name']}_{key}"] for key in _ARRAYS)
-        axes, count = saved_series_axes(record, shape), shape[record["column"]]
+        axes = saved_series_axes(record, shape)
+        count = shape[record["column"]]
         fits = (level.shape, unmixing.shape, spectra.shape[:-1]) == ((count,), (count, count), (count,))
         if not (fits and spectra.min() > 0):
             raise ValueError("a kriging of all columns does not fit its array")
@@ -83,7 +89,9 @@ class Cokriging(Windowed):
 
 def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int) -> Cokriging:
     """From one stretch of one site."""
-    (axes, season), effort, shape = found, settings.work, cells.staged.shape
+    axes, season = found
+    effort = settings.work
+    shape = cells.staged.shape
     picks = list(choose_windows(cells, settings, effort.cokriging_cells, axes.groups, per_axis=1))
     steps = min(shape[axes.time or 0], effort.cokriging_cells // axes.columns_in(shape))
     for axis in set(range(len(shape))) - set(axes.groups):
@@ -91,7 +99,7 @@ def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int)
         picks[axis] = np.arange(count) + min(picks[axis][0], shape[axis] - count)
     lines = read_lines(cells, axes, tuple(picks), fold)[:, 0]
     level = (np.nansum(lines, axis=1, dtype=float) / np.maximum((~np.isnan(lines)).sum(axis=1), 1)).astype(np.float32)
-    mixing = learn_mixing(lines - level[:, None], season, effort, settings.random(11))
+    mixing = learn_mixing(lines - level[:, None], season, effort, settings.random(streams.COKRIGING_MIXING))
     return Cokriging(
         shape=shape,
         window_cells=effort.cokriging_cells,
@@ -105,8 +113,10 @@ def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int)
 
 
 def _fit(training: Training) -> Proposal:
-    cells, found = training.cells, series_axes(training)
-    shape, count = cells.staged.shape, training.axes.columns_in(cells.staged.shape)
+    cells = training.cells
+    found = series_axes(training)
+    shape = cells.staged.shape
+    count = training.axes.columns_in(cells.staged.shape)
     if found is None or not 2 <= count <= training.effort.most_kriged_columns:
         return Proposal([])
     steps = shape[training.axes.time or 0]

@@ -11,6 +11,7 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
+from kpdask.kernels import streams
 from kpdask.kernels.kriging import Neighbourhood, nearest_observed
 from kpdask.method.members.series.covariance import SHAPES, covariances, fit_covariance
 from kpdask.method.model.lines import Batch, along_lines, either_side, other_columns, read_lines, share_of_later
@@ -54,7 +55,8 @@ class Interpolation(Member):
         return covariances(weights, 2 * self.near.reach + 1, self.near.season)
 
     def kriged(self, batch: Batch) -> np.ndarray:
-        out, (_, site, step) = np.empty((3, len(batch.cells[0]))), batch.cells
+        out = np.empty((3, len(batch.cells[0])))
+        _, site, step = batch.cells
         for column, at, part in batch.by_column():
             centred = batch.lines[at] - self.level[column]
             out[:, part] = self.near.krige(centred, site[part], step[part], self.lags(self.covariance[column]))
@@ -63,11 +65,13 @@ class Interpolation(Member):
 
     def _drawn(self, batch: Batch) -> np.ndarray:
         first, second, before, after = either_side(batch, self.near.reach)
-        found, (before, after) = ~np.isnan(first), np.nan_to_num([before, after]).astype(np.int64)
+        found = ~np.isnan(first)
+        before, after = np.nan_to_num([before, after]).astype(np.int64)
         later = share_of_later(before, after)
         out = np.array([first + later * (second - first), np.zeros(len(first)), found])
         for column, _, part in batch.by_column():
-            lags, share = self.lags(self.covariance[column]), later[part]
+            lags = self.lags(self.covariance[column])
+            share = later[part]
             left, right, across = (lags[0] - lags[np.abs(d[part])] for d in (before, after, after - before))
             variance = 2 * ((1 - share) * left + share * right - share * (1 - share) * across)
             out[:2, part] = np.where(found[part], [out[0, part], variance], [[self.level[column]], [lags[0]]])
@@ -112,14 +116,16 @@ def as_estimate(rows: np.ndarray) -> Estimate:
 def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.ndarray:
     """Lines of every column, in a few long stretches that each count as further sites."""
     assert axes.time is not None
-    shape, room = cells.staged.shape, settings.work.series_cells
+    shape = cells.staged.shape
+    room = settings.work.series_cells
     entire = (*axes.groups[:1], axes.time)
     if shape[axes.time] * axes.columns_in(shape) <= room:
         windows = choose_windows(cells, settings, int(room * cells.staged.rate) + 1, entire)
         if prod(map(len, windows)) > 4 * room:
-            windows = sample_windows(shape, room, settings.random(5), entire=entire)
+            windows = sample_windows(shape, room, settings.random(streams.SERIES_WINDOWS), entire=entire)
         return read_lines(cells, axes, windows, fold)
-    picks, stretches = list(sample_windows(shape, 1, settings.random(5), entire=entire)), []
+    picks = list(sample_windows(shape, 1, settings.random(streams.SERIES_WINDOWS), entire=entire))
+    stretches = []
     length = room // axes.columns_in(shape) // 4
     for start in np.linspace(0, shape[axes.time] - length, 4).astype(int):
         picks[axes.time] = np.arange(start, start + length)
@@ -144,7 +150,8 @@ def learn_interpolation(lines: np.ndarray, axes: Axes, season: int, most: int, f
 
 def series_axes(training: Training) -> tuple[Axes, int] | None:
     """The axes of the prepared cells and their season, if they are series of which there are not too many."""
-    axes, staged = training.axes, training.cells.staged
+    axes = training.axes
+    staged = training.cells.staged
     is_wide = axes.columns_in(staged.shape) > training.effort.most_series_columns
     if axes.time is None or staged.shape[axes.time] < 3 or staged.is_sparse or is_wide:
         return None
@@ -153,7 +160,8 @@ def series_axes(training: Training) -> tuple[Axes, int] | None:
 
 
 def _learn(cells: Cells, settings: Settings, fold: int, found: tuple[Axes, int], _: int) -> Interpolation:
-    (axes, season), shape = found, cells.staged.shape
+    axes, season = found
+    shape = cells.staged.shape
     length = shape[axes.time or 0]
     member = learn_interpolation(sample_lines(cells, axes, settings, fold), axes, season, length, fold)
     if prod(shape) > length * axes.columns_in(shape):

@@ -9,22 +9,28 @@ from scipy.linalg import solve
 from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
+from kpdask.kernels import streams
 from kpdask.method.members.series.covariance import fit_covariance
 from kpdask.method.members.series.interpolation import learn_interpolation, sample_lines, series_axes
 from kpdask.method.members.series.regression import LEAST_SPREAD, Regression
 from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.settings import Settings
 
-_FEWEST_CELLS, _MOST_CELLS = 100, 16_000
+_FEWEST_CELLS = 100
+_MOST_CELLS = 16_000
 # More cells are thinned by stretches, since the covariance is learned from neighbours.
 _STRETCH_CELLS = 1000
 # Bounds the margin that is read around each chunk.
 _LONGEST_REACH = 2048
-_CELLS_PER_WAVE, _CELLS_PER_FEATURE = 16, 8
-_RIDGE, _SPREAD_RIDGE = 3.0, 30.0
-_FIRST_FIT_CELLS, _ROWS_IN_CACHE = 5000, 512
+_CELLS_PER_WAVE = 16
+_CELLS_PER_FEATURE = 8
+_RIDGE = 3.0
+_SPREAD_RIDGE = 30.0
+_FIRST_FIT_CELLS = 5000
+_ROWS_IN_CACHE = 512
 _LONGEST_TRIAL_GAP = 200
-_FEWEST_COLUMNS_PER_TASK, _MOST_TASKS = 5, 4
+_FEWEST_COLUMNS_PER_TASK = 5
+_MOST_TASKS = 4
 
 
 def _regress(
@@ -33,7 +39,8 @@ def _regress(
     lines = sample_lines(cells, member.own.axes, settings, member.own.fold)
     lines = lines[:, :: -(-lines[0].size // (2 * _MOST_CELLS))]
     needed = np.unique(member.partners[columns])
-    filled, found = member.standardised(lines[needed], needed), []
+    filled = member.standardised(lines[needed], needed)
+    found = []
     for column in columns:
         target = (lines[column] - member.own.level[column]) / member.scale[column]
         seen = ~np.isnan(target)
@@ -44,7 +51,7 @@ def _regress(
             continue
         partners = filled[np.searchsorted(needed, member.partners[column])]
         rows = np.concatenate(list(member.features(partners, seen)), dtype=np.float64)
-        found.append(_regress_one(member, rows, target[seen], seen, settings.random(8)))
+        found.append(_regress_one(member, rows, target[seen], seen, settings.random(streams.REGRESSION_TRIALS)))
     return found
 
 
@@ -77,7 +84,8 @@ def _regress_one(
     # Kriging will mend slow errors, so the second fit is to what it would leave in trial gaps of all lengths.
     ends, shares = _trial_gaps(seen, member.own.lags(covariance_left_by(for_value)), rng)
     shares *= spread / spread[ends]
-    gram, pull = np.zeros_like(gram), np.zeros(member.width)
+    gram = np.zeros_like(gram)
+    pull = np.zeros(member.width)
     for start in range(0, len(rows), _ROWS_IN_CACHE):
         part = slice(start, start + _ROWS_IN_CACHE)
         left = rows[part] - shares[0, part, None] * rows[ends[0, part]] - shares[1, part, None] * rows[ends[1, part]]
@@ -89,7 +97,8 @@ def _regress_one(
 
 def _trial_gaps(seen: np.ndarray, lags: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """For each observed cell, one before it and one after it, and their kriging weights."""
-    (sites, steps), number = np.nonzero(seen), np.arange(np.count_nonzero(seen))
+    sites, steps = np.nonzero(seen)
+    number = np.arange(np.count_nonzero(seen))
     ends = number + (_LONGEST_TRIAL_GAP ** rng.random((2, len(number)))).astype(int) * [[-1], [1]]
     usable = (ends >= 0) & (ends < len(number))
     ends = np.where(usable, ends, number)
@@ -103,17 +112,15 @@ def _trial_gaps(seen: np.ndarray, lags: np.ndarray, rng: np.random.Generator) ->
 
 def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], angles: Shape) -> Regression | None:
     """All but the coefficients and the residuals' covariances."""
-    (cells, settings, fold), (axes, season) = training, found
+    cells, settings, fold = training
+    axes, season = found
     lines = sample_lines(cells, axes, settings, fold)
-    own, columns = (
-        learn_interpolation(lines, axes, season, min(_LONGEST_REACH, cells.staged.shape[axes.time or 0]), fold),
-        len(lines),
-    )
-    seen, centred = (
-        ~np.isnan(lines).reshape(columns, -1),
-        np.nan_to_num(lines - own.level[:, None, None]).reshape(columns, -1),
-    )
-    counts, count = seen.sum(axis=1), min(settings.work.partners, columns - 1 - bool(angles))
+    own = learn_interpolation(lines, axes, season, min(_LONGEST_REACH, cells.staged.shape[axes.time or 0]), fold)
+    columns = len(lines)
+    seen = ~np.isnan(lines).reshape(columns, -1)
+    centred = np.nan_to_num(lines - own.level[:, None, None]).reshape(columns, -1)
+    counts = seen.sum(axis=1)
+    count = min(settings.work.partners, columns - 1 - bool(angles))
     if counts.max() < _FEWEST_CELLS or count < 1:
         return None
     scale = np.sqrt((centred**2).sum(axis=1) / np.maximum(counts, 1))
@@ -126,14 +133,18 @@ def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], ang
     partners = np.argsort(-kinship, axis=1, kind="stable")[:, :count]
     ends = np.column_stack([end.reduce(lines.reshape(columns, -1), axis=1) for end in (np.fmin, np.fmax)])
     ends = np.where(counts[:, None] >= _FEWEST_CELLS, ends, [-np.inf, np.inf])
-    rng, size = settings.random(6), (count, min(settings.work.waves, int(np.median(counts)) // _CELLS_PER_WAVE))
+    rng = settings.random(streams.REGRESSION_WAVES)
+    size = (count, min(settings.work.waves, int(np.median(counts)) // _CELLS_PER_WAVE))
     frequencies = rng.standard_normal(size) * (rng.random(size) < 4 / count) * rng.choice([0.25, 0.5, 1], size[1])
     waves = np.vstack([frequencies, rng.uniform(0, 2 * np.pi, size[1])])
     return Regression(own, scale, ends, partners, waves, np.empty(0), np.empty(0))
 
 
 def _fitted(training: Training) -> list[Regression]:
-    engine, cells, settings, found = training.engine, training.cells, training.settings, series_axes(training)
+    engine = training.engine
+    cells = training.cells
+    settings = training.settings
+    found = series_axes(training)
     count = training.axes.columns_in(cells.staged.shape)
     if found is None or not 2 <= count <= training.effort.most_regressed_columns:
         return []

@@ -1,0 +1,86 @@
+"""The blending step of the default method: from all the candidates to one blend, and the record of how it grew."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kpdask.engine.progress import log
+from kpdask.method.auto.blend.blender import Blender
+from kpdask.method.auto.proposals import refit_members
+from kpdask.method.members.kronecker.sums import terms_of
+from kpdask.method.model.blend import Blend
+from kpdask.method.model.member import Estimate, Member
+from kpdask.method.model.training import Candidate, Training, Trial
+from kpdask.method.model.validation import VALIDATION_FOLD, joined, predict_held_out
+
+
+@dataclass(frozen=True)
+class Blended:
+    training: Training
+    """It holds out more folds than at first, if the weights needed them."""
+    ensemble: Blend
+    estimate: Estimate
+    """Of the held-out cells."""
+    trials: list[Trial]
+
+
+def blend_candidates(training: Training, pool: list[Candidate[Member]], separate: bool) -> Blended:
+    """`separate` says whether each column has a level and a scale of its own."""
+    if not pool:
+        count = len(training.held)
+        the_mean = Estimate(np.zeros(count), np.ones(count), np.ones(count, bool))
+        return Blended(training, Blend(), the_mean, [])
+    trials = [_trial("finalists", candidate.member, 1, candidate.error) for candidate in pool]
+    kronecker_sums = [candidate for candidate in pool if terms_of([candidate.member])]
+
+    blender = Blender(training, separate)
+    folds = blender.folds_needed
+    if folds > 1:
+        training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds)
+        blender = Blender(training, separate)
+    chosen = blender.choose(pool)
+    ensemble, estimate = blender.fit(chosen)
+    trials += _growth(blender, chosen, estimate)
+
+    if kronecker_sums and not terms_of(ensemble.members):
+        # Programs count on a first term and its factors.
+        best = min(kronecker_sums, key=lambda candidate: candidate.error)
+        ensemble = ensemble.with_reserve(best.member)
+    return Blended(training, ensemble, estimate, trials)
+
+
+def _on_more_folds(
+    training: Training, pool: list[Candidate[Member]], folds: int
+) -> tuple[Training, list[Candidate[Member]]]:
+    """Each candidate is fitted again without each further fold, starting from where it stands."""
+    wider = training.on_folds(folds)
+    members = [candidate.member for candidate in pool]
+
+    def predict(fold: int) -> list[Estimate]:
+        refitted = refit_members(replace(training, fold=fold), members)
+        return predict_held_out(training.engine, training.cells, wider.held, refitted, [fold] * len(members))
+
+    log.info("Validating %d members on %d more folds", len(members), folds - 1)
+    by_fold = [[candidate.estimate for candidate in pool]]
+    for fold in range(VALIDATION_FOLD + 1, folds + 1):
+        by_fold.append(training.engine.journal.step(partial(predict, fold)))
+    pairs = zip(members, joined(by_fold), strict=True)
+    return wider, [Candidate(member, estimate, wider.held.error(estimate.mean)) for member, estimate in pairs]
+
+
+def _growth(blender: Blender, chosen: list[Candidate[Member]], estimate: Estimate) -> list[Trial]:
+    """The blend's error after each member joins it. `estimate` is that of all together."""
+    trials = []
+    for count, newest in enumerate(chosen, 1):
+        if count < len(chosen):
+            mean = blender.cross_fitted([candidate.estimate for candidate in chosen[:count]])
+        else:
+            mean = estimate.mean
+        trials.append(_trial("blend", newest.member, count, blender.training.held.error(mean)))
+    return trials
+
+
+def _trial(stage: str, member: Member, count: int, error: float) -> Trial:
+    rank = sum(term.factors.rank for term in terms_of([member]))
+    return Trial(stage, member.label, rank, count, error)

@@ -15,18 +15,19 @@ import zarr
 from dask.tokenize import tokenize
 
 from kpdask.errors import InputError
-from kpdask.io.arrays import xarray_objects, zarr_stores
+from kpdask.io.arrays import xarray_objects
 from kpdask.io.arrays.gridded import UNNAMED, find_variable, gridded_source, list_variables
 from kpdask.io.arrays.lazy import as_dask
 from kpdask.io.arrays.masks import choose_mask, line_up_mask
 from kpdask.io.arrays.stacks import repeated, stack
 from kpdask.io.arrays.variable import Container, held
-from kpdask.io.formats import find_files, open_files, refuse_unused
+from kpdask.io.formats.zarr import read as zarr_stores
+from kpdask.io.input_files import find_files, open_files, refuse_unused
 from kpdask.io.location import Location, digest_files, digest_text, reading
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Dense, Source
 from kpdask.io.tables.cell_lists import CellList
-from kpdask.io.tables.frames import FrameSheet
+from kpdask.io.tables.dataframes import FrameSheet
 from kpdask.io.tables.long import open_long
 from kpdask.io.tables.roles import assign_roles
 from kpdask.io.tables.sheet import Sheet

@@ -2,10 +2,10 @@
 
 from kpdask.basics import PathLike
 from kpdask.errors import InputError, OptionError
-from kpdask.io.export import new_files
 from kpdask.io.export.destination import Destination
-from kpdask.io.export.fills import FLAG, STD, Fills
 from kpdask.io.store import open_result
+from kpdask.io.writing import new_files
+from kpdask.io.writing.fills import FLAG, STD, Fills
 from kpdask.job.lazy_arrays import open_without_dask
 from kpdask.job.options import Storage
 

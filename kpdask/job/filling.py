@@ -12,10 +12,8 @@ from kpdask.basics import MASKED, OBSERVED, PathLike
 from kpdask.diagnostics.summary import summarise
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError
-from kpdask.io.export import new_files
 from kpdask.io.export.destination import Destination
-from kpdask.io.export.fills import Fills
-from kpdask.io.export.outputs import Original
+from kpdask.io.export.original import Original
 from kpdask.io.opening import open_input
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
@@ -24,6 +22,8 @@ from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place, writing
 from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.table import Table
+from kpdask.io.writing import new_files
+from kpdask.io.writing.fills import Fills
 from kpdask.job.completion import complete_source
 from kpdask.job.exporting import extras_for
 from kpdask.job.fill_grids import FillGrid, grids_of, is_long_table

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import kpdask
 from kpdask.cli import main
-from kpdask.io.export import outputs
+from kpdask.io.export import original as outputs
 from kpdask.job import filling
 from kpdask.job.completion import complete_source
 

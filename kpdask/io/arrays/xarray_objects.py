@@ -12,8 +12,8 @@ from kpdask.basics import Box, split, whole
 from kpdask.errors import warn
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import box_size, digest_values
-from kpdask.io.arrays.netcdf import DEFAULT_FILL_RULE, default_fill
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
+from kpdask.io.formats.netcdf.read import DEFAULT_FILL_RULE, default_fill
 from kpdask.io.gaps import NETCDF_FLOAT_FILL, RANGE_ATTRIBUTES, valid_range
 
 

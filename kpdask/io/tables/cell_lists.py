@@ -18,7 +18,7 @@ from kpdask.io.limits import MAX_LISTED_AXIS, check_shape
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels, Listed
 from kpdask.io.tables.label_order import in_order
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 PART_ROWS = 2**19
 _LOOKUP_LOCK = threading.Lock()

@@ -12,7 +12,7 @@ from kpdask.errors import InputError
 from kpdask.io.gaps import as_number
 from kpdask.io.source import Labels
 from kpdask.io.tables.text.dates import parse_times
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 _REPEATED = -2
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from kpdask.errors import InputError, warn
 from kpdask.io.tables.text.dates import calendar_order, readings
-from kpdask.io.tables.text.fields import Numerals, typed_labels
+from kpdask.io.tables.text.numerals import Numerals, typed_labels
 
 
 def natural_key(label: Any) -> tuple[list[Any], str]:

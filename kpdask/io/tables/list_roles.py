@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import Head, Kind
-from kpdask.io.tables.text.fields import Numerals, is_zero_padded
+from kpdask.io.tables.text.numerals import Numerals, is_zero_padded
 
 WIDEST = 8
 _INDEX_NAMES = {"row", "col", "column", "i", "j", "user", "item", "userid", "itemid", "movieid"}

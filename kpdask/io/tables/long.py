@@ -16,7 +16,7 @@ from kpdask.io.tables.list_roles import are_labels
 from kpdask.io.tables.roles import Axis, Roles
 from kpdask.io.tables.sheet import Head, Rows, Sheet, as_texts
 from kpdask.io.tables.table import Table, variable_names
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 from kpdask.io.tables.times import date_doubt
 
 

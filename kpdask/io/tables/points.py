@@ -14,7 +14,7 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
 from kpdask.io.tables.label_lookup import axis_indices, find_labels
 from kpdask.io.tables.text.dialect import Sample, is_blank, sniff
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

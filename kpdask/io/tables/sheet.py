@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from kpdask.io.tables.text.fields import Numerals, is_zero_padded
+from kpdask.io.tables.text.numerals import Numerals, is_zero_padded
 
 SAMPLE_ROWS = 2000
 SEARCHED_COLUMNS = 40

@@ -27,9 +27,9 @@ from kpdask.io.tables.long import axis_name, bad_time
 from kpdask.io.tables.roles import Axis, Roles
 from kpdask.io.tables.sheet import Part, Rows, Sheet, as_texts
 from kpdask.io.tables.table import Table, variable_names
-from kpdask.io.tables.text.fields import typed_labels
+from kpdask.io.tables.text.delimited import TextRows, TextSheet
 from kpdask.io.tables.text.header import holds_years
-from kpdask.io.tables.text.rows import TextRows, TextSheet
+from kpdask.io.tables.text.numerals import typed_labels
 from kpdask.io.tables.times import date_doubt
 
 _MOST_PARSERS = 4

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kpdask
-from kpdask.io.export.packing import pack
 from kpdask.io.gaps import plan_decoding
+from kpdask.io.writing.packing import pack
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "ignore:Consolidated metadata")
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import kpdask
-from kpdask.io.tables.text import rows
+from kpdask.io.tables.text import delimited as rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 

@@ -9,8 +9,9 @@ from numpy.testing import assert_array_equal
 
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError
-from kpdask.io.tables import parquet
-from kpdask.io.tables.text import quick, rows
+from kpdask.io.formats.parquet import read as parquet
+from kpdask.io.tables.text import delimited as rows
+from kpdask.io.tables.text import quick
 
 NAN = np.nan
 TABLE = "site,a,b,c\nZürich,1.5,,0\nBern,NA,-2,1234.5\n"

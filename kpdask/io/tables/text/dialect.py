@@ -14,7 +14,7 @@ from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import SAMPLE_ROWS
 from kpdask.io.tables.text.blocks import TextFile
-from kpdask.io.tables.text.fields import GAP_WORDS, Numerals, find_decimal
+from kpdask.io.tables.text.numerals import GAP_WORDS, Numerals, find_decimal
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 """In order of preference: a file with semicolons may hold commas too, but hardly the reverse."""

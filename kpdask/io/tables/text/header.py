@@ -11,7 +11,7 @@ from kpdask.io.tables.list_roles import declares_list, looks_listed
 from kpdask.io.tables.sheet import SEARCHED_COLUMNS, Head, Kind, kind_of
 from kpdask.io.tables.text.dates import forms_of
 from kpdask.io.tables.text.dialect import Sample, is_blank
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 _YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°].*|deg.*|[kmcµ]?[mgKVWs]|h?Pa|pp[mb]")

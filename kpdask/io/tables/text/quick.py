@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from kpdask.io.extras import require
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 
 def parse_regular(text: str, delimiter: str, numerals: Numerals, types: Sequence[type]) -> list[np.ndarray] | None:

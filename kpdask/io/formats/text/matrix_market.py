@@ -19,9 +19,9 @@ from kpdask.io.tables.cell_lists import CellList, Entries, Naming, Part, scan_ce
 from kpdask.io.tables.long import whole_numbers
 from kpdask.io.tables.sheet import Rows
 from kpdask.io.tables.text.blocks import TextFile
+from kpdask.io.tables.text.delimited import Grid
 from kpdask.io.tables.text.dialect import Dialect, Row, gap_words
-from kpdask.io.tables.text.fields import Numerals
-from kpdask.io.tables.text.rows import Grid
+from kpdask.io.tables.text.numerals import Numerals
 
 _BANNER = "%%matrixmarket"
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

@@ -13,14 +13,15 @@ import xarray as xr
 from kpdask.basics import Box, format_shape, split, whole
 from kpdask.errors import OutputError
 from kpdask.io.arrays.lazy import box_size
-from kpdask.io.export import rasters, workbooks
 from kpdask.io.export.destination import sibling
-from kpdask.io.export.fills import FLAG, Fills
-from kpdask.io.export.text import open_bytes
 from kpdask.io.extras import require
+from kpdask.io.formats.gdal import write as rasters
+from kpdask.io.formats.text.write import open_bytes
+from kpdask.io.formats.workbook import write as workbooks
 from kpdask.io.source import Labels
 from kpdask.io.store.labels import freshly_encoded, inherited_attrs
 from kpdask.io.tables.points import as_text
+from kpdask.io.writing.fills import FLAG, Fills
 
 TABLE_FORMATS = ("text", "workbook", "Parquet")
 _FRAME_CELLS = 2**20

@@ -14,8 +14,8 @@ from kpdask.io.limits import check_read_at_once
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.text.blocks import HeldText
+from kpdask.io.tables.text.delimited import TextSheet
 from kpdask.io.tables.text.dialect import sniff_text
-from kpdask.io.tables.text.rows import TextSheet
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import numpy as np
 from xarray.backends.locks import HDF5_LOCK
 
 from kpdask.basics import Box
-from kpdask.io.arrays.netcdf3_header import required_size
 from kpdask.io.arrays.variable import Container, Variable, from_storage
 from kpdask.io.extras import require
+from kpdask.io.formats.netcdf.classic_header import required_size
 from kpdask.io.gaps import NETCDF_FLOAT_FILL
 from kpdask.io.limits import check_not_truncated
 from kpdask.io.location import Location, digest_files

@@ -14,11 +14,11 @@ from xarray.backends.locks import HDF5_LOCK
 from kpdask.errors import OutputError
 from kpdask.io.arrays.variable import Container
 from kpdask.io.export.destination import sibling
-from kpdask.io.export.fills import FLAG, Field
-from kpdask.io.export.packing import merge
 from kpdask.io.extras import require
 from kpdask.io.location import Location, reading
 from kpdask.io.store.labels import json_ready
+from kpdask.io.writing.fills import FLAG, Field
+from kpdask.io.writing.packing import merge
 
 
 def copy_input(location: Location, path: Path) -> None:

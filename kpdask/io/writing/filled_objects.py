@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from kpdask.io.export.fills import FLAG, Field, Fills, is_changed
-from kpdask.io.export.packing import merge
 from kpdask.io.gaps import Decoding, plan_decoding
+from kpdask.io.writing.fills import FLAG, Field, Fills, is_changed
+from kpdask.io.writing.packing import merge
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 

@@ -9,22 +9,27 @@ from typing import Any
 import scipy.sparse
 
 from kpdask.errors import InputError, OptionError
-from kpdask.io.arrays import images, netcdf, numpy_files, rasters, zarr_stores
 from kpdask.io.arrays.joined_files import join_series
-from kpdask.io.arrays.matlab import open_matlab
 from kpdask.io.arrays.variable import Container
+from kpdask.io.formats import npy as numpy_files
+from kpdask.io.formats import tiff as images
+from kpdask.io.formats.gdal import read as rasters
+from kpdask.io.formats.matlab import open_matlab
+from kpdask.io.formats.netcdf import read as netcdf
+from kpdask.io.formats.parquet.read import ParquetSheet
+from kpdask.io.formats.text import matrix_market
+from kpdask.io.formats.workbook import read as workbooks
+from kpdask.io.formats.zarr import read as zarr_stores
 from kpdask.io.limits import check_read_at_once
 from kpdask.io.location import ZARR_METADATA, Location, reading
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables import matrix_market, workbooks
 from kpdask.io.tables.cell_lists import CellList
 from kpdask.io.tables.label_order import natural_key
-from kpdask.io.tables.parquet import ParquetSheet
 from kpdask.io.tables.sheet import Sheet
 from kpdask.io.tables.sparse import open_sparse
 from kpdask.io.tables.text.blocks import TextFile
+from kpdask.io.tables.text.delimited import TextSheet
 from kpdask.io.tables.text.dialect import sniff
-from kpdask.io.tables.text.rows import TextSheet
 from kpdask.options import flag_of
 
 _SIGNATURES = {

@@ -14,8 +14,8 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import Head, Part
 from kpdask.io.tables.text.blocks import Block
 from kpdask.io.tables.text.dialect import Dialect, Sample, is_blank, is_comment
-from kpdask.io.tables.text.fields import typed_labels
 from kpdask.io.tables.text.header import find_head
+from kpdask.io.tables.text.numerals import typed_labels
 from kpdask.io.tables.text.quick import parse_regular
 
 _BLOCK_BYTES = 2**22

@@ -14,7 +14,7 @@ from kpdask.errors import InputError
 from kpdask.io.extras import require
 from kpdask.io.location import Location, reading
 from kpdask.io.tables.cell_lists import PART_ROWS
-from kpdask.io.tables.frames import FrameRows, column_index, frame_head, index_levels, part_rows
+from kpdask.io.tables.dataframes import FrameRows, column_index, frame_head, index_levels, part_rows
 from kpdask.io.tables.sheet import SAMPLE_ROWS, Head, Part
 from kpdask.retry import damage_is_lasting
 

@@ -14,10 +14,10 @@ import zarr
 from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
-from kpdask.io.arrays.numpy_files import RawArray, raw_variable
-from kpdask.io.arrays.rasters import nodata_marks, open_raster
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
 from kpdask.io.extras import require
+from kpdask.io.formats.gdal.read import nodata_marks, open_raster
+from kpdask.io.formats.npy import RawArray, raw_variable
 from kpdask.io.gaps import attribute_numbers
 from kpdask.io.limits import check_not_truncated, check_read_at_once
 from kpdask.io.location import Location

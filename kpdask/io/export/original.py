@@ -13,21 +13,24 @@ import xarray as xr
 from kpdask.basics import cached
 from kpdask.errors import OptionError, OutputError
 from kpdask.io.arrays.gridded import decoding_of
-from kpdask.io.arrays.images import is_raster
-from kpdask.io.arrays.rasters import DRIVERS
 from kpdask.io.arrays.variable import Container
 from kpdask.io.arrays.xarray_objects import as_dataset
-from kpdask.io.export import arrays, frames, new_files, objects
-from kpdask.io.export.fills import Field, Fills
-from kpdask.io.export.rasters import write_raster
-from kpdask.io.export.text import write_text
-from kpdask.io.export.workbooks import write_workbook
-from kpdask.io.formats import format_of
+from kpdask.io.formats.gdal.read import DRIVERS
+from kpdask.io.formats.gdal.write import write_raster
+from kpdask.io.formats.text.write import write_text
+from kpdask.io.formats.tiff import is_raster
+from kpdask.io.formats.workbook.write import write_workbook
+from kpdask.io.input_files import format_of
 from kpdask.io.location import Location, reading
 from kpdask.io.opening import Opened
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
 from kpdask.io.tables.table import Table
+from kpdask.io.writing import copies as arrays
+from kpdask.io.writing import filled_objects as objects
+from kpdask.io.writing import filled_tables as frames
+from kpdask.io.writing import new_files
+from kpdask.io.writing.fills import Field, Fills
 
 _PATCHERS = {"netCDF": arrays.patch_netcdf, "zarr": arrays.patch_zarr, "npy": arrays.patch_npy}
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from kpdask.errors import OutputError, warn
-from kpdask.io.export.fills import Fills
-from kpdask.io.export.patches import extra_names, patches
-from kpdask.io.export.precision import Precision
 from kpdask.io.extras import require
+from kpdask.io.formats.workbook.read import WorkbookText
 from kpdask.io.tables.table import Table
-from kpdask.io.tables.text.rows import TextRows, TextSheet
-from kpdask.io.tables.workbooks import WorkbookText
+from kpdask.io.tables.text.delimited import TextRows, TextSheet
+from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.fills import Fills
+from kpdask.io.writing.table_patches import extra_names, patches
 
 MOST_ROWS, MOST_COLUMNS = 2**20, 2**14
 

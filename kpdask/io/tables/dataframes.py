@@ -12,7 +12,7 @@ from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.gaps import Decoding
 from kpdask.io.tables.cell_lists import PART_ROWS, row_place
 from kpdask.io.tables.sheet import SAMPLE_ROWS, SEARCHED_COLUMNS, Head, Kind, Part, as_texts
-from kpdask.io.tables.text.fields import Numerals
+from kpdask.io.tables.text.numerals import Numerals
 
 _PART_CELLS = 2**22
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")

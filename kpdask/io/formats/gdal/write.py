@@ -11,11 +11,11 @@ import xarray as xr
 from kpdask.basics import Box, split, whole
 from kpdask.errors import warn
 from kpdask.io.arrays.lazy import box_size
-from kpdask.io.arrays.rasters import DRIVERS, band_decodings, dims_of, gdal, has_mask, raster_file, window_of
 from kpdask.io.export.destination import sibling
-from kpdask.io.export.fills import Field, Fills
-from kpdask.io.export.packing import merge
+from kpdask.io.formats.gdal.read import DRIVERS, band_decodings, dims_of, gdal, has_mask, raster_file, window_of
 from kpdask.io.location import Location
+from kpdask.io.writing.fills import Field, Fills
+from kpdask.io.writing.packing import merge
 
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc", "lerc_deflate", "lerc_zstd")
 _ASCII_NODATA = -9999.0

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kpdask.io.export.fills import Fills
-from kpdask.io.export.packing import pack
-from kpdask.io.export.patches import Patch, extra_names, label_columns, patches
-from kpdask.io.export.precision import Precision
 from kpdask.io.extras import require
-from kpdask.io.tables.frames import FrameRows, FrameSheet
-from kpdask.io.tables.parquet import ParquetRows, compression_of
+from kpdask.io.formats.parquet.read import ParquetRows, compression_of
+from kpdask.io.tables.dataframes import FrameRows, FrameSheet
 from kpdask.io.tables.sheet import Kind, holds_codes
 from kpdask.io.tables.table import Table
+from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.fills import Fills
+from kpdask.io.writing.packing import pack
+from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
 
 
 def filled_frame(table: Table, fills: Fills) -> pd.DataFrame:

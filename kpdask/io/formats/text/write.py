@@ -8,13 +8,13 @@ from typing import IO
 
 import numpy as np
 
-from kpdask.io.export.fills import FLAG, Fills
-from kpdask.io.export.patches import Patch, extra_names, label_columns, patches
-from kpdask.io.export.precision import Precision
 from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.points import as_text
 from kpdask.io.tables.table import Table
-from kpdask.io.tables.text.rows import TextRows, TextSheet
+from kpdask.io.tables.text.delimited import TextRows, TextSheet
+from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.fills import FLAG, Fills
+from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
 
 _QUOTED = r'"(?:[^"]|"")*"'
 _LINE_END = re.compile(r"\r\n|\r|\n")

@@ -9,10 +9,10 @@ import xarray as xr
 
 from kpdask.basics import FILLED, OBSERVED
 from kpdask.errors import OptionError
-from kpdask.io.export.fills import FLAG, STD, Fills, Steps, is_changed
-from kpdask.io.export.time_fields import shifted_fields
 from kpdask.io.tables.sheet import Rows
 from kpdask.io.tables.table import Table
+from kpdask.io.writing.fills import FLAG, STD, Fills, Steps, is_changed
+from kpdask.io.writing.time_fields import shifted_fields
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Rasters through GDAL, which the formats TIFF and ESRI ASCII grid share."""

@@ -21,7 +21,7 @@ _TASKS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _CellCounts:
     observed: int = 0
     masked: int = 0
     infinite: int = 0
@@ -29,8 +29,8 @@ class _Tally:
     low: float = math.inf
     high: float = -math.inf
 
-    def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(
+    def __add__(self, other: "_CellCounts") -> "_CellCounts":
+        return _CellCounts(
             self.observed + other.observed,
             self.masked + other.masked,
             self.infinite + other.infinite,
@@ -40,21 +40,21 @@ class _Tally:
         )
 
 
-def _tally(values: np.ndarray, allowed: np.ndarray | None = None) -> _Tally:
+def _tally(values: np.ndarray, allowed: np.ndarray | None = None) -> _CellCounts:
     masked = 0
     if allowed is not None:
         masked, values = allowed.size - int(np.count_nonzero(allowed)), values[allowed]
     infinite = int(np.count_nonzero(np.isinf(values)))
     finite = values[np.isfinite(values)]
     low, high = float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
-    return _Tally(finite.size, masked, infinite, finite.size - int(np.count_nonzero(finite)), low, high)
+    return _CellCounts(finite.size, masked, infinite, finite.size - int(np.count_nonzero(finite)), low, high)
 
 
-def _tally_part(part: tuple[np.ndarray, np.ndarray]) -> _Tally:
+def _tally_part(part: tuple[np.ndarray, np.ndarray]) -> _CellCounts:
     return _tally(part[1])
 
 
-def _absent_cells(source: Source, data: Dense) -> tuple[list[Box], _Tally] | None:
+def _absent_cells(source: Source, data: Dense) -> tuple[list[Box], _CellCounts] | None:
     """For a store that is mostly absent: the boxes to read, and the tally of the rest, which is all one value."""
     assert source.stored_boxes is not None
     shape, stored = source.labels.shape, reading(source.stored_boxes, source.origin)
@@ -75,9 +75,9 @@ def _absent_cells(source: Source, data: Dense) -> tuple[list[Box], _Tally] | Non
     return parts, replace(one, observed=one.observed * count, infinite=one.infinite * count, zeros=one.zeros * count)
 
 
-def _scan(source: Source) -> _Tally:
+def _scan(source: Source) -> _CellCounts:
     data, mask, shape = source.data, source.mask, source.labels.shape
-    total = _Tally()
+    total = _CellCounts()
     if isinstance(data, Dense):
         boxes: Iterable[Box] = split(whole(shape), box_size(shape, data.chunks))
         if mask is None and source.stored_boxes and (mostly_absent := _absent_cells(source, data)):
@@ -116,7 +116,7 @@ def describe_source(source: Source) -> dict[str, Any]:
     }
 
 
-def _warnings(total: _Tally, cells: int, absent: int | None) -> list[str]:
+def _warnings(total: _CellCounts, cells: int, absent: int | None) -> list[str]:
     warnings = sentinel_warnings(total.low, total.high)
     if total.infinite:
         warnings.append(

@@ -30,7 +30,7 @@ from kpdask.io.writing import copies as arrays
 from kpdask.io.writing import filled_objects as objects
 from kpdask.io.writing import filled_tables as frames
 from kpdask.io.writing import new_files
-from kpdask.io.writing.fills import Field, Fills
+from kpdask.io.writing.fills import ArrayFills, Fills
 
 _PATCHERS = {"netCDF": arrays.patch_netcdf, "zarr": arrays.patch_zarr, "npy": arrays.patch_npy}
 
@@ -68,7 +68,7 @@ class Original:
             return None
         return kind if kind in (*_PATCHERS, *DRIVERS) else None
 
-    def _fields(self, filled: Filled) -> list[Field]:
+    def _fields(self, filled: Filled) -> list[ArrayFills]:
         container, fields = self.opened.content, []
         assert isinstance(container, Container)
         for keys, fills in filled:
@@ -77,7 +77,7 @@ class Original:
                 dims = container.variables[keys[0]].dims or ()
                 axes = map(dims.index, variable.dims or ()) if variable.dims != dims and dims else None
                 decoding, _ = decoding_of(variable, self.opened.origin, self.options.missing)
-                fields.append(Field(key, decoding, fills, number, tuple(axes or range(len(variable.shape)))))
+                fields.append(ArrayFills(key, decoding, fills, number, tuple(axes or range(len(variable.shape)))))
         return fields
 
     def check_writable(self, grids: Sequence[tuple[tuple[str, ...], Labels]], kind: str, extras: Sequence[str]) -> None:

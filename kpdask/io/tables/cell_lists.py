@@ -65,7 +65,7 @@ class CellList:
 
 
 @dataclass
-class _Axis:
+class _IndexScan:
     """What the scan has seen of one column of indices. The extremes come with their places."""
 
     labels: list[np.ndarray] = field(default_factory=list)
@@ -102,7 +102,7 @@ def scan_cells(
     """One pass over the list, a part at a time. With `numerals`, labels are text that may spell numbers."""
     if options.shape is not None:
         _check_listed_shape(options.shape, origin)
-    axes, jobs, count, stored = [_Axis() for _ in naming.dims], [], 0, None
+    axes, jobs, count, stored = [_IndexScan() for _ in naming.dims], [], 0, None
     for job, entries in parts:
         if len(entries.values):
             for axis, column in zip(axes, entries.indices, strict=True):
@@ -158,7 +158,7 @@ def _check_listed_shape(shape: tuple[int, ...], origin: str) -> None:
         )
 
 
-def _find_base(axes: list[_Axis], dims: tuple[str, ...], options: ReadOptions, origin: str) -> int:
+def _find_base(axes: list[_IndexScan], dims: tuple[str, ...], options: ReadOptions, origin: str) -> int:
     if isinstance(options.index_base, int):
         return options.index_base
     lowest = min(axis.low[0] for axis in axes)
@@ -177,7 +177,7 @@ def _find_base(axes: list[_Axis], dims: tuple[str, ...], options: ReadOptions, o
     return int(lowest == 1)
 
 
-def _find_shape(axes: list[_Axis], dims: tuple[str, ...], base: int, options: ReadOptions) -> tuple[int, ...]:
+def _find_shape(axes: list[_IndexScan], dims: tuple[str, ...], base: int, options: ReadOptions) -> tuple[int, ...]:
     for dim, axis, limit in zip(dims, axes, options.shape or [MAX_LISTED_AXIS] * len(axes), strict=True):
         for index, place in (axis.low, axis.high):
             if not base <= index < limit + base:

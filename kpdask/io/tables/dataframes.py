@@ -11,7 +11,7 @@ from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.gaps import Decoding
 from kpdask.io.tables.cell_lists import PART_ROWS, row_place
-from kpdask.io.tables.sheet import SAMPLE_ROWS, SEARCHED_COLUMNS, Head, Kind, Part, as_texts
+from kpdask.io.tables.sheet import SAMPLE_ROWS, SEARCHED_COLUMNS, ColumnKind, Head, Part, as_texts
 from kpdask.io.tables.text.numerals import Numerals
 
 _PART_CELLS = 2**22
@@ -81,13 +81,13 @@ def _column_values(column: pd.Series, origin: str) -> np.ndarray:
     return np.ma.masked_array(column.to_numpy(stored, na_value=0), column.isna())
 
 
-def _kind(column: pd.Series) -> Kind:
+def _kind(column: pd.Series) -> ColumnKind:
     holds = pd.api.types.infer_dtype(column) if column.dtype == object else None
     if column.dtype.kind in "biuf" or holds in _NUMERIC_OBJECTS or (holds and column.isna().all()):
-        return Kind.EMPTY if column.isna().all() else Kind.NUMBERS
+        return ColumnKind.EMPTY if column.isna().all() else ColumnKind.NUMBERS
     # Numbers with a stray word among them are values still, and the word must be reported.
     is_mixed = holds in ("mixed", "mixed-integer") and column.map(pd.api.types.is_number).mean() > 0.5
-    return Kind.NUMBERS if is_mixed else Kind.TEXT
+    return ColumnKind.NUMBERS if is_mixed else ColumnKind.TEXT
 
 
 def frame_head(frame: pd.DataFrame, levels: int, origin: str, is_all: bool) -> Head:
@@ -99,7 +99,7 @@ def frame_head(frame: pd.DataFrame, levels: int, origin: str, is_all: bool) -> H
     kinds, columns = [], []
     for at in range(len(is_plain)):
         if is_plain[at] and at >= SEARCHED_COLUMNS:
-            kinds.append(Kind.EMPTY if is_empty[at] else Kind.NUMBERS)
+            kinds.append(ColumnKind.EMPTY if is_empty[at] else ColumnKind.NUMBERS)
             columns.append([firsts[at]])
         else:
             kinds.append(_kind(rows.column(at)))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.sheet import Head, Kind
+from kpdask.io.tables.sheet import ColumnKind, Head
 from kpdask.io.tables.text.numerals import Numerals, is_zero_padded
 
 WIDEST = 8
@@ -16,7 +16,7 @@ _VALUE_NAMES = {"value", "values", "val", "rating"}
 def _usable(head: Head, options: ReadOptions) -> list[int]:
     """Without the row numbers that pandas and R write, and the nothing after a delimiter that ends each line."""
     positions = list(range(len(head.columns)))
-    if not head.is_typed and head.kinds[-1] == Kind.EMPTY and not (head.names and head.names[-1]):
+    if not head.is_typed and head.kinds[-1] == ColumnKind.EMPTY and not (head.names and head.names[-1]):
         positions = positions[: -1 if not any(head.columns[-1]) else None]
     is_numbered = not head.is_typed and (options.row_labels or (head.names and not head.names[0]))
     return positions[bool(head.index_levels == 1 or (is_numbered and options.row_labels is not False)) :]
@@ -36,7 +36,12 @@ def declares_list(head: Head, options: ReadOptions) -> bool:
             )
         return True
     shape, first = options.shape, head.columns[positions[0]]
-    if shape and shape[-1] < len(positions) and head.kinds[positions[0]] == Kind.TEXT and len(set(first)) == len(first):
+    if (
+        shape
+        and shape[-1] < len(positions)
+        and head.kinds[positions[0]] == ColumnKind.TEXT
+        and len(set(first)) == len(first)
+    ):
         return False  # the shape of a table whose rows have names
     return shape is not None and len(positions) > 2 and len(shape) == len(positions) - 1 != shape[-1] - 1
 
@@ -56,9 +61,9 @@ def looks_listed(
     repeats = [len(set(column)) < len(column) for column in (first, second)]
     if len(chosen) > 1 or set(chosen) & set(positions[:2]):
         return False
-    if head.kinds[positions[1]] == Kind.TEXT:
+    if head.kinds[positions[1]] == ColumnKind.TEXT:
         is_record = head.is_all and not repeats[0] and len(first) > 4
-        return len(columns) == 3 and head.kinds[positions[2]] != Kind.TEXT and not is_record
+        return len(columns) == 3 and head.kinds[positions[2]] != ColumnKind.TEXT and not is_record
     if any(map(head.has_gaps, positions[:2])):
         return False
     if filling and head.names and head.is_all:
@@ -75,7 +80,7 @@ def looks_listed(
         doubtful = (all(whole) and not is_named) or (repeats[0] and (repeats[1] or len(set(first)) * 2 <= len(first)))
     else:
         before = positions[: positions.index(chosen[0]) if chosen and chosen[0] in positions else -1]
-        is_worded = any(head.kinds[at] == Kind.TEXT for at in positions)
+        is_worded = any(head.kinds[at] == ColumnKind.TEXT for at in positions)
         doubtful = (all(whole) or bool(chosen and repeats[1])) and repeats[0] and not is_worded
         doubtful = doubtful and not any(map(head.has_gaps, before))
     if doubtful and not chosen:
@@ -137,7 +142,7 @@ def are_labels(head: Head, at: int) -> bool:
     words = sum(map(numerals.is_text, fields))
     fractions = sum(numerals.number(field) is not None and not _is_whole(field, numerals) for field in fields)
     if head.is_typed:
-        return head.kinds[at] == Kind.TEXT or words + fractions > 0
+        return head.kinds[at] == ColumnKind.TEXT or words + fractions > 0
     return words * 2 > len(fields) or fractions * 5 > len(fields) or any(map(is_zero_padded, fields))
 
 

@@ -14,29 +14,29 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.tables.cell_lists import Entries, Naming, scan_cells
 from kpdask.io.tables.list_roles import are_labels
 from kpdask.io.tables.roles import Axis, Roles
-from kpdask.io.tables.sheet import Head, Rows, Sheet, as_texts
+from kpdask.io.tables.sheet import Head, Sheet, SheetRows, as_texts
 from kpdask.io.tables.table import Table, variable_names
 from kpdask.io.tables.text.numerals import Numerals
 from kpdask.io.tables.times import date_doubt
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _LongReader:
     roles: Roles
     labelled: bool
     numerals: Numerals
 
-    def indices(self, rows: Rows) -> list[np.ndarray]:
+    def indices(self, rows: SheetRows) -> list[np.ndarray]:
         return [self._index(rows, axis) for axis in self.roles.axes]
 
-    def entries(self, rows: Rows) -> Entries:
+    def entries(self, rows: SheetRows) -> Entries:
         values = rows.numbers(self.roles.values)
         return Entries(self.indices(rows), values[:, 0] if values.shape[1] == 1 else values, rows.place)
 
-    def read(self, job: Callable[[], Rows]) -> Entries:
+    def read(self, job: Callable[[], SheetRows]) -> Entries:
         return self.entries(job())
 
-    def _index(self, rows: Rows, axis: Axis) -> np.ndarray:
+    def _index(self, rows: SheetRows, axis: Axis) -> np.ndarray:
         if axis.time:
             times = axis.time.read(rows.labels)
             if np.isnat(times).any():
@@ -51,7 +51,7 @@ class _Reader:
         return np.where(pd.isna(column) | (column == ""), None, column) if column.dtype == object else column  # type: ignore
 
 
-def bad_time(rows: Rows, axis: Axis, times: np.ndarray) -> str:
+def bad_time(rows: SheetRows, axis: Axis, times: np.ndarray) -> str:
     row = int(np.isnat(times).argmax())
     fields = " ".join(as_texts(np.array([rows.labels(at)[row] for at in axis.columns], dtype=object)))
     return f"{rows.place(row)}: {fields[:40]!r} is not a time like the others."
@@ -93,7 +93,7 @@ def open_long(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str) -> 
         dims = default_dims(len(dims))
     types: dict[int, type] = dict.fromkeys(roles.values, np.float64)
     types |= {} if labelled else {axis.columns[0]: np.int64 for axis in roles.axes}
-    reader = _Reader(roles, labelled, head.numerals)
+    reader = _LongReader(roles, labelled, head.numerals)
     cells = scan_cells(
         ((partial(reader.read, job), reader.entries(rows)) for job, rows in sheet.parts(types) if len(rows)),
         Naming(dims, tuple(variable_names(head, roles.values, dims)), (*head.notes, roles.note(head))),
@@ -103,7 +103,7 @@ def open_long(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str) -> 
         None if head.is_typed else head.numerals,
     )
 
-    def locate(rows: Rows) -> np.ndarray:
+    def locate(rows: SheetRows) -> np.ndarray:
         return cells.locate(reader.indices(rows), rows.place)
 
     return Table(sheet, roles, cells.labels, cells.listed, cells.notes, cells.decoding, types, locate)

@@ -13,7 +13,7 @@ from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Labels
 from kpdask.io.tables.label_lookup import axis_indices, find_labels
-from kpdask.io.tables.text.dialect import Sample, is_blank, sniff
+from kpdask.io.tables.text.dialect import TextSample, is_blank, sniff
 from kpdask.io.tables.text.numerals import Numerals
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -83,7 +83,7 @@ def as_text(field: Any) -> Any:
     return field if any(Numerals(mark).number(field) is not None for mark in ".,") else f"'{field}"
 
 
-def _find_columns(sample: Sample, labels: Labels, options: ReadOptions) -> tuple[list[str] | None, list[int]]:
+def _find_columns(sample: TextSample, labels: Labels, options: ReadOptions) -> tuple[list[str] | None, list[int]]:
     """The header, if there is one, and the column for each dimension."""
     name, ndim = sample.dialect.file.name, len(labels.dims)
     first = [field.strip() for field in sample.filled_rows[0][1]]

@@ -11,7 +11,7 @@ from kpdask.io.gaps import as_number, numeric_missing
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import list_roles
 from kpdask.io.tables.keys import Key, KeySample
-from kpdask.io.tables.sheet import SEARCHED_COLUMNS, Head, Kind, Sheet, as_texts, holds_codes, kind_of
+from kpdask.io.tables.sheet import SEARCHED_COLUMNS, ColumnKind, Head, Sheet, as_texts, holds_codes, kind_of
 from kpdask.io.tables.text.header import counts_along, glimpse
 from kpdask.io.tables.times import Time, find_times, numeric_time, plain_name, settled, tells_time
 
@@ -56,7 +56,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         return _as_list(head, options, chosen)
     told = _named(head, options.index, "--index") or list(range(head.index_levels) if head.index_levels > 1 else ())
     free = [at for at in range(options.row_labels is False, len(head.columns)) if at not in chosen]
-    free = [at for at in free if at < SEARCHED_COLUMNS or head.kinds[at] == Kind.TEXT]
+    free = [at for at in free if at < SEARCHED_COLUMNS or head.kinds[at] == ColumnKind.TEXT]
     times = find_times(head, told or free, options.date_format)
     if options.date_format and not any(time.form == options.date_format for time in times):
         raise InputError(f"No column of {head.origin} holds dates of the form {options.date_format!r}. Check it.")
@@ -94,7 +94,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, filling: bool) -> Roles:
         if long is None and is_sparse and list_roles.looks_listed(head, options, labels, chosen):
             return _as_list(head, options, chosen)
         roles = long or _wide(head, axes, labels, values, options, filling)
-    empty = [at for at, kind in enumerate(head.kinds) if kind == Kind.EMPTY and head.names and head.names[at]]
+    empty = [at for at, kind in enumerate(head.kinds) if kind == ColumnKind.EMPTY and head.names and head.names[at]]
     if filling and not chosen and (empty := sorted(set(empty) - set(values))):
         warn(f"In {head.origin}, these columns have no observed cell, and are left as they are: {head.listed(empty)}.")
     if not chosen:
@@ -122,23 +122,23 @@ def _with_late_columns(sheet: Sheet, options: ReadOptions) -> Head:
     if not head.names:
         return head
 
-    def kind(fields: list[str]) -> Kind:
+    def kind(fields: list[str]) -> ColumnKind:
         return kind_of([field for field in fields if head.numerals.number(field) not in marks], head.numerals)
 
     def is_marked(fields: list[str]) -> bool:
         return all(head.numerals.number(field) in marks or head.numerals.is_gap(field) for field in fields)
 
     kinds = [
-        Kind.EMPTY if marks and given == Kind.NUMBERS and is_marked(column) else given
+        ColumnKind.EMPTY if marks and given == ColumnKind.NUMBERS and is_marked(column) else given
         for given, column in zip(head.kinds, head.columns, strict=True)
     ]
     # Of a typed column far to the right, the head has only the first field.
     is_sure = head.is_all and not (head.is_typed and marks)
-    if (blank := [at for at, each in enumerate(kinds) if each == Kind.EMPTY]) and not is_sure:
+    if (blank := [at for at, each in enumerate(kinds) if each == ColumnKind.EMPTY]) and not is_sure:
         for _, rows in sheet.parts({}):
             for at in blank:
                 kinds[at] = kind(as_texts(pd.unique(rows.labels(at))[:1000]))
-            if not (blank := [at for at in blank if kinds[at] == Kind.EMPTY]):
+            if not (blank := [at for at in blank if kinds[at] == ColumnKind.EMPTY]):
                 break
     return replace(head, kinds=kinds)
 
@@ -147,7 +147,12 @@ def _warn_of_numbers_as_text(head: Head, carried: list[int]) -> None:
     for at in carried:
         fields = [field for field in head.columns[at][:200] if not head.numerals.is_gap(field)]
         is_numeric = sum(bool(_ADORNED.fullmatch(field)) for field in fields) * 2 > len(fields)
-        if head.kinds[at] == Kind.TEXT and is_numeric and head.has_gaps(at) and not _CODE.fullmatch(head.shown(at)):
+        if (
+            head.kinds[at] == ColumnKind.TEXT
+            and is_numeric
+            and head.has_gaps(at)
+            and not _CODE.fullmatch(head.shown(at))
+        ):
             example = next(filter(head.numerals.is_text, fields), fields[0])
             warn(
                 f"In {head.origin}, {head.shown(at)} holds text such as {example!r}, so its gaps are not filled. "
@@ -159,8 +164,8 @@ def _is_label(head: Head, at: int, has_time: bool, options: ReadOptions) -> bool
     """Text, a code, or a counter of records."""
     if at == 0 and options.row_labels:
         return True
-    if head.kinds[at] != Kind.NUMBERS or not head.names or head.has_gaps(at):
-        return head.kinds[at] == Kind.TEXT
+    if head.kinds[at] != ColumnKind.NUMBERS or not head.names or head.has_gaps(at):
+        return head.kinds[at] == ColumnKind.TEXT
     name, column = head.names[at], head.columns[at]
     if at == 0 and not name:
         return True
@@ -175,12 +180,12 @@ def _is_label(head: Head, at: int, has_time: bool, options: ReadOptions) -> bool
 
 def _is_value(head: Head, at: int, filling: bool) -> bool:
     name = head.names[at] if head.names else ""
-    if head.kinds[at] == Kind.EMPTY and head.names:
+    if head.kinds[at] == ColumnKind.EMPTY and head.names:
         # Nothing can be said of a quantity that was never measured, though it can of a year between others.
-        is_padding = not name and set(head.kinds[at:]) == {Kind.EMPTY}
+        is_padding = not name and set(head.kinds[at:]) == {ColumnKind.EMPTY}
         return not is_padding and (not filling or name[:1].isdigit())
     is_boolean = head.is_typed and head.columns[at][0] in ("True", "False")
-    return head.kinds[at] != Kind.TEXT and not (filling and (is_boolean or _QUALITY.fullmatch(name)))
+    return head.kinds[at] != ColumnKind.TEXT and not (filling and (is_boolean or _QUALITY.fullmatch(name)))
 
 
 def _as_list(head: Head, options: ReadOptions, chosen: list[int]) -> Roles:
@@ -197,7 +202,7 @@ def _long(
 ) -> Roles | None:
     """The roles if rows are cells on two axes or more, which they are if nothing less tells them apart."""
     last = values[-1]
-    spare = [at for at in range(min(last, SEARCHED_COLUMNS)) if head.kinds[at] == Kind.NUMBERS]
+    spare = [at for at in range(min(last, SEARCHED_COLUMNS)) if head.kinds[at] == ColumnKind.NUMBERS]
     spare = [at for at in spare if at not in labels and not any(at in axis.columns for axis in axes)]
     # Numbers name cells only if they repeat, and come before the measurements.
     numeric = []
@@ -230,7 +235,7 @@ def _long(
     if len(keys) > 1 and len(values) > 1:
         places = [at for at in values if _PLACE.fullmatch(plain_name(head.shown(at))) and not head.has_gaps(at)]
         values = [at for at in values if at not in places] or values
-    if is_single and not filling and len(head.columns) <= list_roles.WIDEST and head.kinds[1] == Kind.TEXT:
+    if is_single and not filling and len(head.columns) <= list_roles.WIDEST and head.kinds[1] == ColumnKind.TEXT:
         keys += [(at,) for at in leading if (at,) not in keys and sample.distinct((at,)) == 1]
     if len(keys) < 2 or not values:
         return None

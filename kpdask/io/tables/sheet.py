@@ -18,7 +18,7 @@ _NINES = re.compile(r"-9{3,}([.,]0*)?")
 """Loggers mark gaps so in their columns of text too."""
 
 
-class Kind(Enum):
+class ColumnKind(Enum):
     NUMBERS = "numbers"
     TEXT = "text"
     EMPTY = "empty"
@@ -32,7 +32,7 @@ class Head:
     names: list[str] | None
     columns: list[list[str]]
     """Each column's first fields, as stripped text."""
-    kinds: list[Kind]
+    kinds: list[ColumnKind]
     numerals: Numerals
     is_all: bool
     """Whether the table has no other rows."""
@@ -53,28 +53,28 @@ class Head:
         return any(map(self.numerals.is_gap, set(self.columns[position])))
 
 
-def kind_of(fields: Sequence[str], numerals: Numerals, quick: bool = False) -> Kind:
+def kind_of(fields: Sequence[str], numerals: Numerals, quick: bool = False) -> ColumnKind:
     """One or two words among numbers are more likely undeclared marks of gaps, which must be reported.
 
     With `quick`, three numbers at the top settle it.
     """
     if quick and fields and all(numerals.number(field) is not None for field in fields[:3]):
-        return Kind.NUMBERS
+        return ColumnKind.NUMBERS
     filled = [field for field in fields if not numerals.is_gap(field)]
     filled = filled[:: max(1, len(filled) // 200)]
     words = [field for field in filled if all(Numerals(mark).number(field) is None for mark in ".,")]
     if not filled:
-        return Kind.EMPTY
+        return ColumnKind.EMPTY
     others = len(filled) - len(words) - sum(bool(_NINES.fullmatch(field)) for field in filled) * bool(words)
     is_worded = not others or (len(words) * 2 > len(filled) and len(set(words)) > 2)
-    return Kind.TEXT if is_worded else Kind.NUMBERS
+    return ColumnKind.TEXT if is_worded else ColumnKind.NUMBERS
 
 
 def holds_codes(fields: Sequence[str]) -> bool:
     return any(map(is_zero_padded, fields)) and len(set(map(len, fields))) == 1 and len(fields[0]) > 3
 
 
-class Rows(Protocol):
+class SheetRows(Protocol):
     """Some consecutive rows."""
 
     def __len__(self) -> int: ...
@@ -89,7 +89,7 @@ class Rows(Protocol):
         """Names a row, for messages."""
 
 
-Part = tuple[Callable[[], Rows], Rows]
+Part = tuple[Callable[[], SheetRows], SheetRows]
 """A small picklable job that reads some rows again, and those rows."""
 
 

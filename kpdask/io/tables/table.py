@@ -10,7 +10,7 @@ from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.gaps import Decoding
 from kpdask.io.source import Dense, Labels, Listed
 from kpdask.io.tables.roles import Roles
-from kpdask.io.tables.sheet import Head, Rows, Sheet
+from kpdask.io.tables.sheet import Head, Sheet, SheetRows
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Table:
     decoding: Decoding
     types: dict[int, type]
     """What to give `sheet.parts`."""
-    locate: Callable[[Rows], np.ndarray] | None = None
+    locate: Callable[[SheetRows], np.ndarray] | None = None
     """For a long table: the cell of each row, of shape (axes, rows). The rows of a wide one are in order."""
 
     @cached
@@ -31,7 +31,7 @@ class Table:
         """For each column of values, its place among them."""
         return {at: place for place, at in enumerate(self.roles.values)}
 
-    def parts(self) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
+    def parts(self) -> Iterator[tuple[SheetRows, np.ndarray, np.ndarray]]:
         """Each part's rows, their cells, and their values with NaN at the gaps. A row of totals has no cell."""
         start = 0
         for _, rows in self.sheet.parts(self.types):

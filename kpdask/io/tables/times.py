@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kpdask.errors import InputError
-from kpdask.io.tables.sheet import Head, Kind, Sheet, as_texts
+from kpdask.io.tables.sheet import ColumnKind, Head, Sheet, as_texts
 from kpdask.io.tables.text.dates import ISO, MONTHS, parse_clocks, parse_dates, readings, seconds_as_spans
 
 _PARTS = {
@@ -90,14 +90,14 @@ def plain_name(name: str) -> str:
 def find_times(head: Head, positions: list[int], date_format: str | None) -> list[Time]:
     """Each time that these columns tell, such as a start and an end. The first takes the time of day."""
     names = {at: plain_name(head.names[at]) if head.names else "" for at in positions}
-    texts = {at: np.array(head.columns[at], dtype=object) for at in positions if head.kinds[at] != Kind.EMPTY}
+    texts = {at: np.array(head.columns[at], dtype=object) for at in positions if head.kinds[at] != ColumnKind.EMPTY}
     dated = (_date_in(head, at, column, names[at], date_format) for at, column in texts.items())
     times = [time for time in dated if time]
     parts: dict[str, int] = {}
     for at in texts.keys() - {time.parts["date"] for time in times}:
         # 13.30 is a time of day under such a name, unless only halves occur, as in decimal hours.
         is_dotted = names[at] in ("time", "zeit", "uhrzeit") and {text[-3:] for text in texts[at]} != {".00", ".50"}
-        if (head.kinds[at] == Kind.TEXT or is_dotted) and not np.isnat(parse_clocks(texts[at][:200])).any():
+        if (head.kinds[at] == ColumnKind.TEXT or is_dotted) and not np.isnat(parse_clocks(texts[at][:200])).any():
             parts["clock"] = min(at, parts.get("clock", at))
     for part, (pattern, _, _) in _PARTS.items():
         if _may_follow(part, parts):
@@ -130,7 +130,7 @@ def _date_in(head: Head, at: int, column: np.ndarray, name: str, date_format: st
         return None
     if date_format and np.isnat(parse_dates(filled[:50], date_format)).mean() < 0.5:
         return Time({"date": at}, date_format)
-    if head.kinds[at] == Kind.TEXT:
+    if head.kinds[at] == ColumnKind.TEXT:
         forms = list(readings(filled, 0.75))
         return Time({"date": at}, forms[0], tuple(forms[1:])) if forms else None
     width = len(filled[0])
@@ -146,7 +146,11 @@ def numeric_time(head: Head, positions: list[int]) -> int | None:
     for at in positions if head.names else ():
         name = plain_name(head.shown(at))
         is_year = re.fullmatch(_PARTS["year"][0], name)
-        if head.kinds[at] == Kind.NUMBERS and (is_year or _NUMERIC_TIME.fullmatch(name)) and not head.has_gaps(at):
+        if (
+            head.kinds[at] == ColumnKind.NUMBERS
+            and (is_year or _NUMERIC_TIME.fullmatch(name))
+            and not head.has_gaps(at)
+        ):
             numbers = np.array([head.numerals.number(field) for field in head.columns[at]], dtype=float)
             # A time that mostly runs backwards and forwards is a measured duration.
             steps = np.sign(np.diff(numbers))

@@ -25,7 +25,7 @@ from kpdask.io.options import ReadOptions
 from kpdask.io.source import Dense, Labels
 from kpdask.io.tables.long import axis_name, bad_time
 from kpdask.io.tables.roles import Axis, Roles
-from kpdask.io.tables.sheet import Part, Rows, Sheet, as_texts
+from kpdask.io.tables.sheet import Part, Sheet, SheetRows, as_texts
 from kpdask.io.tables.table import Table, variable_names
 from kpdask.io.tables.text.delimited import TextRows, TextSheet
 from kpdask.io.tables.text.header import holds_years
@@ -37,13 +37,13 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 
 
 @dataclass
-class _Survey:
+class _WideScan:
     """What one pass over the rows finds."""
 
     used: int
     """How many columns of values there are, up to the last that holds anything."""
     stored: np.dtype
-    jobs: list[Callable[[], Rows]] = field(default_factory=list)
+    jobs: list[Callable[[], SheetRows]] = field(default_factory=list)
     edges: list[int] = field(default_factory=lambda: [0])
     labels: list[np.ndarray] = field(default_factory=list)
     empty_rows: dict[int, int] = field(default_factory=dict)
@@ -52,10 +52,10 @@ class _Survey:
     bad_time: str = ""
 
 
-def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _Survey:
+def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _WideScan:
     head = sheet.head
     used = max((count for count, at in enumerate(roles.values, 1) if any(head.columns[at])), default=0)
-    survey = _Survey(used, np.dtype(bool if head.is_typed else float))
+    survey = _WideScan(used, np.dtype(bool if head.is_typed else float))
     for job, rows in _parsed_ahead(sheet.parts(types)):
         if not len(rows):
             continue
@@ -85,7 +85,7 @@ def _parsed_ahead(parts: Iterator[Part]) -> Iterator[Part]:
             yield from batch
 
 
-def _has_text(rows: Rows, position: int) -> bool:
+def _has_text(rows: SheetRows, position: int) -> bool:
     return any(as_texts(pd.unique(rows.labels(position))))
 
 
@@ -133,7 +133,7 @@ def open_wide(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str, fil
     return Table(sheet, roles, labels, Dense(chunks, piece), tuple(notes), decoding, types)
 
 
-def _row_index(sheet: Sheet, roles: Roles, survey: _Survey, count: int) -> pd.Index | None:
+def _row_index(sheet: Sheet, roles: Roles, survey: _WideScan, count: int) -> pd.Index | None:
     if not roles.axes:
         return sheet.row_index()
     axis, labels = roles.axes[0], np.concatenate(survey.labels)[:count]
@@ -177,7 +177,7 @@ def _labels(
 
 
 def _piece(
-    jobs: list[Callable[[], Rows]], edges: list[int], values: tuple[int, ...], decoding: Decoding, box: Box
+    jobs: list[Callable[[], SheetRows]], edges: list[int], values: tuple[int, ...], decoding: Decoding, box: Box
 ) -> Delayed:
     first, last = (bisect_right(edges, row) - 1 for row in (box[0].start, box[0].stop - 1))
     columns = values[box[1]] if len(box) > 1 else values
@@ -185,7 +185,7 @@ def _piece(
 
 
 def _read(
-    jobs: list[Callable[[], Rows]], edges: list[int], columns: tuple[int, ...], decoding: Decoding, box: Box
+    jobs: list[Callable[[], SheetRows]], edges: list[int], columns: tuple[int, ...], decoding: Decoding, box: Box
 ) -> np.ndarray:
     parts = []
     for job, start, stop in zip(jobs, edges, edges[1:], strict=False):
@@ -206,7 +206,7 @@ def _without_totals(shape: tuple[int, int], last: tuple[str, str], options: Read
     return trimmed if options.shape == trimmed else shape
 
 
-def _unnamed_width(survey: _Survey, width: int, options: ReadOptions, name: str) -> int:
+def _unnamed_width(survey: _WideScan, width: int, options: ReadOptions, name: str) -> int:
     if survey.used == width or options.var is not None:
         return width
     if options.shape is not None:
@@ -217,7 +217,7 @@ def _unnamed_width(survey: _Survey, width: int, options: ReadOptions, name: str)
     )
 
 
-def _drops_empty_rows(survey: _Survey, columns: int, options: ReadOptions, name: str) -> bool:
+def _drops_empty_rows(survey: _WideScan, columns: int, options: ReadOptions, name: str) -> bool:
     rows = survey.edges[-1]
     filled = rows - len(survey.empty_rows)
     if options.shape is not None:

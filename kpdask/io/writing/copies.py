@@ -17,7 +17,7 @@ from kpdask.io.export.destination import sibling
 from kpdask.io.extras import require
 from kpdask.io.location import Location, reading
 from kpdask.io.store.labels import json_ready
-from kpdask.io.writing.fills import FLAG, Field
+from kpdask.io.writing.fills import FLAG, ArrayFills
 from kpdask.io.writing.packing import merge
 
 
@@ -32,13 +32,13 @@ def copy_input(location: Location, path: Path) -> None:
             shutil.copyfileobj(source, copy, 2**24)
 
 
-def _patch(target: Any, field: Field, chunks: tuple[int, ...] | None) -> None:
+def _patch(target: Any, field: ArrayFills, chunks: tuple[int, ...] | None) -> None:
     for box in field.boxes(chunks):
         if (changed := field.changed(box)).any():
             target[box] = merge(field.decoding, np.asarray(target[box]), field.read(box), changed)
 
 
-def _write_extra(target: Any, field: Field, suffix: str, chunks: tuple[int, ...] | None) -> None:
+def _write_extra(target: Any, field: ArrayFills, suffix: str, chunks: tuple[int, ...] | None) -> None:
     for box in field.boxes(chunks):
         target[box] = field.read(box, suffix)
 
@@ -56,7 +56,7 @@ def _linked(attrs: Any, key: str, extras: Sequence[str]) -> str:
     return " ".join([*str(attrs.get("ancillary_variables", "")).split(), *names])
 
 
-def patch_netcdf(container: Container, fields: Sequence[Field], path: Path) -> None:
+def patch_netcdf(container: Container, fields: Sequence[ArrayFills], path: Path) -> None:
     with HDF5_LOCK, require("netCDF4", "netcdf").Dataset(path, "r+") as file:
         file.set_auto_maskandscale(False)
         is_classic = file.data_model != "NETCDF4"
@@ -80,7 +80,7 @@ def patch_netcdf(container: Container, fields: Sequence[Field], path: Path) -> N
                 node.ancillary_variables = _linked(variable.attrs, field.key, field.fills.extras)
 
 
-def patch_zarr(container: Container, fields: Sequence[Field], path: Path) -> None:
+def patch_zarr(container: Container, fields: Sequence[ArrayFills], path: Path) -> None:
     root: Any = zarr.open(path, mode="r+")
     was_consolidated = getattr(root.metadata, "consolidated_metadata", None) is not None
     root = root if isinstance(root, zarr.Array) else zarr.open_group(path, mode="r+", use_consolidated=False)
@@ -128,7 +128,7 @@ class _Mapped:
         np.load(self.path, mmap_mode="r+")[box] = values
 
 
-def patch_npy(_: Container, fields: Sequence[Field], path: Path) -> None:
+def patch_npy(_: Container, fields: Sequence[ArrayFills], path: Path) -> None:
     for field in fields:
         _patch(_Mapped(path), field, None)
         for suffix in field.fills.extras:

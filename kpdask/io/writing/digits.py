@@ -12,7 +12,7 @@ _FREE = "%.9g"
 """For a column whose numbers keep to no number of decimals. A fill has no more digits than this to give."""
 
 
-class Precision:
+class ColumnDigits:
     """Learns from the first rows as they are spelled, and from the values of each part as it passes."""
 
     def __init__(self, table: Table) -> None:

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from kpdask.io.gaps import Decoding, plan_decoding
-from kpdask.io.writing.fills import FLAG, Field, Fills, is_changed
+from kpdask.io.writing.fills import FLAG, ArrayFills, Fills, is_changed
 from kpdask.io.writing.packing import merge
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
-def filled_array(array: Any, field: Field, decoding: Decoding | None = None) -> Any:
+def filled_array(array: Any, field: ArrayFills, decoding: Decoding | None = None) -> Any:
     """Lazy if `array` is, and then with its chunks."""
     values, flags = field.variable().data, field.variable(FLAG).data
     combine = partial(_merge, decoding or field.decoding, field.fills.denoise)
@@ -30,7 +30,7 @@ def _merge(decoding: Decoding, denoise: bool, stored: np.ndarray, values: np.nda
     return merge(decoding, stored, values, is_changed(flags, denoise))
 
 
-def filled_dataset(dataset: xr.Dataset, fields: Sequence[Field]) -> xr.Dataset:
+def filled_dataset(dataset: xr.Dataset, fields: Sequence[ArrayFills]) -> xr.Dataset:
     filled = dataset.copy()
     for fills in {id(field.fills): field.fills for field in fields}.values():
         filled = _with_absent_steps(filled, fills)

@@ -10,9 +10,9 @@ import pandas as pd
 from kpdask.io.extras import require
 from kpdask.io.formats.parquet.read import ParquetRows, compression_of
 from kpdask.io.tables.dataframes import FrameRows, FrameSheet
-from kpdask.io.tables.sheet import Kind, holds_codes
+from kpdask.io.tables.sheet import ColumnKind, holds_codes
 from kpdask.io.tables.table import Table
-from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import Fills
 from kpdask.io.writing.packing import pack
 from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
@@ -123,7 +123,7 @@ def _places(schema: Any, levels: int) -> list[int]:
 def table_frames(table: Table, fills: Fills) -> Iterator[pd.DataFrame]:
     """Any table, part by part, with all its columns and no index."""
     head = table.sheet.head
-    precision, labelled, start = None if head.is_typed else Precision(table), table.sheet.row_index(), 0
+    precision, labelled, start = None if head.is_typed else ColumnDigits(table), table.sheet.row_index(), 0
     for patch in patches(table, fills):
         if precision is None:
             frame = _patched(table, fills, patch)
@@ -142,7 +142,7 @@ def table_frames(table: Table, fills: Fills) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 
-def _typed_text(table: Table, patch: Patch, precision: Precision, at: int) -> pd.Series:
+def _typed_text(table: Table, patch: Patch, precision: ColumnDigits, at: int) -> pd.Series:
     head = table.sheet.head
     if (column := table.value_places.get(at)) is not None:
         values, where = patch.given[:, column].copy(), patch.changed[:, column]
@@ -155,7 +155,7 @@ def _typed_text(table: Table, patch: Patch, precision: Precision, at: int) -> pd
     if times and not np.isnat(dates := type(times[0])({"date": at}, times[0].form).read(lambda _: fields)).any():
         return pd.Series(dates.astype("M8[us]"))
     is_short = max(map(len, head.columns[at])) < 16
-    if head.kinds[at] == Kind.NUMBERS and is_short and not holds_codes(head.columns[at]):
+    if head.kinds[at] == ColumnKind.NUMBERS and is_short and not holds_codes(head.columns[at]):
         numbers = pd.Series(
             head.numerals.values(list(map(str, fields)), lambda row: patch.rows.place(patch.sources[row]))
         )

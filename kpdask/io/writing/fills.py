@@ -66,7 +66,7 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Field:
+class ArrayFills:
     """One stored array's part of a result, with its axes in the stored order."""
 
     key: str

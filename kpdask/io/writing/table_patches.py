@@ -9,7 +9,7 @@ import xarray as xr
 
 from kpdask.basics import FILLED, OBSERVED
 from kpdask.errors import OptionError
-from kpdask.io.tables.sheet import Rows
+from kpdask.io.tables.sheet import SheetRows
 from kpdask.io.tables.table import Table
 from kpdask.io.writing.fills import FLAG, STD, Fills, Steps, is_changed
 from kpdask.io.writing.time_fields import shifted_fields
@@ -19,7 +19,7 @@ from kpdask.io.writing.time_fields import shifted_fields
 class Patch:
     """The arrays have a row for each row of the output, and a column for each column of values."""
 
-    rows: Rows
+    rows: SheetRows
     sources: np.ndarray
     """The given row that each is or, if it is new, is modelled on."""
     is_new: np.ndarray

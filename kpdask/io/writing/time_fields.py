@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kpdask.io.tables.sheet import Rows
+from kpdask.io.tables.sheet import SheetRows
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.text.dates import CLOCK, ISO, parse_dates, split_clock
 from kpdask.io.tables.times import Time
@@ -14,7 +14,7 @@ from kpdask.io.tables.times import Time
 _ZONE = re.compile(r"(?<=:\d\d)(\.\d+)?(\s*(?:Z|[+-]\d\d(?::?\d\d)?))$")
 
 
-def shifted_fields(table: Table, axis: int, rows: Rows, sources: np.ndarray, shifts: np.ndarray) -> dict[int, Any]:
+def shifted_fields(table: Table, axis: int, rows: SheetRows, sources: np.ndarray, shifts: np.ndarray) -> dict[int, Any]:
     """For each column that tells the time, the fields of the rows `sources`, made later by `shifts`."""
     head, along = table.sheet.head, table.roles.axes[axis]
     if not len(sources):

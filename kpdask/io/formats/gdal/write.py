@@ -14,7 +14,7 @@ from kpdask.io.arrays.lazy import box_size
 from kpdask.io.export.destination import sibling
 from kpdask.io.formats.gdal.read import DRIVERS, band_decodings, dims_of, gdal, has_mask, raster_file, window_of
 from kpdask.io.location import Location
-from kpdask.io.writing.fills import Field, Fills
+from kpdask.io.writing.fills import ArrayFills, Fills
 from kpdask.io.writing.packing import merge
 
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc", "lerc_deflate", "lerc_zstd")
@@ -38,7 +38,7 @@ def _bands_first(values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
     return values[None] if len(dims) == 2 else values.transpose(2, 0, 1) if dims[-1] == "band" else values
 
 
-def write_raster(location: Location, kind: str, field: Field, missing: tuple[Any, ...] | None, path: Path) -> None:
+def write_raster(location: Location, kind: str, field: ArrayFills, missing: tuple[Any, ...] | None, path: Path) -> None:
     """A new file with all that describes the old one. Updating a copy would leave stale tiles and overviews."""
     with raster_file(location, DRIVERS[kind]) as source:
         profile, dims = dict(source.profile), dims_of(source)

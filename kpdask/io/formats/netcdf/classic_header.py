@@ -6,7 +6,7 @@ from typing import IO
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
-class _Header:
+class _ClassicHeader:
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
         version = file.read(4)[3]
@@ -37,7 +37,7 @@ def _padded(size: int) -> int:
 
 
 def required_size(file: IO[bytes]) -> int:
-    header = _Header(file)
+    header = _ClassicHeader(file)
     records = header.integer()
     lengths = []
     for _ in header.items():

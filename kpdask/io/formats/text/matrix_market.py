@@ -17,9 +17,9 @@ from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.cell_lists import CellList, Entries, Naming, Part, scan_cells
 from kpdask.io.tables.long import whole_numbers
-from kpdask.io.tables.sheet import Rows
+from kpdask.io.tables.sheet import SheetRows
 from kpdask.io.tables.text.blocks import TextFile
-from kpdask.io.tables.text.delimited import Grid
+from kpdask.io.tables.text.delimited import RowParser
 from kpdask.io.tables.text.dialect import Dialect, Row, gap_words
 from kpdask.io.tables.text.numerals import Numerals
 
@@ -69,7 +69,7 @@ def open_matrix_market(file: TextFile, options: ReadOptions) -> CellList | Conta
     notes = (f"The matrix is {symmetry}, so each cell off the diagonal counts for its mirror image too.",)
     naming = Naming(default_dims(2), (UNNAMED,), notes if sign else ())
     types: dict[int, type] = {0: np.int64, 1: np.int64, 2: np.float64}
-    grid = Grid(replace(dialect, first_line=line + 1), 3, types, keeps_empty_rows=False, comment="%")
+    grid = RowParser(replace(dialect, first_line=line + 1), 3, types, keeps_empty_rows=False, comment="%")
     base = 1 if options.index_base is None else options.index_base
     options = replace(options, shape=shape, index_base=base, missing=numeric_missing(options.missing))
     return scan_cells(_parts(grid, int(sizes[2]), sign, options.missing or ()), naming, False, options, file.name)
@@ -91,16 +91,16 @@ def _check_count(name: str, found: int, declared: int) -> None:
         )
 
 
-def _entries(rows: Rows) -> Entries:
+def _entries(rows: SheetRows) -> Entries:
     indices = [whole_numbers(rows.labels(axis), Numerals(), rows.place) for axis in (0, 1)]
     return Entries(indices, rows.numbers([2])[:, 0], rows.place)
 
 
-def _read_entries(job: Callable[[], Rows]) -> Entries:
+def _read_entries(job: Callable[[], SheetRows]) -> Entries:
     return _entries(job())
 
 
-def _parts(grid: Grid, declared: int, sign: int, missing: tuple[Any, ...]) -> Iterator[Part]:
+def _parts(grid: RowParser, declared: int, sign: int, missing: tuple[Any, ...]) -> Iterator[Part]:
     found = 0
     for read, rows in grid.parts():
         job, entries = partial(_read_entries, read), _entries(rows)

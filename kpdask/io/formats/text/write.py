@@ -12,7 +12,7 @@ from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.points import as_text
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.text.delimited import TextRows, TextSheet
-from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import FLAG, Fills
 from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
 
@@ -24,7 +24,7 @@ def open_bytes(path: Path) -> IO[bytes]:
     return COMPRESSORS.get(path.suffix.lower(), open)(path, "wb")
 
 
-class _Records:
+class _FieldSplitter:
     """Cuts a record into fields that keep their quotes and spaces, and joins them again."""
 
     def __init__(self, delimiter: str) -> None:
@@ -64,7 +64,7 @@ class _Records:
 def write_text(table: Table, fills: Fills, path: Path) -> None:
     sheet = table.sheet
     assert isinstance(sheet, TextSheet)
-    file, writer = sheet.dialects[0].file, _Writer(table, sheet, fills)
+    file, writer = sheet.dialects[0].file, _TextWriter(table, sheet, fills)
     with open_bytes(path) as out:
         for patch in patches(table, fills):
             assert isinstance(patch.rows, TextRows)
@@ -75,10 +75,10 @@ def write_text(table: Table, fills: Fills, path: Path) -> None:
             out.write((mark + "".join(lines)).encode(file.encoding))
 
 
-class _Writer:
+class _TextWriter:
     def __init__(self, table: Table, sheet: TextSheet, fills: Fills) -> None:
         self.table, self.sheet, self.added = table, sheet, extra_names(table, fills)
-        self.records, self.precision = _Records(sheet.dialects[0].delimiter), Precision(table)
+        self.records, self.precision = _FieldSplitter(sheet.dialects[0].delimiter), ColumnDigits(table)
         self.width = len(sheet.head.columns)
         self.quotes: bool | None = None
         """Whether numbers are quoted, once a row has shown it."""

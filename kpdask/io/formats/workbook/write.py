@@ -14,7 +14,7 @@ from kpdask.io.extras import require
 from kpdask.io.formats.workbook.read import WorkbookText
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.text.delimited import TextRows, TextSheet
-from kpdask.io.writing.digits import Precision
+from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import Fills
 from kpdask.io.writing.table_patches import extra_names, patches
 
@@ -29,7 +29,7 @@ def write_workbook(table: Table, fills: Fills, path: Path) -> None:
     with text.location.open() as file:
         has_drawings = any(name.startswith("xl/drawings/drawing") for name in zipfile.ZipFile(file).namelist())
         book = require("openpyxl", "excel").load_workbook(file, rich_text=True)
-    cells, precision, added = book[text.sheet], Precision(table), extra_names(table, fills)
+    cells, precision, added = book[text.sheet], ColumnDigits(table), extra_names(table, fills)
     left = text.first_column + 1
     right = left + len(sheet.head.columns)
     for number, (name, _, _) in enumerate(added if sheet.header_lines else ()):

@@ -13,7 +13,7 @@ from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import Head, Part
 from kpdask.io.tables.text.blocks import Block
-from kpdask.io.tables.text.dialect import Dialect, Sample, is_blank, is_comment
+from kpdask.io.tables.text.dialect import Dialect, TextSample, is_blank, is_comment
 from kpdask.io.tables.text.header import find_head
 from kpdask.io.tables.text.numerals import typed_labels
 from kpdask.io.tables.text.quick import parse_regular
@@ -23,7 +23,7 @@ _MOST_QUICK_COLUMNS = 5000
 
 
 @dataclass(frozen=True)
-class Grid:
+class RowParser:
     """How the lines of one file become rows."""
 
     dialect: Dialect
@@ -42,7 +42,7 @@ class Grid:
 
 
 class TextRows:
-    def __init__(self, grid: Grid, block: Block, text: str) -> None:
+    def __init__(self, grid: RowParser, block: Block, text: str) -> None:
         self.grid, self.block, self._text = grid, block, text
         self.empty_lines: list[int] = []
 
@@ -121,7 +121,7 @@ class TextSheet:
     keeps_empty_rows: bool = False
 
     @classmethod
-    def of(cls, samples: Sequence[Sample], options: ReadOptions) -> "TextSheet":
+    def of(cls, samples: Sequence[TextSample], options: ReadOptions) -> "TextSheet":
         """One table from one or more files with the same columns."""
         heads = [find_head(sample, options) for sample in samples]
         (head, above), dialects = heads[0], []
@@ -134,7 +134,7 @@ class TextSheet:
 
     def parts(self, types: Mapping[int, type]) -> Iterator[Part]:
         for dialect in self.dialects:
-            yield from Grid(dialect, len(self.head.columns), types, self.keeps_empty_rows).parts()
+            yield from RowParser(dialect, len(self.head.columns), types, self.keeps_empty_rows).parts()
 
     def row_index(self) -> None:
         return None

@@ -67,7 +67,7 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class Sample:
+class TextSample:
     """A file's dialect and its first rows, from the header or the first row of data on."""
 
     dialect: Dialect
@@ -105,11 +105,11 @@ def gap_words(options: ReadOptions) -> frozenset[str]:
     return GAP_WORDS | {word for word, number in values.items() if number is None or abs(number) >= 2**53}
 
 
-def sniff(location: Location, options: ReadOptions) -> Sample:
+def sniff(location: Location, options: ReadOptions) -> TextSample:
     return sniff_text(TextFile.of(location, options.encoding), options)
 
 
-def sniff_text(file: TextFile, options: ReadOptions) -> Sample:
+def sniff_text(file: TextFile, options: ReadOptions) -> TextSample:
     text, is_all = _first_lines(file, (options.skip_rows or 0) + _SAMPLE_LINES)
     numerals = Numerals(options.decimal, gap_words(options))
     dialect = Dialect(file, ",", numerals, (options.skip_rows or 0) + 1)
@@ -137,7 +137,7 @@ def sniff_text(file: TextFile, options: ReadOptions) -> Sample:
         decimal = find_decimal(fields, delimiter, file.name)
         dialect = replace(dialect, numerals=replace(numerals, decimal=decimal))
         notes += ["The decimal mark is a comma; --decimal changes that."] * (decimal == ",")
-    return Sample(dialect, rows, width, tuple(notes), is_all)
+    return TextSample(dialect, rows, width, tuple(notes), is_all)
 
 
 def _first_lines(file: TextFile, count: int) -> tuple[str, bool]:

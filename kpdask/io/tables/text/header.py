@@ -8,9 +8,9 @@ import numpy as np
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.list_roles import declares_list, looks_listed
-from kpdask.io.tables.sheet import SEARCHED_COLUMNS, Head, Kind, kind_of
+from kpdask.io.tables.sheet import SEARCHED_COLUMNS, ColumnKind, Head, kind_of
 from kpdask.io.tables.text.dates import forms_of
-from kpdask.io.tables.text.dialect import Sample, is_blank
+from kpdask.io.tables.text.dialect import TextSample, is_blank
 from kpdask.io.tables.text.numerals import Numerals
 
 _YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
@@ -18,7 +18,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°].*|deg.*|[kmcµ]?[mgKVWs]|h?Pa|pp[mb]"
 _MOST_UNIT_ROWS = 3
 
 
-def find_head(sample: Sample, options: ReadOptions) -> tuple[Head, int]:
+def find_head(sample: TextSample, options: ReadOptions) -> tuple[Head, int]:
     """The head, and how many of the sample's rows lie above the data."""
     numerals, name, width = sample.dialect.numerals, sample.dialect.file.name, sample.width
     rows = [[field.strip() for field in fields] for _, fields in sample.filled_rows]
@@ -31,7 +31,7 @@ def find_head(sample: Sample, options: ReadOptions) -> tuple[Head, int]:
     return _head(sample, rows[0] if header else None, rows[above:], (note,) * bool(units)), above
 
 
-def _head(sample: Sample, names: list[str] | None, rows: list[list[str]], notes: tuple[str, ...] = ()) -> Head:
+def _head(sample: TextSample, names: list[str] | None, rows: list[list[str]], notes: tuple[str, ...] = ()) -> Head:
     width, numerals = sample.width, sample.dialect.numerals
     columns = [list(column) for column in zip(*((row + [""] * width)[:width] for row in rows), strict=True)]
     if names is not None:
@@ -52,7 +52,7 @@ def _count_unit_rows(rows: list[list[str]], width: int, numerals: Numerals) -> i
     for count in range(min(_MOST_UNIT_ROWS, len(rows) - 2), 0, -1):
         below = [row for row in rows[count + 1 : count + 200] if len(row) >= width]
         columns = [[row[at] for row in below] for at in range(min(width, 50))]
-        numeric = [at for at, column in enumerate(columns) if kind_of(column, numerals) == Kind.NUMBERS]
+        numeric = [at for at, column in enumerate(columns) if kind_of(column, numerals) == ColumnKind.NUMBERS]
         dated = [at for at, column in enumerate(columns) if column and forms_of(column[0])]
 
         def is_worded(row: list[str], numeric: list[int] = numeric, dated: list[int] = dated) -> bool:
@@ -77,7 +77,7 @@ def holds_years(names: Sequence[str]) -> bool:
     return len(years) == len(names) > 2 and len(set(np.sign(np.diff(years)))) == 1 and years[0] != years[1]
 
 
-def _has_header(sample: Sample, rows: list[list[str]], options: ReadOptions) -> bool:
+def _has_header(sample: TextSample, rows: list[list[str]], options: ReadOptions) -> bool:
     numerals, width = sample.dialect.numerals, sample.width
     first, below = rows[0], [row for row in rows[1:] if len(row) >= width]
     numbered = [field for field in first if numerals.number(field) is not None]
@@ -106,10 +106,10 @@ def _has_header(sample: Sample, rows: list[list[str]], options: ReadOptions) -> 
 
 
 def _is_text_column(rows: list[list[str]], at: int, numerals: Numerals) -> bool:
-    return kind_of([row[at] for row in rows], numerals, quick=at >= SEARCHED_COLUMNS) == Kind.TEXT
+    return kind_of([row[at] for row in rows], numerals, quick=at >= SEARCHED_COLUMNS) == ColumnKind.TEXT
 
 
-def _lists_cells(sample: Sample, rows: list[list[str]], header: bool, options: ReadOptions) -> bool:
+def _lists_cells(sample: TextSample, rows: list[list[str]], header: bool, options: ReadOptions) -> bool:
     if sample.width > 50 and options.layout != "triplets":
         return False
     try:

@@ -10,7 +10,6 @@ import numpy as np
 
 from kpdask.errors import InputError, OptionError
 
-NETCDF_FLOAT_FILL = 9.969209968386869e36
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _NO_RANGE = (-math.inf, math.inf)
 _MARK_ATTRIBUTES = ("_FillValue", "missing_value", "nodata", "_NoData")

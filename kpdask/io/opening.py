@@ -6,38 +6,47 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
-import scipy.sparse
-import xarray as xr
-import zarr
 from dask.tokenize import tokenize
 
+from kpdask.basics import PathLike
 from kpdask.errors import InputError
-from kpdask.io.arrays import xarray_objects
 from kpdask.io.arrays.gridded import UNNAMED, find_variable, gridded_source, list_variables
 from kpdask.io.arrays.lazy import as_dask
 from kpdask.io.arrays.masks import choose_mask, line_up_mask
 from kpdask.io.arrays.stacks import repeated, stack
 from kpdask.io.arrays.variable import Container, held
-from kpdask.io.formats.zarr import read as zarr_stores
-from kpdask.io.input_files import find_files, open_files, refuse_unused
+from kpdask.io.formats.objects import kind_of_object
+from kpdask.io.formats.record import Content
+from kpdask.io.input_files import find_files, open_files
 from kpdask.io.location import Location, digest_files, digest_text, reading
-from kpdask.io.options import ReadOptions
+from kpdask.io.options import ReadOptions, for_each_variable, refuse_unused
 from kpdask.io.source import Dense, Source
 from kpdask.io.tables.cell_lists import CellList
-from kpdask.io.tables.dataframes import FrameSheet
 from kpdask.io.tables.long import open_long
 from kpdask.io.tables.roles import assign_roles
-from kpdask.io.tables.sheet import Sheet
-from kpdask.io.tables.sparse import open_sparse
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.wide import open_wide
 
-# Finished results hold a digest of these, in this order, and --resume must go on recognising them.
-_FIRST_OPTIONS = ["var", "missing", "mask", "storage_options", "layout", "index_base", "shape", "delimiter", "decimal"]
-_FIRST_OPTIONS += ["encoding", "header", "row_labels", "skip_rows"]
+_FIRST_OPTIONS = (
+    "var",
+    "missing",
+    "mask",
+    "storage_options",
+    "layout",
+    "index_base",
+    "shape",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header",
+    "row_labels",
+    "skip_rows",
+)
+"""Finished results hold a digest of these, in this order, and --resume must go on recognising them."""
+_MASK_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+"""A mask in such a file is a table, however much its zeros and ones look like a list of cells."""
 
 
 @dataclass(frozen=True)
@@ -53,99 +62,138 @@ class Opened:
 
 def open_source(source: Any, options: ReadOptions) -> Source:
     """Open a path, URL, pattern or array. Only what gives the shape and the labels is read now."""
-    return source if isinstance(source, Source) else as_source(open_input(source, options), options)
+    if isinstance(source, Source):
+        return source
+    return as_source(open_input(source, options), options)
+
+
+def open_input(source: Any, options: ReadOptions, filling: bool = False) -> Opened:
+    """With `filling`, a table is read so as to be given back: see `assign_roles`."""
+    if isinstance(source, str | os.PathLike):
+        return _open_path(source, options, filling)
+    return _open_object(source, options, filling)
+
+
+def _open_path(path: PathLike, options: ReadOptions, filling: bool) -> Opened:
+    location = Location.of(path, options.storage_options)
+    origin = location.name
+    files = reading(partial(find_files, location), origin)
+
+    def read() -> Container | CellList | Table:
+        return _with_roles(open_files(files, options, origin), options, origin, filling)
+
+    paths = tuple(file.url for file in files)
+    return Opened(reading(read, origin), origin, paths, partial(digest_files, files))
+
+
+def _open_object(source: Any, options: ReadOptions, filling: bool) -> Opened:
+    origin = f"the {type(source).__name__}"
+    kind = kind_of_object(source)
+    if kind is None:
+        refuse_unused(options, origin, applicable=())
+        raise InputError(
+            f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
+            "zarr, scipy.sparse, xarray or pandas object."
+        )
+    refuse_unused(options, origin, kind.table_options)
+    found = kind.read(source, options, origin)
+    content = _with_roles(found.content, options, origin, filling, is_series=isinstance(source, pd.Series))
+    store = found.stored_at
+    if store is not None:
+        return Opened(content, store.name, (store.url,), partial(digest_files, [store]))
+    return Opened(content, origin, found.paths, lambda: tokenize(source), is_object=True)
+
+
+def _with_roles(
+    content: Content, options: ReadOptions, origin: str, filling: bool, is_series: bool = False
+) -> Container | CellList | Table:
+    if isinstance(content, Container | CellList):
+        return content
+    roles = assign_roles(content, options, filling)
+    if roles.is_long:
+        return open_long(content, roles, options, origin)
+    return open_wide(content, roles, options, origin, filling or is_series)
 
 
 def as_source(opened: Opened, options: ReadOptions) -> Source:
-    content, fingerprint = opened.content, partial(_digest_reading, opened.fingerprint, options)
-    if isinstance(content, Container):
-        names = options.var if isinstance(options.var, tuple) else [options.var]
-        each = [replace(options, var=name) for name in names]
-        sources = [gridded_source(content, one, opened.origin, opened.paths, fingerprint) for one in each]
-        result = sources[0] if len(sources) == 1 else stack(sources, opened.origin)
-    else:
-        data = content.data if isinstance(content, Table) else content.listed
-        result = Source(content.labels, data, None, opened.origin, opened.paths, content.notes, fingerprint)
-    return result if options.mask is None else _with_mask(result, opened, options)
+    source = _without_mask(opened, options)
+    if options.mask is None:
+        return source
+    return _with_mask(source, opened, options)
+
+
+def _without_mask(opened: Opened, options: ReadOptions) -> Source:
+    content = opened.content
+    origin = opened.origin
+    fingerprint = partial(_digest_reading, opened.fingerprint, options)
+    if isinstance(content, Table):
+        return Source(content.labels, content.data, None, origin, opened.paths, content.notes, fingerprint)
+    if isinstance(content, CellList):
+        return Source(content.labels, content.listed, None, origin, opened.paths, content.notes, fingerprint)
+    sources = [gridded_source(content, one, origin, opened.paths, fingerprint) for one in for_each_variable(options)]
+    if len(sources) == 1:
+        return sources[0]
+    return stack(sources, origin)
 
 
 def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:
     """The same file read in another way is another input."""
     given = vars(replace(options, mask=None, storage_options=None))
     later = [name for name, value in given.items() if name not in _FIRST_OPTIONS and value is not None]
-    return digest_text(
-        stored(), f"ReadOptions({', '.join(f'{name}={given[name]!r}' for name in _FIRST_OPTIONS + later)})"
-    )
-
-
-def open_input(source: Any, options: ReadOptions, filling: bool = False) -> Opened:
-    """With `filling`, a table is read so as to be given back: see `assign_roles`."""
-
-    def with_roles(content: Container | CellList | Sheet, origin: str) -> Container | CellList | Table:
-        if isinstance(content, Container | CellList):
-            return content
-        roles = assign_roles(content, options, filling)
-        if roles.is_long:
-            return open_long(content, roles, options, origin)
-        return open_wide(content, roles, options, origin, filling or isinstance(source, pd.Series))
-
-    if isinstance(source, str | os.PathLike):
-        location = Location.of(source, options.storage_options)
-        files = reading(partial(find_files, location), location.name)
-        content = reading(lambda: with_roles(open_files(files, options, location.name), location.name), location.name)
-        return Opened(content, location.name, tuple(file.url for file in files), partial(digest_files, files))
-
-    origin = f"the {type(source).__name__}"
-    refuse_unused(options, origin, has_columns=isinstance(source, pd.DataFrame | pd.Series))
-    paths: tuple[str, ...] = ()
-    if isinstance(source, pd.DataFrame | pd.Series):
-        content = with_roles(FrameSheet.of(source, origin), origin)
-    elif scipy.sparse.issparse(source):
-        content = open_sparse(source, options, origin)
-    elif isinstance(source, xr.DataArray | xr.Dataset):
-        content, paths = xarray_objects.open_xarray(source), xarray_objects.backing_paths(source)
-    elif isinstance(source, zarr.Array | zarr.Group):
-        content, stored = reading(partial(zarr_stores.open_object, source), origin)
-        if stored is not None:
-            return Opened(content, stored.name, (stored.url,), partial(digest_files, [stored]))
-    elif isinstance(source, np.ndarray | da.Array):
-        content = Container({UNNAMED: held(source)})
-    else:
-        raise InputError(
-            f"Cannot read an object of type {type(source).__name__}. Pass a path or URL, or a NumPy, dask, "
-            "zarr, scipy.sparse, xarray or pandas object."
-        )
-    return Opened(content, origin, paths, lambda: tokenize(source), is_object=True)
+    spelled = ", ".join(f"{name}={given[name]!r}" for name in (*_FIRST_OPTIONS, *later))
+    return digest_text(stored(), f"ReadOptions({spelled})")
 
 
 def _with_mask(source: Source, data: Opened, options: ReadOptions) -> Source:
-    mask, opened, key = options.mask, data, None
-    if isinstance(mask, str) and isinstance(data.content, Container):
-        key = find_variable(data.content, mask)
+    """The mask is a variable of the data where one has that name, and else an input of its own."""
+    key = None
+    if isinstance(options.mask, str) and isinstance(data.content, Container):
+        key = find_variable(data.content, options.mask)
     if key is None:
-        if isinstance(mask, str) and reading(Location.of(mask, options.storage_options).info, mask) is None:
-            held_there = list_variables(data.content.variables) if isinstance(data.content, Container) else "a list"
-            raise InputError(
-                f"--mask {mask} is neither a path nor a variable of {data.origin}, which holds {held_there}."
-            )
-        is_text = isinstance(mask, str | os.PathLike) and os.fspath(mask).endswith((".csv", ".tsv", ".txt"))
-        layout = "table" if is_text or isinstance(mask, pd.DataFrame) else None
-        mask = np.asarray(mask) if isinstance(mask, list) else mask
-        opened = open_input(mask, ReadOptions(storage_options=options.storage_options, layout=layout))
-        if isinstance(opened.content, Table) and isinstance(opened.content.data, Dense):
-            labels = opened.content.labels
-            values = held(as_dask(opened.content.data, labels.shape, labels.dtype), dims=labels.dims, fingerprint=None)
-            opened = replace(opened, content=Container({UNNAMED: values}, coords=labels.coords))
-    if not isinstance(opened.content, Container):
-        raise InputError(f"The mask {opened.origin} is a list of cells, but a mask must be an array.")
-    name = repr(key) if key else opened.origin if opened.paths else "that was given"
-    key = key or choose_mask(opened.content, opened.origin)
-    pieces, note = line_up_mask(opened.content, key, source.labels.fields[0], name)
-    digest = opened.content.variables[key].fingerprint or opened.fingerprint
+        mask = _open_mask(data, options)
+        name = mask.origin if mask.paths else "that was given"
+    else:
+        mask = data
+        name = repr(key)
+    if not isinstance(mask.content, Container):
+        raise InputError(f"The mask {mask.origin} is a list of cells, but a mask must be an array.")
+    if key is None:
+        key = choose_mask(mask.content, mask.origin)
+    pieces, note = line_up_mask(mask.content, key, source.labels.fields[0], name)
+    if source.labels.variables:
+        pieces = repeated(pieces)
+    digest_mask = mask.content.variables[key].fingerprint or mask.fingerprint
     return replace(
         source,
-        mask=repeated(pieces) if source.labels.variables else pieces,
-        paths=tuple(dict.fromkeys(source.paths + opened.paths)),
+        mask=pieces,
+        paths=tuple(dict.fromkeys(source.paths + mask.paths)),
         notes=(*source.notes, note),
-        fingerprint=lambda: digest_text(source.fingerprint(), key, digest()),
+        fingerprint=lambda: digest_text(source.fingerprint(), key, digest_mask()),
     )
+
+
+def _open_mask(data: Opened, options: ReadOptions) -> Opened:
+    mask = options.mask
+    if isinstance(mask, str):
+        _check_mask_exists(mask, data, options)
+    if isinstance(mask, list):
+        mask = np.asarray(mask)
+    is_text = isinstance(mask, str | os.PathLike) and os.fspath(mask).endswith(_MASK_TABLE_SUFFIXES)
+    layout = "table" if is_text or isinstance(mask, pd.DataFrame) else None
+    opened = open_input(mask, ReadOptions(storage_options=options.storage_options, layout=layout))
+    content = opened.content
+    if isinstance(content, Table) and isinstance(content.data, Dense):
+        labels = content.labels
+        values = held(as_dask(content.data, labels.shape, labels.dtype), dims=labels.dims, fingerprint=None)
+        return replace(opened, content=Container({UNNAMED: values}, coords=labels.coords))
+    return opened
+
+
+def _check_mask_exists(mask: str, data: Opened, options: ReadOptions) -> None:
+    location = Location.of(mask, options.storage_options)
+    if reading(location.info, mask) is not None:
+        return
+    holds = "a list"
+    if isinstance(data.content, Container):
+        holds = list_variables(data.content.variables)
+    raise InputError(f"--mask {mask} is neither a path nor a variable of {data.origin}, which holds {holds}.")

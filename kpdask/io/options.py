@@ -6,20 +6,29 @@ import numbers
 import operator
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
 from kpdask.errors import OptionError
-from kpdask.options import Options, option, parse_sizes, whole_number
+from kpdask.options import Options, flag_of, option, parse_sizes, whole_number
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_INPUT, _TABLES = "Input", "Text and tables"
+_INPUT = "Input"
+_TABLES = "Text and tables"
+TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "sheet")
+COLUMN_OPTIONS = ("layout", "index_base", "shape", "row_labels", "index", "date_format")
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
 
 
 def _missing(flag: str, value: Any) -> tuple[Any, ...] | None:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    values = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    values = tuple(value) if _is_several(value) else (value,)
     if not all(isinstance(each, str | numbers.Real) for each in values):
         raise OptionError(f"{flag} takes numbers, words or 'none', not {value!r}.")
     return values or None
@@ -27,17 +36,22 @@ def _missing(flag: str, value: Any) -> tuple[Any, ...] | None:
 
 def _names(flag: str, value: Any) -> Any:
     """One name stays as it is, and several become a tuple."""
-    if isinstance(value, str) or not isinstance(value, Iterable):
+    if not _is_several(value):
         return value
     names = tuple(map(str, value))
     if not names or len(set(names)) < len(names):
         raise OptionError(f"{flag} needs one or more names, each of them once, not {list(names)!r}.")
-    return names if len(names) > 1 else names[0]
+    if len(names) == 1:
+        return names[0]
+    return names
 
 
 def _shape(flag: str, value: Any) -> tuple[int, ...]:
     try:
-        shape = tuple(map(int, value.split("x")) if isinstance(value, str) else map(operator.index, value))
+        if isinstance(value, str):
+            shape = tuple(int(length) for length in value.split("x"))
+        else:
+            shape = tuple(operator.index(length) for length in value)
     except (TypeError, ValueError):
         shape = ()
     if not shape or min(shape) < 1:
@@ -47,7 +61,8 @@ def _shape(flag: str, value: Any) -> tuple[int, ...]:
 
 def _delimiter(flag: str, value: Any) -> str:
     delimiter = _DELIMITER_NAMES.get(str(value), str(value))
-    if len(delimiter) != 1 or delimiter in '"\r\n' or delimiter.isalnum() or not delimiter.isascii():
+    is_one_mark = len(delimiter) == 1 and delimiter.isascii() and not delimiter.isalnum()
+    if not is_one_mark or delimiter in '"\r\n':
         raise OptionError(f"{flag} must be one punctuation mark, 'tab' or 'space', not {value!r}.")
     return delimiter
 
@@ -61,13 +76,18 @@ def _encoding(flag: str, value: Any) -> str:
 
 
 def _date_format(flag: str, value: Any) -> str:
-    try:
-        is_usable = "%" in value and bool(datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(value), value))
-    except (TypeError, ValueError, re.error):
-        is_usable = False
-    if not is_usable:
+    if not _reads_what_it_writes(value):
         raise OptionError(f"{flag} takes the codes of strftime, as in '%d/%m/%Y', not {value!r}.")
     return value
+
+
+def _reads_what_it_writes(date_format: Any) -> bool:
+    any_date = datetime(2001, 2, 3, tzinfo=UTC)
+    try:
+        datetime.strptime(any_date.strftime(date_format), date_format)
+    except (TypeError, ValueError, re.error):
+        return False
+    return "%" in date_format
 
 
 def _parse_storage(pairs: Sequence[str]) -> dict[str, Any]:
@@ -170,3 +190,17 @@ class ReadOptions(TextOptions):
     )
     sheet: str | None = option(_TABLES, "The sheet of a workbook to read.", "NAME", default=None)
     row_labels: bool | None = option(_TABLES, "Whether the first column names the rows.", default=None, text=bool)
+
+
+def for_each_variable(options: ReadOptions) -> list[ReadOptions]:
+    """The same options once for each variable that is named, or once if none is."""
+    if isinstance(options.var, tuple):
+        return [replace(options, var=name) for name in options.var]
+    return [options]
+
+
+def refuse_unused(options: ReadOptions, origin: str, applicable: Sequence[str]) -> None:
+    """An option for text or columns that would have no effect is more likely a mistake."""
+    for name in TEXT_OPTIONS + COLUMN_OPTIONS:
+        if name not in applicable and getattr(options, name) is not None:
+            raise OptionError(f"{flag_of(name)} does not apply to {origin}. Leave it out.")

@@ -10,11 +10,11 @@ import xarray as xr
 
 from kpdask.basics import Box, split, whole
 from kpdask.errors import warn
+from kpdask.io.arrays.default_fills import DEFAULT_FILL_RULE, FLOAT_FILL, default_fill
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.lazy import box_size, digest_values
 from kpdask.io.arrays.variable import Container, Variable, from_storage, held
-from kpdask.io.formats.netcdf.read import DEFAULT_FILL_RULE, default_fill
-from kpdask.io.gaps import NETCDF_FLOAT_FILL, RANGE_ATTRIBUTES, valid_range
+from kpdask.io.gaps import RANGE_ATTRIBUTES, valid_range
 
 
 def open_xarray(source: xr.DataArray | xr.Dataset) -> Container:
@@ -81,7 +81,7 @@ def _default_fill(variable: xr.Variable) -> dict[str, Any]:
     encoding, rule = variable.encoding, DEFAULT_FILL_RULE
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     if stored.kind == "f":
-        return {rule: NETCDF_FLOAT_FILL} if variable.dtype.kind == "f" else {}
+        return {rule: FLOAT_FILL} if variable.dtype.kind == "f" else {}
     is_netcdf = "source" in encoding and "compressors" not in encoding
     marks = default_fill(stored, {**encoding, **variable.attrs}) if is_netcdf else {}
     if not marks or variable.dtype.kind != "f":

@@ -1,1 +1,1 @@
-"""Filled values on their way out: into a copy of the input, or into a file of another format."""
+"""Filled values on their way out: the choice of a writer, and the place that it writes to."""

@@ -13,32 +13,21 @@ from typing import Any
 from kpdask.basics import PathLike
 from kpdask.errors import OutputError, without_secrets
 from kpdask.flushing import flush, flush_tree
+from kpdask.io.export.original import Original
 from kpdask.io.extras import require
+from kpdask.io.formats.record import Format
+from kpdask.io.formats.registry import format_by_suffix, usual_suffixes
 from kpdask.io.location import ZARR_METADATA, digest_text
 from kpdask.io.store.claim import usable_place
 from kpdask.io.store.layout import DRAFT
 from kpdask.io.store.place import Place, writing
-from kpdask.io.suffixes import format_by_suffix
-
-_LIBRARIES = {
-    "workbook": ("openpyxl", "excel"),
-    "Parquet": ("pyarrow", "parquet"),
-    "netCDF": ("netCDF4", "netcdf"),
-    "TIFF": ("rasterio", "images"),
-    "ESRI ASCII grid": ("rasterio", "images"),
-}
-_ONE_ARRAY = ("TIFF", "ESRI ASCII grid", "npy")
-
-
-def sibling(path: Path, suffix: str) -> Path:
-    """Where a format that holds one array puts NAME_std or NAME_flag."""
-    return path.with_stem(path.stem + suffix)
+from kpdask.io.writing.copies import sibling
 
 
 @dataclass(frozen=True)
 class Destination:
     place: Place
-    format: str
+    format: Format
     overwrite: bool
 
     @classmethod
@@ -49,22 +38,19 @@ class Destination:
         extras: Sequence[str],
         overwrite: bool,
         storage_options: Mapping[str, Any] | None,
-        text_suffix: str = "",
+        original: Original | None = None,
     ) -> "Destination":
-        """Make every refusal that can be made before any work. `text_suffix` is that of an input of text."""
+        """Make every refusal that can be made before any work."""
         place = usable_place(output, inputs, storage_options)
-        kind = format_by_suffix(place.name) or ("text" if text_suffix and place.suffix == text_suffix else None)
-        if kind is None:
-            raise OutputError(
-                f"The name {place} does not tell the format to write. End it in .csv, .tsv, .txt, .xlsx, .parquet, "
-                ".nc, .tif, .asc, .npy or .zarr."
-            )
-        if kind in _LIBRARIES:
-            require(*_LIBRARIES[kind])
-        destination = cls(place, kind, overwrite)
-        for suffix in ("", *(extras if kind in _ONE_ARRAY else ())):
-            beside = destination._beside(sibling(destination._name, suffix).name)
-            destination._refuse_occupied(usable_place(beside.url, inputs, storage_options) if suffix else place)
+        target = _format_to_write(place, original)
+        if target.library is not None:
+            require(*target.library)
+        destination = cls(place, target, overwrite)
+        destination._refuse_occupied(place)
+        if target.holds_one_array:
+            for suffix in extras:
+                beside = destination._beside(sibling(destination._name, suffix).name)
+                destination._refuse_occupied(usable_place(beside.url, inputs, storage_options))
         return destination
 
     @property
@@ -80,7 +66,7 @@ class Destination:
     def _refuse_occupied(self, place: Place) -> None:
         if (details := writing(place, place.info)) is None:
             return
-        is_store = self.format == "zarr" and any((place / name).exists() for name in ZARR_METADATA)
+        is_store = any((place / name).exists() for name in self.format.store_marks)
         if details["type"] == "directory" and not is_store:
             raise OutputError(
                 f"{place} is a folder, so it is not replaced, even with --overwrite. Choose another name."
@@ -120,6 +106,18 @@ class Destination:
                 f"Cannot write {self.place}: {error.strerror or error}. Check the free space and the permissions; "
                 "--resume then keeps the fit."
             ) from error
+
+
+def _format_to_write(place: Place, original: Original | None) -> Format:
+    target = format_by_suffix(place.name)
+    if target is None and original is not None:
+        target = original.format_if_named_alike(place.suffix)
+    if target is None:
+        *others, last = usual_suffixes()
+        raise OutputError(
+            f"The name {place} does not tell the format to write. End it in {', '.join(others)} or {last}."
+        )
+    return target
 
 
 def _put(file: Path, place: Place) -> None:

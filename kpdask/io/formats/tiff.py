@@ -1,7 +1,6 @@
-"""Stacks of images in a TIFF, read by tile or strip, and pictures such as PNG, read whole."""
+"""TIFF files. One image is a raster, which GDAL reads and writes. A stack of images is read by tifffile."""
 
 import operator
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,63 +13,25 @@ import zarr
 from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
-from kpdask.io.arrays.variable import Container, Variable, from_storage, held
+from kpdask.io.arrays.variable import Container, Variable, from_storage
 from kpdask.io.extras import require
-from kpdask.io.formats.gdal.read import nodata_marks, open_raster
-from kpdask.io.formats.npy import RawArray, raw_variable
+from kpdask.io.formats.gdal.read import GEOTIFF, nodata_marks, open_raster
+from kpdask.io.formats.gdal.write import check_fits, write_copy, write_new
+from kpdask.io.formats.npy.read import RawArray, raw_variable
+from kpdask.io.formats.record import Format, starts_with
 from kpdask.io.gaps import attribute_numbers
-from kpdask.io.limits import check_not_truncated, check_read_at_once
+from kpdask.io.limits import check_not_truncated
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
-from kpdask.retry import damage_is_lasting
+from kpdask.io.tables.table import Table
 
 _AXIS_NAMES = {"Y": "y", "X": "x", "S": "band", "C": "channel", "T": "time", "Z": "z"}
 _BUILT_IN_COMPRESSIONS = (1, 8, 32773, 32946, 34925)
 """None, Deflate, PackBits and LZMA. For LZW and the rest, tifffile needs imagecodecs."""
+_LAST_BUILT_IN_PREDICTOR = 2
+"""Horizontal differences. Those for floats need imagecodecs."""
 _PLAIN_COLOURS = (0, 1, 2, 3, 6)
 """Grey, RGB, palette and YCbCr. GDAL would convert the others, such as CMYK."""
-_PIXEL_LIMIT_LOCK = threading.Lock()
-
-
-@contextmanager
-def _picture(file: Any) -> Iterator[Any]:
-    """Pillow's own limit is lifted while the header is read, since ours applies."""
-    pillow: Any = require("PIL.Image", "images")
-    with _PIXEL_LIMIT_LOCK:
-        limit, pillow.MAX_IMAGE_PIXELS = pillow.MAX_IMAGE_PIXELS, None
-        try:
-            image = pillow.open(file)
-        finally:
-            pillow.MAX_IMAGE_PIXELS = limit
-    with image:
-        yield image
-
-
-def open_picture(location: Location) -> Container:
-    head = location.head(26)
-    if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:26] != b"\0":
-        raise InputError(
-            f"{location.name} is a 16-bit PNG with several channels, which would lose bits. Save it as TIFF."
-        )
-    with location.open() as file, damage_is_lasting(), _picture(file) as image:
-        depth = {"1": 1, "L": 1, "I;16": 2}.get(image.mode, 4) if not image.has_transparency_data else 4
-        check_read_at_once(depth * image.width * image.height, location.name)
-        key_colour = image.info.get("transparency") if image.mode != "P" else None
-        bands = image.convert("RGBA" if image.has_transparency_data else "RGB") if image.mode == "P" else image
-        pixels = np.asarray(bands)
-    notes: tuple[str, ...] = ()
-    if bands.mode in ("LA", "RGBA") or key_colour is not None:
-        pixels = np.atleast_3d(pixels)
-        if key_colour is None:
-            pixels, hidden = pixels[..., :-1], pixels[..., -1:] == 0
-        else:
-            hidden = (pixels == key_colour).all(axis=-1, keepdims=True)
-        pixels = np.where(hidden, np.float32(np.nan), pixels)
-        pixels, notes = (
-            pixels[..., 0] if pixels.shape[-1] == 1 else pixels,
-            ("Fully transparent pixels are gaps too.",),
-        )
-    return Container({UNNAMED: held(pixels, dims=("y", "x", "band")[: pixels.ndim], notes=notes, fingerprint=None)})
 
 
 @contextmanager
@@ -80,49 +41,18 @@ def _tiff_file(location: Location) -> Iterator[Any]:
         yield tiff
 
 
-def is_raster(location: Location) -> bool:
+def _is_raster(location: Location) -> bool:
     """Whether the TIFF is one image, with any number of bands. GDAL would see only the first of a stack."""
     with _tiff_file(location) as tiff:
         if not tiff.series:
             raise InputError(f"{location.name} holds no readable image: it may be truncated. Copy it again.")
         _check_length(tiff, location)
-        series, page = tiff.series[0], tiff.series[0].keyframe
-        is_plain = series.shape == page.shape and page.imagedepth == 1 and page.photometric in _PLAIN_COLOURS
-        return bool(page.is_geotiff or (is_plain and series.ndim > 1)) and len(series.pages) == 1
-
-
-def open_tiff(location: Location, options: ReadOptions) -> Container:
-    if is_raster(location):
-        return open_raster(location, options, "GTiff")
-    with _tiff_file(location) as tiff:
         series = tiff.series[0]
+        if len(series.pages) != 1:
+            return False
         page = series.keyframe
-        if page.compression not in _BUILT_IN_COMPRESSIONS or page.predictor > 2:
-            require("imagecodecs", "images")
-        dims = tuple(_AXIS_NAMES.get(code, f"dim_{axis}") for axis, code in enumerate(series.axes))
-        if series.dataoffset is None:
-            chunks = zarr.open_array(series.aszarr(level=0), mode="r").chunks
-            variable = Variable(
-                series.shape,
-                series.dtype,
-                from_storage(partial(_read_tiff, location), location.name, chunks),
-                chunks=chunks,
-            )
-        else:
-            dtype = series.dtype.newbyteorder(tiff.byteorder)
-            variable = raw_variable(
-                RawArray(location, None, series.dataoffset, series.shape, dtype, False), location.name
-            )
-        tags = {"GDAL_NODATA": page.tags.valueof("GDAL_NODATA")}
-        nodata = attribute_numbers(tags, "GDAL_NODATA", location.name)
-        marks = nodata_marks(nodata[0] if nodata else None)
-        notes = ("Only the first series of images is read.",) * (len(tiff.series) > 1)
-        is_located = page.is_geotiff and dims[-2:] == ("y", "x")
-    # The pages of a stack lie where the first does, and are packed as it is.
-    first = open_raster(location, options, "GTiff") if is_located else Container({UNNAMED: variable})
-    attrs = first.variables[UNNAMED].attrs
-    variable = replace(variable, dims=dims, attrs=attrs, format_marks=marks, notes=notes)
-    return Container({UNNAMED: variable}, coords=first.coords)
+        is_plain = series.shape == page.shape and page.imagedepth == 1 and page.photometric in _PLAIN_COLOURS
+        return bool(page.is_geotiff or (is_plain and series.ndim > 1))
 
 
 def _check_length(tiff: Any, location: Location) -> None:
@@ -136,6 +66,68 @@ def _check_length(tiff: Any, location: Location) -> None:
     check_not_truncated(location.name, tiff.filehandle.size, needed)
 
 
-def _read_tiff(location: Location, box: Box) -> np.ndarray:
+def _read(location: Location, options: ReadOptions) -> Container:
+    if _is_raster(location):
+        return open_raster(location, options, GEOTIFF)
     with _tiff_file(location) as tiff:
-        return np.asarray(zarr.open_array(tiff.series[0].aszarr(level=0), mode="r")[box])
+        series = tiff.series[0]
+        dims = tuple(_AXIS_NAMES.get(code, f"dim_{axis}") for axis, code in enumerate(series.axes))
+        variable = _stack_variable(tiff, location)
+        variable = replace(variable, dims=dims, format_marks=_stack_marks(series.keyframe, location))
+        if len(tiff.series) > 1:
+            variable = replace(variable, notes=("Only the first series of images is read.",))
+        is_located = series.keyframe.is_geotiff and dims[-2:] == ("y", "x")
+    if not is_located:
+        return Container({UNNAMED: variable})
+    # The pages of a stack lie where the first does, and are packed as it is.
+    first_page = open_raster(location, options, GEOTIFF)
+    variable = replace(variable, attrs=first_page.variables[UNNAMED].attrs)
+    return Container({UNNAMED: variable}, coords=first_page.coords)
+
+
+def _stack_variable(tiff: Any, location: Location) -> Variable:
+    series = tiff.series[0]
+    page = series.keyframe
+    if page.compression not in _BUILT_IN_COMPRESSIONS or page.predictor > _LAST_BUILT_IN_PREDICTOR:
+        require("imagecodecs", "images")
+    if series.dataoffset is not None:  # Its values lie uncompressed, in one run.
+        dtype = series.dtype.newbyteorder(tiff.byteorder)
+        raw = RawArray(location, None, series.dataoffset, series.shape, dtype, fortran=False)
+        return raw_variable(raw, location.name)
+    chunks = zarr.open_array(series.aszarr(level=0), mode="r").chunks
+    fetch = from_storage(partial(_read_box, location), location.name, chunks)
+    return Variable(series.shape, series.dtype, fetch, chunks=chunks)
+
+
+def _stack_marks(page: Any, location: Location) -> dict[str, Any]:
+    tags = {"GDAL_NODATA": page.tags.valueof("GDAL_NODATA")}
+    nodata = attribute_numbers(tags, "GDAL_NODATA", location.name)
+    if not nodata:
+        return {}
+    return nodata_marks(nodata[0])
+
+
+def _read_box(location: Location, box: Box) -> np.ndarray:
+    with _tiff_file(location) as tiff:
+        stack = zarr.open_array(tiff.series[0].aszarr(level=0), mode="r")
+        return np.asarray(stack[box])
+
+
+def _copy_format(location: Location, _: Container | Table) -> Format | None:
+    return FORMAT if _is_raster(location) else None
+
+
+FORMAT: Format = Format(
+    name="TIFF",
+    # Classic TIFF and BigTIFF, each in both byte orders.
+    recognises=starts_with(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    read_file=_read,
+    suffixes=(".tif",),
+    rare_suffixes=(".tiff",),
+    write_copy=partial(write_copy, GEOTIFF),
+    copy_format=_copy_format,
+    write_new=partial(write_new, GEOTIFF),
+    holds_one_array=True,
+    library=("rasterio", "images"),
+    refuse_unfit=partial(check_fits, has_bands=True),
+)

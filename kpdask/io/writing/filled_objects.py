@@ -1,6 +1,7 @@
 """NumPy, dask and xarray objects with their gaps filled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from kpdask.errors import OutputError
 from kpdask.io.gaps import Decoding, plan_decoding
+from kpdask.io.writing.filled_input import FilledInput
 from kpdask.io.writing.fills import FLAG, ArrayFills, Fills, is_changed
 from kpdask.io.writing.packing import merge
 
@@ -45,6 +48,20 @@ def filled_dataset(dataset: xr.Dataset, fields: Sequence[ArrayFills]) -> xr.Data
         for suffix in field.fills.extras:
             filled[field.key + suffix] = variable.dims, field.variable(suffix).data, field.extra_attrs(suffix)
     return filled
+
+
+@contextmanager
+def lengthened(filled: FilledInput, **how_to_open: Any) -> Iterator[xr.Dataset]:
+    """A copy has no room for more steps, so xarray writes the file anew, with its stored values as they are."""
+    container = filled.container
+    location = filled.location
+    if container.default or any("/" in key for key in container.variables) or not location.is_local:
+        raise OutputError(
+            f"--regular cannot lengthen {location.name}, which is remote or has groups. Write another format, "
+            "or pass the variables to kpdask.fill as an xarray Dataset."
+        )
+    with xr.open_dataset(location.url, mask_and_scale=False, chunks={}, **how_to_open) as dataset:
+        yield filled_dataset(dataset, filled.arrays)
 
 
 def _within_packing(decoding: Decoding, variable: xr.Variable) -> Decoding:

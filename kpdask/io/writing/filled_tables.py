@@ -1,14 +1,10 @@
-"""Tables of typed columns with their gaps filled: DataFrames, Parquet, and any table on its way to another format."""
+"""Tables of typed columns with their gaps filled: DataFrames, and any table on its way to another format."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kpdask.io.extras import require
-from kpdask.io.formats.parquet.read import ParquetRows, compression_of
 from kpdask.io.tables.dataframes import FrameRows, FrameSheet
 from kpdask.io.tables.sheet import ColumnKind, holds_codes
 from kpdask.io.tables.table import Table
@@ -35,7 +31,7 @@ def _patched(table: Table, fills: Fills, patch: Patch) -> pd.DataFrame:
     rows = patch.rows
     assert isinstance(rows, FrameRows)
     frame = rows.frame.iloc[patch.sources]
-    columns = {at: _column(table, patch, rows, at) for at in range(rows.levels + frame.shape[1])}
+    columns = {at: filled_column(table, patch, rows, at) for at in range(rows.levels + frame.shape[1])}
     index = frame.index
     if rows.levels and patch.is_new.any():
         levels = [columns[at] for at in range(rows.levels)]
@@ -50,7 +46,7 @@ def _patched(table: Table, fills: Fills, patch: Patch) -> pd.DataFrame:
     return pd.concat([filled, pd.DataFrame(extras, filled.index)], axis=1) if extras else filled
 
 
-def _column(table: Table, patch: Patch, rows: FrameRows, at: int) -> pd.Series:
+def filled_column(table: Table, patch: Patch, rows: FrameRows, at: int) -> pd.Series:
     column = rows.column(at).iloc[patch.sources].reset_index(drop=True)
     if at in patch.new_times:
         times = pd.Series(patch.new_times[at])
@@ -76,48 +72,6 @@ def _column(table: Table, patch: Patch, rows: FrameRows, at: int) -> pd.Series:
             is_sparse = isinstance(column.dtype, pd.SparseDtype)
             column = loose.astype(stored).astype(column.dtype) if is_sparse else loose
     return column
-
-
-def write_parquet(table: Table, fills: Fills, path: Path) -> None:
-    """With the schema that was read. Columns that do not change never leave Arrow."""
-    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
-    choose = require("pyarrow.compute", "parquet").if_else
-    writer = None
-    try:
-        for patch in patches(table, fills):
-            rows = patch.rows
-            assert isinstance(rows, ParquetRows)
-            stored = rows.stored.take(patch.sources)
-            for at, place in enumerate(_places(stored.schema, rows.levels)):
-                where = patch.is_new & (at in patch.new_times or at not in label_columns(table))
-                where = where | patch.changed[:, table.value_places[at]] if at in table.value_places else where
-                if where.any():
-                    field, column = stored.field(place), _column(table, patch, rows, at)
-                    if arrow.types.is_integer(field.type) and column.dtype.kind == "f":
-                        limits = np.iinfo(field.type.to_pandas_dtype())
-                        column = column.round().clip(limits.min, limits.max)
-                    column = column.astype(float) if arrow.types.is_decimal(field.type) else column
-                    fresh = arrow.array(column, from_pandas=True).cast(field.type, safe=False)
-                    stored = stored.set_column(
-                        place, field.with_nullable(True) if fills.steps else field, choose(where, fresh, stored[place])
-                    )
-            for name, column, suffix in extra_names(table, fills):
-                stored = stored.append_column(name, arrow.array(patch.extras[suffix][:, column], from_pandas=True))
-            if fills.steps:
-                nullable = [field.with_nullable(True) for field in stored.schema]
-                stored = stored.cast(arrow.schema(nullable, stored.schema.metadata))
-            writer = writer or parquet.ParquetWriter(path, stored.schema, compression=compression_of(rows.location))
-            writer.write_table(stored)
-    finally:
-        if writer:
-            writer.close()
-
-
-def _places(schema: Any, levels: int) -> list[int]:
-    """Where each column of the sheet lies in the file, which keeps pandas' index among its columns."""
-    index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
-    others = [place for place, name in enumerate(schema.names) if name not in index]
-    return [schema.names.index(name) for name in index[:levels]] + others
 
 
 def table_frames(table: Table, fills: Fills) -> Iterator[pd.DataFrame]:

@@ -20,7 +20,8 @@ from kpdask.io.limits import check_read_at_once
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
 
-DRIVERS = {"TIFF": "GTiff", "ESRI ASCII grid": "AAIGrid"}
+GEOTIFF = "GTiff"
+ASCII_GRID = "AAIGrid"
 
 
 @contextmanager

@@ -8,13 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kpdask.basics import Box, split, whole
-from kpdask.errors import warn
+from kpdask.basics import Box, format_shape, split, whole
+from kpdask.errors import OutputError, warn
 from kpdask.io.arrays.lazy import box_size
-from kpdask.io.export.destination import sibling
-from kpdask.io.formats.gdal.read import DRIVERS, band_decodings, dims_of, gdal, has_mask, raster_file, window_of
-from kpdask.io.location import Location
-from kpdask.io.writing.fills import ArrayFills, Fills
+from kpdask.io.formats.gdal.read import (
+    ASCII_GRID,
+    GEOTIFF,
+    band_decodings,
+    dims_of,
+    gdal,
+    has_mask,
+    raster_file,
+    window_of,
+)
+from kpdask.io.source import Labels
+from kpdask.io.writing.copies import sibling
+from kpdask.io.writing.filled_input import FilledInput
+from kpdask.io.writing.fills import Fills
 from kpdask.io.writing.packing import merge
 
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc", "lerc_deflate", "lerc_zstd")
@@ -23,7 +33,7 @@ _ASCII_NODATA = -9999.0
 
 @contextmanager
 def _created(path: Path, profile: dict[str, Any]) -> Iterator[Any]:
-    if profile["driver"] == "AAIGrid":
+    if profile["driver"] == ASCII_GRID:
         profile = {
             key: profile[key] for key in ("driver", "dtype", "nodata", "width", "height", "count", "crs", "transform")
         }
@@ -38,9 +48,11 @@ def _bands_first(values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
     return values[None] if len(dims) == 2 else values.transpose(2, 0, 1) if dims[-1] == "band" else values
 
 
-def write_raster(location: Location, kind: str, field: ArrayFills, missing: tuple[Any, ...] | None, path: Path) -> None:
+def write_copy(driver: str, filled: FilledInput, path: Path) -> None:
     """A new file with all that describes the old one. Updating a copy would leave stale tiles and overviews."""
-    with raster_file(location, DRIVERS[kind]) as source:
+    location = filled.location
+    field = filled.arrays[0]
+    with raster_file(location, driver) as source:
         profile, dims = dict(source.profile), dims_of(source)
         structure = source.tags(ns="IMAGE_STRUCTURE")
         if profile.get("compress", "lzw") not in _LOSSLESS:
@@ -48,12 +60,12 @@ def write_raster(location: Location, kind: str, field: ArrayFills, missing: tupl
             profile = {key: value for key, value in profile.items() if key != "photometric"} | {"compress": "deflate"}
         plain = {key: value for key, value in profile.items() if key != "photometric"}
         profile |= {"predictor": structure["PREDICTOR"]} if "PREDICTOR" in structure else {}
-        decodings = [decoding for decoding, _ in band_decodings(source, location.name, missing)]
+        decodings = [decoding for decoding, _ in band_decodings(source, location.name, filled.options.missing)]
         block = {"band": source.count} | dict(zip("yx", source.block_shapes[0], strict=True))
         boxes = list(field.boxes(tuple(block[dim] for dim in dims)))
         alpha = [at for at, meaning in enumerate(source.colorinterp) if meaning.name == "alpha" and has_mask(source)]
         with _created(path, profile) as target:
-            if kind == "TIFF":
+            if driver == GEOTIFF:
                 _describe_like(source, target)
             for box in boxes:
                 _, window = window_of(dims, box)
@@ -70,9 +82,9 @@ def write_raster(location: Location, kind: str, field: ArrayFills, missing: tupl
                     target.build_overviews(factors, rasterio.enums.Resampling[how])
     for suffix in field.fills.extras:
         dtype = field.variable(suffix).dtype
-        with _created(sibling(path, suffix), plain | {"dtype": dtype.name, "nodata": _nodata(kind, dtype)}) as target:
+        with _created(sibling(path, suffix), plain | {"dtype": dtype.name, "nodata": _nodata(driver, dtype)}) as target:
             for box in boxes:
-                values = _marked(field.read(box, suffix), kind)
+                values = _marked(field.read(box, suffix), driver)
                 target.write(_bands_first(values, dims), window=window_of(dims, box)[1])
 
 
@@ -92,15 +104,33 @@ def _describe_like(source: Any, target: Any) -> None:
         target.rpcs = source.rpcs
 
 
-def _nodata(kind: str, dtype: np.dtype[Any]) -> float | None:
-    return None if dtype.kind != "f" else np.nan if kind == "TIFF" else _ASCII_NODATA
+def _nodata(driver: str, dtype: np.dtype[Any]) -> float | None:
+    return None if dtype.kind != "f" else np.nan if driver == GEOTIFF else _ASCII_NODATA
 
 
-def _marked(values: np.ndarray, kind: str) -> np.ndarray:
-    return values if kind == "TIFF" or values.dtype.kind != "f" else np.nan_to_num(values, nan=_ASCII_NODATA)
+def _marked(values: np.ndarray, driver: str) -> np.ndarray:
+    return values if driver == GEOTIFF or values.dtype.kind != "f" else np.nan_to_num(values, nan=_ASCII_NODATA)
 
 
-def write_new_raster(fills: Fills, suffix: str, kind: str, path: Path) -> None:
+def check_fits(labels: Labels, *, has_bands: bool) -> None:
+    most_axes = 2
+    takes = "rows and columns"
+    if has_bands:
+        most_axes = 3
+        takes += ", and one axis of bands"
+    if len(labels.fields[0].shape) < 2 or len(labels.shape) > most_axes:
+        raise OutputError(
+            f"A raster cannot hold {labels.name}, which is {format_shape(labels.shape, spaced=True)}: it takes "
+            f"{takes}. Write .nc or .zarr."
+        )
+
+
+def write_new(driver: str, fills: Fills, path: Path) -> None:
+    for suffix in ("", *fills.extras):
+        _write_array(fills, suffix, driver, sibling(path, suffix))
+
+
+def _write_array(fills: Fills, suffix: str, driver: str, path: Path) -> None:
     """The last two axes are the rows and columns, unless the last is one of bands. Variables become bands."""
     variables = [fills.variable(number, suffix) for number in range(len(fills.stored))]
     first = variables[0]
@@ -113,17 +143,17 @@ def write_new_raster(fills: Fills, suffix: str, kind: str, path: Path) -> None:
     height, width = first.sizes[own["y"]], first.sizes[own["x"]]
     count = first.sizes[own["band"]] if "band" in own else len(variables)
     dtype = np.result_type(*(each.dtype for each in variables))
-    profile = {"driver": DRIVERS[kind], "dtype": dtype.name, "nodata": _nodata(kind, dtype), "count": count}
+    profile = {"driver": driver, "dtype": dtype.name, "nodata": _nodata(driver, dtype), "count": count}
     profile |= {"height": height, "width": width, "compress": "deflate", "tiled": True}
     profile |= {"interleave": "pixel" if is_pixelwise else "band"}
     with _created(path, profile | _georeference(fills.result, first, own["y"], own["x"])) as target:
         size = box_size((height, width), (256, 256), max(1, 2**23 // count))
         for box in split(whole((height, width)), size):
             values = np.concatenate([_window(each, order, box) for each in variables], dtype=dtype)
-            target.write(_marked(values, kind), window=window_of(("y", "x"), box)[1])
-        if kind == "TIFF" and len(variables) > 1:
+            target.write(_marked(values, driver), window=window_of(("y", "x"), box)[1])
+        if driver == GEOTIFF and len(variables) > 1:
             target.descriptions = [field.name + suffix for field in fills.stored]
-        elif kind == "TIFF" and own.get("band") in fills.result.indexes:
+        elif driver == GEOTIFF and own.get("band") in fills.result.indexes:
             target.descriptions = list(map(str, fills.result.indexes[own["band"]]))
 
 

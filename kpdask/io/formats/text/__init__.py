@@ -1,1 +1,55 @@
-"""Text."""
+"""Delimited text and Matrix Market files. The parser is in `tables.text`, since workbooks and points share it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from kpdask.io.arrays.variable import Container
+from kpdask.io.formats.joining import join_files
+from kpdask.io.formats.record import Content, Format
+from kpdask.io.formats.text.matrix_market import has_banner, open_matrix_market
+from kpdask.io.formats.text.write import COMPRESSORS, write_frames, write_text
+from kpdask.io.location import Location
+from kpdask.io.options import COLUMN_OPTIONS, TEXT_OPTIONS, ReadOptions
+from kpdask.io.tables.table import Table
+from kpdask.io.tables.text.blocks import TextFile
+from kpdask.io.tables.text.delimited import TextSheet
+from kpdask.io.tables.text.dialect import sniff
+from kpdask.io.writing.filled_input import FilledInput
+from kpdask.io.writing.fills import Fills
+from kpdask.io.writing.new_files import result_frames
+
+
+def _read(files: Sequence[Location], options: ReadOptions, origin: str) -> Content:
+    first = TextFile.of(files[0], options.encoding)
+    if has_banner(first) or files[0].url.endswith((".mtx", ".mtx.gz")):
+        matrices = {file.name: open_matrix_market(TextFile.of(file, options.encoding), options) for file in files}
+        return join_files(matrices, options, origin)
+    return TextSheet.of([sniff(file, options) for file in files], options)
+
+
+def _copy_format(_: Location, content: Container | Table) -> Format | None:
+    """A Matrix Market file is no table, and cannot be copied."""
+    return FORMAT if isinstance(content, Table) else None
+
+
+def _write_copy(filled: FilledInput, path: Path) -> None:
+    write_text(filled.table, filled.fills, path)
+
+
+def _write_new(fills: Fills, path: Path) -> None:
+    write_frames(result_frames(fills), path)
+
+
+FORMAT: Format = Format(
+    name="text",
+    read_table=_read,
+    table_options=TEXT_OPTIONS + COLUMN_OPTIONS,
+    suffixes=(".csv", ".tsv", ".txt"),
+    rare_suffixes=(".tab", ".dat"),
+    compressions=tuple(COMPRESSORS),
+    takes_any_suffix=True,
+    write_copy=_write_copy,
+    copy_format=_copy_format,
+    write_new=_write_new,
+    write_frames=write_frames,
+)

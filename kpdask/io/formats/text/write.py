@@ -1,14 +1,18 @@
-"""A text table copied with its gaps filled. Every other character stays as it is."""
+"""Text tables: a copy in which every character but the gaps' stays as it is, or a new one."""
 
+import bz2
+import gzip
 import io
+import lzma
 import re
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
-from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.points import as_text
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.text.delimited import TextRows, TextSheet
@@ -16,6 +20,7 @@ from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import FLAG, Fills
 from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
 
+COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _QUOTED = r'"(?:[^"]|"")*"'
 _LINE_END = re.compile(r"\r\n|\r|\n")
 
@@ -162,3 +167,16 @@ class _TextWriter:
                 names = ["" if suffix == FLAG else unit for unit, (_, _, suffix) in zip(units, self.added, strict=True)]
             fields[width:width] = map(self.records.added, names)
             lines[start : stop - first_line] = [self.records.joint.join(fields) + tail] + [""] * (stop - line - 1)
+
+
+def write_frames(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    delimiter = "\t" if {".tsv", ".tab"} & set(map(str.lower, path.suffixes[-2:])) else ","
+    with open_bytes(path) as file:
+        for number, frame in enumerate(frames):
+            header = number == 0 and [as_text(str(name)) for name in frame.columns]
+            frame = frame.apply(_as_written)
+            file.write(frame.to_csv(sep=delimiter, index=False, header=header, lineterminator="\n").encode())
+
+
+def _as_written(column: pd.Series) -> pd.Series:
+    return column if column.dtype.kind in "biufMm" else column.astype(object).map(as_text)

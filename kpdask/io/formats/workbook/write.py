@@ -65,7 +65,7 @@ def _keep_digits(cell: Any) -> None:
         cell.data_type = "n"
 
 
-def check_fits(rows: int, columns: int) -> None:
+def check_size(rows: int, columns: int) -> None:
     if rows >= MOST_ROWS or columns > MOST_COLUMNS:
         raise OutputError(
             f"A sheet holds at most {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns, and this table has more. "
@@ -73,7 +73,7 @@ def check_fits(rows: int, columns: int) -> None:
         )
 
 
-def write_new_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
+def write_frames(frames: Iterable[pd.DataFrame], path: Path) -> None:
     openpyxl = require("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet, count = book.create_sheet("filled"), 0
@@ -94,7 +94,7 @@ def write_new_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
     try:
         for number, frame in enumerate(frames):
             count += len(frame)
-            check_fits(count, frame.shape[1])
+            check_size(count, frame.shape[1])
             for row in [*[frame.columns] * (number == 0), *frame.astype(object).itertuples(index=False)]:
                 sheet.append(list(map(cell_of, row)))
     finally:

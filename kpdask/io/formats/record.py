@@ -1,0 +1,106 @@
+"""What the registry knows of a format."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from kpdask.io.arrays.variable import Container
+from kpdask.io.location import Location
+from kpdask.io.options import ReadOptions
+from kpdask.io.source import Labels
+from kpdask.io.tables.cell_lists import CellList
+from kpdask.io.tables.sheet import Sheet
+from kpdask.io.tables.table import Table
+from kpdask.io.writing.filled_input import FilledInput
+from kpdask.io.writing.fills import Fills
+
+Content = Container | CellList | Sheet
+"""What a reader gives: stored arrays, a list of cells, or a table whose columns have no roles yet."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a format is recognised by."""
+
+    location: Location
+    head: bytes
+    """The file's first bytes. A folder has none."""
+
+    @property
+    def is_folder(self) -> bool:
+        return not self.head
+
+
+def starts_with(*signatures: bytes) -> Callable[[Probe], bool]:
+    return lambda probe: probe.head.startswith(signatures)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Format:
+    """A format needs a name and one of the two readers. With suffixes, it needs `write_new` too."""
+
+    name: str
+
+    # How it is recognised.
+    recognises: Callable[[Probe], bool] | None = None
+    """None for the one format that takes what no other recognises."""
+    recognised_as: str | None = None
+    """How messages name a file that `recognises` has taken, where that is narrower than `name`."""
+    store_marks: tuple[str, ...] = ()
+    """A folder that holds one of these files is a store of this format."""
+    parts_pattern: str | None = None
+    """A folder that holds such files is read as those files."""
+
+    # How it is read.
+    read_file: Callable[[Location, ReadOptions], Container | CellList] | None = None
+    """Reads one file. The arrays of several files are then joined."""
+    read_table: Callable[[Sequence[Location], ReadOptions, str], Content] | None = None
+    """Reads all the files as one table, which messages name by the last argument."""
+    joins_with: tuple["Format", ...] = ()
+    """Other formats whose files a pattern may match together with these."""
+    table_options: tuple[str, ...] = ()
+    """The options for text and columns that apply. The others are refused."""
+
+    # How the name of an output asks for it.
+    suffixes: tuple[str, ...] = ()
+    rare_suffixes: tuple[str, ...] = ()
+    """These ask for it too, but no message suggests them."""
+    compressions: tuple[str, ...] = ()
+    """Suffixes that may follow those, as in .csv.gz."""
+    takes_any_suffix: bool = False
+    """Whether an output that ends as an input of this format does is of this format too."""
+
+    # How it is written. Each writer is given a local path in a draft folder.
+    write_copy: Callable[[FilledInput, Path], None] | None = None
+    """Writes the input again, with only its gaps changed."""
+    copy_format: Callable[[Location, Container | Table], "Format | None"] | None = None
+    """Where it depends on the file: the format whose `write_copy` can write this one, if any can."""
+    write_new: Callable[[Fills, Path], None] | None = None
+    """Writes a result alone."""
+    write_frames: Callable[[Iterable[pd.DataFrame], Path], None] | None = None
+    """For a format of tables: writes a table of another format, part by part, with all its columns."""
+    write_dataset: Callable[[xr.Dataset, Path], None] | None = None
+    """For a format of named variables: writes a Dataset that the caller gave, with all its variables."""
+    holds_one_array: bool = False
+    """Whether the writers put NAME_std and NAME_flag in files beside the output."""
+
+    # What is refused before any work.
+    library: tuple[str, str] | None = None
+    """The module that the writers need, and the extra that installs it."""
+    refuse_unfit: Callable[[Labels], None] | None = None
+    """Raises OutputError for an array that `write_new` cannot hold."""
+
+    @property
+    def holds_tables(self) -> bool:
+        return self.write_frames is not None
+
+    def check_fits(self, labels: Labels) -> None:
+        if self.refuse_unfit is not None:
+            self.refuse_unfit(labels)
+
+    def write_result(self, fills: Fills, path: Path) -> None:
+        assert self.write_new is not None, f"The format {self.name} has suffixes, so it needs write_new."
+        self.write_new(fills, path)

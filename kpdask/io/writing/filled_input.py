@@ -1,0 +1,71 @@
+"""An input together with its fills: what a writer of filled copies is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kpdask.basics import cached
+from kpdask.io.arrays.gridded import decoding_of
+from kpdask.io.arrays.variable import Container, Variable
+from kpdask.io.location import Location
+from kpdask.io.options import ReadOptions
+from kpdask.io.tables.cell_lists import CellList
+from kpdask.io.tables.table import Table
+from kpdask.io.writing.fills import ArrayFills, Fills
+
+GridFills = Sequence[tuple[tuple[str, ...], Fills]]
+"""For each grid, the paths of its variables within the input, and their fills."""
+
+
+@dataclass(frozen=True)
+class FilledInput:
+    content: Container | CellList | Table
+    origin: str
+    options: ReadOptions
+    grids: GridFills
+    stored_at: Location | None
+    """None for an object, or for several files."""
+
+    @property
+    def location(self) -> Location:
+        assert self.stored_at is not None
+        return self.stored_at
+
+    @property
+    def is_longer(self) -> bool:
+        """Whether --regular has put in steps that the input lacks."""
+        return any(fills.steps for _, fills in self.grids)
+
+    @property
+    def table(self) -> Table:
+        assert isinstance(self.content, Table)
+        return self.content
+
+    @property
+    def fills(self) -> Fills:
+        """Those of the only grid, as a table has."""
+        [(_, fills)] = self.grids
+        return fills
+
+    @property
+    def container(self) -> Container:
+        assert isinstance(self.content, Container)
+        return self.content
+
+    @cached
+    def arrays(self) -> list[ArrayFills]:
+        """The fills of each stored array in the container."""
+        variables = self.container.variables
+        arrays = []
+        for keys, fills in self.grids:
+            for number, key in enumerate(keys):
+                decoding, _ = decoding_of(variables[key], self.origin, self.options.missing)
+                axes = _axes_in_result(variables[key], variables[keys[0]])
+                arrays.append(ArrayFills(key, decoding, fills, number, axes))
+        return arrays
+
+
+def _axes_in_result(variable: Variable, first: Variable) -> tuple[int, ...]:
+    """The result has its axes in the order of its grid's first variable."""
+    if not first.dims or not variable.dims or variable.dims == first.dims:
+        return tuple(range(len(variable.shape)))
+    return tuple(first.dims.index(dim) for dim in variable.dims)

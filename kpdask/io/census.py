@@ -1,9 +1,9 @@
 """What `fill` must know before it fits anything: which variables to take, and whether they have gaps."""
 
 import operator
+import posixpath
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Hashable
 
 import dask
 import numpy as np
@@ -11,29 +11,43 @@ import numpy as np
 from kpdask.basics import split, whole
 from kpdask.io.arrays.gridded import choose_variable, data_variables
 from kpdask.io.arrays.lazy import box_size
-from kpdask.io.arrays.variable import Container
-from kpdask.io.options import ReadOptions
+from kpdask.io.arrays.variable import Container, Variable
+from kpdask.io.options import ReadOptions, for_each_variable
 from kpdask.io.source import Dense, Source
 
 _MOST_TASKS_AT_ONCE = 16
+"""The waves of reads double up to this size, which bounds what is read after the answer is known."""
 
 
 def variable_groups(container: Container, options: ReadOptions, origin: str) -> list[tuple[str, ...]]:
     """The variables that were named, or else all that hold measurements, by the grid that they share."""
-    if options.var is not None or container.default or len(container.variables) == 1:
-        names = options.var if isinstance(options.var, tuple) else [options.var]
-        keys = [choose_variable(container, replace(options, var=name), origin)[0] for name in names]
-    else:
-        keys = [key for key in data_variables(container, options) if _is_measured(container, key)]
-        keys = keys or [choose_variable(container, options, origin)[0]]
-    groups = defaultdict(list)
-    for key in keys:
+    groups: dict[Hashable, list[str]] = defaultdict(list)
+    for key in _keys_to_fill(container, options, origin):
         variable = container.variables[key]
         # Arrays without named dimensions may agree in shape by chance.
-        grid = frozenset(zip(variable.dims, variable.shape, strict=True)) if variable.dims else variable.shape
-        is_alone = variable.dims is None and options.var is None
-        groups[key if is_alone else (key.rpartition("/")[0], grid, len(variable.shape))].append(key)
+        if variable.dims is None and options.var is None:
+            groups[key].append(key)
+        else:
+            groups[_grid_of(key, variable)].append(key)
     return [tuple(group) for group in groups.values()]
+
+
+def _keys_to_fill(container: Container, options: ReadOptions, origin: str) -> list[str]:
+    is_open_choice = options.var is None and not container.default and len(container.variables) != 1
+    if is_open_choice:
+        measured = [key for key in data_variables(container, options) if _is_measured(container, key)]
+        if measured:
+            return measured
+    return [choose_variable(container, one, origin)[0] for one in for_each_variable(options)]
+
+
+def _grid_of(key: str, variable: Variable) -> Hashable:
+    """Equal for the variables of one group that have the same dimensions, in any order."""
+    group = posixpath.dirname(key)
+    if not variable.dims:
+        return group, variable.shape
+    sizes = frozenset(zip(variable.dims, variable.shape, strict=True))
+    return group, sizes, len(variable.shape)
 
 
 def _is_measured(container: Container, key: str) -> bool:
@@ -45,23 +59,33 @@ def _is_measured(container: Container, key: str) -> bool:
 
 
 def unused_masks(container: Container, options: ReadOptions) -> list[str]:
-    return [key for key in data_variables(container, options) if options.mask is None and "mask" in key.lower()]
+    if options.mask is not None:
+        return []
+    return [key for key in data_variables(container, options) if "mask" in key.lower()]
 
 
 def has_gaps_and_data(source: Source, enough: Callable[[bool, bool], bool] = operator.and_) -> tuple[bool, bool]:
     """Reads only as far as it must, which for most inputs is the first piece."""
-    data, mask, shape = source.data, source.mask, source.labels.shape
+    data = source.data
     if not isinstance(data, Dense):
         return True, True
+    shape = source.labels.shape
     boxes = list(split(whole(shape), box_size(shape, data.chunks)))
-    found, start = np.zeros(2, bool), 0
-    while start < len(boxes) and not enough(*found):
-        wave = boxes[start : start + min(start + 1, _MOST_TASKS_AT_ONCE)]
-        tasks = [dask.delayed(_look)(data.piece(box), mask and mask.piece(box)) for box in wave]
-        found, start = np.any([found, *dask.compute(*tasks)], axis=0), start + len(wave)
-    return bool(found[0]), bool(found[1])
+    has_gaps = False
+    has_data = False
+    done = 0
+    while done < len(boxes) and not enough(has_gaps, has_data):
+        wave = boxes[done : done + min(done + 1, _MOST_TASKS_AT_ONCE)]
+        tasks = [dask.delayed(_look)(data.piece(box), source.mask_piece(box)) for box in wave]
+        for box_has_gaps, box_has_data in dask.compute(*tasks):
+            has_gaps = has_gaps or box_has_gaps
+            has_data = has_data or box_has_data
+        done += len(wave)
+    return has_gaps, has_data
 
 
 def _look(values: np.ndarray, allowed: np.ndarray | None) -> tuple[bool, bool]:
-    gaps = np.isnan(values if allowed is None else values[allowed])
+    if allowed is not None:
+        values = values[allowed]
+    gaps = np.isnan(values)
     return bool(gaps.any()), not gaps.all()

@@ -2,10 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import dask
@@ -18,6 +17,11 @@ from kpdask.io.location import reading
 from kpdask.io.source import Dense, Source
 
 _TASKS_AT_ONCE = 64
+"""Bounds the graph, however many boxes the input has."""
+_MOSTLY_ABSENT = 0.9
+"""From this share of absent cells on, only the stored objects are read. The others are counted unread."""
+_TITLE_WIDTH = 10
+_LINE_WIDTH = 110
 
 
 @dataclass(frozen=True)
@@ -40,51 +44,68 @@ class _CellCounts:
         )
 
 
-def _tally(values: np.ndarray, allowed: np.ndarray | None = None) -> _CellCounts:
+def _count(values: np.ndarray, allowed: np.ndarray | None = None) -> _CellCounts:
     masked = 0
     if allowed is not None:
-        masked, values = allowed.size - int(np.count_nonzero(allowed)), values[allowed]
-    infinite = int(np.count_nonzero(np.isinf(values)))
+        masked = allowed.size - int(np.count_nonzero(allowed))
+        values = values[allowed]
     finite = values[np.isfinite(values)]
-    low, high = float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
-    return _CellCounts(finite.size, masked, infinite, finite.size - int(np.count_nonzero(finite)), low, high)
+    return _CellCounts(
+        observed=finite.size,
+        masked=masked,
+        infinite=int(np.count_nonzero(np.isinf(values))),
+        zeros=finite.size - int(np.count_nonzero(finite)),
+        low=float(finite.min(initial=np.inf)),
+        high=float(finite.max(initial=-np.inf)),
+    )
 
 
-def _tally_part(part: tuple[np.ndarray, np.ndarray]) -> _CellCounts:
-    return _tally(part[1])
+def _count_part(part: tuple[np.ndarray, np.ndarray]) -> _CellCounts:
+    _, values = part
+    return _count(values)
 
 
-def _absent_cells(source: Source, data: Dense) -> tuple[list[Box], _CellCounts] | None:
-    """For a store that is mostly absent: the boxes to read, and the tally of the rest, which is all one value."""
-    assert source.stored_boxes is not None
-    shape, stored = source.labels.shape, reading(source.stored_boxes, source.origin)
-    count = math.prod(shape) - sum(math.prod(box_shape(box)) for box in stored)
-    if count < 0.9 * math.prod(shape):
+def _skip_absent(source: Source, data: Dense) -> tuple[list[Box], _CellCounts] | None:
+    """For a store that is mostly absent: the boxes to read, and the counts of the rest, which is all one value."""
+    if source.stored_boxes is None or source.mask is not None:
+        return None
+    shape = source.labels.shape
+    stored = reading(source.stored_boxes, source.origin)
+    absent = math.prod(shape) - sum(math.prod(box_shape(box)) for box in stored)
+    if absent < _MOSTLY_ABSENT * math.prod(shape):
         return None
     taken = {tuple(side.start for side in box) for box in stored}
-    # The origin is absent, or else an object that follows a stored one is.
-    after = (
-        tuple(side.stop if axis == along else side.start for axis, side in enumerate(box))
-        for box in stored
-        for along in range(len(shape))
-        if box[along].stop < shape[along]
-    )
-    corner = next(each for each in chain([(0,) * len(shape)], after) if each not in taken)
-    one = _tally(data.piece(tuple(slice(at, at + 1) for at in corner)).compute())
-    parts = [part for box in stored for part in split(box, box_size(box_shape(box), data.chunks))]
-    return parts, replace(one, observed=one.observed * count, infinite=one.infinite * count, zeros=one.zeros * count)
+    corner = next(corner for corner in _corners_to_try(shape, stored) if corner not in taken)
+    one_cell = tuple(slice(at, at + 1) for at in corner)
+    one = _count(data.piece(one_cell).compute())
+    rest = replace(one, observed=one.observed * absent, infinite=one.infinite * absent, zeros=one.zeros * absent)
+    boxes = [part for box in stored for part in split(box, box_size(box_shape(box), data.chunks))]
+    return boxes, rest
+
+
+def _corners_to_try(shape: tuple[int, ...], stored: list[Box]) -> Iterator[tuple[int, ...]]:
+    """The origin is absent, or else an object that follows a stored one is."""
+    yield (0,) * len(shape)
+    for box in stored:
+        for axis, length in enumerate(shape):
+            if box[axis].stop < length:
+                corner = [side.start for side in box]
+                corner[axis] = box[axis].stop
+                yield tuple(corner)
 
 
 def _scan(source: Source) -> _CellCounts:
-    data, mask, shape = source.data, source.mask, source.labels.shape
+    data = source.data
+    shape = source.labels.shape
     total = _CellCounts()
     if isinstance(data, Dense):
         boxes: Iterable[Box] = split(whole(shape), box_size(shape, data.chunks))
-        if mask is None and source.stored_boxes and (mostly_absent := _absent_cells(source, data)):
-            boxes, total = mostly_absent
-        tasks = (dask.delayed(_tally)(data.piece(box), mask and mask.piece(box)) for box in boxes)
+        shortcut = _skip_absent(source, data)
+        if shortcut is not None:
+            boxes, total = shortcut
+        tasks = (dask.delayed(_count)(data.piece(box), source.mask_piece(box)) for box in boxes)
     else:
-        tasks = (dask.delayed(_tally_part)(part) for part in data.parts)
+        tasks = (dask.delayed(_count_part)(part) for part in data.parts)
     while wave := list(islice(tasks, _TASKS_AT_ONCE)):
         total = sum(dask.compute(*wave), total)
     return total
@@ -92,10 +113,16 @@ def _scan(source: Source) -> _CellCounts:
 
 def describe_source(source: Source) -> dict[str, Any]:
     """For a list of cells, "observed" counts repeats and ignores the mask, which is not counted."""
-    labels, total = source.labels, _scan(source)
-    chunks = source.data.chunks if isinstance(source.data, Dense) else None
-    is_dense, cells = isinstance(source.data, Dense), math.prod(labels.shape)
-    absent = None if source.absent_chunks is None else reading(source.absent_chunks, source.origin)
+    labels = source.labels
+    total = _scan(source)
+    cells = math.prod(labels.shape)
+    is_dense = isinstance(source.data, Dense)
+    chunks = None
+    if isinstance(source.data, Dense) and source.data.chunks is not None:
+        chunks = [int(size) for size in source.data.chunks]
+    absent = None
+    if source.absent_chunks is not None:
+        absent = reading(source.absent_chunks, source.origin)
     return {
         "input": source.origin,
         "name": labels.name,
@@ -103,7 +130,7 @@ def describe_source(source: Source) -> dict[str, Any]:
         "shape": [int(length) for length in labels.shape],
         "dims": list(labels.dims),
         "dtype": labels.dtype.name,
-        "chunks": None if chunks is None else [int(size) for size in chunks],
+        "chunks": chunks,
         "cells": cells,
         "observed": total.observed,
         "observed_share": total.observed / cells,
@@ -126,8 +153,10 @@ def _warnings(total: _CellCounts, cells: int, absent: int | None) -> list[str]:
     if not total.observed:
         warnings.append("No cell is observed. Check --var, --missing and --mask.")
     elif total.observed + total.masked == cells:
-        hint = f" {total.zeros:,} cells are zero; if those are gaps, pass --missing 0." if total.zeros else ""
-        warnings.append(f"There are no gaps to fill.{hint}")
+        warning = "There are no gaps to fill."
+        if total.zeros:
+            warning += f" {total.zeros:,} cells are zero; if those are gaps, pass --missing 0."
+        warnings.append(warning)
     if absent and total.zeros:
         warnings.append(
             f"{absent:,} chunks are absent from the store and read as its fill value. If that is 0 and they "
@@ -138,25 +167,36 @@ def _warnings(total: _CellCounts, cells: int, absent: int | None) -> list[str]:
 
 def format_description(description: dict[str, Any]) -> str:
     """The description as aligned lines of text."""
-    item = description.get
-    counted = "observed" if item("layout") == "dense" else "listed"
-    gaps = description["cells"] - sum(item(key) or 0 for key in ("observed", "masked", "infinite"))
-    lines = [
-        ("input", item("input")),
-        ("variable", f"{item('name')}, read as {item('dtype')}"),
-        ("shape", f"{format_shape(description['shape'], spaced=True)} ({', '.join(description['dims'])})"),
-        ("chunks", item("chunks") and format_shape(description["chunks"], spaced=True)),
-        ("absent", item("absent_chunks") and f"{item('absent_chunks'):,} chunks"),
-        (
-            counted,
-            f"{item('observed'):,} of {item('cells'):,} cells ({100 * description['observed_share']:.3g}%)",
-        ),
-        ("gaps", counted == "observed" and f"{gaps:,}"),
-        ("masked", item("masked") and f"{item('masked'):,}"),
-        ("infinite", item("infinite") and f"{item('infinite'):,}"),
-        ("range", item("range") and "{:.7g} to {:.7g}".format(*description["range"])),
-        *(("note", note) for note in description["notes"]),
-        *(("warning", warning) for warning in description["warnings"]),
-    ]
-    wrap = partial(textwrap.fill, width=110, subsequent_indent=" " * 10, break_long_words=False, break_on_hyphens=False)
-    return "\n".join(wrap(f"{title:<10}{text}") for title, text in lines if text)
+    wrapper = textwrap.TextWrapper(
+        _LINE_WIDTH, subsequent_indent=" " * _TITLE_WIDTH, break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(wrapper.fill(title.ljust(_TITLE_WIDTH) + text) for title, text in _lines(description) if text)
+
+
+def _lines(description: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each line's title and text."""
+    yield "input", description["input"]
+    yield "variable", f"{description['name']}, read as {description['dtype']}"
+    yield "shape", f"{format_shape(description['shape'], spaced=True)} ({', '.join(description['dims'])})"
+    if description["chunks"]:
+        yield "chunks", format_shape(description["chunks"], spaced=True)
+    if description["absent_chunks"]:
+        yield "absent", f"{description['absent_chunks']:,} chunks"
+    percent = 100 * description["observed_share"]
+    counted = f"{description['observed']:,} of {description['cells']:,} cells ({percent:.3g}%)"
+    if description["layout"] == "dense":
+        gaps = description["cells"] - description["observed"] - description["masked"] - description["infinite"]
+        yield "observed", counted
+        yield "gaps", f"{gaps:,}"
+    else:
+        yield "listed", counted
+    for title in ("masked", "infinite"):
+        if description[title]:
+            yield title, f"{description[title]:,}"
+    if description["range"]:
+        low, high = description["range"]
+        yield "range", f"{low:.7g} to {high:.7g}"
+    for note in description["notes"]:
+        yield "note", note
+    for warning in description["warnings"]:
+        yield "warning", warning

@@ -2,8 +2,8 @@
 
 import base64
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,29 @@ RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 STORAGE_ATTRIBUTES = (*_MARK_ATTRIBUTES, *RANGE_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned")
 """These describe stored values, so they do not hold for decoded ones."""
 
-_USUAL_SENTINELS = {-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -99.9, -99.99}
-_USUAL_SENTINELS |= {-999.9, -999.99, -9999.9, 999.9, 9999.9, -99, -8888}
-_USUAL_SENTINELS |= {sign * (10**digits - 1) for digits in range(3, 9) for sign in (1, -1)}
+_FLOAT32_MAX_TOLERANCE = 1e-5
+"""How far from float32's extreme a mark may lie and still be that extreme, printed with six digits."""
+_EXACT_INTEGERS_BELOW = 2.0**53
+"""From here on, float64 no longer holds every integer."""
+_BASE64_DOUBLE_LENGTH = 12
+
+_ENDS_OF_TYPES = {-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1}
+_RUNS_OF_NINES = {sign * (10**digits - 1) for digits in range(3, 9) for sign in (1, -1)}
+_USUAL_SENTINELS = {
+    *_ENDS_OF_TYPES,
+    *_RUNS_OF_NINES,
+    -99,
+    -99.9,
+    -99.99,
+    -999.9,
+    -999.99,
+    -9999.9,
+    999.9,
+    9999.9,
+    -8888,
+}
+_ABSURD_MAGNITUDE = 1e19
+"""Just below 1e20, the least of the huge marks that are usual. Few measurements lie beyond it."""
 
 
 @dataclass(frozen=True)
@@ -38,32 +58,39 @@ class Decoding:
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         """May work in place, so `stored` must not be shared."""
-        tests = [np.ma.getmaskarray(stored)] if np.ma.isMaskedArray(stored) else []
+        gaps = []
+        if np.ma.isMaskedArray(stored):
+            gaps.append(np.ma.getmaskarray(stored))
         stored = np.asarray(stored)
         if self.unsigned:
             stored = stored.view(stored.dtype.str.replace("i", "u"))
-        tests += [stored == mark for mark in self.marks] + _outside(stored, self.stored_range)
+        gaps += [stored == mark for mark in self.marks]
+        gaps += _outside(stored, self.stored_range)
+
         values = np.require(stored, self.dtype, ["C", "W"])
         if self.scale != 1:
             values *= self.scale
         if self.offset != 0:
             values += self.offset
-        for gaps in tests + _outside(values, self.unpacked_range):
-            np.putmask(values, gaps, np.nan)
-        if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8 and (self.scale, self.offset) == (1, 0):
+        gaps += _outside(values, self.unpacked_range)
+        for where in gaps:
+            np.putmask(values, where, np.nan)
+
+        is_packed = self.scale != 1 or self.offset != 0
+        if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8 and not is_packed:
             self._refuse_rounded(stored, values)
         return values
 
     @property
     def valid_range(self) -> tuple[float, float]:
         """The declared range of the decoded values."""
-        low, high = (float(v if v is not None else end) for v, end in zip(self.stored_range, _NO_RANGE, strict=True))
-        ends = sorted(bound * self.scale + self.offset for bound in (low, high)) if self.scale else _NO_RANGE
-        low, high = (float(v if v is not None else end) for v, end in zip(self.unpacked_range, ends, strict=True))
-        return low, high
+        ends: Sequence[float] = _NO_RANGE
+        if self.scale != 0:
+            ends = sorted(bound * self.scale + self.offset for bound in closed_range(self.stored_range))
+        return closed_range(self.unpacked_range, ends)
 
     def _refuse_rounded(self, stored: np.ndarray, values: np.ndarray) -> None:
-        large = np.abs(values) >= 2.0**53
+        large = np.abs(values) >= _EXACT_INTEGERS_BELOW
         with np.errstate(invalid="ignore"):
             rounded = stored[large][values[large].astype(stored.dtype) != stored[large]]
         if rounded.size:
@@ -73,9 +100,24 @@ class Decoding:
             )
 
 
+def closed_range(bounds: tuple[Any, Any], defaults: Sequence[float] = _NO_RANGE) -> tuple[float, float]:
+    """`bounds` as floats, with the default in place of each that is None."""
+    low, high = bounds
+    if low is None:
+        low = defaults[0]
+    if high is None:
+        high = defaults[1]
+    return float(low), float(high)
+
+
 def _outside(values: np.ndarray, bounds: tuple[Any, Any]) -> list[np.ndarray]:
-    tests = zip((np.less, np.greater), bounds, strict=True)
-    return [beyond(values, bound) for beyond, bound in tests if bound is not None]
+    low, high = bounds
+    outside = []
+    if low is not None:
+        outside.append(values < low)
+    if high is not None:
+        outside.append(values > high)
+    return outside
 
 
 def plan_decoding(
@@ -92,45 +134,32 @@ def plan_decoding(
             "variable with --var."
         )
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    scale, offset = (attribute_numbers(attrs, key, origin) for key in ("scale_factor", "add_offset"))
-    narrow = stored.itemsize <= (4 if stored.kind == "f" else 2)
-    narrow = narrow and all(isinstance(number, np.float32) for number in scale + offset)
-
+    scale = attribute_numbers(attrs, "scale_factor", origin)
+    offset = attribute_numbers(attrs, "add_offset", origin)
+    is_packed = bool(scale or offset)
     declared = [(key, value) for key in _MARK_ATTRIBUTES for value in attribute_numbers(attrs, key, origin)]
     declared += format_marks.items()
-    low, high = valid_range(attrs, origin)
+    bounds = valid_range(attrs, origin)
     if turns_off_declared(missing):
-        declared, low, high = [], None, None
-    marks, rules = [], ["NaN"]
-    for rule, value in declared + [("--missing", value) for value in _missing_numbers(missing, origin)]:
-        forms = [_as_stored(form, stored, unsigned) for form in _unrounded(value, stored)]
-        if forms[0] is None and rule == "--missing":
-            raise OptionError(f"--missing {value} cannot occur in {origin}, which stores {stored.name} values.")
-        for mark in forms:
-            if mark is not None and mark not in marks:
-                marks.append(mark)
-                rules.append(f"{mark!s} ({rule})")
-    rules += [f"values {side} {bound!s} (the valid range)" for side, bound in _sides(low, high)]
+        declared = []
+        bounds = (None, None)
+    named = [("--missing", value) for value in _missing_numbers(missing, origin)]
+    marks = _stored_marks(declared + named, stored, unsigned, origin)
 
+    decoding = Decoding(origin, _decoded_type(stored, scale + offset), tuple(marks), unsigned=unsigned)
+    if scale:
+        decoding = replace(decoding, scale=float(scale[0]))
+    if offset:
+        decoding = replace(decoding, offset=float(offset[0]))
     # Integers packed with a range in floats, as in NCEP's reanalyses: the range is in unpacked units.
-    range_is_unpacked = bool(scale + offset) and stored.kind != "f"
-    range_is_unpacked &= any(isinstance(bound, float | np.floating) for bound in (low, high))
-    if not range_is_unpacked:
-        low, high = (_bound_as_stored(bound, stored, unsigned) for bound in (low, high))
-    decoding = Decoding(
-        origin,
-        np.dtype(np.float32 if narrow else np.float64),
-        tuple(marks),
-        (None, None) if range_is_unpacked else (low, high),
-        (low, high) if range_is_unpacked else (None, None),
-        float(scale[0]) if scale else 1.0,
-        float(offset[0]) if offset else 0.0,
-        unsigned,
-    )
-    notes = [f"Gaps are marked by: {', '.join(rules)}."]
-    if stored.kind != "f" and len(rules) == 1:
-        notes = [f"No stored {stored.name} value marks a gap. If one should, name it with --missing."]
-    if scale or offset:
+    if is_packed and stored.kind != "f" and any(isinstance(bound, float | np.floating) for bound in bounds):
+        decoding = replace(decoding, unpacked_range=bounds)
+    else:
+        low, high = (_bound_as_stored(bound, stored, unsigned) for bound in bounds)
+        decoding = replace(decoding, stored_range=(low, high))
+
+    notes = [_gap_note(stored, marks, bounds)]
+    if is_packed:
         notes.append(
             f"Values are unpacked as stored * {decoding.scale:g} + {decoding.offset:g}; gap marks, "
             "--missing included, are compared before unpacking."
@@ -138,8 +167,35 @@ def plan_decoding(
     return decoding, notes
 
 
-def _sides(low: Any, high: Any) -> list[tuple[str, Any]]:
-    return [(side, bound) for side, bound in (("below", low), ("above", high)) if bound is not None]
+def _decoded_type(stored: np.dtype[Any], packing: list[Any]) -> np.dtype[Any]:
+    """float32 where that holds every stored value, and the scale and offset are no finer."""
+    most_bytes = 4 if stored.kind == "f" else 2
+    if stored.itemsize <= most_bytes and all(isinstance(number, np.float32) for number in packing):
+        return np.dtype(np.float32)
+    return np.dtype(np.float64)
+
+
+def _stored_marks(rules: list[tuple[str, Any]], stored: np.dtype[Any], unsigned: bool, origin: str) -> dict[Any, str]:
+    """Each stored value that marks a gap, with the first rule that names it."""
+    marks: dict[Any, str] = {}
+    for rule, value in rules:
+        forms = [_as_stored(form, stored, unsigned) for form in _unrounded(value, stored)]
+        if forms[0] is None and rule == "--missing":
+            raise OptionError(f"--missing {value} cannot occur in {origin}, which stores {stored.name} values.")
+        for mark in forms:
+            if mark is not None:
+                marks.setdefault(mark, rule)
+    return marks
+
+
+def _gap_note(stored: np.dtype[Any], marks: dict[Any, str], bounds: tuple[Any, Any]) -> str:
+    rules = [f"{mark!s} ({rule})" for mark, rule in marks.items()]
+    for side, bound in zip(("below", "above"), bounds, strict=True):
+        if bound is not None:
+            rules.append(f"values {side} {bound!s} (the valid range)")
+    if stored.kind != "f" and not rules:
+        return f"No stored {stored.name} value marks a gap. If one should, name it with --missing."
+    return f"Gaps are marked by: {', '.join(['NaN', *rules])}."
 
 
 def turns_off_declared(missing: tuple[Any, ...] | None) -> bool:
@@ -159,21 +215,29 @@ def as_number(value: Any) -> Any:
 
 
 def _missing_numbers(missing: tuple[Any, ...] | None, origin: str) -> list[Any]:
-    values = [value for value in missing or () if str(value).lower() != "none"]
-    if words := [value for value in values if as_number(value) is None]:
-        raise OptionError(f"--missing {words[0]!r} is not a number, and {origin} holds only numbers.")
-    return [number for number in map(as_number, values) if number == number]
+    numbers = []
+    for value in missing or ():
+        if str(value).lower() == "none":
+            continue
+        number = as_number(value)
+        if number is None:
+            raise OptionError(f"--missing {value!r} is not a number, and {origin} holds only numbers.")
+        is_nan = number != number  # `math.isnan` would overflow on a huge integer.
+        if not is_nan:
+            numbers.append(number)
+    return numbers
 
 
 def attribute_numbers(attrs: Mapping[str, Any], key: str, origin: str) -> list[Any]:
     value = attrs.get(key)
     if value is None:
         return []
+    items = np.ravel(value) if isinstance(value, np.ndarray | list | tuple) else [value]
     numbers = []
-    for each in np.ravel(value) if isinstance(value, np.ndarray | list | tuple) else [value]:
+    for each in items:
         number = as_number(each)
         # xarray writes a float's _FillValue to zarr v3 as the base64 of a little-endian double.
-        if number is None and isinstance(each, str) and len(each) == 12 and each.endswith("="):
+        if number is None and isinstance(each, str) and len(each) == _BASE64_DOUBLE_LENGTH and each.endswith("="):
             number = np.frombuffer(base64.b64decode(each), "<f8")[0]
         if not isinstance(number, int | float | np.integer | np.floating | np.bool_):
             raise InputError(f"{origin} has the attribute {key} = {value!r}, which is not a number. Correct it.")
@@ -182,10 +246,13 @@ def attribute_numbers(attrs: Mapping[str, Any], key: str, origin: str) -> list[A
 
 
 def valid_range(attrs: Mapping[str, Any], origin: str) -> tuple[Any, Any]:
-    both, low, high = (attribute_numbers(attrs, key, origin) for key in RANGE_ATTRIBUTES)
+    """The declared bounds, with None for each that is not declared."""
+    both = attribute_numbers(attrs, "valid_range", origin)
+    low = attribute_numbers(attrs, "valid_min", origin)
+    high = attribute_numbers(attrs, "valid_max", origin)
     if len(both) == 2:
         return both[0], both[1]
-    return (low[0] if low else None), (high[0] if high else None)
+    return next(iter(low), None), next(iter(high), None)
 
 
 def _as_stored(value: Any, stored: np.dtype[Any], unsigned: bool) -> Any:
@@ -193,24 +260,32 @@ def _as_stored(value: Any, stored: np.dtype[Any], unsigned: bool) -> Any:
     if stored.kind == "f":
         with np.errstate(over="ignore"):
             mark = stored.type(value)
-        return None if math.isnan(mark) or math.isinf(mark) != math.isinf(value) else mark
+        has_overflowed = math.isinf(mark) and not math.isinf(value)
+        if math.isnan(mark) or has_overflowed:
+            return None
+        return mark
     if not math.isfinite(value) or value != int(value):
         return None
+    mark = int(value)
     if stored.kind == "b":
-        return int(value) if value in (0, 1) else None
+        return mark if mark in (0, 1) else None
     limits = np.iinfo(f"u{stored.itemsize}" if unsigned else stored)
-    mark = int(value) + (limits.max + 1 if unsigned and value < 0 else 0)
+    if unsigned and mark < 0:  # It was written in the signed type.
+        mark += limits.max + 1
     return mark if limits.min <= mark <= limits.max else None
 
 
 def _unrounded(value: Any, stored: np.dtype[Any]) -> list[Any]:
     """`value`, and float32's extreme too if `value` is that in too few digits, as -3.40282e+38 is."""
-    near = stored.kind == "f" and math.isclose(abs(value), _FLOAT32_MAX, rel_tol=1e-5)
-    return [math.copysign(_FLOAT32_MAX, value), value] if near else [value]
+    if stored.kind == "f" and math.isclose(abs(value), _FLOAT32_MAX, rel_tol=_FLOAT32_MAX_TOLERANCE):
+        return [math.copysign(_FLOAT32_MAX, value), value]
+    return [value]
 
 
 def _bound_as_stored(bound: Any, stored: np.dtype[Any], unsigned: bool) -> Any:
-    converted = None if bound is None else _as_stored(bound, stored, unsigned)
+    if bound is None:
+        return None
+    converted = _as_stored(bound, stored, unsigned)
     return bound if converted is None else converted
 
 
@@ -218,14 +293,23 @@ def sentinel_warnings(low: float, high: float) -> list[str]:
     """Warnings for ends of the observed range that look like undeclared gap marks."""
     warnings = []
     for value, end in {high: "largest", low: "smallest"}.items():
-        usual = [mark for mark in _USUAL_SENTINELS if value in (mark, float(np.float32(mark)))]
-        if usual or 1e19 < abs(value) < math.inf:
-            mark = min(usual, key=lambda each: abs(each - value)) if usual else float(value)
+        mark = _as_sentinel(value)
+        if mark is not None:
             warnings.append(
                 f"The {end} value is {mark}, which often marks gaps, but nothing declares it here, so it is "
                 f"taken as data. If it marks gaps, pass --missing {mark}."
             )
     return warnings
+
+
+def _as_sentinel(value: float) -> float | None:
+    """The usual mark that `value` is, perhaps after rounding to float32."""
+    usual = [mark for mark in _USUAL_SENTINELS if value in (mark, float(np.float32(mark)))]
+    if usual:
+        return min(usual, key=lambda mark: abs(mark - value))
+    if _ABSURD_MAGNITUDE < abs(value) < math.inf:
+        return float(value)
+    return None
 
 
 def numeric_missing(missing: tuple[Any, ...] | None) -> tuple[object, ...]:

@@ -7,6 +7,7 @@ from kpdask.basics import format_shape
 from kpdask.errors import InputError
 
 MAX_CELLS = 10**13
+"""A larger shape is more likely a damaged header than data."""
 MAX_LISTED_AXIS = 10**8
 """The longest axis of a list of cells, where one stray index would otherwise set the size."""
 MAX_BYTES_AT_ONCE = 2**32

@@ -38,10 +38,12 @@ class Labels:
     @classmethod
     def joined(cls, variables: Sequence["Labels"], coords: xr.Dataset) -> "Labels":
         """The labels of variables that share their dimensions, side by side."""
-        first, axis = variables[0], "variable"
+        first = variables[0]
+        axis = "variable"
         while axis in {*first.dims, *coords.variables}:
             axis += "_"
-        name, dtype = ", ".join(each.name for each in variables), np.result_type(*(each.dtype for each in variables))
+        name = ", ".join(each.name for each in variables)
+        dtype = np.result_type(*(each.dtype for each in variables))
         parts = tuple(replace(each, coords=coords) for each in variables)
         return cls(name, (*first.dims, axis), (*first.shape, len(parts)), dtype, coords, variables=parts)
 
@@ -88,3 +90,8 @@ class Source:
     """For zarr: counts the stored objects (chunks, or shards) that are absent and read as the fill value."""
     stored_boxes: Callable[[], list[Box]] | None = None
     """For zarr: the boxes of the stored objects that are there."""
+
+    def mask_piece(self, box: Box) -> Delayed | None:
+        if self.mask is None:
+            return None
+        return self.mask.piece(box)

@@ -1,12 +1,14 @@
 """Files on a web server, with the query that goes with every request, and failures that say what they are."""
 
 import re
+from http import HTTPStatus
 from typing import Any
 
 from fsspec.implementations.http import HTTPFileSystem
 from yarl import URL
 
-_ABSENT, _DENIED = (404, 410), (401, 403)
+_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
+_DENIED = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 # What signs a request, and changes from day to day while the file does not.
 _SIGNING = re.compile(r"(x-amz-.*|x-goog-.*|.*(token|signature|expires|key-?id)|sig|s[etpvr]|spr|sk[a-z]+)=", re.I)
 
@@ -23,18 +25,21 @@ class WebFiles(HTTPFileSystem):
         self._query = query
 
     def encode_url(self, url: str) -> URL:
-        # As it was given, since a signature may cover its very spelling.
         plain = super().encode_url(url)
-        return URL(f"{plain}?{self._query.replace(' ', '%20')}", encoded=True) if self._query else plain
+        if not self._query:
+            return plain
+        # The query goes as it was given, since a signature may cover its very spelling.
+        return URL(f"{plain}?{self._query.replace(' ', '%20')}", encoded=True)
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
         try:
             return dict(await super()._info(url, **options))
         except FileNotFoundError as error:
             cause = error.__cause__
-            if cause is None or getattr(cause, "status", None) in _ABSENT:
+            status = getattr(cause, "status", None)
+            if cause is None or status in _ABSENT:
                 raise
-            if (status := getattr(cause, "status", None)) in _DENIED:
+            if status in _DENIED:
                 raise PermissionError(f"the server answered {status}") from None
             raise cause from None
 

@@ -23,10 +23,15 @@ from kpdask.io.source import Dense, Labels, Source
 UNNAMED = "data"
 _LINK_ATTRIBUTES = ("coordinates", "bounds", "climatology", "grid_mapping")
 _EAGER_COORDINATE_CELLS = 2**22
+"""A coordinate with several axes and more cells than this stays lazy, since it may be as large as the data."""
+_MOST_LISTED_VARIABLES = 30
+"""Keeps a message readable."""
 
 
 def default_dims(ndim: int) -> tuple[str, ...]:
-    return ("row", "column") if ndim == 2 else tuple(f"dim_{axis}" for axis in range(ndim))
+    if ndim == 2:
+        return ("row", "column")
+    return tuple(f"dim_{axis}" for axis in range(ndim))
 
 
 def gridded_source(
@@ -40,7 +45,9 @@ def gridded_source(
     variable = container.variables[key]
     if len(container.variables) > 1 and container.default is None:
         origin = f"{origin} (variable {key})"
-    missing = numeric_missing(options.missing) if variable.from_text else options.missing
+    missing = options.missing
+    if variable.from_text:
+        missing = numeric_missing(missing)
     decoding, gap_notes = decoding_of(variable, origin, missing)
     labels = Labels(
         posixpath.basename(key),
@@ -93,22 +100,28 @@ def find_variable(container: Container, name: str) -> str | None:
 
 def list_variables(variables: Mapping[str, Variable]) -> str:
     shown = [f"{key} ({format_shape(each.shape, spaced=True) or 'scalar'})" for key, each in sorted(variables.items())]
-    return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "") or "no arrays"
+    if not shown:
+        return "no arrays"
+    if len(shown) > _MOST_LISTED_VARIABLES:
+        shown = [*shown[:_MOST_LISTED_VARIABLES], "..."]
+    return ", ".join(shown)
 
 
 def choose_variable(container: Container, options: ReadOptions, origin: str) -> tuple[str, list[str]]:
     variables = container.variables
     if options.var is not None:
-        if (key := find_variable(container, options.var)) is None:
+        key = find_variable(container, options.var)
+        if key is None:
             raise InputError(f"{origin} has no variable {options.var!r}. It holds: {list_variables(variables)}.")
         return key, []
     if container.default is not None or len(variables) == 1:
         return container.default or next(iter(variables)), []
 
     candidates = data_variables(container, options)
-    candidates = {key: each for key, each in candidates.items() if len(each.shape) > 1} or candidates
+    vectors = [key for key in candidates if len(candidates[key].shape) == 1]
+    candidates = _without(candidates, vectors)
     masks = [key for key in candidates if "mask" in key.lower() or candidates[key].dtype.kind == "b"]
-    candidates = {key: each for key, each in candidates.items() if key not in masks} or candidates
+    candidates = _without(candidates, masks)
     if not candidates:
         raise InputError(f"{origin} has no numeric data variable. It holds: {list_variables(variables)}.")
     if len(candidates) > 1:
@@ -124,48 +137,69 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     return key, notes
 
 
+def _without(candidates: dict[str, Variable], unlikely: list[str]) -> dict[str, Variable]:
+    """The unlikely candidates stay only if there are no others."""
+    likely = {key: each for key, each in candidates.items() if key not in unlikely}
+    return likely or candidates
+
+
 def data_variables(container: Container, options: ReadOptions) -> dict[str, Variable]:
     """The arrays of numbers that describe no other, as coordinates, bounds and the mask do."""
-    auxiliary = {find_variable(container, options.mask)} if isinstance(options.mask, str) else set()
+    auxiliary = set()
+    if isinstance(options.mask, str):
+        auxiliary.add(find_variable(container, options.mask))
     for key, each in container.variables.items():
         auxiliary.update(_linked(key, each.attrs, (*_LINK_ATTRIBUTES, "ancillary_variables", "cell_measures")))
     auxiliary.update(_linked("", container.attrs, ("coordinates",)))
-    return {
-        key: each
-        for key, each in container.variables.items()
-        if each.shape and each.dtype.kind in "biuf" and key not in auxiliary
-        if each.dims != (posixpath.basename(key),)
-    }
+    found = {}
+    for key, each in container.variables.items():
+        holds_numbers = len(each.shape) > 0 and each.dtype.kind in "biuf"
+        is_coordinate = each.dims == (posixpath.basename(key),)
+        if holds_numbers and not is_coordinate and key not in auxiliary:
+            found[key] = each
+    return found
 
 
 def _linked(key: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[str]:
     """The paths of the variables that CF attributes refer to."""
-    words = [(link, word) for link in links for word in str(attrs.get(link, "")).split()]
-    # In a grid mapping, a word with a colon names a variable too. In cell measures it is a keyword.
-    names = [word.rstrip(":") for link, word in words if link != "cell_measures" or not word.endswith(":")]
-    return [posixpath.normpath(posixpath.join(posixpath.dirname(key), name)).lstrip("/") for name in names]
+    paths = []
+    for link in links:
+        for word in str(attrs.get(link, "")).split():
+            # In a grid mapping, a word with a colon names a variable too. In cell measures it is a keyword.
+            if link == "cell_measures" and word.endswith(":"):
+                continue
+            path = posixpath.join(posixpath.dirname(key), word.rstrip(":"))
+            paths.append(posixpath.normpath(path).lstrip("/"))
+    return paths
 
 
 def coordinates_of(container: Container, key: str) -> xr.Dataset:
     """The coordinates, bounds and grid mapping of one variable, with the container's attributes."""
-    variables, variable = container.variables, container.variables[key]
+    variables = container.variables
+    variable = variables[key]
     sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
-    wanted = [_dimension_key(variables, key, dim) for dim in sizes] + _linked(key, variable.attrs, _LINK_ATTRIBUTES)
+    wanted = [_dimension_key(variables, key, dim) for dim in sizes]
+    wanted += _linked(key, variable.attrs, _LINK_ATTRIBUTES)
     wanted = [path for path in wanted if path in variables and path != key]
     wanted += [link for path in wanted for link in _linked(path, variables[path].attrs, ("bounds", "climatology"))]
 
     stored = {}
     for path in dict.fromkeys(wanted):
-        each = variables.get(path)
-        if each is None or (each.dims is None and each.shape):
-            continue
-        if all(sizes.get(dim, length) == length for dim, length in zip(each.dims or (), each.shape, strict=True)):
-            stored[posixpath.basename(path)] = _stored_coordinate(each, path)
+        if path in variables and _lies_on(variables[path], sizes):
+            stored[posixpath.basename(path)] = _stored_coordinate(variables[path], path)
     coords = _decode(xr.Dataset(stored))
     coords = coords.set_coords(list(coords.data_vars))
     if container.coords is not None:
         coords = coords.assign_coords(container.coords.coords)
     return coords.assign_attrs({name: value for name, value in container.attrs.items() if name != "coordinates"})
+
+
+def _lies_on(coordinate: Variable, sizes: Mapping[str, int]) -> bool:
+    """Whether its axes have names, and the data's lengths where the data has them too."""
+    if coordinate.dims is None:
+        return coordinate.shape == ()
+    axes = zip(coordinate.dims, coordinate.shape, strict=True)
+    return all(sizes.get(dim, length) == length for dim, length in axes)
 
 
 def _dimension_key(variables: Mapping[str, Variable], key: str, dim: str) -> str:
@@ -178,15 +212,17 @@ def _dimension_key(variables: Mapping[str, Variable], key: str, dim: str) -> str
 
 def _stored_coordinate(variable: Variable, path: str) -> xr.Variable:
     attrs = dict(variable.attrs)
-    if variable.dtype.kind in "iuf" and (fill := attribute_numbers(attrs, "_FillValue", path)):
-        attrs["_FillValue"] = fill[0]
+    if variable.dtype.kind in "iuf":
+        fill = attribute_numbers(attrs, "_FillValue", path)
+        if fill:
+            attrs["_FillValue"] = fill[0]
     cells = math.prod(variable.shape)
     if len(variable.shape) > 1 and cells > _EAGER_COORDINATE_CELLS:
         dense = Dense(variable.chunks, partial(variable.piece, np.asarray))
         return xr.Variable(variable.dims, as_dask(dense, variable.shape, variable.dtype), attrs)
     check_read_at_once(cells * variable.dtype.itemsize, f"The coordinate {path}")
     values = np.asarray(variable.read())
-    if values.dtype.kind == "T":
+    if values.dtype.kind == "T":  # NumPy's strings of any length
         values = values.astype(object)
     return xr.Variable(variable.dims or (), values, attrs)
 

@@ -16,6 +16,7 @@ from kpdask.graphs import assemble
 from kpdask.io.source import Dense, Listed
 
 BOX_CELLS = 2**22
+"""32 MiB of float64: small beside a worker's memory, and large beside the cost of a task."""
 
 
 def box_size(shape: Sequence[int], chunks: Sequence[int] | None, cells: int = BOX_CELLS) -> tuple[int, ...]:
@@ -35,9 +36,8 @@ def listed_as_dask(listed: Listed, shape: tuple[int, ...], dtype: np.dtype[Any])
     """Each chunk is made dense only when it is computed, from the listed cells that fall in it."""
     size = box_size(shape, None)
     chunks = da.core.normalize_chunks(size, shape)
-    ordered = delayed(list, pure=False)(
-        [delayed(partial(_in_flat_order, shape), pure=False)(part) for part in listed.parts]
-    )
+    put_in_order = delayed(partial(_in_flat_order, shape), pure=False)
+    ordered = delayed(list, pure=False)([put_in_order(part) for part in listed.parts])
     return da.map_blocks(
         partial(_scatter, shape, dtype),
         ordered,
@@ -49,9 +49,10 @@ def listed_as_dask(listed: Listed, shape: tuple[int, ...], dtype: np.dtype[Any])
 
 
 def _in_flat_order(shape: tuple[int, ...], part: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    flat = np.ravel_multi_index(tuple(part[0]), shape)
+    indices, values = part
+    flat = np.ravel_multi_index(tuple(indices), shape)
     order = np.argsort(flat)
-    return flat[order], part[1][order]
+    return flat[order], values[order]
 
 
 def _scatter(
@@ -62,10 +63,12 @@ def _scatter(
 ) -> np.ndarray:
     """A chunk is a run of adjacent cells in C order, since `box_size` fills the last axes first."""
     box = tuple(slice(*side) for side in block_info[None]["array-location"])
-    start, cells = int(np.ravel_multi_index([side.start for side in box], shape)), math.prod(box_shape(box))
+    start = int(np.ravel_multi_index([side.start for side in box], shape))
+    cells = math.prod(box_shape(box))
     spans = [slice(*np.searchsorted(flat, [start, start + cells])) for flat, _ in parts]
     places = np.concatenate([flat[span] for (flat, _), span in zip(parts, spans, strict=True)]) - start
     values = np.concatenate([values[span] for (_, values), span in zip(parts, spans, strict=True)])
+    # A repeated cell gets the mean of its values, and a cell that is not listed gets 0 / 0.
     with np.errstate(invalid="ignore"):
         means = np.bincount(places, values, cells) / np.bincount(places, minlength=cells)
     return means.astype(dtype).reshape(box_shape(box))

@@ -15,6 +15,9 @@ from kpdask.io.gaps import Decoding
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Dense, Labels
 
+_COORDINATE_TOLERANCE = 0.05
+"""As a share of the grid's smallest step. It allows for coordinates that were rounded, and not for a shift."""
+
 
 def choose_mask(container: Container, origin: str) -> str:
     """The variable that serves, where a whole file or dataset is given as the mask."""
@@ -42,9 +45,7 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
         axes = tuple(labels.dims.index(dim) for dim in variable.dims or ())
     else:
         axes = tuple(range(ndim - len(variable.shape), ndim))
-    if len(set(axes)) < len(axes) or any(
-        axis < 0 or length not in (1, labels.shape[axis]) for axis, length in zip(axes, variable.shape, strict=True)
-    ):
+    if not _broadcasts(variable.shape, axes, labels.shape):
         raise InputError(
             f"The mask {origin} has the shape {format_shape(variable.shape, spaced=True)}, which does not fit "
             f"the data's {format_shape(labels.shape, spaced=True)} ({', '.join(labels.dims)}). "
@@ -59,13 +60,22 @@ def line_up_mask(container: Container, key: str, labels: Labels, origin: str) ->
     return Dense(None, partial(_piece, variable.bare(), decoding, axes), variable.is_stored), note
 
 
+def _broadcasts(shape: tuple[int, ...], axes: tuple[int, ...], data_shape: tuple[int, ...]) -> bool:
+    """`axes` says which of the data's each axis of the mask is."""
+    if len(set(axes)) < len(axes) or any(axis < 0 for axis in axes):
+        return False
+    return all(length in (1, data_shape[axis]) for axis, length in zip(axes, shape, strict=True))
+
+
 def _check_coordinates(mask: xr.Dataset, data: xr.Dataset, origin: str) -> None:
     for dim in set(mask.indexes) & set(data.indexes):
-        ours, theirs = mask[dim].values, data[dim].values
+        ours = mask[dim].values
+        theirs = data[dim].values
         if len(ours) == 1:
             continue
         if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-            same = np.allclose(ours, theirs, rtol=0, atol=0.05 * np.abs(np.diff(theirs.astype(float))).min())
+            step = np.abs(np.diff(theirs.astype(float))).min()
+            same = np.allclose(ours, theirs, rtol=0, atol=_COORDINATE_TOLERANCE * step)
         else:
             same = np.array_equal(ours, theirs)
         if not same:
@@ -83,4 +93,5 @@ def _piece(variable: Variable, decoding: Decoding, axes: tuple[int, ...], box: B
 def _broadcast(decoding: Decoding, axes: tuple[int, ...], shape: tuple[int, ...], stored: np.ndarray) -> np.ndarray:
     allowed = np.abs(decoding(stored)) > 0
     absent = tuple(axis for axis in range(len(shape)) if axis not in axes)
-    return np.broadcast_to(np.expand_dims(allowed.transpose(np.argsort(axes)), absent), shape).copy()
+    aligned = np.expand_dims(allowed.transpose(np.argsort(axes)), absent)
+    return np.broadcast_to(aligned, shape).copy()

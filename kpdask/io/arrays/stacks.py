@@ -20,29 +20,32 @@ def stack(sources: Sequence[Source], origin: str) -> Source:
     """They must have the same dimensions, in any order, and the same coordinates along those."""
     first = sources[0].labels
     sizes = dict(zip(first.dims, first.shape, strict=True))
-    variables, readers = [], []
+    variables = []
+    arrays = []
+    readers = []
     for source in sources:
         labels = source.labels
         if dict(zip(labels.dims, labels.shape, strict=True)) != sizes:
-            grids = (f"{x.name} is {format_shape(x.shape, spaced=True)} ({', '.join(x.dims)})" for x in (first, labels))
             raise InputError(
-                f"Variables are filled together only on one grid, but in {origin} {' and '.join(grids)}. "
-                "Broadcast them to one grid, or fill them one at a time."
+                f"Variables are filled together only on one grid, but in {origin} {_grid_of(first)} and "
+                f"{_grid_of(labels)}. Broadcast them to one grid, or fill them one at a time."
             )
         if not isinstance(source.data, Dense):
             raise InputError(f"{origin} lists the cells of one variable. Name only one with --var.")
         variables.append(replace(labels, dims=first.dims, shape=first.shape))
-        readers.append((source.data.piece, tuple(first.dims.index(dim) for dim in labels.dims)))
+        arrays.append(source.data)
+        axes = tuple(first.dims.index(dim) for dim in labels.dims)
+        readers.append((source.data.piece, axes))
     try:
         coords = xr.merge([source.labels.coords for source in sources], compat="override", join="exact")
     except ValueError as error:
         raise InputError(f"The variables of {origin} differ in their coordinates. Fill them one at a time.") from error
-    labels, datas = Labels.joined(variables, coords), [s.data for s in sources if isinstance(s.data, Dense)]
-    chunks = datas[0].chunks and (*datas[0].chunks, len(sources))
+    labels = Labels.joined(variables, coords)
+    chunks = _with_last_axis(arrays[0].chunks, len(sources))
     notes = dict.fromkeys(f"{source.labels.name}: {note}" for source in sources for note in source.notes)
     return Source(
         labels,
-        Dense(chunks, partial(_piece, readers, labels.dtype), all(data.is_stored for data in datas)),
+        Dense(chunks, partial(_piece, readers, labels.dtype), all(array.is_stored for array in arrays)),
         None,
         origin,
         tuple(dict.fromkeys(path for source in sources for path in source.paths)),
@@ -51,19 +54,33 @@ def stack(sources: Sequence[Source], origin: str) -> Source:
     )
 
 
+def _grid_of(labels: Labels) -> str:
+    return f"{labels.name} is {format_shape(labels.shape, spaced=True)} ({', '.join(labels.dims)})"
+
+
+def _with_last_axis(chunks: Shape | None, length: int) -> Shape | None:
+    if not chunks:
+        return None
+    return (*chunks, length)
+
+
 def with_variable_axis(source: Source) -> Source:
     """One variable, as a stack of one."""
-    labels, data = Labels.joined([source.labels], source.labels.coords), source.data
+    labels = Labels.joined([source.labels], source.labels.coords)
+    data = source.data
     if isinstance(data, Dense):
         data = repeated(data)
     else:
         data = replace(data, parts=[task(_with_zero_index, after=[part]) for part in data.parts])
-    return replace(source, labels=labels, data=data, mask=source.mask and repeated(source.mask))
+    mask = source.mask
+    if mask is not None:
+        mask = repeated(mask)
+    return replace(source, labels=labels, data=data, mask=mask)
 
 
 def repeated(dense: Dense) -> Dense:
     """The same values at every place along a further, last axis."""
-    return replace(dense, chunks=dense.chunks and (*dense.chunks, 1), piece=partial(_repeated_piece, dense.piece))
+    return replace(dense, chunks=_with_last_axis(dense.chunks, 1), piece=partial(_repeated_piece, dense.piece))
 
 
 def _repeated_piece(piece: Callable[[Box], Delayed], box: Box) -> Delayed:
@@ -75,7 +92,8 @@ def _repeat(count: int, values: np.ndarray) -> np.ndarray:
 
 
 def _with_zero_index(part: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    return np.pad(part[0], ((0, 1), (0, 0))), part[1]
+    indices, values = part
+    return np.pad(indices, ((0, 1), (0, 0))), values
 
 
 def _piece(readers: list[tuple[Callable[[Box], Delayed], Shape]], dtype: np.dtype[Any], box: Box) -> Delayed:

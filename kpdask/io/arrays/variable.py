@@ -51,7 +51,9 @@ class Variable:
 
     def read(self, box: Box | None = None) -> np.ndarray:
         job = self.fetch(box or whole(self.shape))
-        return job.compute() if isinstance(job, da.Array) else job()
+        if isinstance(job, da.Array):
+            return job.compute()
+        return job()
 
     def piece(self, convert: Callable[[np.ndarray], np.ndarray], box: Box) -> Delayed:
         job = self.fetch(box)
@@ -81,7 +83,9 @@ def _convert_copy(convert: Callable[[np.ndarray], np.ndarray], shared: np.ndarra
 
 
 def _own_copy(array: Any) -> np.ndarray:
-    return array.copy() if np.ma.isMaskedArray(array) else np.array(array, order="C")
+    if np.ma.isMaskedArray(array):
+        return array.copy()
+    return np.array(array, order="C")
 
 
 def held(array: Any, **description: Any) -> Variable:

@@ -11,6 +11,9 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipSt
 
 from kpdask.io.location import Location
 
+_BLOSC_HEADER_BYTES = 16
+_BLOSC_LENGTH_FIELD = slice(12, 16)
+
 
 def store_at(location: Location, *, read_only: bool) -> Store:
     if location.is_local:
@@ -41,8 +44,8 @@ class _BloscLengthCheck(WrapperStore[Any]):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         chunk = await super().get(key, prototype, byte_range)
         if chunk is not None and byte_range is None:
-            declared = int.from_bytes(chunk[12:16].to_bytes(), "little")
-            if len(chunk) < max(16, declared):
+            declared = int.from_bytes(chunk[_BLOSC_LENGTH_FIELD].to_bytes(), "little")
+            if len(chunk) < max(_BLOSC_HEADER_BYTES, declared):
                 raise ValueError(f"the chunk {key} is shorter than its header declares")
         return chunk
 
@@ -52,7 +55,7 @@ class _EmptyShardCheck(WrapperStore[Any]):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         content = await super().get(key, prototype, byte_range)
-        if content is not None and not len(content):
+        if content is not None and len(content) == 0:
             raise ValueError(f"the shard {key} is empty or cut short")
         return content
 
@@ -66,7 +69,8 @@ class _PresenceCheck(WrapperStore[Any]):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         for _ in range(2):
-            if (chunk := await super().get(key, prototype, byte_range)) is not None:
+            chunk = await super().get(key, prototype, byte_range)
+            if chunk is not None:
                 return chunk
             if not await self._store.exists(self._metadata):
                 raise OSError(errno.ESTALE, "the array has vanished")
@@ -74,14 +78,18 @@ class _PresenceCheck(WrapperStore[Any]):
 
 
 def with_presence_check(array: Any) -> Any:
-    metadata = (array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).path
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_PresenceCheck(array.store, metadata), array.path)))
+    name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    return _read_through(_PresenceCheck(array.store, (array.store_path / name).path), array)
 
 
 def with_length_check(array: Any) -> Any:
     if array.shards:
-        return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_EmptyShardCheck(array.store), array.path)))
+        return _read_through(_EmptyShardCheck(array.store), array)
     codecs = array.compressors
     if not codecs or "blosc" not in type(codecs[-1]).__name__.lower():
         return array
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_BloscLengthCheck(array.store), array.path)))
+    return _read_through(_BloscLengthCheck(array.store), array)
+
+
+def _read_through(store: Store, array: Any) -> Any:
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from kpdask.basics import Box, whole
+from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED
 from kpdask.io.arrays.variable import Container, Variable, from_storage
@@ -22,13 +22,17 @@ from kpdask.io.options import ReadOptions
 
 GEOTIFF = "GTiff"
 ASCII_GRID = "AAIGrid"
+_CACHE_MEGABYTES = 64
+"""GDAL's own default is a share of the machine's memory, for each process."""
+_COORDINATE_CHUNK = 2048
+"""A rotated raster has two coordinates for each pixel, which are computed in squares of this side."""
 
 
 @contextmanager
 def gdal() -> Iterator[Any]:
     """rasterio, with a small cache. GDAL reports damage as an OSError, which no retry would mend."""
     rasterio = require("rasterio", "images")
-    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=64, GDAL_TIFF_INTERNAL_MASK=True):
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES, GDAL_TIFF_INTERNAL_MASK=True):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
         yield rasterio
@@ -37,22 +41,30 @@ def gdal() -> Iterator[Any]:
 @contextmanager
 def raster_file(location: Location, driver: str) -> Iterator[Any]:
     """Only the named driver may open it: others, such as VRT, would follow links to further files."""
-    access: dict[str, Any] = {} if location.is_local else {"opener": partial(_open_remote, location)}
+    path = location.url
+    access: dict[str, Any] = {}
+    if not location.is_local:
+        path = _stand_in(location)
+        access["opener"] = partial(_open_remote, location)
     with gdal() as rasterio:
-        path = location.url if location.is_local else f"raster{location.suffix}"
         try:
-            if driver == "AAIGrid":
+            if driver == ASCII_GRID:
                 with rasterio.open(path, driver=driver, **access) as file:
-                    # GDAL would round decimals to float32.
-                    access |= {"DATATYPE": "Float64"} if file.dtypes[0] == "float32" else {}
+                    if file.dtypes[0] == "float32":  # GDAL would round decimals to that.
+                        access["DATATYPE"] = "Float64"
             with rasterio.open(path, driver=driver, **access) as file:
                 yield file
         except rasterio.errors.RasterioIOError as error:
             raise ValueError(str(error.__cause__ or error)) from error
 
 
+def _stand_in(location: Location) -> str:
+    """The name under which GDAL asks for a remote file."""
+    return f"raster{location.suffix}"
+
+
 def _open_remote(location: Location, path: str, mode: str = "rb") -> IO[bytes]:
-    if path != f"raster{location.suffix}":
+    if path != _stand_in(location):
         raise FileNotFoundError(path)
     return location.open()
 
@@ -61,7 +73,9 @@ def dims_of(file: Any) -> tuple[str, ...]:
     """In the order in which they are stored."""
     if file.count == 1:
         return ("y", "x")
-    return ("y", "x", "band") if file.profile.get("interleave") == "pixel" else ("band", "y", "x")
+    if file.profile.get("interleave") == "pixel":
+        return ("y", "x", "band")
+    return ("band", "y", "x")
 
 
 def has_mask(file: Any) -> bool:
@@ -70,7 +84,8 @@ def has_mask(file: Any) -> bool:
 
 
 def band_decodings(file: Any, origin: str, missing: tuple[Any, ...] | None) -> list[tuple[Decoding, list[str]]]:
-    dtype, marks = np.dtype(file.dtypes[0]), nodata_marks(file.nodata)
+    dtype = np.dtype(file.dtypes[0])
+    marks = nodata_marks(file.nodata)
     return [plan_decoding(origin, dtype, _packing(file, band), marks, missing) for band in range(file.count)]
 
 
@@ -79,29 +94,43 @@ def nodata_marks(nodata: Any) -> dict[str, Any]:
 
 
 def _packing(file: Any, band: int) -> dict[str, Any]:
-    scale, offset = file.scales[band], file.offsets[band]
-    return {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+    scale = file.scales[band]
+    offset = file.offsets[band]
+    if scale == 1 and offset == 0:
+        return {}
+    return {"scale_factor": scale, "add_offset": offset}
 
 
 def open_raster(location: Location, options: ReadOptions, driver: str) -> Container:
     with raster_file(location, driver) as file:
         if file.dtypes[0].startswith("complex"):
             raise InputError(f"{location.name} holds complex values, not real numbers. Convert them.")
-        dims, dtype = dims_of(file), np.dtype(file.dtypes[0])
+        dims = dims_of(file)
+        dtype = np.dtype(file.dtypes[0])
         sizes = {"band": file.count, "y": file.height, "x": file.width}
-        block = {"band": file.count if dims[-1] == "band" else 1}
-        block |= dict(zip("yx", file.block_shapes[0], strict=True))
+        block_height, block_width = file.block_shapes[0]
+        block = {"band": 1, "y": block_height, "x": block_width}
+        if dims[-1] == "band":
+            block["band"] = file.count
         check_read_at_once(block["band"] * block["y"] * block["x"] * dtype.itemsize, f"A block of {location.name}")
         is_masked = has_mask(file) and not turns_off_declared(options.missing)
-        notes = ["Cells that the mask or alpha band hides are gaps too."] * is_masked
+        notes = []
+        if is_masked:
+            notes.append("Cells that the mask or alpha band hides are gaps too.")
         coords = _georeference(file)
-        attrs = {"grid_mapping": "spatial_ref"} if "spatial_ref" in coords else {}
-        attrs |= {"units": file.units[0]} if file.units[0] and len(set(file.units)) == 1 else {}
+        attrs = {}
+        if "spatial_ref" in coords:
+            attrs["grid_mapping"] = "spatial_ref"
+        if file.units[0] and len(set(file.units)) == 1:
+            attrs["units"] = file.units[0]
         decodings: list[Decoding] = []
-        if len({*zip(file.scales, file.offsets, strict=True)}) > 1:
+        packings = set(zip(file.scales, file.offsets, strict=True))
+        if len(packings) > 1:
             plans = band_decodings(file, location.name, options.missing)
-            decodings, dtype = [decoding for decoding, _ in plans], np.dtype(np.float64)
-            notes = [plans[0][1][0], "Each band is unpacked by its own scale and offset.", *notes]
+            decodings = [decoding for decoding, _ in plans]
+            dtype = np.dtype(np.float64)
+            _, (gap_note, *_) = plans[0]
+            notes = [gap_note, "Each band is unpacked by its own scale and offset.", *notes]
         else:
             attrs |= _packing(file, 0)
         marks = nodata_marks(file.nodata)
@@ -129,20 +158,28 @@ def _read(
             values = np.ma.masked_array(values, file.read_masks(bands, window=window) == 0)
     if decodings:
         values = np.stack([decodings[band - 1](each) for band, each in zip(bands, values, strict=True)], dtype=float)
-    return values[0] if len(dims) == 2 else values.transpose(1, 2, 0) if dims[-1] == "band" else values
+    if "band" not in dims:
+        return values[0]
+    if dims[-1] == "band":
+        return values.transpose(1, 2, 0)
+    return values
 
 
 def _georeference(file: Any) -> xr.Dataset:
     """The pixels' centres, and the reference system as GDAL and rioxarray keep it."""
-    place, coords, attrs = file.transform, dict[str, Any](), {}
-    rows, columns = (np.arange(side.stop) + 0.5 for side in whole(file.shape))
-    is_rotated = bool(place.b or place.d)
+    place = file.transform
+    rows = np.arange(file.height) + 0.5
+    columns = np.arange(file.width) + 0.5
+    coords: dict[str, Any] = {}
+    is_rotated = place.b != 0 or place.d != 0
     if is_rotated:
-        y, x = da.from_array(rows, 2048)[:, None], da.from_array(columns, 2048)
+        y = da.from_array(rows, _COORDINATE_CHUNK)[:, None]
+        x = da.from_array(columns, _COORDINATE_CHUNK)
         coords["xc"] = ("y", "x"), place.c + place.a * x + place.b * y
         coords["yc"] = ("y", "x"), place.f + place.d * x + place.e * y
     elif not place.is_identity:
         coords |= {"x": place.c + place.a * columns, "y": place.f + place.e * rows}
+    attrs = {}
     if file.crs:
         code = file.crs.to_epsg(confidence_threshold=100)
         attrs = {"spatial_ref": f"EPSG:{code}" if code else file.crs.to_wkt(), "crs_wkt": file.crs.to_wkt()}

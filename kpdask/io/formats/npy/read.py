@@ -17,6 +17,9 @@ from kpdask.io.arrays.variable import Container, Variable, from_storage
 from kpdask.io.limits import check_not_truncated
 from kpdask.io.location import Location
 
+_ZIP_HEADER_BYTES = 30
+_ZIP_LENGTHS = struct.Struct("<HH")
+
 
 @dataclass(frozen=True)
 class RawArray:
@@ -36,7 +39,8 @@ class RawArray:
 
     def __call__(self, box: Box) -> np.ndarray:
         if self.fortran:
-            return replace(self, shape=self.shape[::-1], fortran=False)(box[::-1]).T
+            transposed = replace(self, shape=self.shape[::-1], fortran=False)
+            return transposed(box[::-1]).T
         if self.is_mappable:
             return np.array(np.memmap(self.location.url, self.dtype, "r", self.offset, self.shape)[box])
         strides = [self.dtype.itemsize * math.prod(self.shape[axis + 1 :]) for axis in range(len(box))]
@@ -81,15 +85,18 @@ def open_npz(location: Location) -> Container:
 
 
 def _content_offset(file: IO[bytes], entry: zipfile.ZipInfo) -> int:
-    """A member's bytes follow its 30-byte local header, which ends with the lengths of two more fields."""
-    file.seek(entry.header_offset + 26)
-    return entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+    """A member's bytes follow its local header, which ends with the lengths of two more fields."""
+    header_end = entry.header_offset + _ZIP_HEADER_BYTES
+    file.seek(header_end - _ZIP_LENGTHS.size)
+    name_length, extra_length = _ZIP_LENGTHS.unpack(file.read(_ZIP_LENGTHS.size))
+    return header_end + name_length + extra_length
 
 
 def _read_header(file: IO[bytes], location: Location, name: str, size: int) -> RawArray:
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = read(file)
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
     if not dtype.hasobject:
         check_not_truncated(name, size, file.tell() + math.prod(shape) * dtype.itemsize)
     return RawArray(location, None, file.tell(), shape, dtype, fortran)
@@ -98,6 +105,7 @@ def _read_header(file: IO[bytes], location: Location, name: str, size: int) -> R
 def raw_variable(raw: RawArray, name: str) -> Variable:
     chunks = None
     if not raw.is_mappable and all(raw.shape):  # boxes should then be runs of adjacent bytes
-        order = slice(None, None, -1 if raw.fortran else 1)
-        chunks = box_size(raw.shape[order], None)[order]
+        chunks = box_size(raw.shape, None)
+        if raw.fortran:
+            chunks = box_size(raw.shape[::-1], None)[::-1]
     return Variable(raw.shape, raw.dtype, from_storage(raw, name), chunks=chunks)

@@ -38,9 +38,10 @@ def open_folder(location: Location) -> Container:
     above, name = paths.split(location.url)
     parent = replace(location, url=above, name=paths.dirname(location.name.rstrip("/")) or ".")
     variable = zarr_variable(node, location.name, location)
-    if variable.dims is not None and any(map(parent.has, ZARR_METADATA)):
+    if variable.dims is not None and _is_node(parent):
         known = [*variable.dims, *str(variable.attrs.get("coordinates", "")).split()]
-        siblings = _group(_open_node(store_at(parent, read_only=True), parent), parent.name, parent, known)
+        group = _open_node(store_at(parent, read_only=True), parent)
+        siblings = _group(group, parent.name, parent, known)
         return Container(siblings.variables | {name: variable}, siblings.attrs, name)
     return Container({UNNAMED: variable})
 
@@ -56,7 +57,8 @@ def open_zip(location: Location, root: str) -> Container:
 
 def open_object(node: Any) -> tuple[Container, Location | None]:
     """An array or group that the caller has opened, and where it lies, if anywhere."""
-    store, location = node.store, None
+    store = node.store
+    location = None
     if isinstance(store, LocalStore):  # opened again, since its path may be relative
         location = Location.of(store.root / node.path, None)
         return open_folder(location), location
@@ -93,25 +95,40 @@ def _open_node(store: Any, location: Location, path: str = "") -> Any:
 def _group(group: Any, name: str, folder: Location | None, known: Sequence[str] | None = None) -> Container:
     """`known` are the members that matter, should the group not tell its own."""
     # Consolidated metadata goes stale when an array is appended to, so it serves only where listing fails.
-    if folder is None or not folder.is_web:
+    if folder is not None and folder.is_web:
+        members = _web_members(group, name, folder, known)
+    else:
         group = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
-    members: list[tuple[str, Any]] = []
-    with warnings.catch_warnings(), suppress(*[FileNotFoundError, PermissionError] * bool(folder and folder.is_web)):
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        members = sorted(group.members(max_depth=None), key=itemgetter(0))  # They arrive in any order.
-    if not members and folder and folder.is_web:
-        if known is None:
-            raise InputError(
-                f"The server does not list what is in {name}, which has no consolidated metadata either. "
-                "Give the address of one array in it."
-            )
-        members = [(key, group.get(key)) for key in known if any(map(folder.child(key).has, ZARR_METADATA))]
-    variables = {
-        key: zarr_variable(member, f"{name.rstrip('/')}/{key}", folder and folder.child(key))
-        for key, member in members
-        if isinstance(member, zarr.Array)
-    }
+        members = _members(group)
+    variables = {}
+    for key, member in members:
+        if isinstance(member, zarr.Array):
+            its_folder = None if folder is None else folder.child(key)
+            variables[key] = zarr_variable(member, f"{name.rstrip('/')}/{key}", its_folder)
     return Container(variables, dict(group.attrs))
+
+
+def _members(group: Any) -> list[tuple[str, Any]]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        return sorted(group.members(max_depth=None), key=itemgetter(0))  # They arrive in any order.
+
+
+def _web_members(group: Any, name: str, folder: Location, known: Sequence[str] | None) -> list[tuple[str, Any]]:
+    with suppress(FileNotFoundError, PermissionError):  # A server may refuse to list a folder.
+        members = _members(group)
+        if members:
+            return members
+    if known is None:
+        raise InputError(
+            f"The server does not list what is in {name}, which has no consolidated metadata either. "
+            "Give the address of one array in it."
+        )
+    return [(key, group.get(key)) for key in known if _is_node(folder.child(key))]
+
+
+def _is_node(folder: Location) -> bool:
+    return any(folder.has(name) for name in ZARR_METADATA)
 
 
 def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
@@ -123,13 +140,14 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
     notes: tuple[str, ...] = ()
     if fill == 0:
         notes = ("The zarr fill value is 0, so zeros and absent chunks are data. --missing 0 makes them gaps.",)
-    is_undefined = array.fill_value is None and array.dtype.kind in "biuf"
-    if is_undefined:
+    read = _read
+    if array.fill_value is None and array.dtype.kind in "biuf":
+        read = _read_defined
         notes = ("The zarr array has no fill value, so any chunk that is absent is a gap.",)
     return Variable(
         array.shape,
         np.dtype(array.dtype),
-        from_storage(partial(_read_defined if is_undefined else _read, _checked(array, folder)), name, array.chunks),
+        from_storage(partial(read, _checked(array, folder)), name, array.chunks),
         tuple(dims) if named else None,
         array.chunks,
         attrs,
@@ -142,7 +160,9 @@ def zarr_variable(array: Any, name: str, folder: Location | None) -> Variable:
 
 
 def _checked(array: Any, folder: Location | None) -> Any:
-    return with_length_check(array if folder is None else with_presence_check(array))
+    if folder is not None:
+        array = with_presence_check(array)
+    return with_length_check(array)
 
 
 def _read(array: Any, box: Box) -> np.ndarray:
@@ -151,26 +171,34 @@ def _read(array: Any, box: Box) -> np.ndarray:
 
 def _read_defined(array: Any, box: Box) -> np.ndarray:
     """With absent chunks masked, where zarr gives zeros."""
-    values, absent = _read(array, box), np.zeros(box_shape(box), bool)
+    values = _read(array, box)
+    absent = np.zeros(box_shape(box), bool)
     for part in split(box, array.chunks):
         index = tuple(side.start // size for side, size in zip(part, array.chunks, strict=True))
-        if not values[here := within(part, box)].any():
-            absent[here] = not sync((array.store_path / array.metadata.encode_chunk_key(index)).exists())
-    return np.ma.masked_array(values, absent) if absent.any() else values
+        here = within(part, box)
+        if not values[here].any():
+            chunk = array.store_path / array.metadata.encode_chunk_key(index)
+            absent[here] = not sync(chunk.exists())
+    if absent.any():
+        return np.ma.masked_array(values, absent)
+    return values
 
 
 def _stored_boxes(array: Any) -> list[Box]:
-    prefix, sizes = f"{array.path}/" if array.path else "", array.shards or array.chunks
+    prefix = f"{array.path}/" if array.path else ""
     keys = {key.removeprefix(prefix) for key in collect_aiterator(array.store.list_prefix(prefix))}
     indices = sorted(tuple(map(int, re.findall(r"\d+", key))) for key in keys if _CHUNK_KEY.fullmatch(key))
-    boxes = (
-        tuple(slice(at * size, min((at + 1) * size, n)) for at, size, n in zip(index, sizes, array.shape, strict=True))
-        for index in indices
-        if len(index) == array.ndim
-    )
+    boxes = [_box_of_object(array, index) for index in indices if len(index) == array.ndim]
+    # An array that has shrunk may leave objects beyond its end.
     return [box for box in boxes if all(side.start < side.stop for side in box)]
+
+
+def _box_of_object(array: Any, index: tuple[int, ...]) -> Box:
+    axes = zip(index, array.shards or array.chunks, array.shape, strict=True)
+    return tuple(slice(at * size, min((at + 1) * size, length)) for at, size, length in axes)
 
 
 def _count_absent(array: Any) -> int:
     sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-    return math.prod(-(-length // size) for length, size in sizes) - len(_stored_boxes(array))
+    objects = math.prod((length + size - 1) // size for length, size in sizes)
+    return objects - len(_stored_boxes(array))

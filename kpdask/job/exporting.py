@@ -4,7 +4,6 @@ from kpdask.basics import PathLike
 from kpdask.errors import InputError, OptionError
 from kpdask.io.export.destination import Destination
 from kpdask.io.store import open_result
-from kpdask.io.writing import new_files
 from kpdask.io.writing.fills import FLAG, STD, Fills
 from kpdask.job.lazy_arrays import open_without_dask
 from kpdask.job.options import Storage
@@ -22,9 +21,9 @@ def export_result(
         raise InputError(f"{stored.place} holds a model and no filled array. Use `kpdask fill INPUT OUTPUT --model`.")
     if std and name + STD not in fills.result:
         raise OptionError(f"{stored.place} was made without --std. Make it again with --std, or leave that out.")
-    new_files.check_fits(stored.labels, destination.format)
+    destination.format.check_fits(stored.labels)
     with destination.draft() as path:
-        new_files.write_new(fills, destination.format, path)
+        destination.format.write_result(fills, path)
 
 
 def extras_for(std: bool, flags: bool) -> tuple[str, ...]:

@@ -20,9 +20,7 @@ from kpdask.io.source import Source
 from kpdask.io.store import field_arrays, storable
 from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
 from kpdask.io.store.place import Place, writing
-from kpdask.io.suffixes import COMPRESSORS
 from kpdask.io.tables.table import Table
-from kpdask.io.writing import new_files
 from kpdask.io.writing.fills import Fills
 from kpdask.job.completion import complete_source
 from kpdask.job.exporting import extras_for
@@ -120,27 +118,18 @@ def _destination_of(job: _FillJob, output: PathLike) -> Destination:
     for store in (options.model, options.result):
         if store is not None:
             inputs.append(Place.of(store, options.storage_options).url)
-    text_suffix = _text_suffix(job.original)
-    return Destination.of(output, inputs, job.extras, options.overwrite, options.storage_options, text_suffix)
-
-
-def _text_suffix(original: Original) -> str:
-    """Empty for an input that is no file of text."""
-    if original.location and original.format == "text":
-        return original.location.suffix
-    return ""
+    return Destination.of(output, inputs, job.extras, options.overwrite, options.storage_options, job.original)
 
 
 def _grids_to_write(job: _FillJob, destination: Destination) -> list[FillGrid]:
     """None if a copy of the input's bytes will do."""
-    if is_long_table(job.original.opened) and destination.format not in new_files.TABLE_FORMATS:
+    if is_long_table(job.original.opened) and not destination.format.holds_tables:
         # An array has cells for the rows that a long table lacks.
         return [replace(grid, needs_fit=True) for grid in job.grids]
     to_fit = [grid for grid in job.grids if grid.needs_fit]
     if to_fit:
         return to_fit
-    is_compressed = _text_suffix(job.original) in COMPRESSORS or destination.place.suffix in COMPRESSORS
-    if destination.format == job.original.format and not is_compressed and not job.extras:
+    if job.original.can_copy_bytes(destination.format, destination.place.suffix) and not job.extras:
         return []
     return job.grids[:1]
 

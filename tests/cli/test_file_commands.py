@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import kpdask
 from kpdask.cli import main
-from kpdask.io.export import original as outputs
+from kpdask.io.formats import text
 from kpdask.job import filling
 from kpdask.job.completion import complete_source
 
@@ -91,7 +91,7 @@ def test_a_failed_write_leaves_the_old_file_and_resumes_without_a_fit(monkeypatc
 
     Path("out.csv").write_text("old")
     with monkeypatch.context() as patch:
-        patch.setattr(outputs, "write_text", fill_the_disk)
+        patch.setattr(text, "write_text", fill_the_disk)
         assert "No space left" in run(f"fill in.csv out.csv {QUICK} --overwrite", 1)
     assert Path("out.csv").read_text() == "old"
     assert "already finished" in run(f"fill in.csv out.csv {QUICK} --overwrite --resume")

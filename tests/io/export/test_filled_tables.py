@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import kpdask
-from kpdask.io.tables.text import delimited as rows
+from kpdask.io.tables.text import delimited
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 
@@ -42,7 +42,7 @@ def test_only_the_gaps_change(fill, weather, name, monkeypatch):
     filled = fill(weather).round(1)
     given = spell(weather.assign(note=notes).to_csv(na_rep="NaN", lineterminator="\n"))
     Path("in.csv").write_bytes(given.encode(encoding))
-    monkeypatch.setattr(rows, "_BLOCK_BYTES", 700)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 700)
     fill("in.csv", "out.csv", **options)
     back = Path("out.csv").read_bytes().decode(encoding)
     expected = spell(filled.assign(note=notes).to_csv(lineterminator="\n"))

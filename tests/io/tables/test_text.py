@@ -10,8 +10,7 @@ from numpy.testing import assert_array_equal
 from kpdask.api.arrays import open_array
 from kpdask.errors import InputError
 from kpdask.io.formats.parquet import read as parquet
-from kpdask.io.tables.text import delimited as rows
-from kpdask.io.tables.text import quick
+from kpdask.io.tables.text import delimited, quick
 
 NAN = np.nan
 TABLE = "site,a,b,c\nZürich,1.5,,0\nBern,NA,-2,1234.5\n"
@@ -118,9 +117,9 @@ def test_blocks_lose_no_line(matrix, monkeypatch, encoding, end):
     frame = pd.DataFrame(matrix, [f"Ċ{end}Ċ{row}" for row in range(12)], list("abcdefghij"))
     listed = pd.DataFrame(matrix).stack().dropna().reset_index().set_axis(["i", "j", "v"], axis=1)
     for size in (150, 151, 164):
-        monkeypatch.setattr(rows, "_BLOCK_BYTES", size * 2)
+        monkeypatch.setattr(delimited, "_BLOCK_BYTES", size * 2)
         assert_array_equal(read(frame.to_csv(lineterminator=end).encode(encoding)), matrix)
-        monkeypatch.setattr(rows, "_BLOCK_BYTES", size // 4)
+        monkeypatch.setattr(delimited, "_BLOCK_BYTES", size // 4)
         text = listed.to_csv(index=False, lineterminator=end)
         assert_array_equal(read(text.encode(encoding)), matrix)
         with pytest.raises(InputError, match=f"line {len(listed) + 2}:"):

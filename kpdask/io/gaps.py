@@ -25,19 +25,8 @@ _BASE64_DOUBLE_LENGTH = 12
 
 _ENDS_OF_TYPES = {-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1}
 _RUNS_OF_NINES = {sign * (10**digits - 1) for digits in range(3, 9) for sign in (1, -1)}
-_USUAL_SENTINELS = {
-    *_ENDS_OF_TYPES,
-    *_RUNS_OF_NINES,
-    -99,
-    -99.9,
-    -99.99,
-    -999.9,
-    -999.99,
-    -9999.9,
-    999.9,
-    9999.9,
-    -8888,
-}
+_OTHER_SENTINELS = {-99, -99.9, -99.99, -999.9, -999.99, -9999.9, 999.9, 9999.9, -8888}
+_USUAL_SENTINELS = {*_ENDS_OF_TYPES, *_RUNS_OF_NINES, *_OTHER_SENTINELS}
 _ABSURD_MAGNITUDE = 1e19
 """Just below 1e20, the least of the huge marks that are usual. Few measurements lie beyond it."""
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from kpdask.api.arrays import open_array, rearrange, unrearrange
     from kpdask.api.jobs import complete, fill, fit, select
     from kpdask.api.model import Model, load_model
-    from kpdask.job.simulation import simulate
+    from kpdask.api.simulation import simulate
 
 __all__ = [
     "InputError",
@@ -34,23 +34,23 @@ __all__ = [
 
 # Imported on first use, so that `kpdask --help` does not wait for dask, xarray and numba.
 _HOMES = {
-    "Model": "api.model",
-    "complete": "api.jobs",
-    "fill": "api.jobs",
-    "fit": "api.jobs",
-    "load_model": "api.model",
-    "open_array": "api.arrays",
-    "rearrange": "api.arrays",
-    "select": "api.jobs",
-    "simulate": "job.simulation",
-    "unrearrange": "api.arrays",
+    "Model": "model",
+    "complete": "jobs",
+    "fill": "jobs",
+    "fit": "jobs",
+    "load_model": "model",
+    "open_array": "arrays",
+    "rearrange": "arrays",
+    "select": "jobs",
+    "simulate": "simulation",
+    "unrearrange": "arrays",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kpdask' has no attribute {name!r}")
-    return getattr(import_module(f"kpdask.{_HOMES[name]}"), name)
+    return getattr(import_module(f"kpdask.api.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -14,7 +14,12 @@ PathLike = str | os.PathLike[str]
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 
-OBSERVED, FILLED, IRRECOVERABLE, MASKED, UNFILLED = range(5)
+# The flags of a result, as they are stored.
+OBSERVED = 0
+FILLED = 1
+IRRECOVERABLE = 2
+MASKED = 3
+UNFILLED = 4
 FLAG_MEANINGS = ("observed", "filled", "irrecoverable", "masked", "unfilled")
 Z90 = 1.6449
 """The standard normal's 95th percentile: so many deviations on each side make a 90% interval."""
@@ -22,7 +27,9 @@ Z90 = 1.6449
 
 def format_shape(shape: Sequence[int], spaced: bool = False) -> str:
     """As flags take it, 1000x20, or `spaced` for reading: 1,000 x 20."""
-    return " x ".join(f"{length:,}" for length in shape) if spaced else "x".join(map(str, shape))
+    if spaced:
+        return " x ".join(f"{length:,}" for length in shape)
+    return "x".join(map(str, shape))
 
 
 def box_shape(box: Box) -> Shape:
@@ -35,19 +42,20 @@ def whole(shape: Sequence[int]) -> Box:
 
 def within(inner: Box, outer: Box) -> Box:
     """`inner` as seen from `outer`."""
-    return tuple(slice(i.start - o.start, i.stop - o.start) for i, o in zip(inner, outer, strict=True))
+    origin = [span.start for span in outer]
+    return tuple(slice(span.start - start, span.stop - start) for span, start in zip(inner, origin, strict=True))
 
 
 def split(box: Box, chunks: Sequence[int]) -> Iterator[Box]:
     """The parts into which a regular grid of chunks cuts `box`, in C order."""
-    cuts = (
-        [
-            slice(max(start, side.start), min(start + size, side.stop))
-            for start in range(side.start - side.start % size, side.stop, size)
-        ]
-        for side, size in zip(box, chunks, strict=True)
-    )
+    cuts = [_split_span(span, size) for span, size in zip(box, chunks, strict=True)]
     return itertools.product(*cuts)
+
+
+def _split_span(span: slice, size: int) -> list[slice]:
+    first_chunk_start = span.start - span.start % size
+    starts = range(first_chunk_start, span.stop, size)
+    return [slice(max(start, span.start), min(start + size, span.stop)) for start in starts]
 
 
 def remove_if_empty(folder: Path) -> None:

@@ -7,7 +7,9 @@ import warnings
 _SECRETS = (
     # On the web a token may stand as the user's name. Elsewhere that may name a container.
     (re.compile(r"(https?://)[^/\s]*@"), r"\1***@"),
+    # A password.
     (re.compile(r"(://[^/\s:@]*:)[^/\s]*@"), r"\1***@"),
+    # A query, up to the punctuation of the sentence around it. Off the web, a ? with no = after it is a wildcard.
     (re.compile(r"(https?://[^\s?]*\?|://[^\s?]*\?(?=[^\s/]*=))(?:\S*[^\s'\".,:;)])"), r"\1***"),
 )
 
@@ -24,7 +26,8 @@ class KpdaskError(Exception):
 
     def __init__(self, *arguments: object) -> None:
         # Messages quote those of libraries, which quote whole URLs.
-        super().__init__(*(without_secrets(each) if isinstance(each, str) else each for each in arguments))
+        hidden = [without_secrets(each) if isinstance(each, str) else each for each in arguments]
+        super().__init__(*hidden)
 
 
 class InputError(KpdaskError, ValueError):
@@ -49,7 +52,9 @@ class KpdaskWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a KpdaskWarning that points at the caller's own line, however deep in the package it arises."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "kpdask":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(without_secrets(message), KpdaskWarning, stacklevel=level)

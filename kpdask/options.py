@@ -19,6 +19,9 @@ P = ParamSpec("P")
 R_co = TypeVar("R_co", covariant=True)
 R = TypeVar("R")
 
+_RETURNS_HEADING = "\n\nReturns\n-------\n"
+_DOCSTRING_WIDTH = 100
+
 
 @dataclass(frozen=True)
 class Option:
@@ -63,21 +66,27 @@ class Options:
     def __post_init__(self) -> None:
         for each, details in declared(self):
             value = getattr(self, each.name)
-            if value is None and each.default is None:
-                continue
-            if details.check:
-                value = details.check(flag_of(each.name), value)
-            elif isinstance(details.text, tuple):
-                value = _choice(flag_of(each.name), value, details.text)
-            elif details.text is bool:
-                value = bool(value) if each.default is False else _choice(each.name, value, (True, False))
-            object.__setattr__(self, each.name, value)
+            is_unset = value is None and each.default is None
+            if not is_unset:
+                object.__setattr__(self, each.name, _checked(each, details, value))
 
     def part(self, kind: type[R], **more: Any) -> R:
         """An object of another class of options, with those that both declare."""
-        return kind(
-            **{each.name: getattr(self, each.name) for each, _ in declared(kind) if hasattr(self, each.name)} | more
-        )
+        shared = {each.name: getattr(self, each.name) for each, _ in declared(kind) if hasattr(self, each.name)}
+        return kind(**(shared | more))
+
+
+def _checked(declaration: Field[Any], details: Option, value: Any) -> Any:
+    flag = flag_of(declaration.name)
+    if details.check:
+        return details.check(flag, value)
+    if isinstance(details.text, tuple):
+        return _choice(flag, value, details.text)
+    if details.text is bool and declaration.default is False:
+        return bool(value)
+    if details.text is bool:
+        return _choice(declaration.name, value, (True, False))
+    return value
 
 
 def _choice(flag: str, value: Any, allowed: tuple[Any, ...]) -> Any:
@@ -88,7 +97,8 @@ def _choice(flag: str, value: Any, allowed: tuple[Any, ...]) -> Any:
 
 
 def whole_number(flag: str, value: Any, least: int, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= int(value) <= most:
         limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
         raise OptionError(f"{flag} must be a whole number, {limits}, not {value!r}.")
     return int(value)
@@ -116,7 +126,7 @@ class _BoundMethod(Protocol[P, R_co]):
     ) -> R_co: ...
 
 
-class Method(Protocol[P, R_co]):
+class MethodOfSource(Protocol[P, R_co]):
     def __get__(self, instance: Any, owner: Any = None) -> _BoundMethod[P, R_co]: ...
 
 
@@ -130,7 +140,7 @@ def takes_with_output(options: Callable[P, Options]) -> Callable[[Callable[..., 
     return lambda function: _with_keywords(options, function)
 
 
-def method_takes(options: Callable[P, Options]) -> Callable[[Callable[..., R]], Method[P, R]]:
+def method_takes(options: Callable[P, Options]) -> Callable[[Callable[..., R]], MethodOfSource[P, R]]:
     """Likewise for `method(self, source=None, output=None, **options)`."""
     return lambda function: _with_keywords(options, function)
 
@@ -138,20 +148,34 @@ def method_takes(options: Callable[P, Options]) -> Callable[[Callable[..., R]], 
 def _with_keywords(options: Any, function: Callable[..., Any]) -> Any:
     signature = inspect.signature(function)
     own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-    known = [each.name for each, _ in declared(options)]
+    keywords_added = [_as_parameter(each) for each, _ in declared(options)]
+    known = [each.name for each in keywords_added]
+    accepted = {*known, *(each.name for each in own)}
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
-        if unknown := sorted(set(keywords) - {*known, *(each.name for each in own)}):
+        unknown = sorted(keywords.keys() - accepted)
+        if unknown:
             raise OptionError(f"Unknown option {', '.join(unknown)}. The options are: {', '.join(known)}.")
         return function(*arguments, **keywords)
 
-    added, lines = [], []
-    for each, details in declared(options):
-        added.append(
-            inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default, annotation=each.type)
-        )
-        lines += textwrap.wrap(f"{each.name}: {details.help}", 100, subsequent_indent="    ")
-    checked.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    checked.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n\n" + "\n".join(lines)
+    checked.__signature__ = signature.replace(parameters=[*own, *keywords_added])  # type: ignore[attr-defined]
+    checked.__doc__ = _with_parameters(inspect.cleandoc(function.__doc__ or ""), options)
     return checked
+
+
+def _as_parameter(declaration: Field[Any]) -> inspect.Parameter:
+    return inspect.Parameter(
+        declaration.name, inspect.Parameter.KEYWORD_ONLY, default=declaration.default, annotation=declaration.type
+    )
+
+
+def _with_parameters(docstring: str, options: Any) -> str:
+    """A NumPy-style docstring with the options at the end of its Parameters, which is just before its Returns."""
+    before, heading, after = docstring.partition(_RETURNS_HEADING)
+    lines = [before]
+    for each, details in declared(options):
+        kind = inspect.formatannotation(each.type).replace("collections.abc.", "").replace("typing.", "")
+        lines.append(f"{each.name} : {kind}, default {each.default!r}")
+        lines += textwrap.wrap(details.help, _DOCSTRING_WIDTH, initial_indent="    ", subsequent_indent="    ")
+    return "\n".join(lines) + heading + after

@@ -27,7 +27,12 @@ def test_one_declaration_gives_the_keyword_the_check_and_the_flag():
 
 def test_help_shows_each_keyword_with_its_type_and_meaning():
     text = pydoc.render_doc(kpdask.complete, renderer=pydoc.plaintext)
-    for expected in ("rank: int | None = None", "std: bool = False", "skip_rows: Lines to skip"):
+    for expected in (
+        "rank: int | None = None",
+        "std: bool = False",
+        "skip_rows : int | None, default None",
+        "Lines to skip",
+    ):
         assert expected in text
     assert "**" not in text
 

@@ -18,7 +18,10 @@ log = logging.getLogger("kpdask")
 
 
 def show(result: dict[str, Any], as_json: bool, as_text: Callable[[dict[str, Any]], str]) -> None:
-    click.echo(json.dumps(_strict(result), indent=2, default=str) if as_json else as_text(result))
+    if as_json:
+        click.echo(json.dumps(_strict(result), indent=2, default=str))
+    else:
+        click.echo(as_text(result))
 
 
 def _strict(value: Any) -> Any:
@@ -29,10 +32,12 @@ def _strict(value: Any) -> Any:
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-class _Stderr(logging.Handler):
+class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
@@ -42,7 +47,8 @@ class _Stderr(logging.Handler):
 
 @contextmanager
 def _messages(quiet: bool) -> Iterator[None]:
-    handler, level = _Stderr(), log.level
+    handler = _StderrHandler()
+    earlier_level = log.level
     # With no handler at the root, other libraries' tracebacks would reach stderr.
     silencer = logging.NullHandler()
     log.addHandler(handler)
@@ -54,7 +60,7 @@ def _messages(quiet: bool) -> Iterator[None]:
             yield
     finally:
         logging.root.removeHandler(silencer)
-        log.setLevel(level)
+        log.setLevel(earlier_level)
         log.removeHandler(handler)
 
 

@@ -39,7 +39,10 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups = defaultdict(list)
         for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+            if not isinstance(parameter, click.Option):
+                continue
+            record = parameter.get_help_record(ctx)
+            if record:
                 groups[getattr(parameter, "group", _GROUPS[0])].append(record)
         for group in sorted(groups, key=_GROUPS.index):
             with formatter.section(group):
@@ -50,23 +53,25 @@ def flags(*kinds: type[Options], only: Sequence[str] = ()) -> Decorator:
     """A flag for each option that these classes declare, or for those named."""
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for each, details in reversed([pair for kind in kinds for pair in declared(kind)]):
-            if each.name in only or not only:
-                command = _flag(each.name, each.default, details)(command)
+        options = [pair for kind in kinds for pair in declared(kind)]
+        # The decorator that is applied last comes first in --help.
+        for field, details in reversed(options):
+            if not only or field.name in only:
+                command = _flag(field.name, field.default, details)(command)
         return command
 
     return decorate
 
 
 def _flag(keyword: str, default: Any, details: Option) -> Decorator:
-    name, text = details.flag or flag_of(keyword), details.text
-    shared: dict[str, Any] = {
-        "cls": _Flag,
-        "group": details.group,
-        "help": details.help + " Repeatable." * details.repeatable,
-    }
+    name = details.flag or flag_of(keyword)
+    text = details.text
+    shared: dict[str, Any] = {"cls": _Flag, "group": details.group, "help": details.help}
+    if details.repeatable:
+        shared["help"] += " Repeatable."
     if text is bool:
-        name += f"/--no-{name[2:]}" * (default is None)
+        if default is None:
+            name += f"/--no-{name.removeprefix('--')}"
         return click.option(name, keyword, is_flag=True, default=default, **shared)
     if isinstance(text, tuple):
         # With a metavar of its own, a choice is left to the option's check, whose message says more.
@@ -79,7 +84,10 @@ def _flag(keyword: str, default: Any, details: Option) -> Decorator:
 
 
 def _gathered(details: Option, _context: click.Context, _flag: click.Parameter, values: tuple[Any, ...]) -> Any:
+    if not values:
+        return None
+    gather = details.gather or tuple
     try:
-        return (details.gather or tuple)(values) if values else None
+        return gather(values)
     except ValueError as error:
         raise click.BadParameter(str(error)) from None

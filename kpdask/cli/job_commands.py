@@ -51,7 +51,8 @@ def resume_advice(keywords: dict[str, Any]) -> str:
     if keywords["storage_options"] or words != list(map(without_secrets, words)):
         return "To go on from the last checkpoint, run the same command with --resume."
     if not keywords["resume"]:
-        words.insert(words.index("--") if "--" in words else len(words), "--resume")
+        end_of_flags = words.index("--") if "--" in words else len(words)
+        words.insert(end_of_flags, "--resume")
     return f"To go on from the last checkpoint, run: kpdask {shlex.join(words)}"
 
 
@@ -68,19 +69,21 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str 
     with computing(keywords, "" if dry_run else resume_advice(keywords)):
         from kpdask.diagnostics.summary import summarise
         from kpdask.diagnostics.summary_text import format_summary
-        from kpdask.job.completion import plan_completion
+        from kpdask.job.completion import complete_source, plan_completion
         from kpdask.job.plan import format_plan
         from kpdask.job.reuse import complete_with_stored_model
 
-        if model is not None:
-            if dry_run:
-                raise click.UsageError("--dry-run plans a fit, and with --model nothing is fitted.")
-            result = complete_with_stored_model(model, source, output, CompleteOptions(**keywords))
-            show(summarise(result.attrs), as_json, format_summary)
-        elif dry_run:
-            show(plan_completion(source, output, CompleteOptions(**keywords)), as_json, format_plan)
+        if dry_run and model is not None:
+            raise click.UsageError("--dry-run plans a fit, and with --model nothing is fitted.")
+        options = CompleteOptions(**keywords)
+        if dry_run:
+            show(plan_completion(source, output, options), as_json, format_plan)
+            return
+        if model is None:
+            result = complete_source(source, output, options)
         else:
-            show(summarise(kpdask.complete(source, output, **keywords).attrs), as_json, format_summary)
+            result = complete_with_stored_model(model, source, output, options)
+        show(summarise(result.attrs), as_json, format_summary)
 
 
 @click.command(cls=GroupedCommand)
@@ -97,10 +100,9 @@ def select(source: str, as_json: bool, **keywords: Any) -> None:
 
 
 def _format_candidates(result: dict[str, Any]) -> str:
-    rows = [("", "block", "grid", "score")] + [
-        (str(place), format_shape(each["block"]), format_shape(each["grid"]), f"{each['score']:#.4g}")
-        for place, each in enumerate(result["candidates"], start=1)
-    ]
+    rows = [("", "block", "grid", "score")]
+    for place, each in enumerate(result["candidates"], start=1):
+        rows.append((str(place), format_shape(each["block"]), format_shape(each["grid"]), f"{each['score']:#.4g}"))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 

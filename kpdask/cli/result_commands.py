@@ -17,25 +17,19 @@ from kpdask.io.options import ReadOptions, StorageOptions, TextOptions
 def info(path: str, as_json: bool, quiet: bool, **read: Any) -> None:
     """Describe an input and its gaps, or a result."""
     with running(quiet):
-        from kpdask.io.store import is_result, is_unfinished, open_result
+        from kpdask.io.description import describe_source, format_description
+        from kpdask.io.opening import open_source
+        from kpdask.io.store import is_result, is_unfinished
 
-        where = path, read["storage_options"]
-        if (read["var"] is None and is_result(*where)) or is_unfinished(*where):
-            from kpdask.diagnostics.summary import summarise
+        storage = read["storage_options"]
+        # With --var, one array of a result is described as an input.
+        if (read["var"] is None and is_result(path, storage)) or is_unfinished(path, storage):
+            from kpdask.diagnostics.summary import describe_result
 
-            result = open_result(*where)
-            contents = {
-                "dims": dict(zip(result.labels.dims, result.labels.shape, strict=True)),
-                "variables": sorted(str(name) for name in result.dataset() if name not in result.labels.coords),
-                "coordinates": list(result.labels.coords.variables),
-                "subgroups": result.subgroups(),
-            }
-            show({**summarise(result.attrs), "contents": contents}, as_json, _format_result)
+            show(describe_result(path, storage), as_json, _format_result)
         else:
-            from kpdask.io.description import describe_source, format_description
-            from kpdask.io.opening import open_source
-
-            show(describe_source(open_source(path, ReadOptions(**read))), as_json, format_description)
+            source = open_source(path, ReadOptions(**read))
+            show(describe_source(source), as_json, format_description)
 
 
 def _format_result(summary: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""What a result says of itself: its attributes, its tables, and their plain reading."""
+"""What a result says of itself: its attributes and its tables."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kpdask.basics import PathLike
 from kpdask.diagnostics.summary_text import worst_columns
 from kpdask.diagnostics.verdict import in_words
 from kpdask.engine.cells import Staged
 from kpdask.geometry.candidates import Scored
+from kpdask.io.store import open_result
 from kpdask.io.store.layout import ATTR_PREFIX
 from kpdask.method.members.kronecker.sums import terms_of
+from kpdask.method.members.kronecker.term import Term
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.preparation import ANGLE, PLAIN
 from kpdask.method.outcome import Outcome
@@ -21,34 +24,62 @@ from kpdask.method.settings import TRANSFORMS
 
 # Stored as JSON text, since netCDF cannot hold nested attributes.
 _NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns")
-_MOST_COLUMNS, _MOST_PRINTED = 200, 20
+# So that the attributes of a wide table stay small. The table of columns has them all.
+_MOST_COLUMNS = 200
 
 
 def to_attrs(summary: Mapping[str, Any]) -> dict[str, Any]:
-    return {ATTR_PREFIX + k: json.dumps(v) if k in _NESTED else v for k, v in summary.items() if v is not None}
+    attrs = {}
+    for key, value in summary.items():
+        if value is not None:
+            attrs[ATTR_PREFIX + key] = json.dumps(value) if key in _NESTED else value
+    return attrs
 
 
 def summarise(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The inverse of `to_attrs`."""
     summary = {key.removeprefix(ATTR_PREFIX): value for key, value in attrs.items() if key.startswith(ATTR_PREFIX)}
     summary.pop("labels", None)
-    return {key: json.loads(value) if key in _NESTED else value for key, value in summary.items()}
+    for key in summary.keys() & _NESTED:
+        summary[key] = json.loads(summary[key])
+    return summary
+
+
+def describe_result(path: PathLike, storage_options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A store's summary, with a list of its contents."""
+    result = open_result(path, storage_options)
+    labels = result.labels
+    contents = {
+        "dims": dict(zip(labels.dims, labels.shape, strict=True)),
+        "variables": sorted(str(name) for name in result.dataset() if name not in labels.coords),
+        "coordinates": list(labels.coords.variables),
+        "subgroups": result.subgroups(),
+    }
+    return {**summarise(result.attrs), "contents": contents}
 
 
 def summarise_fit(outcome: Outcome, staged: Staged, columns: xr.Dataset | None) -> dict[str, Any]:
-    verdict, preparation = outcome.verdict, outcome.preparation
-    errors = {"rmse": verdict.rmse, "mean_rmse": verdict.mean_rmse, "linear_rmse": verdict.linear_rmse}
-    errors["explained"] = verdict.explained
-    forms = {TRANSFORMS[form] for form in np.unique(preparation.form) if form not in (PLAIN, ANGLE)}
+    verdict = outcome.verdict
+    preparation = outcome.preparation
+    errors = {}
+    if verdict.cells:
+        errors = {
+            "heldout_rmse": verdict.rmse,
+            "heldout_mean_rmse": verdict.mean_rmse,
+            "heldout_linear_rmse": verdict.linear_rmse,
+            "heldout_explained": verdict.explained,
+        }
+    transforms = {TRANSFORMS[form] for form in np.unique(preparation.form) if form not in (PLAIN, ANGLE)}
     return {
         "method": outcome.ensemble.method,
         "cells": count_cells(staged),
         "heldout_cells": verdict.cells,
-        **{f"heldout_{name}": error for name, error in errors.items() if verdict.cells},
+        **errors,
         "verdict": in_words(outcome, staged),
         **describe_model(outcome.ensemble),
         "preparation": {
             "separate_scales": preparation.separate,
-            "transforms": sorted(forms),
+            "transforms": sorted(transforms),
             "outliers": outcome.outliers,
         },
         "columns": None if columns is None else _column_records(columns),
@@ -70,45 +101,58 @@ def count_cells(staged: Staged) -> dict[str, int]:
 def describe_model(ensemble: Ensemble) -> dict[str, list[dict[str, Any]]]:
     """Its members, and the terms of those that are Kronecker sums. A weight is the mean over the columns."""
     shares = ensemble.weights.copy()
-    shares[ensemble.leading or len(shares) :] = 0
+    if ensemble.leading:
+        # The others only stand in where these cannot recover a cell.
+        shares[ensemble.leading :] = 0
     weights = (shares / shares.sum(axis=0)).mean(axis=1).tolist()
-    members = [{"kind": m.kind, "label": m.label, "weight": w} for m, w in zip(ensemble.members, weights, strict=True)]
-    terms = [
-        {
-            "member": number,
-            "block": list(term.configuration.block),
-            "grid": list(term.configuration.grid),
-            "rank": term.factors.rank,
-            "shifts": len(term.configuration.shifted(term.shifts)),
-            "weight": weights[number],
-            "sweeps": len(term.changes),
-            "stopped": term.stopped,
-        }
-        for number, member in enumerate(ensemble.members)
-        for term in terms_of([member])
-    ]
+    members = []
+    terms = []
+    for number, (member, weight) in enumerate(zip(ensemble.members, weights, strict=True)):
+        members.append({"kind": member.kind, "label": member.label, "weight": weight})
+        terms += [_describe_term(term, number, weight) for term in terms_of([member])]
     return {"members": members, "terms": terms}
 
 
-def selection_table(selection: Sequence[Scored], ndim: int, criterion: str) -> xr.Dataset:
-    def shapes(side: str) -> tuple[tuple[str, str], np.ndarray]:
-        rows = [getattr(scored.configuration, side) for scored in selection]
-        return ("candidate", "axis"), np.array(rows, np.int64).reshape(-1, ndim)
+def _describe_term(term: Term, member: int, weight: float) -> dict[str, Any]:
+    return {
+        "member": member,
+        "block": list(term.configuration.block),
+        "grid": list(term.configuration.grid),
+        "rank": term.factors.rank,
+        "shifts": len(term.configuration.shifted(term.shifts)),
+        "weight": weight,
+        "sweeps": len(term.changes),
+        "stopped": term.stopped,
+    }
 
+
+def selection_table(selection: Sequence[Scored], ndim: int, criterion: str) -> xr.Dataset:
+    grids = np.array([scored.configuration.grid for scored in selection], np.int64).reshape(-1, ndim)
+    blocks = np.array([scored.configuration.block for scored in selection], np.int64).reshape(-1, ndim)
     scores = np.array([scored.score for scored in selection], np.float64)
-    table = {"grid": shapes("grid"), "block": shapes("block"), "score": ("candidate", scores)}
+    dims = ("candidate", "axis")
+    table = {"grid": (dims, grids), "block": (dims, blocks), "score": ("candidate", scores)}
     return xr.Dataset(table, attrs={"criterion": criterion})
 
 
 def validation_table(outcome: Outcome) -> xr.Dataset:
-    trials, terms, preparation = outcome.trials, terms_of(outcome.ensemble.members), outcome.preparation
-    changes = np.full((len(terms), max((len(term.changes) for term in terms), default=0)), np.nan)
+    table: dict[str, Any] = {}
+    for name, dtype in (("stage", object), ("label", object), ("rank", np.int64), ("terms", np.int64)):
+        table[name] = ("trial", np.array([getattr(trial, name) for trial in outcome.trials], dtype))
+    rmse = np.sqrt([trial.error for trial in outcome.trials])
+    # Trials are judged in the prepared units, which one number takes back only if all cells share it.
+    preparation = outcome.preparation
+    if not preparation.separate and not preparation.form.any():
+        rmse = preparation.scale.max() * rmse
+    table["rmse"] = ("trial", rmse)
+    table["change"] = (("term", "sweep"), _changes_by_sweep(terms_of(outcome.ensemble.members)))
+    return xr.Dataset(table)
+
+
+def _changes_by_sweep(terms: Sequence[Term]) -> np.ndarray:
+    """A row for each term, with NaN after its last sweep."""
+    most_sweeps = max((len(term.changes) for term in terms), default=0)
+    changes = np.full((len(terms), most_sweeps), np.nan)
     for row, term in zip(changes, terms, strict=True):
         row[: len(term.changes)] = term.changes
-    kinds = {"stage": object, "label": object, "rank": np.int64, "terms": np.int64}
-    table = {name: ("trial", np.array([getattr(t, name) for t in trials], kind)) for name, kind in kinds.items()}
-    # Trials are judged in the prepared units, which one number takes back only if all cells share it.
-    rmse = (1 if preparation.separate or preparation.form.any() else preparation.scale.max()) * np.sqrt(
-        [trial.error for trial in trials]
-    )
-    return xr.Dataset({**table, "rmse": ("trial", rmse), "change": (("term", "sweep"), changes)})
+    return changes

@@ -13,32 +13,47 @@ from kpdask.method.settings import DEBIASED, PAPER, SPECTRAL, MethodOptions, Set
 
 
 def checked_settings(shape: Shape, options: MethodOptions) -> Settings:
-    criterion = options.criterion or (SPECTRAL if options.method == PAPER else DEBIASED)
+    default_criterion = SPECTRAL if options.method == PAPER else DEBIASED
     settings = options.part(
-        Settings, criterion=criterion, blocks=_blocks(options.block, shape), work=effort_for(shape, options.effort)
+        Settings,
+        criterion=options.criterion or default_criterion,
+        blocks=_checked_blocks(options.block, shape),
+        work=effort_for(shape, options.effort),
     )
-    _check_room(shape, settings)
+    _check_rank_and_terms(shape, settings)
     return settings
 
 
-def _blocks(block: Any, shape: Shape) -> tuple[Shape, ...]:
-    if block is None:
+def _checked_blocks(given: Any, shape: Shape) -> tuple[Shape, ...]:
+    """Each of them once, in the order given."""
+    if given is None:
         return ()
-    is_one = isinstance(block, str) or not hasattr(block, "__len__")
-    given = [block] if is_one or any(isinstance(side, numbers.Number) for side in block) else block
-    return tuple(dict.fromkeys(checked_block(_sides(each), shape) for each in given))
+    if _is_one_block(given):
+        given = [given]
+    blocks = [checked_block(_sides_of(block), shape) for block in given]
+    return tuple(dict.fromkeys(blocks))
 
 
-def _sides(block: Any) -> Any:
+def _is_one_block(given: Any) -> bool:
+    if isinstance(given, str) or not hasattr(given, "__len__"):
+        return True
+    return any(isinstance(side, numbers.Number) for side in given)
+
+
+def _sides_of(block: Any) -> Any:
+    """A block may also be text, such as 16x32, or one number for an array of one axis."""
     if isinstance(block, str) and all(side.isdecimal() for side in block.split("x")):
         return [int(side) for side in block.split("x")]
-    return [block] if isinstance(block, numbers.Integral) else block
+    if isinstance(block, numbers.Integral):
+        return [block]
+    return block
 
 
-def _check_room(shape: Shape, settings: Settings) -> None:
-    rank, terms = settings.rank or 1, settings.terms or len(settings.weights or ()) or 1
+def _check_rank_and_terms(shape: Shape, settings: Settings) -> None:
+    rank = settings.rank or 1
     for block in settings.blocks:
-        if (side := Configuration.of(shape, block).short_side) < rank:
+        side = Configuration.of(shape, block).short_side
+        if side < rank:
             raise OptionError(
                 f"--rank {rank} is impossible with block {format_shape(block)}, whose rearranged matrix has a "
                 f"short side of {side}. Give --rank {side} or less, or another block."
@@ -48,7 +63,9 @@ def _check_room(shape: Shape, settings: Settings) -> None:
         raise OptionError(
             f"--rank {rank} is impossible for a {format_shape(shape)} array. Give --rank {max(sides)} or less."
         )
-    if (usable := sum(side >= rank for side in sides)) < terms:
+    terms = settings.terms or len(settings.weights or ()) or 1
+    usable = len([side for side in sides if side >= rank])
+    if usable < terms:
         way_out = "give more blocks" if settings.blocks else "lower --min-side"
         raise OptionError(
             f"{terms} terms need as many configurations, and there are {usable}. Use fewer, or {way_out}."

@@ -19,15 +19,19 @@ from kpdask.job.timeline import Timeline, on_regular_grid, timeline_of
 
 # A mask is dense, so it limits the tiles of a list of cells too.
 _MOST_MASKED_TILE_CELLS = 1 << 25
+# The share of a tile's budget that its listed cells take on average. Some tiles have more than others.
+_LISTED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class TimedSource:
+    """A source with its axis of time."""
+
     source: Source
     labels: Labels
     """Those of the result, which may have more steps of time than the source."""
     timeline: Timeline
-    regridded: Timeline | None = None
+    source_timeline: Timeline | None = None
     """The source's own, where the result is put on its regular grid."""
 
     @classmethod
@@ -38,19 +42,24 @@ class TimedSource:
         labels = on_regular_grid(source.labels, timeline)
         if timeline.axes.steps is None:
             return cls(source, source.labels, timeline)
-        return cls(source, labels, replace(timeline, axes=replace(timeline.axes, steps=None)), timeline)
+        regular_timeline = replace(timeline, axes=replace(timeline.axes, steps=None))
+        return cls(source, labels, regular_timeline, source_timeline=timeline)
 
     def stage(self, engine: Engine, fingerprint: str | None, follows_time: bool) -> tuple[Cells, list[str], list[str]]:
         """The cells, with notes and warnings. Those on time are for a method that `follows_time`."""
-        cells, concerns = stage(engine, self.source, fingerprint)
-        timeline = self.timeline if follows_time else Timeline()
-        for note in timeline.notes:
-            log.info("%s", note)
-        for concern in timeline.warnings:
-            warn(concern)
-        if self.regridded:
-            cells = engine.journal.step(partial(regrid, engine, cells, self.regridded.axes)).cells(cells)
-        return cells, [*self.source.notes, *timeline.notes], [*concerns, *timeline.warnings]
+        cells, warnings = stage(engine, self.source, fingerprint)
+        notes = list(self.source.notes)
+        if follows_time:
+            for note in self.timeline.notes:
+                log.info("%s", note)
+                notes.append(note)
+            for warning in self.timeline.warnings:
+                warn(warning)
+                warnings.append(warning)
+        if self.source_timeline:
+            regridded = engine.journal.step(partial(regrid, engine, cells, self.source_timeline.axes))
+            cells = regridded.cells(cells)
+        return cells, notes, warnings
 
 
 def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tuple[Cells, list[str]]:
@@ -58,41 +67,56 @@ def stage(engine: Engine, source: Source, fingerprint: str | None = None) -> tup
 
     An input's files must have the same fingerprint once they are read. Give it if it is known already.
     """
-    fingerprint = fingerprint or (source.fingerprint() if source.paths else None)
-
-    def stage_unchanged() -> Staged:
-        times, staged = folder_times(source.paths), _stage(engine, source)
-        # zarr reads a chunk that has gone as the fill value, without a word.
-        if fingerprint and source.paths and (source.fingerprint(), folder_times(source.paths)) != (fingerprint, times):
-            raise InputError(
-                f"{source.origin} changed or vanished while it was being read. "
-                "Run the job again when the input is in place and nothing is writing to it."
-            )
-        return staged
-
+    if source.paths and not fingerprint:
+        fingerprint = source.fingerprint()
     for note in source.notes:
         log.info("%s", note)
-    staged = engine.journal.step(stage_unchanged)
-    cells = prod(staged.shape) - staged.masked
-    counts = f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {cells - staged.observed:,} are gaps"
-    log.info("%s%s.", counts, f"; {staged.masked:,} are masked" * bool(staged.masked))
-    concerns = sentinel_warnings(staged.low, staged.high)
+    staged = engine.journal.step(partial(_stage_unchanged, engine, source, fingerprint))
+    log.info("%s", _format_counts(staged))
+
+    warnings = sentinel_warnings(staged.low, staged.high)
     if staged.repeats:
-        concerns.append(
+        warnings.append(
             f"{staged.repeats:,} listed cells repeat an earlier one. Each cell takes the mean of its values."
         )
-    for concern in concerns:
-        warn(concern)
-    return Cells(CachedShelf(Grouped(engine.scratch, TILES, TILE_PIECES), engine.budget.cache_bytes), staged), concerns
+    for warning in warnings:
+        warn(warning)
+    shelf = CachedShelf(Grouped(engine.scratch, TILES, TILE_PIECES), engine.budget.cache_bytes)
+    return Cells(shelf, staged), warnings
+
+
+def _stage_unchanged(engine: Engine, source: Source, fingerprint: str | None) -> Staged:
+    times = folder_times(source.paths)
+    staged = _stage(engine, source)
+    # zarr reads a chunk that has gone as the fill value, without a word.
+    if source.paths and (source.fingerprint() != fingerprint or folder_times(source.paths) != times):
+        raise InputError(
+            f"{source.origin} changed or vanished while it was being read. "
+            "Run the job again when the input is in place and nothing is writing to it."
+        )
+    return staged
 
 
 def _stage(engine: Engine, source: Source) -> Staged:
     log.info("Staging %s", source.origin)
-    shape, data, mask = source.labels.shape, source.data, source.mask.piece if source.mask else None
+    shape = source.labels.shape
+    data = source.data
+    mask = source.mask.piece if source.mask else None
     if isinstance(data, Listed):
-        cells = engine.budget.tile_cells / 2 * max(1, prod(shape) / max(1, data.count))
-        tile = listed_tile(shape, min(cells, _MOST_MASKED_TILE_CELLS) if mask else cells)
-        return stage_listed(engine, Tiling(shape, tile), data.parts, mask, source.origin)
-    tile = dense_tile(shape, data.chunks, engine.budget.tile_cells)
-    is_stored = data.is_stored and (source.mask is None or source.mask.is_stored)
-    return (stage_stored if is_stored else stage_dense)(engine, Tiling(shape, tile), data.piece, mask, source.origin)
+        cells_per_listed = max(1, prod(shape) / max(1, data.count))
+        tile_cells = engine.budget.tile_cells * _LISTED_SHARE * cells_per_listed
+        if mask:
+            tile_cells = min(tile_cells, _MOST_MASKED_TILE_CELLS)
+        return stage_listed(engine, Tiling(shape, listed_tile(shape, tile_cells)), data.parts, mask, source.origin)
+    tiling = Tiling(shape, dense_tile(shape, data.chunks, engine.budget.tile_cells))
+    if data.is_stored and (source.mask is None or source.mask.is_stored):
+        return stage_stored(engine, tiling, data.piece, mask, source.origin)
+    return stage_dense(engine, tiling, data.piece, mask, source.origin)
+
+
+def _format_counts(staged: Staged) -> str:
+    gaps = prod(staged.shape) - staged.masked - staged.observed
+    text = f"{staged.observed:,} cells are observed ({staged.rate:.1%}) and {gaps:,} are gaps"
+    if staged.masked:
+        text += f"; {staged.masked:,} are masked"
+    return text + "."

@@ -28,14 +28,16 @@ _NOT_MEASURED = " That is for the data that the model was fitted to: these were 
 
 
 def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSource:
-    old, reading = fitted.labels, options.part(ReadOptions)
+    old = fitted.labels
+    reading = options.part(ReadOptions)
     if len(old.variables) > 1 and reading.var is None:
         reading = replace(reading, var=fitted.summary["options"]["var"])
     opened = open_source(source, reading)
     if len(old.variables) == 1 and not opened.labels.variables:
         opened = with_variable_axis(opened)
     dims = opened.labels.dims
-    if len(dims) != len(old.dims) or (dims != old.dims and set(dims) == set(old.dims)):
+    is_transposed = dims != old.dims and set(dims) == set(old.dims)
+    if len(dims) != len(old.dims) or is_transposed:
         raise InputError(
             f"The model was fitted to dimensions {old.dims}, and {opened.origin} has {dims}. "
             "Give data with the same dimensions in the same order."
@@ -48,11 +50,12 @@ def _refuse_moved_columns(old: Labels, new: Labels, axes: Axes, origin: str) -> 
     """With another number of columns, nothing that was learned of one column is used."""
     if axes.column is None:
         return
-    then, now = (names_along(labels, axes.column) for labels in (old, new))
+    then = names_along(old, axes.column)
+    now = names_along(new, axes.column)
     if len(then) != len(now):
         is_misfit = bool(old.variables or axes.angles)
     elif named_axis(old, axes.time) == axes.column:
-        is_misfit = bool(set(then) & {name for name, was in zip(now, then, strict=True) if name != was})
+        is_misfit = not set(then).isdisjoint(name for name, was in zip(now, then, strict=True) if name != was)
     else:
         is_misfit = then != now and sorted(then) == sorted(now)
     if is_misfit:
@@ -62,43 +65,70 @@ def _refuse_moved_columns(old: Labels, new: Labels, axes: Axes, origin: str) -> 
         )
 
 
-def applied(engine: Engine, fitted: Fitted, intake: TimedSource) -> Fitted:
+def applied(engine: Engine, fitted: Fitted, new: TimedSource) -> Fitted:
+    """The model of `fitted`, with `new` as the data that it completes."""
     old = fitted.prepared
-    given, notes, concerns = intake.stage(engine, None, follows_time=old.preparation.axes.time is not None)
-    preparation, strays = adapted(engine, old.preparation, old.given.staged.shape, given, intake.timeline.axes)
+    given, notes, warnings = new.stage(engine, None, follows_time=old.preparation.axes.time is not None)
+    preparation, strays = adapted(engine, old.preparation, old.given.staged.shape, given, new.timeline.axes)
     # The paper's least squares follow the data to any level and scale.
-    differences = _differences(fitted, intake, strays) if fitted.ensemble.method != PAPER else []
-    if differences:
-        warn(concern := f"These data differ from those of the model's fit: {'; '.join(differences)}. {_CONSEQUENCE}")
-        concerns = [*concerns, concern]
-    prepared = Prepared.of(given, preparation, prepare(engine, given, preparation) if fitted.ensemble.members else None)
+    if fitted.ensemble.method != PAPER:
+        differences = _differences(fitted, new, strays)
+        if differences:
+            warning = f"These data differ from those of the model's fit: {'; '.join(differences)}. {_CONSEQUENCE}"
+            warn(warning)
+            warnings.append(warning)
+    restaged = prepare(engine, given, preparation) if fitted.ensemble.members else None
+    prepared = Prepared.of(given, preparation, restaged)
     ensemble = fitted.ensemble.transferred(engine, old.cells, prepared.cells)
-    summary: dict[str, Any] = {"cells": count_cells(given.staged), **describe_model(ensemble), "input": None}
-    summary |= {"notes": notes, "warnings": concerns}
-    summary["verdict"] = fitted.summary["verdict"].removesuffix(_NOT_MEASURED) + _NOT_MEASURED
-    if "preparation" in fitted.summary:
-        outliers = int(list_outliers(engine, prepared)[0].sum())
-        summary["preparation"] = fitted.summary["preparation"] | {"outliers": outliers}
+
+    summary: dict[str, Any] = fitted.summary | {
+        "cells": count_cells(given.staged),
+        **describe_model(ensemble),
+        "input": None,
+        "notes": notes,
+        "warnings": warnings,
+        "verdict": fitted.summary["verdict"].removesuffix(_NOT_MEASURED) + _NOT_MEASURED,
+    }
+    if "preparation" in summary:
+        outlier_counts = list_outliers(engine, prepared)[0]
+        summary["preparation"] = summary["preparation"] | {"outliers": int(outlier_counts.sum())}
     tables = {name: table for name, table in fitted.tables.items() if name != "outliers"}
-    return Fitted(prepared, ensemble, intake.labels, fitted.summary | summary, tables)
+    return Fitted(prepared, ensemble, new.labels, summary, tables)
 
 
-def _differences(fitted: Fitted, intake: TimedSource, strays: np.ndarray) -> list[str]:
+def _differences(fitted: Fitted, new: TimedSource, strays: np.ndarray) -> list[str]:
     """`strays` marks the groups whose values lie far from the fitted ones."""
-    old, new, axes = fitted.labels, intake.labels, fitted.prepared.preparation.axes
-    found, axis = [], axes.column
+    axes = fitted.prepared.preparation.axes
+    found = []
     if strays.any():
-        columns = np.flatnonzero(strays.reshape(axes.columns_in(new.shape), -1).any(axis=1))
-        names = "the values" if axis is None else first_names(np.array(names_along(new, axis))[columns])
-        found.append(f"the level or the spread of {names} is quite another")
-    if axis is not None and named_axis(old, axes.time) == axis == named_axis(new, axes.time):
-        pairs = zip(names_along(new, axis), names_along(old, axis), strict=False)
-        renamed = [f"{name} for {was}" for name, was in pairs if name != was]
-        if renamed and old.shape[axis] == new.shape[axis]:
-            found.append(f"the columns have other names ({first_names(renamed)})")
-    for then, now in zip(old.fields, new.fields, strict=False):
-        was, unit = (str(each.attrs.get("units", "")) for each in (then, now))
-        found += [f"{now.name} is in {unit}, not {was}"] * bool(was and unit and was != unit)
-    if 0 != axes.day != (day := intake.timeline.axes.day) != 0:
-        found.append(f"a day has {day} steps, not {axes.day}")
+        found.append(f"the level or the spread of {_name_strays(new.labels, axes, strays)} is quite another")
+    renamed = _renamed_columns(fitted.labels, new.labels, axes)
+    if renamed:
+        found.append(f"the columns have other names ({first_names(renamed)})")
+    for then, now in zip(fitted.labels.fields, new.labels.fields, strict=False):
+        old_unit = str(then.attrs.get("units", ""))
+        new_unit = str(now.attrs.get("units", ""))
+        if old_unit and new_unit and old_unit != new_unit:
+            found.append(f"{now.name} is in {new_unit}, not {old_unit}")
+    new_day = new.timeline.axes.day
+    if axes.day and new_day and axes.day != new_day:
+        found.append(f"a day has {new_day} steps, not {axes.day}")
     return found
+
+
+def _name_strays(labels: Labels, axes: Axes, strays: np.ndarray) -> str:
+    if axes.column is None:
+        return "the values"
+    is_stray = strays.reshape(axes.columns_in(labels.shape), -1).any(axis=1)
+    names = names_along(labels, axes.column)
+    return first_names([names[column] for column in np.flatnonzero(is_stray)])
+
+
+def _renamed_columns(old: Labels, new: Labels, axes: Axes) -> list[str]:
+    axis = axes.column
+    if axis is None or old.shape[axis] != new.shape[axis]:
+        return []
+    if named_axis(old, axes.time) != axis or named_axis(new, axes.time) != axis:
+        return []
+    pairs = zip(names_along(new, axis), names_along(old, axis), strict=True)
+    return [f"{name} for {was}" for name, was in pairs if name != was]

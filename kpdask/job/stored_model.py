@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -33,56 +33,94 @@ from kpdask.method.model.prepared import Prepared, prepared_again
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.paper.aggregate import Aggregate
 
+# A loaded model has no memory plan to size its cache of tiles, so that is kept small.
 _CACHE_BYTES = 100_000_000
+# Guards the arithmetic on positions against a damaged number.
+_LONGEST_TILE_SIDE = 2**48
 
-_RULES: dict[str, type[Ensemble]] = {rule.method: rule for rule in (Blend, Aggregate)}
-_ENSEMBLE = ("axis", "leading", "sharpness", "fallback", "fallback_variance")
-_STAGED = ("observed", "masked", "repeats", "density", "mean", "deviation", "low", "high")
-_SPIKES = ("wild", "far", "rooted", "jump")
+_ENSEMBLE_CLASSES: dict[str, type[Ensemble]] = {each.method: each for each in (Blend, Aggregate)}
+_ENSEMBLE_KEYS = ("axis", "leading", "sharpness", "fallback", "fallback_variance")
+_STAGED_KEYS = ("observed", "masked", "repeats", "density", "mean", "deviation", "low", "high")
+_SPIKE_KEYS = ("wild", "far", "rooted", "jump")
+
+
+class _PieceSource(NamedTuple):
+    """Where the numbered pieces of one stored array are copied from."""
+
+    shelf: Shelf
+    name: str
+    piece_count: int
 
 
 def write_model(engine: Engine, draft: Draft, prepared: Prepared, ensemble: Ensemble, chunk: Shape | None) -> None:
     """With the `chunk` of fields that hold the observed cells as they were, the model reads them there."""
-    given, cells, preparation = prepared.given, prepared.cells, prepared.preparation
+    preparation = prepared.preparation
     in_fields = chunk is not None and ensemble.needs_cells
-    shared = [] if in_fields else [STARTS, PLACES, VALUES] * ensemble.needs_cells + [MASK] * bool(given.staged.masked)
-    pieces = {name: (given.shelf, name, len(given.staged.tiling)) for name in shared}
-    if preparation.spikes and ensemble.needs_cells:
-        pieces[DROPPED] = (cells.shelf, DROPPED, len(cells.staged.tiling))
+    pieces = _pieces_of_cells(prepared, ensemble.needs_cells, in_fields)
     arrays = {name: getattr(ensemble, name) for name in BY_COLUMN} | _preparation_arrays(preparation)
-    members, names = [], (f"term{number}" for number in itertools.count())
+    term_names = (f"term{number}" for number in itertools.count())
+    members = []
     for member in ensemble.members:
-        saved = member.save(names, cells)
+        saved = member.save(term_names, prepared.cells)
         members.append({"kind": member.kind, **saved.record})
         arrays |= saved.arrays
-        pieces |= {target: (cells.shelf, *source) for target, source in saved.pieces.items()}
-    described = _describe_cells(given.staged) | {"in_fields": in_fields}
+        for target, (name, count) in saved.pieces.items():
+            pieces[target] = _PieceSource(prepared.cells.shelf, name, count)
+
+    given = prepared.given.staged
+    given_record = _describe_cells(given) | {"in_fields": in_fields}
     # A residual is listed in the order of the tiles, which must then stay as they are.
-    if chunk and in_fields and (prepared.is_restaged or not any(name.endswith(VALUES) for name in pieces)):
-        described["tile"] = (*chunk, *given.staged.shape[len(chunk) :])
-    description = {key: getattr(ensemble, key) for key in ("method", *_ENSEMBLE)} | {
+    has_residual = not prepared.is_restaged and any(name.endswith(VALUES) for name in pieces)
+    if chunk and in_fields and not has_residual:
+        given_record["tile"] = (*chunk, *given.shape[len(chunk) :])
+    description = {
+        "method": ensemble.method,
+        **{key: getattr(ensemble, key) for key in _ENSEMBLE_KEYS},
         "members": members,
-        "cells": described,
-        "prepared_cells": _describe_cells(cells.staged) if prepared.is_restaged else None,
+        "cells": given_record,
+        "prepared_cells": _describe_cells(prepared.cells.staged) if prepared.is_restaged else None,
         "axes": {key: getattr(preparation.axes, key) for key in ("time", "day", "groups", "angles")},
         "separate": preparation.separate,
     }
     draft.write_model(description, arrays)
-    for target, (shelf, name, count) in pieces.items():
-        lengths = engine.each("Saving the model", _length, None, range(count), shelf, name)
-        writer = draft.create_pieces(target, lengths, shelf.get(name, 0).dtype)
-        writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
-        engine.each("Saving the model", _copy, None, range(count), shelf, name, writer)
+    for target, source in pieces.items():
+        _copy_pieces(engine, draft, target, source)
+
+
+def _pieces_of_cells(prepared: Prepared, needs_cells: bool, in_fields: bool) -> dict[str, _PieceSource]:
+    """What the model needs of the staged data, and cannot read from the result's fields."""
+    given = prepared.given
+    names = []
+    if not in_fields:
+        if needs_cells:
+            names += [STARTS, PLACES, VALUES]
+        if given.staged.masked:
+            names.append(MASK)
+    pieces = {name: _PieceSource(given.shelf, name, len(given.staged.tiling)) for name in names}
+    if needs_cells and prepared.preparation.spikes:
+        pieces[DROPPED] = _PieceSource(prepared.cells.shelf, DROPPED, len(prepared.cells.staged.tiling))
+    return pieces
+
+
+def _copy_pieces(engine: Engine, draft: Draft, target: str, source: _PieceSource) -> None:
+    shelf, name, count = source
+    lengths = engine.each("Saving the model", _length, None, range(count), shelf, name)
+    writer = draft.create_pieces(target, lengths, shelf.get(name, 0).dtype)
+    writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
+    engine.each("Saving the model", _copy, None, range(count), shelf, name, writer)
 
 
 def _describe_cells(staged: Staged) -> dict[str, Any]:
-    return {key: getattr(staged, key) for key in _STAGED} | {"tile": staged.tiling.tile}
+    return {key: getattr(staged, key) for key in _STAGED_KEYS} | {"tile": staged.tiling.tile}
 
 
 def _preparation_arrays(preparation: Preparation) -> dict[str, np.ndarray]:
     arrays = {f"group_{name}": getattr(preparation, name) for name in GROUP_ARRAYS}
-    arrays |= {f"spike_{name}": getattr(preparation.spikes, name) for name in _SPIKES if preparation.spikes}
-    return arrays if preparation.axes.steps is None else arrays | {"steps": preparation.axes.steps}
+    if preparation.spikes:
+        arrays |= {f"spike_{name}": getattr(preparation.spikes, name) for name in _SPIKE_KEYS}
+    if preparation.axes.steps is not None:
+        arrays["steps"] = preparation.axes.steps
+    return arrays
 
 
 def _length(shelf: Shelf, name: str, _: None, number: int) -> int:
@@ -94,37 +132,59 @@ def _copy(shelf: Shelf, name: str, writer: PieceWriter, _: None, number: int) ->
 
 
 def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
+    """Kernels check no bounds, so every number that a store gives them is checked here or by its member."""
     description, arrays = result.model()
     shape = result.labels.shape
-
-    def cells_on(shelf: Shelf, staged: Staged) -> Cells:
-        return Cells(CachedShelf(CheckedShelf(shelf, staged.tiling, result.path), _CACHE_BYTES), staged)
-
     try:
         if result.attrs["kpdask_format_version"] == 1:
             description, arrays = _from_version_1(description, arrays)
         preparation = _read_preparation(description, arrays, shape)
-        working = preparation.axes.working_shape(shape)
-        kinds = {kind.member.kind: kind.member for kind in MEMBER_KINDS}
-        numbers: dict[str, Any] = {key: description[key] for key in _ENSEMBLE} | {key: arrays[key] for key in BY_COLUMN}
-        ensemble = _RULES[description["method"]](
-            members=tuple(kinds[record["kind"]].load(record, arrays, working) for record in description["members"]),
-            **numbers,
-        )
-        _check(ensemble, arrays, working)
-        staged, shelf = _read_cells(description["cells"], shape), cast(Shelf, result.shelf)
-        if description["cells"].get("in_fields"):
-            shelf = RebuiltShelf(shelf, partial(_tile_from_fields, result.observed, staged.tiling))
-        given = cells_on(shelf, staged)
-        if description["prepared_cells"] is None:
-            return Prepared.of(given, preparation, None), ensemble
-        staged, axes = _read_cells(description["prepared_cells"], working), preparation.axes
-        if axes.angles and staged.tiling.tile[axes.groups[0]] < working[axes.groups[0]]:
-            raise ValueError("its tiles part the angles from their cosines")
+        ensemble = _read_ensemble(description, arrays, preparation.axes.working_shape(shape))
+        given = _read_given(result, description["cells"])
+        prepared = _read_prepared(result, description["prepared_cells"], given, preparation)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged: {_fault(error)}. Fit it again.") from error
+    return prepared, ensemble
+
+
+def _read_ensemble(description: Mapping[str, Any], arrays: dict[str, np.ndarray], shape: Shape) -> Ensemble:
+    member_classes = {kind.member.kind: kind.member for kind in MEMBER_KINDS}
+    numbers: dict[str, Any] = {key: description[key] for key in _ENSEMBLE_KEYS}
+    numbers |= {key: arrays[key] for key in BY_COLUMN}
+    ensemble_class = _ENSEMBLE_CLASSES[description["method"]]
+    members = tuple(member_classes[record["kind"]].load(record, arrays, shape) for record in description["members"])
+    ensemble = ensemble_class(members=members, **numbers)
+    _check_ensemble(ensemble, shape)
+    _check_arrays(arrays)
+    return ensemble
+
+
+def _read_given(result: StoredResult, record: Mapping[str, Any]) -> Cells:
+    staged = _read_staged(record, result.labels.shape)
+    shelf = cast(Shelf, result.shelf)
+    if record.get("in_fields"):
+        shelf = RebuiltShelf(shelf, partial(_tile_from_fields, result.observed, staged.tiling))
+    return _checked_cells(result, shelf, staged)
+
+
+def _read_prepared(
+    result: StoredResult, record: Mapping[str, Any] | None, given: Cells, preparation: Preparation
+) -> Prepared:
+    """Prepared cells are not stored. Each tile is made again from the given ones."""
+    if record is None:
+        return Prepared.of(given, preparation, None)
+    axes = preparation.axes
+    shape = axes.working_shape(result.labels.shape)
+    staged = _read_staged(record, shape)
+    if axes.angles and staged.tiling.tile[axes.groups[0]] < shape[axes.groups[0]]:
+        raise ValueError("its tiles part the angles from their cosines")
     shelf = RebuiltShelf(result.shelf, partial(prepared_again, result.shelf, given, preparation, staged.tiling))
-    return Prepared(given, preparation, cells_on(shelf, staged)), ensemble
+    return Prepared(given, preparation, _checked_cells(result, shelf, staged))
+
+
+def _checked_cells(result: StoredResult, shelf: Shelf, staged: Staged) -> Cells:
+    checked = CheckedShelf(shelf, staged.tiling, result.path)
+    return Cells(CachedShelf(checked, _CACHE_BYTES), staged)
 
 
 def _tile_from_fields(fields: Observed, tiling: Tiling, number: int) -> tuple[Tile, np.ndarray]:
@@ -133,47 +193,64 @@ def _tile_from_fields(fields: Observed, tiling: Tiling, number: int) -> tuple[Ti
 
 
 def _fault(error: Exception) -> str:
-    return f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+    if isinstance(error, KeyError):
+        return f"it lacks {error}"
+    return str(error).rstrip(".")
 
 
-def _check(ensemble: Ensemble, arrays: Mapping[str, np.ndarray], shape: Shape) -> None:
-    numbers, count = vars(ensemble), len(ensemble.members)
-    columns = 1 if saved_axis(numbers, "axis", shape) is None else shape[numbers["axis"]]
-    whole_numbers(numbers, "leading", 0, count)
-    if [numbers[key].shape for key in BY_COLUMN] != [(count, columns), *[(columns,)] * 3]:
-        raise ValueError("the weights do not have the shape of their members and columns")
+def _check_ensemble(ensemble: Ensemble, shape: Shape) -> None:
+    numbers = vars(ensemble)
+    member_count = len(ensemble.members)
+    axis = saved_axis(numbers, "axis", shape)
+    column_count = 1 if axis is None else shape[axis]
+    whole_numbers(numbers, "leading", 0, member_count)
+    for key in BY_COLUMN:
+        expected = (member_count, column_count) if key == "weights" else (column_count,)
+        if numbers[key].shape != expected:
+            raise ValueError("the weights do not have the shape of their members and columns")
     if not (0 < ensemble.sharpness <= 1 and math.isfinite(ensemble.fallback) and ensemble.fallback_variance >= 0):
         raise ValueError("the sharpness or the fallback is impossible")
+
+
+def _check_arrays(arrays: Mapping[str, np.ndarray]) -> None:
+    """Those of the members and of their blend."""
     for name, array in arrays.items():
-        if not name.startswith(("group_", "spike_")) and (
-            np.isnan(array).any() or (name in BY_COLUMN and (array < 0).any())
-        ):
+        if name.startswith(("group_", "spike_")):
+            continue
+        if np.isnan(array).any() or (name in BY_COLUMN and (array < 0).any()):
             raise ValueError(f"{name} has impossible values")
 
 
-def _read_cells(record: Mapping[str, Any], shape: Shape) -> Staged:
-    tile, (observed, masked) = (
-        whole_numbers(record, "tile", 1, 2**48),
-        (whole_numbers(record, key, 0) for key in _STAGED[:2]),
-    )
+def _read_staged(record: Mapping[str, Any], shape: Shape) -> Staged:
+    tile = whole_numbers(record, "tile", 1, _LONGEST_TILE_SIDE)
+    observed = whole_numbers(record, "observed", 0)
+    masked = whole_numbers(record, "masked", 0)
     if len(tile) != len(shape) or not (0 < observed <= math.prod(shape) - masked and 0 < record["density"] <= 1):
         raise ValueError("the tiles or the counts of cells do not fit the array")
-    return Staged(Tiling(shape, tile), **{key: record[key] for key in _STAGED})
+    return Staged(Tiling(shape, tile), **{key: record[key] for key in _STAGED_KEYS})
 
 
 def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Preparation:
-    record = description["axes"]
-    time, groups_along = saved_axis(record, "time", shape), saved_axis(record, "groups", shape)
-    angles = whole_numbers(record, "angles", 0, shape[groups_along[0]] - 1 if groups_along else -1)
-    axes = Axes(time, arrays.get("steps"), whole_numbers(record, "day", 0), tuple(groups_along), tuple(angles))
+    axes = _read_axes(description["axes"], arrays.get("steps"), shape)
     groups: dict[str, Any] = {name: arrays[f"group_{name}"] for name in GROUP_ARRAYS}
     if any(array.shape != (axes.groups_in(shape),) for array in groups.values()):
         raise ValueError("the levels and scales do not have the shape of their columns")
-    if axes.steps is not None and (axes.steps.shape != (shape[record["time"]],) or axes.steps.min() != 0):
-        raise ValueError("the steps do not have the shape of their axis")
-    rule: dict[str, Any] = {name: arrays[f"spike_{name}"] for name in _SPIKES if "spike_jump" in arrays}
-    spikes = SpikeRule(**rule) if rule else None
+    spikes = None
+    if "spike_jump" in arrays:
+        thresholds: dict[str, Any] = {name: arrays[f"spike_{name}"] for name in _SPIKE_KEYS}
+        spikes = SpikeRule(**thresholds)
     return Preparation(axes=axes, separate=description["separate"], spikes=spikes, **groups)
+
+
+def _read_axes(record: Mapping[str, Any], steps: np.ndarray | None, shape: Shape) -> Axes:
+    time = saved_axis(record, "time", shape)
+    groups = saved_axis(record, "groups", shape)
+    column_count = shape[groups[0]] if groups else 0
+    angles = whole_numbers(record, "angles", 0, column_count - 1)
+    day = whole_numbers(record, "day", 0)
+    if steps is not None and (steps.shape != (shape[time],) or steps.min() != 0):
+        raise ValueError("the steps do not have the shape of their axis")
+    return Axes(time, steps, day, tuple(groups), tuple(angles))
 
 
 def _from_version_1(old: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -189,4 +266,5 @@ def _from_version_1(old: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple
     }
     arrays = arrays | _preparation_arrays(Preparation.plain(old["centre"], old["scale"], old["observed_mean"]))
     arrays |= {key: np.array([old[key]]) for key in ("gain", "calibration", "calibrated_up_to")}
-    return description, arrays | {"weights": np.array([record["weight"] for record in old["members"]]).reshape(-1, 1)}
+    arrays["weights"] = np.array([record["weight"] for record in old["members"]]).reshape(-1, 1)
+    return description, arrays

@@ -16,7 +16,14 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-BLUE, ORANGE, RED, GREY, BLANK = "#2166ac", "#f4a340", "#c2185b", "#9aa3ab", "#e4e6e8"
+from kpdask.diagnostics.summary_text import printable
+
+BLUE = "#2166ac"
+ORANGE = "#f4a340"
+RED = "#c2185b"
+GREY = "#9aa3ab"
+BLANK = "#e4e6e8"
+# Sizes of figures are in inches.
 WIDTH = 11.0
 
 _STYLE: dict[Any, Any] = {
@@ -30,7 +37,16 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_PICTURE_SHAPES = (0.4, 1.4)
+# Height over width. Beyond these a picture would be a sliver.
+_FLATTEST_PICTURE = 0.4
+_TALLEST_PICTURE = 1.4
+# So that a few wild values do not set the colours.
+_RANGE_QUANTILES = (0.005, 0.995)
+# Steps that differ by up to this share look even on an axis.
+_STEP_TOLERANCE = 0.02
+# Longer texts would run into their neighbours.
+_LONGEST_NAME = 32
+_LONGEST_TICK = 16
 
 
 @contextmanager
@@ -51,20 +67,27 @@ def data_url(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
-def short_text(value: Any, most: int = 32) -> str:
+def short_text(value: Any, most: int = _LONGEST_NAME) -> str:
     """A name or label on one line, with none of the characters that SVG forbids."""
     if isinstance(value, np.datetime64):
         value = np.datetime_as_string(value, unit="auto")
-    text = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
-    text = "".join(character if character.isprintable() else " " for character in text)
-    return text if len(text) <= most else text[: most - 1] + "…"
+    if isinstance(value, float | np.floating):
+        value = f"{value:.6g}"
+    text = printable(str(value))
+    if len(text) > most:
+        return text[: most - 1] + "…"
+    return text
 
 
 def value_range(values: np.ndarray) -> tuple[float, float]:
-    """Limits that a few wild values do not set."""
+    """Limits for a scale of colours, which are never equal."""
     finite = values[np.isfinite(values)]
-    low, high = np.quantile(finite, (0.005, 0.995)) if finite.size else (0.0, 1.0)
-    margin = 0 if high > low else abs(low) / 10 or 1
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = np.quantile(finite, _RANGE_QUANTILES)
+    if high > low:
+        return float(low), float(high)
+    margin = abs(low) / 10 or 1
     return float(low - margin), float(high + margin)
 
 
@@ -74,26 +97,29 @@ def place(axis: Axis, coordinate: xr.DataArray) -> np.ndarray:
     axis.set_label_text(short_text(coordinate.name))
     if labels.dtype.kind in "iuf" and len(labels) > 1:
         steps = np.diff(labels.astype(float))
-        if steps[0] and np.allclose(steps, steps[0], rtol=0.02, atol=0):
+        if steps[0] and np.allclose(steps, steps[0], rtol=_STEP_TOLERANCE, atol=0):
             axis.set_major_locator(MaxNLocator(4, integer=labels.dtype.kind != "f"))
             return labels.astype(float)
-    ticks = np.unique(np.linspace(0, len(labels) - 1, 7).round().astype(int)[1::2])
-    axis.set_ticks(ticks, [short_text(labels[at], 16) for at in ticks])
+    # A tick at the middle of each third.
+    sixths = np.linspace(0, len(labels) - 1, 7).round().astype(int)
+    ticks = np.unique(sixths[1::2])
+    axis.set_ticks(ticks, [short_text(labels[at], _LONGEST_TICK) for at in ticks])
     return np.arange(len(labels), dtype=float)
 
 
 def picture_shape(plane: xr.DataArray) -> float:
     """Height over width: true to the cells, unless that would leave a sliver."""
     rows, columns = plane.attrs["span"]
-    return float(np.clip(rows / columns, *_PICTURE_SHAPES))
+    return float(np.clip(rows / columns, _FLATTEST_PICTURE, _TALLEST_PICTURE))
 
 
 def show_plane(axes: Axes, plane: xr.DataArray, **colouring: Any) -> AxesImage:
     """Rows run downwards, as in a matrix, unless they are measured in real numbers, as on a map."""
-    rows, columns = (plane[dim] for dim in plane.dims[:2])
+    rows = plane[plane.dims[0]]
+    columns = plane[plane.dims[1]]
     top, bottom = _edges(place(axes.yaxis, rows))
-    extent = (*_edges(place(axes.xaxis, columns)), bottom, top)
-    image = axes.imshow(plane.values, extent=extent, aspect="auto", **colouring)
+    left, right = _edges(place(axes.xaxis, columns))
+    image = axes.imshow(plane.values, extent=(left, right, bottom, top), aspect="auto", **colouring)
     if rows.dtype.kind == "f" and rows.values[-1] > rows.values[0]:
         axes.invert_yaxis()
     axes.set_box_aspect(picture_shape(plane))
@@ -102,5 +128,7 @@ def show_plane(axes: Axes, plane: xr.DataArray, **colouring: Any) -> AxesImage:
 
 
 def _edges(places: np.ndarray) -> tuple[float, float]:
-    half = (places[-1] - places[0]) / (len(places) - 1) / 2 if len(places) > 1 else 0.5
-    return places[0] - half, places[-1] + half
+    step = 1.0
+    if len(places) > 1:
+        step = (places[-1] - places[0]) / (len(places) - 1)
+    return places[0] - step / 2, places[-1] + step / 2

@@ -32,12 +32,15 @@ def join(*parts: object) -> Html:
 def tag(name: str, *content: object, **attributes: str) -> Html:
     """`class_` stands for `class`."""
     given = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
-    return Html(f"<{name}{given}>" if name == "img" else f"<{name}{given}>{join(*content)}</{name}>")
+    if name == "img":
+        return Html(f"<{name}{given}>")
+    return Html(f"<{name}{given}>{join(*content)}</{name}>")
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Html:
     head = tag("tr", *(tag("th", title) for title in header))
-    return tag("table", head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    return tag("table", head, *body)
 
 
 def document(title: str, body: Html) -> str:

@@ -11,11 +11,24 @@ from kpdask.basics import FILLED, IRRECOVERABLE, MASKED, OBSERVED, UNFILLED
 
 Dims = tuple[Hashable, ...]
 
+# Whole chunks are decoded, so this bounds the time that one view of a huge result takes.
 _MOST_CELLS_READ = 1_200_000_000
+# Positions on each axis, by the number of axes drawn. An overview has about as many as can be seen.
 _OVERVIEW_SIDE = {1: 2000, 2: 600}
 _CROP_SIDE = {1: 200, 2: 80}
+# An array that is at most this many crops across shows its detail in the overview.
+_CROPS_ACROSS = 1.5
+# The crop is placed by means over windows of the overview, and one of fewer positions would follow single cells.
+_SMALLEST_WINDOW = 5
+# So that the flags still place the crop where the values are constant.
+_LEAST_DETAIL = 1e-30
+# A shorter axis is more likely a list of channels or levels than the side of a picture.
 _SHORTEST_PICTURE_SIDE = 8
-_PROBED_SLICES, _PROBE_SIDE, _PROBE_CELLS_READ = 64, 40, 200_000_000
+# Slices are chosen by a coarse look at their flags, which should cost less than a picture.
+_PROBED_SLICES = 64
+_PROBE_SIDE = 40
+_PROBE_CELLS_READ = 200_000_000
+_COLOUR_DIMS = ("band", "channel", "colour", "color", "rgb", "rgba", "c")
 _MAP_DIMS = (("lat", "latitude", "y"), ("lon", "longitude", "x"))
 
 
@@ -23,9 +36,14 @@ def colour_dim(array: xr.DataArray) -> Hashable | None:
     """The axis of red, green and blue, if the array looks like a photograph."""
     if array.ndim != 3 or min(array.shape[:2]) < _SHORTEST_PICTURE_SIDE:
         return None
-    name, size = str(array.dims[-1]).lower(), array.shape[-1]
-    is_named = name in ("band", "channel", "colour", "color", "rgb", "rgba", "c")
-    return array.dims[-1] if (is_named and size in (3, 4)) or (name == "dim_2" and size == 3) else None
+    dim = array.dims[-1]
+    name = str(dim).lower()
+    channels = array.shape[-1]
+    if name in _COLOUR_DIMS and channels in (3, 4):
+        return dim
+    if name == "dim_2" and channels == 3:
+        return dim
+    return None
 
 
 def picture_dims(sizes: Mapping[Hashable, int]) -> Dims:
@@ -53,12 +71,14 @@ def spread_picks(
     picks = {dim: _strided(array.sizes[dim], count) for dim, count in wanted.items()}
     touched = {dim: np.unique(picks[dim] // chunks[dim]) for dim in wanted}
     counts = {dim: len(numbers) for dim, numbers in touched.items()}
-    while prod(counts.values()) > max(1, most_cells // prod(stored)):
+    most_chunks = max(1, most_cells // prod(stored))
+    while prod(counts.values()) > most_chunks:
         widest = max(counts, key=counts.__getitem__)
         counts[widest] = counts[widest] * 3 // 4
     for dim, count in counts.items():
         if count < len(touched[dim]):
-            kept = touched[dim][np.linspace(0, len(touched[dim]) - 1, count).round().astype(int)]
+            evenly_spread = np.linspace(0, len(touched[dim]) - 1, count).round().astype(int)
+            kept = touched[dim][evenly_spread]
             inside = _strided(chunks[dim], ceil(wanted[dim] / count))
             positions = (kept[:, None] * chunks[dim] + inside).ravel()
             picks[dim] = positions[positions < array.sizes[dim]]
@@ -72,26 +92,34 @@ def _strided(size: int, most: int) -> np.ndarray:
 def telling_slices(flags: xr.DataArray, dims: Dims) -> dict[str, dict[Hashable, int]]:
     """Positions on the axes that are not drawn: a typical slice, and the one with most gaps."""
     others = [dim for dim in flags.dims if dim not in dims]
-    if all(flags.sizes[dim] == 1 for dim in others):
+    varying = [dim for dim in others if flags.sizes[dim] > 1]
+    if not varying:
         return {"": dict.fromkeys(others, 0)}
-    each = max(2, round(_PROBED_SLICES ** (1 / sum(flags.sizes[dim] > 1 for dim in others))))
-    wanted = {**dict.fromkeys(others, each), **dict.fromkeys(dims, _PROBE_SIDE)}
+    positions_per_axis = max(2, round(_PROBED_SLICES ** (1 / len(varying))))
+    wanted = {**dict.fromkeys(others, positions_per_axis), **dict.fromkeys(dims, _PROBE_SIDE)}
     picks = spread_picks(flags, wanted, _PROBE_CELLS_READ)
     probe = flags.isel(picks).load().transpose(*others, *dims).values
-    by_slice = probe.reshape(prod(probe.shape[: len(others)]), -1)
-    gaps = np.isin(by_slice, (FILLED, IRRECOVERABLE, UNFILLED)).sum(axis=1)
-    shares = gaps / np.maximum(1, (by_slice != MASKED).sum(axis=1))
-    order = np.argsort(shares, kind="stable")
-    mixed = [at for at in order if 0 < shares[at] < 1] or list(order)
-    typical, worst = mixed[(len(mixed) - 1) // 2], order[-1]
-    chosen = {"A typical slice": typical, **({"A slice with many gaps": worst} if worst != typical else {})}
-    return {
-        title: {
-            dim: int(picks[dim][at])
-            for dim, at in zip(others, np.unravel_index(number, probe.shape[: len(others)]), strict=True)
-        }
-        for title, number in chosen.items()
-    }
+    slices_shape = probe.shape[: len(others)]
+    typical, worst = _typical_and_worst(probe.reshape(prod(slices_shape), -1))
+
+    def position_of(number: int) -> dict[Hashable, int]:
+        indices = np.unravel_index(number, slices_shape)
+        return {dim: int(picks[dim][index]) for dim, index in zip(others, indices, strict=True)}
+
+    slices = {"A typical slice": position_of(typical)}
+    if worst != typical:
+        slices["A slice with many gaps"] = position_of(worst)
+    return slices
+
+
+def _typical_and_worst(flags: np.ndarray) -> tuple[int, int]:
+    """Rows, by their share of gaps. The typical one has both gaps and observed cells, if any has."""
+    gaps = np.count_nonzero(np.isin(flags, (FILLED, IRRECOVERABLE, UNFILLED)), axis=1)
+    unmasked = np.count_nonzero(flags != MASKED, axis=1)
+    shares = gaps / np.maximum(1, unmasked)
+    order = np.argsort(shares, kind="stable").tolist()
+    mixed = [row for row in order if 0 < shares[row] < 1] or order
+    return mixed[(len(mixed) - 1) // 2], order[-1]
 
 
 def crop_picks(
@@ -99,15 +127,15 @@ def crop_picks(
 ) -> dict[Hashable, np.ndarray] | None:
     """A window where the overview has observed cells, filled ones and detail. None for a small array."""
     side = _CROP_SIDE[len(picks)]
-    if all(sizes[dim] <= 1.5 * side for dim in picks):
+    if all(sizes[dim] <= _CROPS_ACROSS * side for dim in picks):
         return None
-    window = [max(5, side * len(positions) // sizes[dim]) for dim, positions in picks.items()]
+    window = [max(_SMALLEST_WINDOW, side * len(positions) // sizes[dim]) for dim, positions in picks.items()]
 
-    def local(field: np.ndarray) -> np.ndarray:
+    def local_mean(field: np.ndarray) -> np.ndarray:
         return np.maximum(uniform_filter(field.astype(float), window, mode="constant"), 0)
 
     steps = np.nan_to_num(np.abs(np.diff(values, axis=0, prepend=values[:1])))
-    interest = local(flags == OBSERVED) * local(flags == FILLED) * (local(steps) + 1e-30)
+    interest = local_mean(flags == OBSERVED) * local_mean(flags == FILLED) * (local_mean(steps) + _LEAST_DETAIL)
     centre = np.unravel_index(np.argmax(interest), interest.shape)
     crop = {}
     for (dim, positions), at in zip(picks.items(), centre, strict=True):

@@ -1,13 +1,10 @@
 """Run whole commands, as users do, and measure their time and memory."""
 
-import io
 import json
 import multiprocessing
 import os
 import shutil
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Sequence
@@ -21,7 +18,6 @@ import psutil
 
 BASELINES = [sys.executable, Path(__file__).with_name("baselines.py")]
 TWO_SMALL_WORKERS = ("--workers", "2", "--memory-limit", "1GB")
-FIRST_RELEASE = "655dc58"
 
 
 @dataclass(frozen=True)
@@ -72,17 +68,6 @@ def _peak_bytes(pid: int) -> int:
 
 def kpdask(*arguments: object) -> Run:
     return run([sys.executable, "-m", "kpdask", *arguments])
-
-
-def complete_with_first_release(folder: Path, source: Path, *options: object) -> Run:
-    """The code comes out of this repository's history."""
-    if not (tree := folder.absolute() / "first-release").exists():
-        archive = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "src"]
-        with tarfile.open(fileobj=io.BytesIO(subprocess.run(archive, capture_output=True, check=True).stdout)) as files:
-            files.extractall(tree, filter="data")
-    shutil.rmtree(result_of(source), ignore_errors=True)
-    words = ["complete", source, result_of(source), "--json", *options]
-    return run([sys.executable, "-P", "-m", "kpdask", *words], PYTHONPATH=str(tree / "src"))
 
 
 def copy_seconds(source: Path) -> float:

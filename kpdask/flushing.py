@@ -11,6 +11,7 @@ import psutil
 
 from kpdask.basics import PathLike
 
+# A flush mostly waits, and a file system can serve many with one write to its journal.
 _AT_ONCE = 16
 # Some file systems cannot flush, and Windows cannot open a folder.
 _CANNOT = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)

@@ -19,9 +19,13 @@ from kpdask.basics import Shape
 from kpdask.blas import one_blas_thread
 from kpdask.errors import ResourceError
 
+# A task in a tree holds all its inputs at once.
 _FAN_IN = 4
-# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
-_MALLOC = {-1: 64 << 20, -2: 64 << 20, -3: 16 << 20}
+# glibc's numbers for its settings.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
+_MALLOC = {_M_TRIM_THRESHOLD: 64 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 16 << 20}
 
 
 @cache
@@ -36,7 +40,8 @@ class _Call:
     """Keeps its arguments from dask, which would search them for collections and hash them."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.version = function, __version__
+        self.function = function
+        self.version = __version__
 
     def __call__(self, *inputs: Any) -> Any:
         if self.version != __version__:
@@ -70,7 +75,8 @@ def tree(combine: Callable[..., Any], tasks: Sequence[Delayed]) -> Delayed:
 
 def assemble(shape: Shape, chunk: Shape, tasks: Sequence[Delayed], dtype: np.dtype[Any]) -> da.Array:
     """The array whose chunks are the results of `tasks`, in C order."""
-    name, chunks = f"kpdask-{uuid.uuid4().hex}", da.core.normalize_chunks(chunk, shape)
+    name = f"kpdask-{uuid.uuid4().hex}"
+    chunks = da.core.normalize_chunks(chunk, shape)
     keys = [(name, *position) for position in np.ndindex(*map(len, chunks))]
     layer: Any = {key: Alias(key, item.key) for key, item in zip(keys, tasks, strict=True)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, tasks))

@@ -25,7 +25,8 @@ from kpdask.retry import retrying
 T = TypeVar("T")
 
 CACHE_LIMIT_KEY = "kpdask.cache-limit"
-_USUAL_LIMIT, _SHARE_OF_FREE_SPACE = 50 * 10**9, 0.25
+_USUAL_LIMIT = 50 * 10**9
+_SHARE_OF_FREE_SPACE = 0.25
 _FETCH_LOCKS = 64
 
 _Entry = tuple["Bucket", str, Span]
@@ -40,7 +41,8 @@ class _Cache:
         usual = min(_USUAL_LIMIT, int(_SHARE_OF_FREE_SPACE * shutil.disk_usage(self._home.name).free))
         self._limit = parse_bytes(dask.config.get(CACHE_LIMIT_KEY, usual))
         self._files: OrderedDict[_Entry, tuple[Path, int]] = OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
+        self._bytes = 0
+        self._lock = threading.Lock()
         self.fetching = [threading.Lock() for _ in range(_FETCH_LOCKS)]
 
     def fresh_path(self) -> Path:
@@ -143,7 +145,8 @@ class Bucket(Folder):
         return filesystem, f"{root}/{key}".rstrip("/")
 
     def _write(self, key: str, fill: Callable[[IO[bytes]], T]) -> T:
-        (filesystem, path), local = self._locate(key), _cache().fresh_path()
+        filesystem, path = self._locate(key)
+        local = _cache().fresh_path()
         try:
             with open(local, "wb") as file:
                 result = fill(file)
@@ -164,7 +167,8 @@ class Bucket(Folder):
     def _read(self, key: str, span: Span, again: bool) -> memoryview:
         if not again:
             return memoryview(self._fetch(key, span))
-        files, entry = _cache(), (self, key, span)
+        files = _cache()
+        entry = (self, key, span)
         with files.fetching[hash(entry) % _FETCH_LOCKS]:
             if found := files.get((self, key, None), span) or files.get(entry, None):
                 return found

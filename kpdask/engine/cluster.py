@@ -31,7 +31,11 @@ _CONNECT_SECONDS = 10
 _DISMISS_SECONDS = 1.5
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
-_SMALLEST_WORKER_BYTES, _SMALLEST_SHARE_BYTES = 300 * 10**6, 10**9
+# Anything less is a number whose unit was forgotten.
+_SMALLEST_LIMIT_BYTES = 10**6
+# What the interpreter and the libraries take before any work.
+_SMALLEST_WORKER_BYTES = 300 * 10**6
+_SMALLEST_SHARE_BYTES = 10**9
 # A paused worker has nothing to spill, so it would wait for good. One that goes on is restarted at its limit.
 _WORKER_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.worker.memory.pause": False}
 
@@ -89,7 +93,7 @@ def losses_explained() -> Iterator[None]:
 
 def _parse_memory(text: str | int) -> int:
     with suppress(ValueError, OverflowError):
-        if (size := parse_bytes(text)) >= 10**6:
+        if (size := parse_bytes(text)) >= _SMALLEST_LIMIT_BYTES:
             return size
     raise OptionError(f"--memory-limit {text!r} is not a usable size. Give a number and a unit, as in 2GB.")
 
@@ -226,7 +230,8 @@ def current_resources() -> Resources:
     """What the current Client offers, or else this machine's threads."""
     limit = dask.config.get(MEMORY_LIMIT_KEY, None)
     limit = None if limit is None else _parse_memory(limit)
-    machine, client = _machine_bytes(), current_client()
+    machine = _machine_bytes()
+    client = current_client()
     if _alone.get() and (worker := this_worker()):
         share = (worker.memory_manager.memory_limit or machine) // worker.state.nthreads
         return Resources(1, 1, min(max(share, _SMALLEST_SHARE_BYTES), limit or machine), machine)

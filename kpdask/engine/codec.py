@@ -14,7 +14,8 @@ _PACKAGES = ("kpdask.method.", "kpdask.engine.", "kpdask.kernels.", "kpdask.geom
 
 def save(value: Any) -> bytes:
     arrays: dict[str, Any] = {}
-    tree, file = json.dumps(_encode(value, arrays)), io.BytesIO()
+    tree = json.dumps(_encode(value, arrays))
+    file = io.BytesIO()
     np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
     return file.getvalue()
 
@@ -39,7 +40,9 @@ def _field_names(kind: type) -> Sequence[str] | None:
     """Of a dataclass or a named tuple."""
     if dataclasses.is_dataclass(kind):
         return [field.name for field in dataclasses.fields(kind)]
-    return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
+    if issubclass(kind, tuple):
+        return getattr(kind, "_fields", None)
+    return None
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -47,14 +50,17 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         name = f"a{len(arrays)}"
         arrays[name] = value
         return {"array": name}
-    if (names := _field_names(type(value))) is not None:
+    names = _field_names(type(value))
+    if names is not None:
         fields = {name: _encode(getattr(value, name), arrays) for name in names}
         return {"class": [type(value).__module__, type(value).__name__], "fields": fields}
     if isinstance(value, tuple):
         return {"tuple": [_encode(item, arrays) for item in value]}
     if isinstance(value, list):
         return [_encode(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def _decode(tree: Any, arrays: Any) -> Any:
@@ -66,9 +72,14 @@ def _decode(tree: Any, arrays: Any) -> Any:
         return arrays[tree["array"]]
     if "tuple" in tree:
         return tuple(_decode(item, arrays) for item in tree["tuple"])
-    module, name = tree["class"]
-    # A worker may not have needed the module yet.
-    kind = getattr(importlib.import_module(module), name, None) if module.startswith(_PACKAGES) else None
-    if not (isinstance(kind, type) and _field_names(kind) and kind.__module__.startswith("kpdask.")):
-        raise ValueError(f"{module}.{name} is not a kpdask record")
+    kind = _record_class(*tree["class"])
     return kind(**{key: _decode(item, arrays) for key, item in tree["fields"].items()})
+
+
+def _record_class(module: str, name: str) -> type:
+    if module.startswith(_PACKAGES):
+        # A worker may not have needed the module yet.
+        kind = getattr(importlib.import_module(module), name, None)
+        if isinstance(kind, type) and _field_names(kind) and kind.__module__.startswith("kpdask."):
+            return kind
+    raise ValueError(f"{module}.{name} is not a kpdask record")

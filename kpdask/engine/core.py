@@ -26,7 +26,9 @@ _Group = tuple[Scratch, str]
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
 # A task costs the scheduler milliseconds, so in a long pass each takes several items.
-_ITEMS_PER_TASK, _FEWEST_TASKS, _MOST_TASKS = 6, 48, 4096
+_ITEMS_PER_TASK = 6
+_FEWEST_TASKS = 48
+_MOST_TASKS = 4096
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,8 @@ class Engine:
                     unnoted += zip(wave, self.compute(tasks, advance), strict=True)
                     results.update(unnoted)
                     if len(results) < count and self.journal.note(name, unnoted):
-                        name, unnoted = self.journal.fresh_note("waves"), []
+                        name = self.journal.fresh_note("waves")
+                        unnoted = []
             return [results[number] for number in range(count)]
 
         return self.journal.step(run)
@@ -104,11 +107,13 @@ class Engine:
     def in_batches(self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]) -> list[T]:
         """Apply `work` to runs of items whose sizes, in bytes of factors, fit the budget together."""
         results: list[T] = []
-        first, held = 0, 0
+        first = 0
+        held = 0
         for number, size in enumerate([*sizes, None]):
             if number > first and (size is None or held + size > self.budget.factor_bytes):
                 results += self.journal.step(partial(work, list(items[first:number])))
-                first, held = number, 0
+                first = number
+                held = 0
             held += size or 0
         return results
 

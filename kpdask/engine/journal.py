@@ -41,8 +41,11 @@ class Journal:
     """
 
     def __init__(self, folder: Folder, place: str | None = None, owns: bool = True) -> None:
-        self._folder, self._place, self._owns = folder, place, owns
-        self._trail, self._last_save = [0], time.monotonic()
+        self._folder = folder
+        self._place = place
+        self._owns = owns
+        self._trail = [0]
+        self._last_save = time.monotonic()
         self._saved = set(folder.names(place)) if place else set()
         self._data = set(folder.names()) if place and owns else set()
         self._unsaved: dict[str, bytes] = {}
@@ -92,7 +95,8 @@ class Journal:
 
     def write(self) -> None:
         """Write what is unsaved, and only then remove what that supersedes."""
-        folder, self._last_save = self._folder, time.monotonic()
+        folder = self._folder
+        self._last_save = time.monotonic()
         for name in list(self._unsaved):
             folder.write_bytes(f"{self._place}/{name}", self._unsaved[name])
             self._saved.add(name)

@@ -10,7 +10,9 @@ from tqdm import tqdm
 
 log = logging.getLogger("kpdask")
 
+# A bar for a shorter pass would only flicker.
 _BAR_DELAY_SECONDS = 1.0
+# Often enough to show life in a batch job's log, without flooding it.
 _LINE_INTERVAL_SECONDS = 30.0
 
 
@@ -24,13 +26,15 @@ def progress(title: str, total: int | None, earlier: int = 0) -> Iterator[Callab
         with tqdm(desc=title, total=total, initial=earlier, delay=_BAR_DELAY_SECONDS, leave=False, unit="task") as bar:
             yield bar.update
         return
-    done, start = earlier, time.monotonic()
+    done = earlier
+    start = time.monotonic()
     last_line = start
 
     def advance(steps: int) -> None:
         nonlocal done, last_line
         done += steps
-        if (now := time.monotonic()) - last_line < _LINE_INTERVAL_SECONDS:
+        now = time.monotonic()
+        if now - last_line < _LINE_INTERVAL_SECONDS:
             return
         last_line = now
         if total:

@@ -14,7 +14,8 @@ from dask.delayed import Delayed
 from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, own_scheduler
 from kpdask.errors import ResourceError
 
-_LOOK_SECONDS, _LOOKS_PER_CHECK = 0.25, 8
+_LOOK_SECONDS = 0.25
+_LOOKS_PER_CHECK = 8
 _LONGEST_PAUSE_SECONDS = 300
 
 Tasks = Callable[[], Sequence[Delayed]]
@@ -57,7 +58,8 @@ def _thread_given_up() -> Iterator[None]:
 def _compute_on_cluster(
     client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None
 ) -> list[Any]:
-    told, last_awake = 0, time.monotonic()
+    told = 0
+    last_awake = time.monotonic()
     while True:
         with _submitted(client, tasks) as (futures, results):
             for looks in count(1):
@@ -68,7 +70,8 @@ def _compute_on_cluster(
                     return values
                 if (finished := sum(future.status == "finished" for future in futures)) > told:
                     advance(finished - told)
-                    told, last_awake = finished, time.monotonic()
+                    told = finished
+                    last_awake = time.monotonic()
                 if looks % _LOOKS_PER_CHECK:
                     continue
                 if not _is_paused(client):

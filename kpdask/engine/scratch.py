@@ -29,9 +29,15 @@ Parts = Mapping[str, np.ndarray]
 WHOLE = ""
 """The part of a record that has only one."""
 
-_HEADER_BYTES, _ALIGNMENT = 256, 64
+_HEADER_BYTES = 256
+# A cache line, which is also the width of the kernels' vectors.
+_ALIGNMENT = 64
+_OFFSET = np.dtype("<i8")
 # A view of a small part would keep some hundred kB of its record in memory, which no cache would count.
 _COPIED_BYTES = 1 << 19
+_COPIED_SHARE = 0.25
+# A task that was running when its job failed may add a file to a folder while that is removed.
+_REMOVAL_TRIES = 5
 _RECORDS_PER_FILE = "records-per-file"
 
 
@@ -63,14 +69,14 @@ class Disk(Folder):
     def remove(self, key: str = "") -> None:
         with suppress(OSError):
             (self.root / key).unlink()
-        # A task that was running when the job failed may add a file meanwhile.
-        for _ in range(5):
+        for _ in range(_REMOVAL_TRIES):
             if os.path.exists(self.root / key):
                 shutil.rmtree(self.root / key, ignore_errors=True)
 
     def _write(self, key: str, fill: Callable[[IO[bytes]], T]) -> T:
         path = self.root / key
-        draft, is_flushing = path.with_name(f".{path.name}.{uuid.uuid4().hex}"), self.is_flushing
+        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+        is_flushing = self.is_flushing
         try:
             # Not with its parents: a straggling task must not bring a removed work directory back.
             path.parent.mkdir(exist_ok=True)
@@ -114,13 +120,17 @@ class Scratch:
         room = _records_per_file(self.folder, self.token, group)
 
         def fill(file: IO[bytes]) -> list[T]:
-            offsets, results = [file.seek(_padded(8 * (room + 1)) * (room > 1))], []
+            if room > 1:
+                file.seek(_padded(_table_bytes(room)))
+            offsets = [file.tell()]
+            results = []
             for number in numbers:
                 parts, result = make(number)
                 offsets.append(_write_record(file, parts))
                 results.append(result)
-            file.seek(0)
-            file.write(np.array(offsets if room > 1 else [], "<i8").data)
+            if room > 1:
+                file.seek(0)
+                file.write(np.array(offsets, _OFFSET).data)
             return results
 
         return self.folder.write(f"{group}/{numbers[0]}", fill)
@@ -129,16 +139,18 @@ class Scratch:
         """Read-only."""
         group, _, part = name.partition(":")
         room = _records_per_file(self.folder, self.token, group)
-        key, span = f"{group}/{number - number % room}", None
+        key = f"{group}/{number - number % room}"
+        span = None
         try:
             if room > 1:
-                offsets = np.frombuffer(self._read(key, (0, 8 * (room + 1))), "<i8")
+                offsets = np.frombuffer(self._read(key, (0, _table_bytes(room))), _OFFSET)
                 span = int(offsets[number % room]), int(offsets[number % room + 1])
             record = self._read(key, span)
             dtype, size, start = json.loads(bytes(record[:_HEADER_BYTES]))[part]
             piece = np.frombuffer(record, np.dtype(dtype), size, start)
-            is_small = piece.nbytes < min(_COPIED_BYTES, len(record) / 4)
-            return np.frombuffer(piece.tobytes(), piece.dtype) if is_small else piece
+            if piece.nbytes < min(_COPIED_BYTES, _COPIED_SHARE * len(record)):
+                return np.frombuffer(piece.tobytes(), piece.dtype)
+            return piece
         except (LookupError, ValueError, TypeError) as error:
             raise ResourceError(
                 f"The scratch file {self.folder}/{key} is missing or damaged ({error}). "
@@ -160,13 +172,19 @@ def _records_per_file(folder: Folder, _token: str, group: str) -> int:
     return int(bytes(folder.read(f"{group}/{_RECORDS_PER_FILE}") or b"1"))
 
 
+def _table_bytes(records: int) -> int:
+    """Of the offsets with which a file of several records begins."""
+    return _OFFSET.itemsize * (records + 1)
+
+
 def _padded(size: int) -> int:
     return -(-size // _ALIGNMENT) * _ALIGNMENT
 
 
 def _write_record(file: IO[bytes], parts: Parts) -> int:
     """Returns where it ends."""
-    header, start = {}, _HEADER_BYTES
+    header = {}
+    start = _HEADER_BYTES
     for name, array in parts.items():
         header[name] = array.dtype.str, array.size, start
         start += _padded(array.nbytes)

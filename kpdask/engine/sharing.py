@@ -10,6 +10,7 @@ from kpdask.errors import ResourceError
 
 T = TypeVar("T")
 
+# The scheduler sends a value in the graph again with each task.
 _MOST_GRAPH_BYTES = 20_000
 
 _loading = threading.Lock()
@@ -24,7 +25,9 @@ class Shared(Generic[T]):
 
     def __init__(self, folder: Folder, value: T | None, key: str = "", content: bytes | None = None) -> None:
         """`content` is the value as it travels, empty if it is in the file, and None until that is settled."""
-        self._folder, self._value, self._content = folder, value, content
+        self._folder = folder
+        self._value = value
+        self._content = content
         self._key = key or f"shared/{uuid.uuid4().hex}"
 
     def get(self) -> T:
@@ -33,18 +36,25 @@ class Shared(Generic[T]):
             return self._value
         with _loading:
             if _latest is None or _latest[0] != self._key:
-                _latest = None
-                if (content := self._content or self._folder.read(self._key)) is None:
-                    raise ResourceError(f"A file has gone from the work directory {self._folder}. Add --resume.")
-                _latest = (self._key, codec.load(content))
+                _latest = None  # So that two large values are never held at once.
+                _latest = (self._key, codec.load(self._read()))
             return _latest[1]
 
+    def _read(self) -> bytes | memoryview:
+        content = self._content or self._folder.read(self._key)
+        if content is None:
+            raise ResourceError(f"A file has gone from the work directory {self._folder}. Add --resume.")
+        return content
+
     def write(self) -> None:
-        if self._content is None:
-            content = codec.save(self._value)
-            if is_large := len(content) > _MOST_GRAPH_BYTES:
-                self._folder.write_bytes(self._key, content)
-            self._content = b"" if is_large else content
+        if self._content is not None:
+            return
+        content = codec.save(self._value)
+        if len(content) > _MOST_GRAPH_BYTES:
+            self._folder.write_bytes(self._key, content)
+            self._content = b""
+        else:
+            self._content = content
 
     def remove(self) -> None:
         if self._content == b"":

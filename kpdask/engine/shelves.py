@@ -22,8 +22,20 @@ from kpdask.geometry.tiling import Tiling
 from kpdask.kernels.tiles import Tile
 
 # Each mapped piece holds a file descriptor, of which a process may have as few as 256.
-_MOST_PIECES = min(2000, max(128, os.sysconf("SC_OPEN_MAX") // 2)) if hasattr(os, "sysconf") else 128
+_PIECES_ON_ANY_SYSTEM = 128
+_PIECES_ON_LARGE_SYSTEMS = 2000
+# Longer than the pause between two passes of a job.
 _LINGER_SECONDS = 10
+
+
+def _most_pieces() -> int:
+    if not hasattr(os, "sysconf"):
+        return _PIECES_ON_ANY_SYSTEM
+    half_of_the_descriptors = os.sysconf("SC_OPEN_MAX") // 2
+    return min(max(half_of_the_descriptors, _PIECES_ON_ANY_SYSTEM), _PIECES_ON_LARGE_SYSTEMS)
+
+
+_MOST_PIECES = _most_pieces()
 
 
 class CachedShelf:
@@ -31,9 +43,11 @@ class CachedShelf:
 
     def __init__(self, shelf: Shelf, most_bytes: int, token: str | None = None) -> None:
         self.token = token or uuid.uuid4().hex
-        self._shelf, self._most_bytes = shelf, most_bytes
+        self._shelf = shelf
+        self._most_bytes = most_bytes
         self._pieces: OrderedDict[tuple[str, int], np.ndarray] = OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
+        self._bytes = 0
+        self._lock = threading.Lock()
         self.kept_until = -math.inf
 
     def get(self, name: str, number: int) -> np.ndarray:
@@ -42,8 +56,9 @@ class CachedShelf:
             if key in self._pieces:
                 self._pieces.move_to_end(key)
                 return self._pieces[key]
+        piece = self._shelf.get(name, number)
         # What is dropped is unmapped on return, outside the lock.
-        piece, dropped = self._shelf.get(name, number), []
+        dropped = []
         with self._lock:
             if key not in self._pieces:
                 self._pieces[key] = piece
@@ -75,7 +90,9 @@ class CheckedShelf:
     """The kernels do not check their indices, so those that come from a store are checked here."""
 
     def __init__(self, shelf: Shelf, tiling: Tiling, path: str) -> None:
-        self._shelf, self._tiling, self._path = shelf, tiling, path
+        self._shelf = shelf
+        self._tiling = tiling
+        self._path = path
 
     def get(self, name: str, number: int) -> np.ndarray:
         piece = self._shelf.get(name, number)
@@ -85,14 +102,14 @@ class CheckedShelf:
 
     def _is_sound(self, name: str, number: int, piece: np.ndarray) -> bool:
         if name == MASK:
-            return piece.dtype == np.uint8 and len(piece) == -(-prod(box_shape(self._tiling.box(number))) // 8)
+            cells = prod(box_shape(self._tiling.box(number)))
+            return piece.dtype == np.uint8 and len(piece) == math.ceil(cells / 8)
         if name not in (STARTS, PLACES) and not name.endswith(VALUES):
             return True
         *leading, width = box_shape(self._tiling.box(number))
         if name == STARTS:
-            return (
-                piece.dtype == np.uint32 and len(piece) == prod(leading) + 1 and bool((piece[1:] >= piece[:-1]).all())
-            )
+            is_sorted = bool((piece[1:] >= piece[:-1]).all())
+            return piece.dtype == np.uint32 and len(piece) == prod(leading) + 1 and is_sorted
         if len(piece) != self.get(STARTS, number)[-1]:
             return False
         if name != PLACES:
@@ -114,7 +131,9 @@ class Overlay:
     names: frozenset[str]
 
     def get(self, name: str, number: int) -> np.ndarray:
-        return (self.scratch if name in self.names else self.stored).get(name, number)
+        if name in self.names:
+            return self.scratch.get(name, number)
+        return self.stored.get(name, number)
 
 
 @dataclass(frozen=True)
@@ -128,7 +147,8 @@ class RebuiltShelf:
     def get(self, name: str, number: int) -> np.ndarray:
         if name not in TILE_PIECES:
             return self.shelf.get(name, number)
-        if (pieces := self._latest.get(number)) is None:
+        pieces = self._latest.get(number)
+        if pieces is None:
             tile, mask = self.rebuild(number)
             arrays = (*(array.copy() for array in tile), np.packbits(True if mask is None else mask))
             pieces = dict(zip(TILE_PIECES, arrays, strict=True))
@@ -152,4 +172,6 @@ class Grouped:
     parts: tuple[str, ...]
 
     def get(self, name: str, number: int) -> np.ndarray:
-        return self.shelf.get(f"{self.group}:{name}" if name in self.parts else name, number)
+        if name in self.parts:
+            return self.shelf.get(f"{self.group}:{name}", number)
+        return self.shelf.get(name, number)

@@ -22,7 +22,8 @@ Pieces = Callable[[Box], Delayed]
 Record = tuple[dict[str, np.ndarray], list[float]]
 """A tile's pieces; and its cells, masked cells, repeats, density, mean, deviation, low and high."""
 
-TILES, _PARTS = "tiles", "parts"
+TILES = "tiles"
+_PARTS = "parts"
 
 
 def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
@@ -35,8 +36,9 @@ def stage_dense(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | N
 
 def stage_stored(engine: Engine, tiling: Tiling, pieces: Pieces, mask: Pieces | None, origin: str) -> Staged:
     """As `stage_dense`, but workers make the reading tasks, so the driver's work does not grow with the tiles."""
-    fixed = tiling, origin, [read for read in (pieces, mask) if read]
-    return summarise_tiles(tiling, engine.store("Staging", TILES, _read_tile, None, len(tiling), *fixed), origin)
+    readers = [read for read in (pieces, mask) if read]
+    summaries = engine.store("Staging", TILES, _read_tile, None, len(tiling), tiling, origin, readers)
+    return summarise_tiles(tiling, summaries, origin)
 
 
 def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask: Pieces | None, origin: str) -> Staged:
@@ -72,8 +74,9 @@ def _put_tile(scratch: Scratch, number: int, make: Callable[..., Record], *input
 
 
 def _read_tile(tiling: Tiling, origin: str, readers: list[Pieces], _: None, number: int) -> Record:
-    tasks = (read(tiling.box(number)) for read in readers)
-    return _stage_tile(tiling, number, origin, *(dask.core.get(dict(t.dask), t.key) for t in tasks))
+    readings = [read(tiling.box(number)) for read in readers]
+    arrays = [dask.core.get(dict(reading.dask), reading.key) for reading in readings]
+    return _stage_tile(tiling, number, origin, *arrays)
 
 
 def _stage_tile(tiling: Tiling, number: int, origin: str, dense: np.ndarray, mask: np.ndarray | None = None) -> Record:
@@ -85,7 +88,8 @@ def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.nda
     tiles = tiling.number_of(list(indices))
     order = np.argsort(tiles, kind="stable")
     edges = np.searchsorted(tiles[order], np.arange(len(tiling) + 1))
-    positions = np.ravel_multi_index([i % t for i, t in zip(indices, tiling.tile, strict=True)], tiling.tile)
+    within_tiles = [index % side for index, side in zip(indices, tiling.tile, strict=True)]
+    positions = np.ravel_multi_index(within_tiles, tiling.tile)
     scratch.put(_PARTS, number, {"edges": edges, "positions": positions[order], "values": values[order]})
 
 
@@ -102,29 +106,45 @@ def _collect_tile(
         positions = np.ravel_multi_index(np.unravel_index(positions, tiling.tile), shape)
     if mask is not None:
         allowed = mask[np.unravel_index(positions, shape)]
-        positions, values = positions[allowed], values[allowed]
+        positions = positions[allowed]
+        values = values[allowed]
     tile = pack_listed(positions, values, shape)
     return tile_record(tiling.box(number), origin, tile, mask, len(values) - len(tile.values))
 
 
 def tile_record(box: Box, origin: str, tile: Tile, mask: np.ndarray | None, repeats: int = 0) -> Record:
     values = tile.values
-    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    low = high = 0.0
+    if len(values):
+        low = float(values.min())
+        high = float(values.max())
     if not np.isfinite([low, high]).all():
-        first = int(np.argmin(np.isfinite(values)))
-        local = cell_indices(tile, box_shape(box), slice(first, first + 1))
-        cell = tuple(int(index[0]) + span.start for index, span in zip(local, box, strict=True))
-        raise InputError(
-            f"{origin} holds an infinite value at cell {cell}, counting from 0. It cannot be fitted. "
-            "Mend the data, or treat such cells as gaps with --missing inf --missing=-inf."
-        )
-    parts = dict(zip(TILE_PIECES, (*tile, *([] if mask is None else [np.packbits(mask)])), strict=False))
-    # In units of the largest value, so that squares neither overflow nor vanish.
-    unit = max(abs(low), abs(high)) or 1.0
+        raise _infinite_value(box, origin, tile)
+    pieces: list[np.ndarray] = list(tile)
+    masked = 0
+    if mask is not None:
+        pieces.append(np.packbits(mask))
+        masked = mask.size - int(np.count_nonzero(mask))
+    unit = _unit(low, high)
     mean, deviation = moments(values, unit)
-    masked = 0 if mask is None else mask.size - int(np.count_nonzero(mask))
     density = len(values) / prod(box_shape(box))
-    return parts, [len(values), masked, repeats, density, mean * unit, deviation * unit, low, high]
+    summary = [len(values), masked, repeats, density, mean * unit, deviation * unit, low, high]
+    return dict(zip(TILE_PIECES, pieces, strict=False)), summary
+
+
+def _infinite_value(box: Box, origin: str, tile: Tile) -> InputError:
+    first = int(np.argmin(np.isfinite(tile.values)))
+    local = cell_indices(tile, box_shape(box), slice(first, first + 1))
+    cell = tuple(int(index[0]) + span.start for index, span in zip(local, box, strict=True))
+    return InputError(
+        f"{origin} holds an infinite value at cell {cell}, counting from 0. It cannot be fitted. "
+        "Mend the data, or treat such cells as gaps with --missing inf --missing=-inf."
+    )
+
+
+def _unit(low: float, high: float) -> float:
+    """Moments are taken in units of the largest value, so that squares neither overflow nor vanish."""
+    return max(abs(low), abs(high)) or 1.0
 
 
 def summarise_tiles(tiling: Tiling, summaries: list[list[float]], origin: str) -> Staged:
@@ -137,8 +157,12 @@ def summarise_tiles(tiling: Tiling, summaries: list[list[float]], origin: str) -
             "`kpdask info` shows which rule marks the gaps; --missing, --var and --mask change it."
         )
     counts, _, _, density, means, deviations, lows, highs = table[table[:, 0] > 0].T
-    low, high, weights = lows.min(), highs.max(), counts / observed
-    unit = max(abs(low), abs(high)) or 1.0
+    low = lows.min()
+    high = highs.max()
+    weights = counts / observed
     mean = np.clip(weights @ means, low, high)
-    spread = unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2)) * (high > low)
+    spread = 0.0
+    if high > low:
+        unit = _unit(low, high)
+        spread = unit * np.sqrt(weights @ ((deviations / unit) ** 2 + ((means - mean) / unit) ** 2))
     return Staged(tiling, observed, masked, repeats, *map(float, (density.max(), mean, spread, low, high)))

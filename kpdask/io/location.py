@@ -18,7 +18,13 @@ T = TypeVar("T")
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 _WEB = ("http://", "https://")
-_VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified", "created")
+# A local file's "created" is its ctime, which a mere chmod changes.
+_LOCAL_VERSION_KEYS = ("size", "mtime")
+_VERSION_KEYS = (*_LOCAL_VERSION_KEYS, "ETag", "etag", "LastModified", "updated", "last_modified", "created")
+# fsspec would fetch far more than a header or a chunk needs.
+_BLOCK_BYTES = 2**20
+# Where a server gives no time or ETag, a file is known by so much of its beginning.
+_TELLING_BYTES = 2**16
 
 
 class OutOfReachError(InputError):
@@ -43,7 +49,9 @@ class Location:
             return cls(os.path.abspath(os.path.expanduser(url)), name)
         if url.startswith(("s3://", "s3a://")):
             require("s3fs", "s3")
-        url, _, query = url.partition("?") if url.startswith(_WEB) else (url, "", "")
+        query = ""
+        if url.startswith(_WEB):
+            url, _, query = url.partition("?")
         return cls(url.rstrip("/"), without_secrets(name), storage_options or {}, query)
 
     @property
@@ -76,7 +84,7 @@ class Location:
         if self.is_local:
             return open(self.url, "rb")
         filesystem, path = self.filesystem()
-        return filesystem.open(path, "rb", block_size=2**20)
+        return filesystem.open(path, "rb", block_size=_BLOCK_BYTES)
 
     def head(self, size: int) -> bytes:
         with self.open() as file:
@@ -105,8 +113,9 @@ class Location:
         filesystem, path = self.filesystem()
         if self.is_web:
             return self._web_files()
-        # fsspec spells paths with forward slashes on Windows too.
-        path = os.path.realpath(path).replace(os.sep, "/") if self.is_local else path
+        if self.is_local:
+            # fsspec spells paths with forward slashes on Windows too.
+            path = os.path.realpath(path).replace(os.sep, "/")
         found = filesystem.find(path, detail=True)
         return {name.removeprefix(path).lstrip("/"): details for name, details in found.items()}
 
@@ -114,12 +123,13 @@ class Location:
         """A server's listings cannot be trusted, so a store is known by its metadata, and both by their address."""
         from kpdask.io.web import without_signature
 
-        address, found = f"{without_secrets(self.url)}?{without_signature(self.query)}", {}
+        address = f"{without_secrets(self.url)}?{without_signature(self.query)}"
+        found = {}
         for each in [self.child(name) for name in ZARR_METADATA if self.has(name)] or [self]:
             details = each.info() or {}
-            changed = (
-                details.get("Last-Modified") or details.get("ETag") or hashlib.sha256(each.head(2**16)).hexdigest()
-            )
+            changed = details.get("Last-Modified") or details.get("ETag")
+            if not changed:
+                changed = hashlib.sha256(each.head(_TELLING_BYTES)).hexdigest()
             found[address + each.url.removeprefix(self.url)] = details | {"mtime": changed}
         return found
 
@@ -138,8 +148,7 @@ def digest_files(locations: Iterable[Location]) -> str:
     digest = hashlib.sha256()
     for location in locations:
         for name, details in sorted(reading(location.files, location.name).items()):
-            # A local file's "created" is its ctime, which a mere chmod changes.
-            keys = _VERSION_KEYS[:2] if location.is_local else _VERSION_KEYS
+            keys = _LOCAL_VERSION_KEYS if location.is_local else _VERSION_KEYS
             digest.update(repr((name, [str(details.get(key)) for key in keys])).encode())
     return digest.hexdigest()
 

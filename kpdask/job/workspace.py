@@ -31,7 +31,9 @@ from kpdask.io.store.layout import WORK
 from kpdask.job.options import CompleteOptions, Storage
 from kpdask.options import declared, flag_of
 
-_JOB, _CHECKPOINTS, _WRITTEN = "job/identity.json", "checkpoints", "written"
+_JOB = "job/identity.json"
+_CHECKPOINTS = "checkpoints"
+_WRITTEN = "written"
 # Flushing would slow a short job more than starting it again would.
 _UNFLUSHED_SECONDS = 60
 # A result from before an option existed was made with its default.
@@ -73,7 +75,8 @@ def job_folder(room: Room, work_dir: PathLike | None, storage: Storage) -> Folde
     name = sha256(os.fsencode(room.work_dir)).hexdigest()[:16] + WORK
     if work_dir is not None:
         return _folder_at(work_dir, storage, name)
-    beside, here = _folder_at(room.work_dir, storage), Disk(Path(tempfile.gettempdir(), name))
+    beside = _folder_at(room.work_dir, storage)
+    here = Disk(Path(tempfile.gettempdir(), name))
     return beside if room.is_local or has_checkpoints(beside) or not is_shared(here) else here
 
 
@@ -90,7 +93,8 @@ def resumable_engine(
     folder: Folder, room: Room, paths: tuple[str, ...], budget: Budget, identity: Mapping[str, Any], resume: bool
 ) -> Iterator[Engine]:
     """An engine whose folder is kept if the job stops, and removed once it succeeds."""
-    identity, new_parents = {**identity, "version": __version__}, []
+    identity = {**identity, "version": __version__}
+    new_parents = []
     (admission := Admission(paths, folder, _beside_local_output(room))).check()
     is_resumed = resume and has_checkpoints(folder)
     if isinstance(folder, Disk):

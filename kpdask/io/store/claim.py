@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from kpdask.basics import PathLike, remove_if_empty
 from kpdask.errors import OutputError, warn
 from kpdask.io.store.draft import Draft
-from kpdask.io.store.layout import DRAFT, LOCK, OLD, PENDING_ROOT, ROOT, VERSION_ATTRS, WORK, Kind
+from kpdask.io.store.layout import DRAFT, LOCK, OLD, PENDING_ROOT, ROOT, VERSION_ATTRS, WORK, StoreKind
 from kpdask.io.store.locks import lock, refuse_if_locked
 from kpdask.io.store.place import Place, writing
 from kpdask.io.store.result import open_result
@@ -52,7 +52,7 @@ def claim_output(
     overwrite: bool,
     resume: bool,
     storage_options: Mapping[str, Any] | None = None,
-    kind: Kind = "result",
+    kind: StoreKind = "result",
 ) -> Iterator[Draft]:
     """Lock the output and yield its draft. A draft that is not committed is kept, to be resumed."""
     place = usable_place(output, inputs, storage_options)
@@ -129,7 +129,7 @@ def _refuse_overlap(output: Place, path: str) -> None:
                 )
 
 
-def _check_occupant(output: Place, kind: Kind, may_exist: bool) -> bool:
+def _check_occupant(output: Place, kind: StoreKind, may_exist: bool) -> bool:
     """Say whether a finished store is there, and refuse one that must be left alone."""
     occupant = writing(output, lambda: stranded(output)) or output
     if not writing(output, occupant.exists):

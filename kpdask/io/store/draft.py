@@ -42,7 +42,7 @@ class Draft:
     """Made by `claim_output`. Every step may be repeated on a draft that is resumed."""
 
     permit: Permit
-    kind: layout.Kind
+    kind: layout.StoreKind
     free_bytes: int | None
     is_fresh: bool
     """Whether the draft started empty."""
@@ -124,7 +124,8 @@ class Draft:
         attrs = {"description": json_ready(description), "arrays": list(arrays)}
         group = zarr.create_group(MemoryStore(files), zarr_format=3, attributes=attrs)
         for name, values in arrays.items():
-            values, node = np.asarray(values), node_name(name)
+            values = np.asarray(values)
+            node = node_name(name)
             group.create_array(
                 f"arrays/{node}",
                 data=values,

@@ -32,7 +32,8 @@ def require_array(
 ) -> zarr.Array:
     """Create an array, or keep the chunks of an earlier one with the same layout."""
     dtype = np.dtype(dtype)
-    shape, chunks = tuple(map(int, shape)), tuple(map(int, chunks))
+    shape = tuple(map(int, shape))
+    chunks = tuple(map(int, chunks))
     array = group.get(path)
     if not isinstance(array, zarr.Array) or (array.shape, array.chunks, array.dtype) != (shape, chunks, dtype):
         array = group.create_array(

@@ -16,6 +16,7 @@ from kpdask.io.store.layout import ATTR_PREFIX, PENDING_ROOT, ROOT
 
 _SUFFIXES = ("", "_flag", "_std")
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
+# The coordinates of a curvilinear grid can be as large as the data, and must then be written in chunks.
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
 
 
@@ -33,7 +34,9 @@ def json_ready(value: Any) -> Any:
         return float(value)
     if isinstance(value, np.generic) and value.dtype.kind in "biuU":
         return value.item()
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return str(value)
 
 
 def true_attrs(attrs: Mapping[Any, Any], present: Collection[Any] = ()) -> dict[str, Any]:
@@ -52,8 +55,13 @@ def _finite(value: Any) -> Any:
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
         items = list(map(_finite, value))
-        return items if items == value else [item if isinstance(item, dict | list) else str(item) for item in items]
-    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
+        if items == value:
+            return items
+        # Once one item is text, all must be, for the list to make an array.
+        return [item if isinstance(item, dict | list) else str(item) for item in items]
+    if isinstance(value, float) and not math.isfinite(value):
+        return json.dumps(value)
+    return value
 
 
 def node_name(name: object) -> str:
@@ -69,7 +77,8 @@ def storable(labels: Labels) -> Labels:
     stacked = [dim for dim in coords.dims if dim in coords.indexes and coords.indexes[dim].nlevels > 1]
     coords = coords.reset_index(stacked)
     coords = coords.rename({old: node_name(old) for old in {*coords.variables, *coords.dims} if node_name(old) != old})
-    fields, taken = [], {*coords.variables, *map(node_name, labels.fields[0].dims)}
+    fields = []
+    taken = {*coords.variables, *map(node_name, labels.fields[0].dims)}
     for field in labels.fields:
         name = node_name(field.name)
         while taken.intersection(field_names(name)):
@@ -110,11 +119,14 @@ def labels_as_record(labels: Labels) -> dict[str, Any]:
 
     first = labels.fields[0]
     record = {**describe(first), "dims": first.dims, "shape": first.shape, "coords": list(labels.coords.variables)}
-    return json_ready(record | ({"variables": list(map(describe, labels.variables))} if labels.variables else {}))
+    if labels.variables:
+        record["variables"] = list(map(describe, labels.variables))
+    return json_ready(record)
 
 
 def labels_from_record(record: Mapping[str, Any], coords: xr.Dataset) -> Labels:
-    dims, shape = tuple(record["dims"]), tuple(record["shape"])
+    dims = tuple(record["dims"])
+    shape = tuple(record["shape"])
     described = record.get("variables", [record])
     fields = [Labels(each["name"], dims, shape, np.dtype(each["dtype"]), coords, each["attrs"]) for each in described]
     return Labels.joined(fields, coords) if "variables" in record else fields[0]
@@ -138,7 +150,6 @@ def _fresh_variable(variable: xr.Variable, present: Collection[Any]) -> xr.Varia
     encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
     is_numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
     if is_numeric and variable.nbytes > _LARGEST_WHOLE_COORDINATE_BYTES:
-        # The coordinates of a curvilinear grid can be as large as the data.
         chunked = variable.to_base_variable().chunk(dict.fromkeys(variable.dims, "auto"))
         even = chunked.chunk({dim: max(sizes) for dim, sizes in chunked.chunksizes.items()})
         return xr.Variable(variable.dims, even.data, attrs)

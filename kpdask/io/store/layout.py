@@ -16,14 +16,14 @@ OLD = ".kpdask-old"
 LOCK = ".kpdask-lock"
 WORK = ".kpdask-work"
 
-Kind = Literal["result", "simulation"]
-VERSION_ATTRS: dict[Kind, str] = {
+StoreKind = Literal["result", "simulation"]
+VERSION_ATTRS: dict[StoreKind, str] = {
     "result": "kpdask_format_version",
     "simulation": "kpdask_simulation_version",
 }
 """The root attribute that marks each kind of store, and holds the version of its format."""
 
-VERSIONS: dict[Kind, int] = {"result": FORMAT_VERSION, "simulation": 1}
+VERSIONS: dict[StoreKind, int] = {"result": FORMAT_VERSION, "simulation": 1}
 
 ATTR_PREFIX = "kpdask_"
 LABELS_ATTR = "kpdask_labels"

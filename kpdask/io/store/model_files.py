@@ -83,14 +83,17 @@ class Observed:
     """Of the variables, which lie side by side along a further axis if the box has one."""
 
     def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        return self.files.read(lambda: (self._read(0, box), self._read(1, box)))
+        values, flags, _ = zip(*map(field_names, self.names), strict=True)
+        return self.files.read(lambda: (self._read(values, box), self._read(flags, box)))
 
-    def _read(self, kind: int, box: Box) -> np.ndarray:
+    def _read(self, paths: tuple[str, ...], box: Box) -> np.ndarray:
         parts = []
-        for name in self.names:
-            array = self.files.array(field_names(name)[kind])
+        for path in paths:
+            array = self.files.array(path)
             spans = zip(box, array.chunks, strict=False)
             indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
             require_files(self.files.place, (chunk_key(array, index) for index in indices))
             parts.append(np.asarray(array[box[: array.ndim]]))
-        return np.stack(parts, axis=-1)[..., box[-1] if len(box) > parts[0].ndim else 0]
+        if len(box) == parts[0].ndim:
+            return parts[0]
+        return np.stack(parts, axis=-1)[..., box[-1]]

@@ -12,6 +12,7 @@ from kpdask.io.store.fields import chunk_key, flush_chunks, require_array
 from kpdask.io.store.locks import Permit
 from kpdask.io.store.place import writing
 
+# Bounds the memory that one chunk takes to compress.
 _LONGEST_CHUNK = 2**20
 
 

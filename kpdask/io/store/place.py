@@ -88,7 +88,8 @@ class Place(Location):
 
     def copy_files(self, names: Collection[str], target: "Place") -> None:
         """Copy within one file system, which an object store does without moving the data here."""
-        (fs, source), (_, destination) = self.filesystem(), target.filesystem()
+        fs, source = self.filesystem()
+        _, destination = target.filesystem()
         fs.copy([f"{source}/{name}" for name in names], [f"{destination}/{name}" for name in names])
         if lost := set(names) - target.file_names():
             raise OSError(f"{len(lost)} files were not copied to {target}, {min(lost)!r} among them")

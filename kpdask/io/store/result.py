@@ -38,7 +38,8 @@ class StoredResult:
 
     @cached
     def labels(self) -> Labels:
-        record, dataset = layout.labels_record(self.attrs), self.dataset()
+        record = layout.labels_record(self.attrs)
+        dataset = self.dataset()
         coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])
         coords.attrs = inherited_attrs(dataset.attrs)
         return labels_from_record(record, coords)

@@ -49,7 +49,8 @@ def stranded(output: Place) -> Place | None:
 
 def recover(output: Place) -> None:
     """Finish a swap that was interrupted."""
-    whole, old = stranded(output), output.beside(OLD)
+    whole = stranded(output)
+    old = output.beside(OLD)
     if whole == old:
         old.move_store(output)
     elif whole is not None:

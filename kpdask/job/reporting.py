@@ -14,7 +14,7 @@ from kpdask.method.members.kronecker.sums import terms_of
 def write_report(result: PathLike, page: PathLike, *, overwrite: bool = False, storage_options: Storage = None) -> None:
     """Write one self-contained page of pictures and diagnostics, as a local file."""
     require("matplotlib", "report")
-    from kpdask.diagnostics.report.writing import checked_page, write_page
+    from kpdask.diagnostics.report.page_file import checked_page, write_page
 
     stored = open_result(result, storage_options)
     target = checked_page(page, stored, overwrite)

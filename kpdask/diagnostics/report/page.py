@@ -11,7 +11,7 @@ from kpdask.basics import format_shape
 from kpdask.diagnostics.report import figures, grading, model_figures
 from kpdask.diagnostics.report.markup import Html, document, join, table, tag
 from kpdask.diagnostics.report.pictures import FLAG_COLOURS, ResultArrays, views
-from kpdask.diagnostics.report.series import time_series
+from kpdask.diagnostics.report.time_series import time_series
 from kpdask.diagnostics.summary_text import COLUMN_HEADINGS, column_row, other_members, worst_columns
 from kpdask.method.settings import PAPER
 

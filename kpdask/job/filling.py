@@ -56,13 +56,14 @@ class _FillJob:
             return Fills(source.labels, _as_given(source), self.extras)
         options = self.options.part(CompleteOptions)
         store = self.options.result
-        is_scratch = store is None and scratch_store is not None
+        is_read_by_boxes = not self.original.opened.is_object
         if store is None and scratch_store is not None:
+            is_read_by_boxes = True
             store = scratch_store.url
             # Only a fit that is resumed has a use for what an earlier job left there.
             options = replace(options, overwrite=not options.resume or self.options.model is not None)
         result = self._complete(source, store, options)
-        if store is not None and (is_scratch or not self.original.opened.is_object):
+        if store is not None and is_read_by_boxes:
             result = open_without_dask(store, options.storage_options)
         return Fills(source.labels, result, self.extras, options.denoise)
 
@@ -122,7 +123,7 @@ def _destination_of(job: _FillJob, output: PathLike) -> Destination:
 
 
 def _grids_to_write(job: _FillJob, destination: Destination) -> list[FillGrid]:
-    """None if a copy of the input's bytes will do."""
+    """Empty if a copy of the input's bytes will do."""
     if is_long_table(job.original.opened) and not destination.format.holds_tables:
         # An array has cells for the rows that a long table lacks.
         return [replace(grid, needs_fit=True) for grid in job.grids]

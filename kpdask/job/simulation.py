@@ -91,6 +91,7 @@ def _write_chunks(simulation: Simulation, writer: FieldWriter, chunks: Shape) ->
     count = prod(ceil(size / side) for size, side in zip(simulation.shape, chunks, strict=True))
     at_once = _CHUNKS_PER_SLOT * current_resources().slots
     with progress("Simulating", count) as advance:
-        while tasks := [write(box) for box in islice(boxes, at_once)]:
+        for _ in range(ceil(count / at_once)):
+            tasks = [write(box) for box in islice(boxes, at_once)]
             dask.compute(*tasks)
             advance(len(tasks))

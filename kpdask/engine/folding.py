@@ -40,16 +40,22 @@ class FoldedCells(Cells):
     tiles: Tiling
 
     def _maps(self, wanted: RowSet) -> tuple[Tiling, list[list[tuple[int, AxisMap]]]]:
-        axis, tile, shape = self.folding.axis, self.tiles.tile, self.staged.shape
+        axis = self.folding.axis
+        tile = self.tiles.tile
+        shape = self.staged.shape
         tiling = Tiling(shape, (*tile[:axis], *shape[axis : axis + 2], *tile[axis + 1 :]))
         maps = [list(axis_maps(tiling, wanted, each)) for each in range(len(shape))]
-        pairs = [(outer, inner) for _, outer in maps[axis] for _, inner in maps[axis + 1]]
-        return self.tiles, [*maps[:axis], [m for pair in pairs for m in self._unfolded(*pair)], *maps[axis + 2 :]]
+        unfolded: list[tuple[int, AxisMap]] = []
+        for _, outer in maps[axis]:
+            for _, inner in maps[axis + 1]:
+                unfolded += self._unfolded(outer, inner)
+        return self.tiles, [*maps[:axis], unfolded, *maps[axis + 2 :]]
 
     def _unfolded(self, outer: AxisMap, inner: AxisMap) -> Iterator[tuple[int, AxisMap]]:
         axis, period = self.folding
         index = outer_sum([outer.wanted * period, inner.wanted])
-        row, column = outer_sum([outer.row, inner.row]), outer_sum([outer.column, inner.column])
+        row = outer_sum([outer.row, inner.row])
+        column = outer_sum([outer.column, inner.column])
         for number in np.unique(index[index < self.tiles.shape[axis]] // self.tiles.tile[axis]).tolist():
             span = self.tiles.span(axis, number)
             part = slice(*np.searchsorted(index, (span.start, span.stop)))

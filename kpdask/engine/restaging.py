@@ -41,9 +41,10 @@ def restage(
     engine: Engine, source: Cells, tiling: Tiling, remake: Callable[[Cells, Any, Box], Remade], rule: Any
 ) -> Restaged:
     """Write remake(source, rule, box) for each box. `rule` may be large; it goes by reference."""
-    names = engine.journal.fresh_name(TILES), engine.journal.fresh_name(FOLDS)
-    summaries = engine.store("Preparing", names[0], _remake_tile, rule, len(tiling), source, tiling, remake)
-    return Restaged(summarise_tiles(tiling, summaries, "The input"), *names)
+    tiles = engine.journal.fresh_name(TILES)
+    folds = engine.journal.fresh_name(FOLDS)
+    summaries = engine.store("Preparing", tiles, _remake_tile, rule, len(tiling), source, tiling, remake)
+    return Restaged(summarise_tiles(tiling, summaries, "The input"), tiles, folds)
 
 
 def _remake_tile(source: Cells, tiling: Tiling, remake: Callable[..., Remade], rule: Any, number: int) -> Record:
@@ -54,9 +55,10 @@ def _remake_tile(source: Cells, tiling: Tiling, remake: Callable[..., Remade], r
 
 def cells_on_grid(source: Cells, axes: Axes, picks: Picks) -> tuple[Picks, np.ndarray]:
     """As `Cells.as_read`, with steps in place of the indices along time, in `picks` and in what it returns."""
-    if axes.steps is not None:
-        picks = tuple(np.flatnonzero(np.isin(axes.steps, p)) if a == axes.time else p for a, p in enumerate(picks))
-    indices, values = source.as_read(picks)
+    wanted = list(picks)
+    if axes.steps is not None and axes.time is not None:
+        wanted[axes.time] = np.flatnonzero(np.isin(axes.steps, picks[axes.time]))
+    indices, values = source.as_read(tuple(wanted))
     return axes.on_grid(indices), values
 
 
@@ -78,7 +80,8 @@ def places_in(box: Box, indices: Picks) -> np.ndarray:
 def regrid(engine: Engine, source: Cells, axes: Axes, window: Box | None = None) -> Restaged:
     """The cells as they were read, on the regular grid of steps, or on a window of it."""
     window = window or whole(axes.regular_shape(source.staged.shape))
-    shape, origin = box_shape(window), tuple(span.start for span in window)
+    shape = box_shape(window)
+    origin = tuple(span.start for span in window)
     tiling = Tiling(shape, tuple(map(min, source.staged.tiling.tile, shape)))
     return restage(engine, source, tiling, _regridded, (axes, origin))
 

@@ -10,6 +10,9 @@ import numpy as np
 from kpdask.engine.cells import Cells
 from kpdask.geometry.panels import Picks, crossing, strides_of
 
+# Coordinates that span more than this many times their number are sorted, and not marked in a table of that span.
+_WIDEST_SPAN = 8
+
 
 @dataclass(frozen=True)
 class Surroundings:
@@ -56,8 +59,9 @@ class Surroundings:
 
 def distinct(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct coordinates in order, and each entry's place among them. Faster than sorting when dense."""
-    low, high = coordinates.min(), coordinates.max()
-    if high - low > 8 * len(coordinates):
+    low = coordinates.min()
+    high = coordinates.max()
+    if high - low > _WIDEST_SPAN * len(coordinates):
         return np.unique(coordinates, return_inverse=True)
     present = np.zeros(high - low + 1, bool)
     present[coordinates - low] = True

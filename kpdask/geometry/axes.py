@@ -10,8 +10,18 @@ from kpdask.geometry.panels import Picks
 
 _HOUR = 3600.0
 # Months differ by a tenth, and loggers jitter.
-_TOLERANCE, _REGULAR_SHARE = 0.2, 0.9
+_TOLERANCE = 0.2
+_REGULAR_SHARE = 0.9
+# Steps are tried at these quantiles of the intervals, the longest first. Few intervals may be under half a step.
+_STEP_QUANTILES = (0.5, 0.2, 0.03)
+_SHORT_SHARE = 0.03
+# A grid with more steps than this for each row would be nearly all gaps, so the times count as irregular.
 _MOST_STEPS_PER_ROW = 20
+# Clocks change in these hours from 23:00 on, and change back on the same weekday, half a year later give or take.
+_NIGHT_HOURS = 5
+_YEAR_DAYS = 365.25
+_HALF_YEAR_DAYS = 183
+_SEASON_SLACK_DAYS = 65
 
 
 @dataclass(frozen=True)
@@ -48,12 +58,10 @@ class Axes:
 
     def regular_shape(self, shape: Shape) -> Shape:
         """With every step of time."""
-        steps = self.steps
-        return (
-            shape
-            if steps is None
-            else tuple(int(steps.max()) + 1 if a == self.time else n for a, n in enumerate(shape))
-        )
+        lengths = list(shape)
+        if self.steps is not None and self.time is not None:
+            lengths[self.time] = int(self.steps.max()) + 1
+        return tuple(lengths)
 
     def working_shape(self, shape: Shape) -> Shape:
         """With the angles' cosines too."""
@@ -71,8 +79,10 @@ class Axes:
 
     def on_grid(self, indices: Picks) -> Picks:
         """With steps in place of the indices along time."""
-        steps = self.steps
-        return indices if steps is None else tuple(steps[i] if a == self.time else i for a, i in enumerate(indices))
+        placed = list(indices)
+        if self.steps is not None and self.time is not None:
+            placed[self.time] = self.steps[indices[self.time]]
+        return tuple(placed)
 
 
 @dataclass(frozen=True)
@@ -89,28 +99,33 @@ def time_grid(times: np.ndarray, clock: bool) -> TimeGrid:
     if not np.isfinite(times).all():
         return TimeGrid(np.arange(len(times)), 0.0)
     backwards = len(times) > 1 and np.median(np.diff(times)) < 0
-    times = times[::-1] if backwards else times
-    times = _without_clock_changes(times) if clock else times
+    if backwards:
+        times = times[::-1]
+    if clock:
+        times = _without_clock_changes(times)
     order = np.argsort(times, kind="stable")
     apart = np.diff(times[order])
     step = _step_length(apart[apart > 0])
     jumps = np.maximum(np.round(apart / step), 1) if step else np.ones(len(apart))
     if jumps.sum() > _MOST_STEPS_PER_ROW * len(times):
-        step, jumps = 0.0, np.ones(len(apart))
+        step = 0.0
+        jumps = np.ones(len(apart))
     steps = np.empty(len(times), np.int64)
     steps[order] = np.append(0, np.cumsum(jumps))
-    return TimeGrid(steps[::-1].copy() if backwards else steps, step, int(np.count_nonzero(apart == 0)))
+    if backwards:
+        steps = steps[::-1].copy()
+    return TimeGrid(steps, step, repeats=int(np.count_nonzero(apart == 0)))
 
 
 def _step_length(apart: np.ndarray) -> float:
     """The longest step of which nearly all intervals are multiples."""
     if not len(apart):
         return 1.0
-    for step in np.quantile(apart, (0.5, 0.2, 0.03), method="lower"):
+    for step in np.quantile(apart, _STEP_QUANTILES, method="lower"):
         step = apart[np.abs(apart / step - 1) < _TOLERANCE].mean()
         multiples = np.maximum(np.round(apart / step), 1)
         fits = np.abs(apart / step - multiples) < _TOLERANCE
-        if fits.mean() >= _REGULAR_SHARE and np.mean(apart < step / 2) < 0.03:
+        if fits.mean() >= _REGULAR_SHARE and np.mean(apart < step / 2) < _SHORT_SHARE:
             return float(apart[fits].sum() / multiples[fits].sum())
     return 0.0
 
@@ -121,13 +136,13 @@ def _without_clock_changes(times: np.ndarray) -> np.ndarray:
     step = np.median(apart) if len(apart) else 0.0
     if not 0 < step <= _HOUR:
         return times
-    at_night = (times[1:] / _HOUR + 1) % 24 <= 5
+    at_night = (times[1:] / _HOUR + 1) % 24 <= _NIGHT_HOURS
     back = np.flatnonzero(at_night & (np.abs(apart - step + _HOUR) < _TOLERANCE * step))
     if not len(back):
         return times
     days = np.floor(times[1:] / (24 * _HOUR))
     since = days - days[back[0]]
-    other_season = (since % 7 == 0) & (np.abs(since % 365.25 - 183) < 65)
+    other_season = (since % 7 == 0) & (np.abs(since % _YEAR_DAYS - _HALF_YEAR_DAYS) < _SEASON_SLACK_DAYS)
     changes = np.where(at_night & other_season & (np.abs(apart - step - _HOUR) < _TOLERANCE * step), -_HOUR, 0.0)
     changes[back] = _HOUR
     return times + np.append(0, np.cumsum(changes))

@@ -11,6 +11,10 @@ from kpdask.basics import Box, Shape, cached
 
 # A staged tile keeps one table entry for each line and for each position along a line.
 _LONGEST_TABLE = 1 << 22
+# A chunk of more than this many tiles is cut up, though it must then be decoded more than once.
+_HUGE_CHUNK = 4
+# An axis with many parts gains one in so many at a time, so that the search for a tile is short.
+_GROWTH_PARTS = 16
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ def compact_tile(shape: Shape, cells: float, unit: Shape | None = None) -> Shape
         if not divisible:
             break
         axis = max(divisible, key=extent)
-        parts[axis] += 1 + parts[axis] // 16
+        parts[axis] += 1 + parts[axis] // _GROWTH_PARTS
     return tuple(map(extent, range(len(shape))))
 
 
@@ -82,7 +86,8 @@ def tile_spanning(shape: Shape, cells: float, entire: Sequence[int]) -> Shape:
 
 def strip_tile(shape: Shape, cells: float) -> Shape:
     """A box of at most `cells` cells that is cut on the leading axes only, where that is enough."""
-    tile, room = [], max(1, int(cells))
+    tile = []
+    room = max(1, int(cells))
     for n in reversed(shape):
         parts = -(-n // min(n, room))
         tile.append(-(-n // parts))
@@ -95,7 +100,9 @@ def dense_tile(shape: Shape, chunks: Shape | None, cells: int) -> Shape:
     if chunks is None:
         return strip_tile(shape, cells)
     chunks = tuple(min(c, n) for c, n in zip(chunks, shape, strict=True))
-    return strip_tile(chunks, cells) if prod(chunks) > 4 * cells else compact_tile(shape, cells, chunks)
+    if prod(chunks) > _HUGE_CHUNK * cells:
+        return strip_tile(chunks, cells)
+    return compact_tile(shape, cells, chunks)
 
 
 def listed_tile(shape: Shape, cells: float) -> Shape:

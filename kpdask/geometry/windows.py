@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import prod
+from math import ceil, prod
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from kpdask.basics import Box, Shape, cached
 from kpdask.geometry.panels import Picks
+
+# Only the innermost of so many parts of a halo counts, since estimates near a window's edge are poor.
+_HALO_PARTS = 3
 
 
 class Share(NamedTuple):
@@ -38,7 +41,9 @@ class Cuts:
         """Into windows that are about `side` long with their halos."""
         if side >= length:
             return cls(length, 1, min(halo, length // 2) if wraps else halo, unit, wraps)
-        return cls(length, min(-(-length // max(1, side - 2 * halo)), -(-length // unit)), halo, unit, wraps)
+        core = max(1, side - 2 * halo)
+        parts = min(ceil(length / core), ceil(length / unit))
+        return cls(length, parts, halo, unit, wraps)
 
     @cached
     def edges(self) -> np.ndarray:
@@ -48,7 +53,7 @@ class Cuts:
     @property
     def fade(self) -> int:
         """How far beyond its core a window's estimate counts."""
-        return min(self.halo // 3, int(np.diff(self.edges).min()) // 2)
+        return min(self.halo // _HALO_PARTS, int(np.diff(self.edges).min()) // 2)
 
     def span(self, position: int, margin: int = 0) -> slice:
         return self.around(int(self.edges[position]), int(self.edges[position + 1]), margin)
@@ -64,11 +69,14 @@ class Cuts:
 
     def shares(self, index: np.ndarray) -> Iterator[Share]:
         """The weights of each index sum to one. A window that wraps onto itself appears more than once."""
-        fade, found = self.fade, self.position_of(np.array([index.min() - self.fade, index.max() + self.fade]))
+        fade = self.fade
+        found = self.position_of(np.array([index.min() - self.fade, index.max() + self.fade]))
         first, last = found if self.wraps else np.clip(found, 0, self.parts - 1)
         for unwrapped in range(first, last + 1):
             turns, position = divmod(unwrapped, self.parts)
-            core, kept, here = self.span(position), self.span(position, fade), index - turns * self.length
+            core = self.span(position)
+            kept = self.span(position, fade)
+            here = index - turns * self.length
             at = np.flatnonzero((here >= kept.start) & (here < kept.stop))
             ramp = np.ones(kept.stop - kept.start, np.float32)
             if kept.start < core.start:
@@ -76,7 +84,8 @@ class Cuts:
             if kept.stop > core.stop:
                 ramp[-2 * fade :] = (np.arange(2 * fade, 0, -1) - 0.5) / (2 * fade)
             if len(at):
-                yield Share(position, at, local := here[at] - kept.start, ramp[local])
+                local = here[at] - kept.start
+                yield Share(position, at, local, ramp[local])
 
 
 @dataclass(frozen=True)

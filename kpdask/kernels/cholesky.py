@@ -36,10 +36,20 @@ def _dots(left: np.ndarray, four: Any, right: np.ndarray, two: Any, start: int, 
     """Product 2 m + n is that of the m-th stretch of `left` and the n-th of `right`."""
     a = b = c = d = e = f = g = h = splat(0.0)
     for k in range(start * LANES, stop * LANES, LANES):
-        x, y = load(right, two[0] + k), load(right, two[1] + k)
-        p, q, r, s = load(left, four[0] + k), load(left, four[1] + k), load(left, four[2] + k), load(left, four[3] + k)
-        a, b, c, d = a + p * x, b + p * y, c + q * x, d + q * y
-        e, f, g, h = e + r * x, f + r * y, g + s * x, h + s * y
+        x = load(right, two[0] + k)
+        y = load(right, two[1] + k)
+        p = load(left, four[0] + k)
+        q = load(left, four[1] + k)
+        r = load(left, four[2] + k)
+        s = load(left, four[3] + k)
+        a = a + p * x
+        b = b + p * y
+        c = c + q * x
+        d = d + q * y
+        e = e + r * x
+        f = f + r * y
+        g = g + s * x
+        h = h + s * y
     for at, product in enumerate((a, b, c, d, e, f, g, h)):
         store(room, at * LANES, product)
 
@@ -47,14 +57,19 @@ def _dots(left: np.ndarray, four: Any, right: np.ndarray, two: Any, start: int, 
 @inner_kernel
 def factorise(matrix: np.ndarray, rank: int, floor: Any, room: np.ndarray) -> None:
     """In place. The diagonal is left as its reciprocal."""
-    last, one = rank - 1, splat(1.0)
+    last = rank - 1
+    one = splat(1.0)
     for j in range(0, rank, 2):
-        at, first, second, tie = j * LANES, one, one, one
+        at = j * LANES
+        first = one
+        second = one
+        tie = one
         for top in range(j, rank, 4):
             rows = _row(top), _row(min(top + 1, last)), _row(min(top + 2, last)), _row(min(top + 3, last))
             _dots(matrix, rows, matrix, (_row(j), _row(min(j + 1, last))), 0, j, room)
             for i in range(top, min(top + 4, rank)):
-                place, product = _row(i) + at, 2 * (i - top) * LANES
+                place = _row(i) + at
+                product = 2 * (i - top) * LANES
                 entry = load(matrix, place) - load(room, product)
                 if i == j:
                     first = one / root_above(entry, floor)
@@ -64,7 +79,8 @@ def factorise(matrix: np.ndarray, rank: int, floor: Any, room: np.ndarray) -> No
                 store(matrix, place, entry)
                 rest = load(matrix, place + LANES) - load(room, product + LANES)
                 if i == j + 1:
-                    tie, second = entry, one / root_above(rest - entry * entry, floor)
+                    tie = entry
+                    second = one / root_above(rest - entry * entry, floor)
                 store(matrix, place + LANES, second if i == j + 1 else (rest - entry * tie) * second)
 
 
@@ -75,14 +91,19 @@ def invert(factor: np.ndarray, rank: int, room: np.ndarray) -> None:
     for j in range(0, rank, 4):
         columns = _column(j, rank), _column(j + 1, rank), _column(j + 2, rank), _column(j + 3, rank)
         for i in range(j, rank, 2):
-            upper, lower, at = _row(i), _row(min(i + 1, last)), i * LANES
+            upper = _row(i)
+            lower = _row(min(i + 1, last))
+            at = i * LANES
             _dots(room, columns, factor, (upper, lower), j, i, room)
             for c in range(j, min(j + 4, rank)):
                 product = 2 * (c - j) * LANES
-                entry = (splat(c == i) - load(room, product)) * load(factor, upper + at)
+                # The comparisons give the identity matrix, with no branch.
+                entry = (splat(np.float64(c == i)) - load(room, product)) * load(factor, upper + at)
                 store(room, _column(c, rank) + at, entry)
                 if i < last:
-                    entry = splat(c == i + 1) - load(room, product + LANES) - load(factor, lower + at) * entry
+                    entry = (
+                        splat(np.float64(c == i + 1)) - load(room, product + LANES) - load(factor, lower + at) * entry
+                    )
                     store(room, _column(c, rank) + at + LANES, entry * load(factor, lower + at + LANES))
     for j in range(0, rank, 4):
         columns = _column(j, rank), _column(j + 1, rank), _column(j + 2, rank), _column(j + 3, rank)

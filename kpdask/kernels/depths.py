@@ -7,6 +7,7 @@ from kpdask.kernels.jit import kernel
 FAR = 4095
 """Distances are counted up to this."""
 _DIAGONAL = np.float32(1.4)
+"""The step to a diagonal neighbour: about the root of two."""
 
 
 @kernel
@@ -29,7 +30,8 @@ def spread_in_frames(distance: np.ndarray) -> None:
                 nearest = np.float32(FAR)
                 for step in range(width):
                     at = np.uint64(width - 1 - step if sweep else step)
-                    line[at] = nearest = min(line[at], nearest + np.float32(1))
+                    nearest = min(line[at], nearest + np.float32(1))
+                    line[at] = nearest
 
 
 @kernel
@@ -39,16 +41,24 @@ def look_up_depths(distance: np.ndarray, tables: np.ndarray, out: np.ndarray) ->
     Frames are flat. The first two tables count in halves of a cell.
     """
     steps, size = distance.shape
-    apart, two = np.full(size, np.float32(FAR)), np.float32(2)
+    apart = np.full(size, np.float32(FAR))
+    two = np.float32(2)
     for t in range(steps):
-        now, line = distance[t], out[t]
+        now = distance[t]
+        line = out[t]
         for i in range(size):
-            line[i] = apart[i] = min(apart[i] + np.float32(1), np.float32(FAR)) * np.float32(now[i] > 0)
+            # A factor of zero at the observed cells keeps the loop free of branches.
+            since = min(apart[i] + np.float32(1), np.float32(FAR)) * np.float32(now[i] > 0)
+            line[i] = since
+            apart[i] = since
     apart[:] = FAR
     for t in range(steps - 1, -1, -1):
-        now, line = distance[t], out[t]
-        before, after = distance[t - 1 if t else min(1, steps - 1)], distance[t + 1 if t < steps - 1 else max(0, t - 1)]
+        now = distance[t]
+        line = out[t]
+        before = distance[t - 1 if t else min(1, steps - 1)]
+        after = distance[t + 1 if t < steps - 1 else max(0, t - 1)]
         for i in range(size):
             apart[i] = min(apart[i] + np.float32(1), line[i])
-            own, beside = np.uint32(two * now[i]), np.uint32(two * min(before[i], after[i]))
+            own = np.uint32(two * now[i])
+            beside = np.uint32(two * min(before[i], after[i]))
             line[i] = tables[0, own] * tables[1, beside] * tables[2, np.uint32(apart[i])]

@@ -29,6 +29,12 @@ def _mixed(number: int, offset: np.uint64) -> np.uint64:
     return mixed ^ (mixed >> np.uint64(31))
 
 
+@inner_kernel
+def _fraction(hashed: np.uint64) -> float:
+    """A number from 0 up to 1, out of the 53 top bits that a float64 can hold."""
+    return np.int64(hashed >> np.uint64(11)) * 2.0**-53
+
+
 def _offset(seed: int) -> np.uint64:
     """SplitMix's state after `seed` + 1 steps of its golden-ratio increment."""
     return np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
@@ -71,7 +77,7 @@ def _claim(
             hole = line_hole[line] + place_hole[place]
             size = line_size[line] * place_size[place]
             if hole != last or varies:
-                draw = draws[hole] if len(draws) else np.int64(_mixed(hole, offset) >> np.uint64(11)) * 2.0**-53
+                draw = draws[hole] if len(draws) else _fraction(_mixed(hole, offset))
                 last = hole
                 # Booleans serve as factors here and below, since a branch on a random draw cannot be predicted.
                 fold = np.uint8(min(draw * stretch * size + 1, folds)) * np.uint8(draw * stretch < 1)
@@ -103,7 +109,9 @@ class FoldRule:
         own = self._dealt(tile, indices)
         if not self.companions:
             return own
-        leaders, shares = (np.array(each)[indices[self.axis]] for each in zip(*self.companions, strict=True))
+        leader_by_index, share_by_index = zip(*self.companions, strict=True)
+        leaders = np.array(leader_by_index)[indices[self.axis]]
+        shares = np.array(share_by_index)[indices[self.axis]]
         local = cell_indices(tile, box_shape(box), slice(0, len(own)))
         cells = [index[at] for index, at in zip(indices, local, strict=True)]
         # One draw for all columns, so that several may follow one leader at once.

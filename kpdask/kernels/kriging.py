@@ -10,7 +10,9 @@ from kpdask.kernels.simd import LANES, load, splat, store
 # The neighbours on each side, by their rank among the observed cells there.
 _LADDER = (0, 1, 2, 4, 8, 16, 32, 64)
 # And those at the same time of a season: how many on each side, within how many seasons.
-_SAME_PHASE, _SEASONS_SEARCHED = 3, 24
+_SAME_PHASE = 3
+_SEASONS_SEARCHED = 24
+# Added to each variance, as a share of it, so that neighbours that are all but equal can still be solved for.
 _JITTER = 1e-10
 # A series is calmer at some times than at others. Its usual variance counts as this many neighbours.
 _USUAL_NEIGHBOURS = 4.0
@@ -18,9 +20,11 @@ _USUAL_NEIGHBOURS = 4.0
 
 def nearest_observed(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The places of the last observed cell before each cell and of the first after it: -1 and the length if none."""
-    length, observed = lines.shape[-1], ~np.isnan(lines)
+    length = lines.shape[-1]
+    observed = ~np.isnan(lines)
     places = np.arange(length, dtype=np.int32)
-    before, after = np.full(lines.shape, -1, np.int32), np.full(lines.shape, length, np.int32)
+    before = np.full(lines.shape, -1, np.int32)
+    after = np.full(lines.shape, length, np.int32)
     before[..., 1:] = np.maximum.accumulate(np.where(observed, places, -1), axis=-1)[..., :-1]
     after[..., -2::-1] = np.minimum.accumulate(np.where(observed, places, length)[..., ::-1], axis=-1)[..., :-1]
     return before, after
@@ -34,7 +38,8 @@ def _neighbours(
 
     A cell is never its own neighbour, so that an estimate means the same at observed cells as at gaps.
     """
-    before, count = after - 1 - (not np.isnan(line[at])), 0
+    before = after - 1 if np.isnan(line[at]) else after - 2
+    count = 0
     for rung in range(rungs):
         for rank in (before - _LADDER[rung], after + _LADDER[rung]):
             if 0 <= rank < len(observed) and abs(observed[rank] - at) <= reach:
@@ -49,11 +54,13 @@ def _neighbours(
                 break
             if np.isnan(line[place]):
                 continue
-            found, is_new = found + 1, True
+            found = found + 1
+            is_new = True
             for earlier in range(count):
                 is_new &= chosen[earlier] != place
             chosen[count] = place
-            count += is_new
+            # The next place overwrites one that is on the ladder already.
+            count += int(is_new)
     return on_ladder, count
 
 
@@ -71,7 +78,10 @@ def _condition(
 
     The cells past the ladder take a lane each. They are conditioned on the ladder together, and then on each other.
     """
-    count, lanes, expected, unrest = len(chosen), len(chosen) - on_ladder, splat(0.0), 0.0
+    count = len(chosen)
+    lanes = len(chosen) - on_ladder
+    expected = splat(0.0)
+    unrest = 0.0
     for i in range(count):
         store(room, i * LANES, splat(0.0))
         for lane in range(lanes):
@@ -81,13 +91,17 @@ def _condition(
             pull = pull - load(room, j * LANES) * splat(factor[i, j] if i < on_ladder else room[j, i - on_ladder])
         if i < on_ladder:
             pull = pull * splat(factor[i, i])
-            expected, unrest = expected + pull * splat(whitened[i]), unrest + whitened[i] ** 2
+            expected = expected + pull * splat(whitened[i])
+            unrest = unrest + whitened[i] ** 2
         store(room, i * LANES, pull)
     store(room, count * LANES, expected)
     for i in range(on_ladder, count - 1):
-        lane, floor = i - on_ladder, _JITTER * covariance[0]
-        precision, miss = 1 / max(room[i, lane] + floor, floor), line[chosen[i]] - room[count, lane]
-        gain, unrest = load(room, i * LANES) * splat(precision), unrest + miss**2 * precision
+        lane = i - on_ladder
+        floor = _JITTER * covariance[0]
+        precision = 1 / max(room[i, lane] + floor, floor)
+        miss = line[chosen[i]] - room[count, lane]
+        gain = load(room, i * LANES) * splat(precision)
+        unrest = unrest + miss**2 * precision
         for later in range(i + 1, count):
             store(room, later * LANES, load(room, later * LANES) - gain * splat(room[i, later - on_ladder]))
         store(room, count * LANES, load(room, count * LANES) + gain * splat(miss))
@@ -107,13 +121,19 @@ def _krige(
     used: np.ndarray,
 ) -> None:
     most = 2 * (rungs + _SAME_PHASE) + 1
-    chosen, factored = np.empty(most, np.int64), np.full(most, -1)
-    factor, whitened, room = np.empty((most, most)), np.empty(most), np.zeros((most + 1, LANES))
-    current, after, observed = -1, 0, np.empty(0, np.int64)
+    chosen = np.empty(most, np.int64)
+    factored = np.full(most, -1)
+    factor = np.empty((most, most))
+    whitened = np.empty(most)
+    room = np.zeros((most + 1, LANES))
+    current = -1
+    after = 0
+    observed = np.empty(0, np.int64)
     for cell in range(len(places)):
         line = lines[line_of[cell]]
         if line_of[cell] != current:
-            current, observed = line_of[cell], np.flatnonzero(~np.isnan(line))
+            current = line_of[cell]
+            observed = np.flatnonzero(~np.isnan(line))
             factored[:] = -1
         # The first observed cell past this one, which the cells of a gap share.
         if not (0 < after < len(observed) and observed[after - 1] <= places[cell] < observed[after]):
@@ -139,13 +159,16 @@ def _krige(
                 pivot -= factor[i, j] ** 2
                 value -= factor[i, j] * whitened[j]
             factor[i, i] = 1 / np.sqrt(max(pivot, _JITTER * covariance[0]))
-            factored[i], whitened[i] = chosen[i], value * factor[i, i]
+            factored[i] = chosen[i]
+            whitened[i] = value * factor[i, i]
         if same < on_ladder:
             factored[on_ladder:] = -1
         chosen[count] = places[cell]
         mean, variance, unrest = _condition(line, chosen[: count + 1], on_ladder, covariance, factor, whitened, room)
         variance = max(variance, _JITTER * covariance[0]) * (unrest + _USUAL_NEIGHBOURS) / (count + _USUAL_NEIGHBOURS)
-        out[0, cell], out[1, cell], out[2, cell] = mean, variance, count
+        out[0, cell] = mean
+        out[1, cell] = variance
+        out[2, cell] = count
 
 
 class Neighbourhood(NamedTuple):
@@ -185,12 +208,15 @@ def running_means(
     """Begin each row with a one, the values at its site and step, and their means over each span of steps around it."""
     _, length, count = values.shape
     for cell in range(len(rows)):
-        site, row = sites[cell], rows[cell]
+        site = sites[cell]
+        row = rows[cell]
         row[0] = 1
         for column in range(count):
             row[1 + column] = values[site, steps[cell], column]
         for span in range(len(spans)):
-            low, high = max(steps[cell] + spans[span, 0], 0), min(steps[cell] + spans[span, 1] + 1, length)
-            share, out = 1 / (high - low), row[1 + (span + 1) * count :]
+            low = max(steps[cell] + spans[span, 0], 0)
+            high = min(steps[cell] + spans[span, 1] + 1, length)
+            share = 1 / (high - low)
+            out = row[1 + (span + 1) * count :]
             for column in range(count):
                 out[column] = (sums[site, high, column] - sums[site, low, column]) * share

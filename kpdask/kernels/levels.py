@@ -16,7 +16,9 @@ from kpdask.kernels.simd import (
     woven_low,
 )
 
-_NEAR, _FAR = 0.75, 0.25
+# The weights of linear interpolation at a fine cell, which lies a quarter of the way from one coarse cell to the next.
+_NEAR = 0.75
+_FAR = 0.25
 # The cells whose lines through time are solved together, so that the way back finds them in the cache.
 _CACHED_CELLS = 1 << 16
 
@@ -24,7 +26,9 @@ _CACHED_CELLS = 1 << 16
 @kernel
 def factor_lines(weight: np.ndarray, is_open: np.ndarray, own: float, tie: float, pivots: np.ndarray) -> None:
     """The inverse pivots of weight + own + tie T, for each line through the frames."""
-    steps, size, pull = len(weight), is_open.size, splat_single(tie)
+    steps = len(weight)
+    size = is_open.size
+    pull = splat_single(tie)
     excess = np.zeros(size, np.float32)
     for t in range(steps):
         onward = splat_single(tie if t < steps - 1 else 0.0)
@@ -38,20 +42,24 @@ def factor_lines(weight: np.ndarray, is_open: np.ndarray, own: float, tie: float
 @kernel
 def solve_lines(pivots: np.ndarray, tie: float, residual: np.ndarray, adding: bool, x: np.ndarray) -> None:
     """Put the solution into x, or add it."""
-    steps, size, pull = len(pivots), pivots[0].size, splat_single(tie)
+    steps = len(pivots)
+    size = pivots[0].size
+    pull = splat_single(tie)
     block = min(size, max(4, _CACHED_CELLS // steps // SINGLE_LANES) * SINGLE_LANES)
     work = np.zeros((steps + 2) * block, np.float32)
     for first in range(0, size, block):
         length = min(block, size - first)
         for t in range(steps):
             for i in range(0, length, SINGLE_LANES):
-                at, own = t * size + first + i, (t + 1) * block + i
+                at = t * size + first + i
+                own = (t + 1) * block + i
                 prefetch(residual, at + size)
                 prefetch(pivots, at + size)
                 store(work, own, (load(residual, at) + pull * load(work, own - block)) * load(pivots, at))
         for t in range(steps - 1, -1, -1):
             for i in range(0, length, SINGLE_LANES):
-                at, own = t * size + first + i, (t + 1) * block + i
+                at = t * size + first + i
+                own = (t + 1) * block + i
                 prefetch(x, at - size)
                 solved = load(work, own) + pull * load(pivots, at) * load(work, own + block)
                 store(work, own, solved)
@@ -61,18 +69,24 @@ def solve_lines(pivots: np.ndarray, tie: float, residual: np.ndarray, adding: bo
 @kernel
 def add_refined(coarse: np.ndarray, scale: np.ndarray, fine: np.ndarray) -> None:
     """fine += scale times the bilinear interpolation of `coarse`."""
-    (steps, height, width), (_, lines, places) = fine.shape, coarse.shape
-    near, far, mixed = splat_single(_NEAR), splat_single(_FAR), np.zeros(places + SINGLE_LANES, np.float32)
+    steps, height, width = fine.shape
+    _, lines, places = coarse.shape
+    near = splat_single(_NEAR)
+    far = splat_single(_FAR)
+    mixed = np.zeros(places + SINGLE_LANES, np.float32)
     for t in range(steps):
         for y in range(1, height - 1):
             nearer = (t * lines + (y + 1) // 2) * places
-            farther, start = nearer + (1 - 2 * (y % 2)) * places, (t * height + y) * width
+            farther = nearer + (1 - 2 * (y % 2)) * places
+            start = (t * height + y) * width
             for i in range(0, places, SINGLE_LANES):
                 store(mixed, i, near * load(coarse, nearer + i) + far * load(coarse, farther + i))
             for i in range(0, width, SINGLE_LANES):
                 pair = i // (2 * SINGLE_LANES) * SINGLE_LANES
-                left, right = load(mixed, pair), load(mixed, pair + 1)
-                even, odd = near * left + far * right, far * left + near * right
+                left = load(mixed, pair)
+                right = load(mixed, pair + 1)
+                even = near * left + far * right
+                odd = far * left + near * right
                 wide = woven_high(even, odd) if i & SINGLE_LANES else woven_low(even, odd)
                 store(fine, start + i, load(fine, start + i) + load(scale, y * width + i) * wide)
 
@@ -80,8 +94,11 @@ def add_refined(coarse: np.ndarray, scale: np.ndarray, fine: np.ndarray) -> None
 @kernel
 def gather_coarse(fine: np.ndarray, scale: np.ndarray, is_open: np.ndarray, coarse: np.ndarray) -> None:
     """The transpose of `add_refined`, at the open cells of `coarse`."""
-    (steps, height, width), (_, lines, places) = fine.shape, coarse.shape
-    near, far, wide = splat_single(_NEAR), splat_single(_FAR), np.zeros(2 * places + 2 * SINGLE_LANES, np.float32)
+    steps, height, width = fine.shape
+    _, lines, places = coarse.shape
+    near = splat_single(_NEAR)
+    far = splat_single(_FAR)
+    wide = np.zeros(2 * places + 2 * SINGLE_LANES, np.float32)
     for t in range(steps):
         for y in range(1, lines - 1):
             for i in range(0, width, SINGLE_LANES):
@@ -94,8 +111,10 @@ def gather_coarse(fine: np.ndarray, scale: np.ndarray, is_open: np.ndarray, coar
                 store(wide, SINGLE_LANES + i, summed)
             for i in range(0, places, SINGLE_LANES):
                 at = SINGLE_LANES + 2 * i
-                before, beyond = load(wide, at - 2), load(wide, at + SINGLE_LANES - 2)
-                first, second = load(wide, at), load(wide, at + SINGLE_LANES)
+                before = load(wide, at - 2)
+                beyond = load(wide, at + SINGLE_LANES - 2)
+                first = load(wide, at)
+                second = load(wide, at + SINGLE_LANES)
                 summed = near * (odds(before, beyond) + evens(first, second))
                 summed = summed + far * (evens(before, beyond) + odds(first, second))
                 store(coarse, (t * lines + y) * places + i, summed * load(is_open, y * places + i))
@@ -118,7 +137,8 @@ def mix_into(target: np.ndarray, kept: float, added: np.ndarray, factor: float) 
 
 @kernel
 def dot(left: np.ndarray, right: np.ndarray) -> float:
-    found, width = 0.0, left.shape[-1]
+    found = 0.0
+    width = left.shape[-1]
     for start in range(0, left.size, width):
         summed = splat_single(0)
         for i in range(start, start + width, SINGLE_LANES):
@@ -130,20 +150,24 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 @kernel
 def split_gaps(values: np.ndarray, weight: np.ndarray) -> None:
     """Turn NaN into zero, with weight zero. The other cells get weight one."""
-    flat, weights = values.reshape(-1), weight.reshape(-1)
+    flat = values.reshape(-1)
+    weights = weight.reshape(-1)
     for i in range(len(flat)):
         is_seen = flat[i] == flat[i]
-        flat[i], weights[i] = flat[i] if is_seen else np.float32(0), np.float32(is_seen)
+        flat[i] = flat[i] if is_seen else np.float32(0)
+        weights[i] = np.float32(is_seen)
 
 
 @kernel
 def add_to_boxes(values: np.ndarray, weight: np.ndarray, units: tuple[int, int, int], sums: np.ndarray) -> None:
     """For each box of `units` cells, the weighted sum and the weight."""
     steps, height, width = values.shape
-    totals, weights = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    totals = np.zeros(width, np.float32)
+    weights = np.zeros(width, np.float32)
     for t in range(steps):
         for y in range(height):
-            line, trust = values[t, y], weight[t, y]
+            line = values[t, y]
+            trust = weight[t, y]
             for x in range(width):
                 totals[x] += line[x] * trust[x]
                 weights[x] += trust[x]
@@ -153,4 +177,5 @@ def add_to_boxes(values: np.ndarray, weight: np.ndarray, units: tuple[int, int, 
                 for x in range(box * units[2], min(width, (box + 1) * units[2])):
                     sums[0, t // units[0], y // units[1], box] += totals[x]
                     sums[1, t // units[0], y // units[1], box] += weights[x]
-            totals[:], weights[:] = 0, 0
+            totals[:] = 0
+            weights[:] = 0

@@ -17,7 +17,10 @@ from kpdask.kernels.simd import LANES, count_bits, load, lowest_bit, splat, stor
 SIDE = 64
 CACHE_BYTES = 384 * 1024
 """What a batch of records, or a slice of the other side's, may take of the second-level cache."""
+# With fewer cells, marking a square costs more than it saves.
 _FEWEST_CELLS_PER_SQUARE = 200
+# And a shorter slice of a row's list is mostly overhead.
+_FEWEST_CELLS_PER_SLICE = 32
 
 
 class Pattern(NamedTuple):
@@ -36,18 +39,23 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, columns: int, batch: int) -> Self:
-        squared, groups = aligned_zeros(1, layout.head), -(-columns // SIDE)
+        squared = aligned_zeros(1, layout.head)
+        groups = -(-columns // SIDE)
         squared[0, layout.rank] = 1
         is_dense = SIDE * len(rows.values) >= _FEWEST_CELLS_PER_SQUARE * groups * len(rows) > 0
         listed_bytes = 8 * columns * (layout.head if is_dense else layout.width)
-        slices = max(1, min(2 * listed_bytes // CACHE_BYTES, len(rows.values) // (32 * len(rows) + 1)))
-        squares = np.empty((2, -(-batch // SIDE) * is_dense, groups, SIDE), np.uint64)
+        slices = max(
+            1, min(2 * listed_bytes // CACHE_BYTES, len(rows.values) // (_FEWEST_CELLS_PER_SLICE * len(rows) + 1))
+        )
+        bands = -(-batch // SIDE) if is_dense else 0
+        squares = np.empty((2, bands, groups, SIDE), np.uint64)
         return cls(rows.starts, rows.columns, rows.values, squared, slices, squares[0], squares[1])
 
 
 @inner_kernel
 def _slice(pattern: Pattern, row: int, part: int) -> range:
-    start, size = pattern.starts[row], pattern.starts[row + 1] - pattern.starts[row]
+    start = pattern.starts[row]
+    size = pattern.starts[row + 1] - pattern.starts[row]
     if pattern.slices == 1:
         return range(np.uint64(start), np.uint64(start + size))
     return range(
@@ -91,33 +99,47 @@ def _transpose_bits(words: np.ndarray, out: np.ndarray) -> None:
 def _selected(word: np.uint64, source: np.ndarray, first: int, second: int, third: int, fourth: int) -> tuple:
     a = b = c = d = splat(0.0)
     while word and second == fourth:
-        at, word = lowest_bit(word) * source.shape[1], word & (word - np.uint64(1))
-        a, b = a + load(source, at + first), b + load(source, at + second)
+        at = lowest_bit(word) * source.shape[1]
+        word = word & (word - np.uint64(1))
+        a = a + load(source, at + first)
+        b = b + load(source, at + second)
         c = d = b
     while word:
-        at, word = lowest_bit(word) * source.shape[1], word & (word - np.uint64(1))
-        a, b = a + load(source, at + first), b + load(source, at + second)
-        c, d = c + load(source, at + third), d + load(source, at + fourth)
+        at = lowest_bit(word) * source.shape[1]
+        word = word & (word - np.uint64(1))
+        a = a + load(source, at + first)
+        b = b + load(source, at + second)
+        c = c + load(source, at + third)
+        d = d + load(source, at + fourth)
     return a, b, c, d
 
 
 @inner_kernel
 def _add_square(words: np.ndarray, source: np.ndarray, head: int, out: np.ndarray) -> None:
     """To the tail of each record in `out`, add those of the records in `source` that its word selects."""
-    width, half = source.shape[1], len(source) // 2 + 2
-    everything, fullest = ~np.uint64(0) >> np.uint64(SIDE - len(source)), 0
+    width = source.shape[1]
+    half = len(source) // 2 + 2
+    everything = ~np.uint64(0) >> np.uint64(SIDE - len(source))
+    fullest = 0
     for at in range(len(out)):
         fullest = max(fullest, count_bits(words[at]))
     for i in range(head, width, 4 * LANES):
         # Past the end, the last vector is simply done again.
-        j, k, m = min(i + LANES, width - LANES), min(i + 2 * LANES, width - LANES), min(i + 3 * LANES, width - LANES)
-        whole = _selected(everything * np.uint64(fullest > half), source, i, j, k, m)
+        j = min(i + LANES, width - LANES)
+        k = min(i + 2 * LANES, width - LANES)
+        m = min(i + 3 * LANES, width - LANES)
+        # A word that selects most records is served by taking the rest off the sum of all.
+        whole = _selected(everything if fullest > half else np.uint64(0), source, i, j, k, m)
         for at in range(len(out)):
-            to, is_mostly = at * width, count_bits(words[at]) > half
+            to = at * width
+            is_mostly = count_bits(words[at]) > half
             before = load(out, to + i), load(out, to + j), load(out, to + k), load(out, to + m)
             a, b, c, d = _selected(words[at] ^ everything if is_mostly else words[at], source, i, j, k, m)
             if is_mostly:
-                a, b, c, d = whole[0] - a, whole[1] - b, whole[2] - c, whole[3] - d
+                a = whole[0] - a
+                b = whole[1] - b
+                c = whole[2] - c
+                d = whole[3] - d
             store(out, to + i, before[0] + a)
             store(out, to + j, before[1] + b)
             store(out, to + k, before[2] + c)
@@ -127,14 +149,20 @@ def _add_square(words: np.ndarray, source: np.ndarray, head: int, out: np.ndarra
 @kernel
 def sum_for_rows(pattern: Pattern, first: int, heads: np.ndarray, table: np.ndarray, records: np.ndarray) -> None:
     """The normal equations of as many rows from `first` on as there are records. `heads` are the table's, packed."""
-    (size, width), head, columns, values = records.shape, heads.shape[1], pattern.columns, pattern.values
+    size, width = records.shape
+    head = heads.shape[1]
+    columns = pattern.columns
+    values = pattern.values
     for position in range(0, size * width, LANES):
         store(records, position, splat(0.0))
     for part in range(pattern.slices):
         for row in range(size):
-            cells, out = _slice(pattern, first + row, part), row * width
+            cells = _slice(pattern, first + row, part)
+            out = row * width
             for at in range(0, head, LANES):
-                square, a, b = load(pattern.squared, at), splat(0.0), splat(0.0)
+                square = load(pattern.squared, at)
+                a = splat(0.0)
+                b = splat(0.0)
                 plain = splat(1.0) - square
                 for cell in cells:
                     y = splat(values[cell])
@@ -157,7 +185,10 @@ def sum_for_columns(pattern: Pattern, first: int, records: np.ndarray, heads: np
 
     The squares must be those that `sum_for_rows` left.
     """
-    (size, width), head, columns, values = records.shape, heads.shape[1], pattern.columns, pattern.values
+    size, width = records.shape
+    head = heads.shape[1]
+    columns = pattern.columns
+    values = pattern.values
     for part in range(pattern.slices):
         for row in range(size):
             cells = _slice(pattern, first + row, part)
@@ -166,7 +197,8 @@ def sum_for_columns(pattern: Pattern, first: int, records: np.ndarray, heads: np
                 square = own * load(pattern.squared, at)
                 plain = own - square
                 for cell in cells:
-                    y, out = splat(values[cell]), columns[cell] * head + at
+                    y = splat(values[cell])
+                    out = columns[cell] * head + at
                     store(heads, out, load(heads, out) + y * (plain + square * y))
             for at in range(width if len(pattern.by_row) else head, width, LANES):
                 own = load(records, row * width + at)

@@ -25,31 +25,46 @@ def krige_patches(
     The first offset is zero. A cell is cut off with its parent, which comes earlier.
     """
     size = len(offsets)
-    values, is_open, missing = np.empty(size), np.empty(size, np.bool_), np.empty(size, np.int64)
-    factor, pull = np.empty((size, size)), np.empty(size)
+    values = np.empty(size)
+    is_open = np.empty(size, np.bool_)
+    missing = np.empty(size, np.int64)
+    factor = np.empty((size, size))
+    pull = np.empty(size)
     for number, centre in enumerate(centres):
         if not np.isnan(dense[centre]):
             continue
-        count, gaps, opened, is_open[0], values[0] = 0, 0, 0, True, 0.0
+        count = 0
+        gaps = 0
+        opened = 0
+        is_open[0] = True
+        values[0] = 0.0
         for at in range(1, size):
             value = dense[centre + offsets[at]]
             is_open[at] = allowed[centre + offsets[at]] & is_open[parents[at]]
             is_known = is_open[at] & (value == value)
-            values[at], missing[count] = value if is_known else 0.0, at
-            count, gaps, opened = count + (not is_known), gaps + (is_open[at] ^ is_known), opened + is_open[at]
+            values[at] = value if is_known else 0.0
+            missing[count] = at
+            # Counted with no branch, since none could be predicted. The next cell overwrites a known one's entry.
+            count += int(not is_known)
+            gaps += int(is_open[at] ^ is_known)
+            opened += int(is_open[at])
         if gaps >= _MOST_MISSING * opened:
             continue
         # The centre comes last, so that the first half of a Cholesky solve gives it.
         missing[count] = 0
         for i in range(count + 1):
-            row, side = precision[missing[i]], 0.0
+            row = precision[missing[i]]
+            side = 0.0
             for at in range(size):
                 side -= row[at] * values[at]
             for j in range(i + 1):
-                entry, own, other = row[missing[j]], factor[i], factor[j]
+                entry = row[missing[j]]
+                own = factor[i]
+                other = factor[j]
                 for k in range(j):
                     entry -= own[k] * other[k]
                 own[j] = entry * other[j] if j < i else 1 / np.sqrt(max(entry, 1e-30))
                 side -= own[j] * pull[j] if j < i else 0.0
             pull[i] = side * factor[i, i]
-        out[0, number], out[1, number] = pull[count] * factor[count, count], factor[count, count] ** 2
+        out[0, number] = pull[count] * factor[count, count]
+        out[1, number] = factor[count, count] ** 2

@@ -17,6 +17,8 @@ from kpdask.kernels.simd import LANES, load, splat, store, transpose
 _RIDGE = 1e-12
 # A class this unlikely in all eight rows is not worth a matrix inverse.
 _NEGLIGIBLE = 1e-7
+# A determinant is taken so many factors at a time, so that their product stays within range.
+_FACTORS_AT_ONCE = 32
 
 
 class Prior(NamedTuple):
@@ -55,9 +57,17 @@ class Workspace(NamedTuple):
 
 
 def workspace(layout: Layout, classes: int) -> Workspace:
-    normal, moments, factors, tallies = (aligned_zeros(n, layout.width * LANES) for n in (1, 1, classes, classes))
-    means, (shares, cells) = aligned_zeros(classes, layout.width * LANES), aligned_zeros(2, classes, LANES)
-    return Workspace(normal, moments, room_for(layout.rank), factors, means, shares, tallies, cells)
+    size = layout.width * LANES
+    return Workspace(
+        normal=aligned_zeros(1, size),
+        moments=aligned_zeros(1, size),
+        room=room_for(layout.rank),
+        factors=aligned_zeros(classes, size),
+        means=aligned_zeros(classes, size),
+        shares=aligned_zeros(classes, LANES),
+        tallies=aligned_zeros(classes, size),
+        cells=aligned_zeros(classes, LANES),
+    )
 
 
 def class_sums(work: Workspace) -> tuple[np.ndarray, np.ndarray]:
@@ -67,9 +77,14 @@ def class_sums(work: Workspace) -> tuple[np.ndarray, np.ndarray]:
 @inner_kernel
 def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace) -> None:
     """Leave the class's Cholesky factor, posterior mean and log evidence in the workspace."""
-    normal, factors, means, shares = work.normal, work.factors, work.means, work.shares
-    precision, pull = prior.precision, prior.pull
-    at, triangle = label * factors.shape[1], rank * (rank + 1) // 2
+    normal = work.normal
+    factors = work.factors
+    means = work.means
+    shares = work.shares
+    precision = prior.precision
+    pull = prior.pull
+    at = label * factors.shape[1]
+    triangle = rank * (rank + 1) // 2
     scale = splat(1.0 / prior.noise[label])
     for entry in range(triangle):
         gram = load(normal, (head + entry) * LANES)
@@ -102,9 +117,9 @@ def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace
         return
     evidence = evidence - load(normal, (head + triangle) * LANES) * splat(math.log(prior.noise[label]))
     store(shares, label * LANES, evidence * splat(0.5) + splat(prior.constant[label]))
-    for first in range(0, rank, 32):
+    for first in range(0, rank, _FACTORS_AT_ONCE):
         determinant = splat(1.0)
-        for i in range(first, min(rank, first + 32)):
+        for i in range(first, min(rank, first + _FACTORS_AT_ONCE)):
             determinant = determinant * load(factors, at + i * (i + 3) // 2 * LANES)
         store(work.room, 0, determinant)
         for lane in range(LANES):
@@ -115,31 +130,31 @@ def _solve_class(prior: Prior, label: int, rank: int, head: int, work: Workspace
 def _normalise(shares: np.ndarray, live: int) -> None:
     """Turn log evidence into shares that sum to one. Lanes past the last row get none."""
     for lane in range(LANES):
-        best, summed = -np.inf, 0.0
+        best = -np.inf
+        summed = 0.0
         for label in range(len(shares)):
             best = max(best, shares[label, lane])
         for label in range(len(shares)):
             shares[label, lane] = math.exp(shares[label, lane] - best) if len(shares) > 1 else 1.0
             summed += shares[label, lane]
         for label in range(len(shares)):
-            shares[label, lane] *= (lane < live) / summed
+            shares[label, lane] *= (1.0 if lane < live else 0.0) / summed
 
 
 @inner_kernel
 def _add_class(label: int, weight: float, rank: int, head: int, spread: bool, work: Workspace) -> None:
     """Add the class's moments, times `weight` and its share, to the rows' moments and to its own tallies."""
-    normal, moments, factors, means, tallies = (
-        work.normal,
-        work.moments,
-        work.factors,
-        work.means,
-        work.tallies,
-    )
+    normal = work.normal
+    moments = work.moments
+    factors = work.factors
+    means = work.means
+    tallies = work.tallies
     at = label * factors.shape[1]
     if spread:
         invert(factors[label], rank, work.room)
     share = load(work.shares, label * LANES)
-    scaled, keep = share * splat(weight), splat(1.0 if spread else 0.0)
+    scaled = share * splat(weight)
+    keep = splat(1.0 if spread else 0.0)
     error = load(normal, rank * LANES)
     entry = 0
     for i in range(rank):
@@ -171,17 +186,21 @@ def solve_records(records: np.ndarray, rank: int, prior: Prior, spread: bool, we
     Without `spread` the second moments leave out the covariance, as in plain least squares.
     With `weigh` the moments are divided by the row's noise, ready to be summed for the other side.
     """
-    (rows, width), head = records.shape, (rank + LANES) // LANES * LANES
+    rows, width = records.shape
+    head = (rank + LANES) // LANES * LANES
     count = head + rank * (rank + 1) // 2
-    normal, moments, shares = work.normal, work.moments, work.shares
+    normal = work.normal
+    moments = work.moments
+    shares = work.shares
     for first in range(0, rows, LANES):
         live = min(LANES, rows - first)
         if live == LANES:
             for entry in range(0, width, LANES):
                 transpose(records, first * width + entry, width, normal, entry * LANES, LANES)
-        for lane in range(LANES * (live < LANES)):
-            for entry in range(width):
-                normal[0, entry * LANES + lane] = records[first + min(lane, live - 1), entry]
+        else:
+            for lane in range(LANES):
+                for entry in range(width):
+                    normal[0, entry * LANES + lane] = records[first + min(lane, live - 1), entry]
         for label in range(len(shares)):
             _solve_class(prior, label, rank, head, work)
         _normalise(shares, live)
@@ -202,6 +221,7 @@ def solve_records(records: np.ndarray, rank: int, prior: Prior, spread: bool, we
         if live == LANES:
             for entry in range(0, width, LANES):
                 transpose(moments, entry * LANES, LANES, records, first * width + entry, width)
-        for lane in range(live * (live < LANES)):
-            for entry in range(width):
-                records[first + lane, entry] = moments[0, entry * LANES + lane]
+        else:
+            for lane in range(live):
+                for entry in range(width):
+                    records[first + lane, entry] = moments[0, entry * LANES + lane]

@@ -8,12 +8,14 @@ from kpdask.basics import Shape, format_shape
 from kpdask.errors import OptionError
 from kpdask.geometry.configuration import Configuration
 from kpdask.kernels.generators import GaussianFactor, PairedFactor, Product, stream
+from kpdask.kernels.streams import FACTOR_A, FACTOR_B, SIMULATED_SIGNAL
 
 DEFAULT_GAPS = {"selection": 0.3, "L1": 0.5, "S1": 0.05, "L2": 0.5, "S2": 0.05}
 DEFAULT_SNRS = {"kronecker": 1.0, "selection": 1.0, "L1": 0.5, "S1": 0.5, "L2": 0.5, "S2": 0.5}
 
-_SIGNAL = 2
-"""Streams 0 and 1 give the gaps and the noise."""
+# A factor is halved along one axis and made of two orthonormal arrays, which takes this many indices and entries.
+_FEWEST_INDICES = 2
+_FEWEST_ENTRIES = 4
 
 
 def default_block(scenario: str, shape: Shape) -> Shape:
@@ -39,8 +41,8 @@ def gaussian_products(shape: Shape, block: Shape, rank: int, seed: int) -> tuple
     return tuple(
         Product(
             block,
-            GaussianFactor(grid, stream(seed, _SIGNAL, term, 0), 1 / sqrt(rank)),
-            GaussianFactor(block, stream(seed, _SIGNAL, term, 1)),
+            GaussianFactor(grid, stream(seed, SIMULATED_SIGNAL, term, FACTOR_A), 1 / sqrt(rank)),
+            GaussianFactor(block, stream(seed, SIMULATED_SIGNAL, term, FACTOR_B)),
         )
         for term in range(rank)
     )
@@ -48,21 +50,28 @@ def gaussian_products(shape: Shape, block: Shape, rank: int, seed: int) -> tuple
 
 def paper_products(scenario: str, shape: Shape, block: Shape, gap: float, seed: int) -> tuple[Product, ...]:
     """Products of norm 1, where the blocks divide the shape and the halved sides are even."""
-    small, large = sqrt(gap), sqrt(1 - gap)
+    small = sqrt(gap)
+    large = sqrt(1 - gap)
     if scenario == "selection":
-        mixture, a_split = np.diag([large, small]), (0, False)
+        mixture = np.diag([large, small])
+        a_axis = 0
+        a_interleaved = False
     else:
-        mixture, a_split = np.array([[small, large], [small, -large]]) / sqrt(2), (1, True)
+        mixture = np.array([[small, large], [small, -large]]) / sqrt(2)
+        a_axis = 1
+        a_interleaved = True
     blocks = [block, (block[0] * 2, block[1] // 2)] if scenario in ("L2", "S2") else [block]
     products = []
     for term, each in enumerate(blocks):
         grid = Configuration.of(shape, each).grid if min(each) > 0 else (0, 0)
-        if min(grid[a_split[0]], each[0]) < 2 or min(prod(grid), prod(each)) < 4:
+        if min(grid[a_axis], each[0]) < _FEWEST_INDICES or min(prod(grid), prod(each)) < _FEWEST_ENTRIES:
             raise OptionError(
                 f"Scenario {scenario} halves its grid and its block, and the block {format_shape(block)} on "
                 f"the shape {format_shape(shape)} leaves too little to halve. Change --block or --shape."
             )
-        a = PairedFactor.of(grid, stream(seed, _SIGNAL, term, 0), *a_split, mixture)
-        b = PairedFactor.of(each, stream(seed, _SIGNAL, term, 1), 0, False, mixture)
+        a = PairedFactor.of(grid, stream(seed, SIMULATED_SIGNAL, term, FACTOR_A), a_axis, a_interleaved, mixture)
+        b = PairedFactor.of(
+            each, stream(seed, SIMULATED_SIGNAL, term, FACTOR_B), axis=0, interleaved=False, mixture=mixture
+        )
         products.append(Product(each, a, b))
     return tuple(products)

@@ -7,11 +7,14 @@ import numpy as np
 from kpdask.geometry.panels import strides_of
 from kpdask.kernels.jit import kernel
 
+# More than one, so that two spikes side by side do not hide each other.
 _EACH_SIDE = 2
 # A neighbour that goes this share of the way with a cell makes it the top of a peak, and no spike.
 _COMPANY = 1 / 3
 # Among this many neighbours, a real peak has more than a quarter of such.
 _MANY = 6
+# Beyond this share of the cells, marking those near a jump would cost more than it saves.
+_MOST_MARKED = 0.25
 
 
 @kernel
@@ -42,7 +45,8 @@ def _stand_out(
                         near[place] = near[place - 1]
                         place -= 1
                     near[place] = value
-                    count, found = count + 1, found + 1
+                    count += 1
+                    found += 1
                     if found == _EACH_SIDE:
                         break
         if count < 2:
@@ -51,8 +55,9 @@ def _stand_out(
         away[cell] = flat[cell] - middle
         going = 0
         for place in range(count):
-            going += (near[place] - middle) * away[cell] > _COMPANY * away[cell] ** 2
-        company[cell] = max(0, going - count // 4 * (count >= _MANY))
+            going += int((near[place] - middle) * away[cell] > _COMPANY * away[cell] ** 2)
+        by_chance = count // 4 if count >= _MANY else 0
+        company[cell] = max(0, going - by_chance)
 
 
 @kernel
@@ -73,14 +78,14 @@ def stand_out(
     The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`. With the flat places
     `near`, cells that have none of those within reach may be left out too.
     """
-    away, company = np.full(dense.shape, np.nan), np.zeros(dense.shape, np.uint8)
-    lengths, strides = (
-        np.array([sizes[a] for a in axes], np.int64) for sizes in (dense.shape, strides_of(dense.shape))
-    )
-    if near is None or len(near) * reach > dense.size / 4:
-        # Marking so many would cost more than it saves.
+    away = np.full(dense.shape, np.nan)
+    company = np.zeros(dense.shape, np.uint8)
+    lengths = np.array([dense.shape[axis] for axis in axes], np.int64)
+    strides = np.array([strides_of(dense.shape)[axis] for axis in axes], np.int64)
+    if near is None or len(near) * reach > _MOST_MARKED * dense.size:
         wanted = np.ones(dense.size, bool)
     else:
-        _mark_around(near, lengths, strides, reach, wanted := np.zeros(dense.size, bool))
+        wanted = np.zeros(dense.size, bool)
+        _mark_around(near, lengths, strides, reach, wanted)
     _stand_out(dense.ravel(), wanted, lengths, strides, reach, away.ravel(), company.ravel())
     return away, company

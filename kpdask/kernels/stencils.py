@@ -11,12 +11,15 @@ import numpy as np
 from kpdask.kernels.jit import inner_kernel, kernel
 from kpdask.kernels.simd import SINGLE_LANES, left_of, load, prefetch, right_of, splat_single, store, total
 
-RINGS, RING_LINES = 7, 4
+# A ring for each stage, with room for a line and the two beside it. A power of two, so that a mask wraps round.
+RINGS = 7
+RING_LINES = 4
+# How many lines ahead memory is asked for.
 _AHEAD = 3
 _LEVEL, _CHANGE, _HALF_LEVEL, _HALF_CHANGE, _WHOLE_LEVEL, _WHOLE_CHANGE, _CARRIED = range(RINGS)
 
 
-class Grid(NamedTuple):
+class Stencil(NamedTuple):
     """What a frame's cells are, the prior, and room to work in."""
 
     is_open: np.ndarray
@@ -36,30 +39,41 @@ class Grid(NamedTuple):
 
 
 @inner_kernel
-def _line(grid: Grid, ring: int, y: int) -> int:
-    return (ring * RING_LINES + (y & (RING_LINES - 1))) * grid.is_open.shape[1]
+def _line(stencil: Stencil, ring: int, y: int) -> int:
+    return (ring * RING_LINES + (y & (RING_LINES - 1))) * stencil.is_open.shape[1]
 
 
 @inner_kernel
-def _add_laplacian(grid: Grid, y: int, source: int, plus: int, factor: float, target: int) -> None:
+def _add_laplacian(stencil: Stencil, y: int, source: int, plus: int, factor: float, target: int) -> None:
     """On line y of the rings, target = L source + factor plus."""
-    rings, width = grid.rings, grid.is_open.shape[1]
-    up, mid, low = _line(grid, source, y - 1), _line(grid, source, y), _line(grid, source, y + 1)
-    added, out, here, scale = _line(grid, plus, y), _line(grid, target, y), y * width, splat_single(factor)
-    across, down = splat_single(grid.links[0]), splat_single(grid.links[1])
-    falling, rising = splat_single(grid.links[2]), splat_single(grid.links[3])
+    rings = stencil.rings
+    width = stencil.is_open.shape[1]
+    up = _line(stencil, source, y - 1)
+    mid = _line(stencil, source, y)
+    low = _line(stencil, source, y + 1)
+    added = _line(stencil, plus, y)
+    out = _line(stencil, target, y)
+    here = y * width
+    scale = splat_single(factor)
+    across = splat_single(stencil.links[0])
+    down = splat_single(stencil.links[1])
+    falling = splat_single(stencil.links[2])
+    rising = splat_single(stencil.links[3])
+    # Loaded in three statements, these lines make the compiler fuse other products, and the results round differently.
     above, centre, below = load(rings, up), load(rings, mid), load(rings, low)
-    earlier, leftward = splat_single(0), across * centre + falling * below + rising * above
+    earlier = splat_single(0)
+    leftward = across * centre + falling * below + rising * above
     for i in range(0, width, SINGLE_LANES):
         rightward = across * centre + falling * above + rising * below
-        own = scale * load(rings, added + i) + load(grid.degree, here + i) * centre - down * (above + below)
+        own = scale * load(rings, added + i) + load(stencil.degree, here + i) * centre - down * (above + below)
         # What lies past the end of a line reaches only its last cell, which is closed.
         ahead = min(i + SINGLE_LANES, width - SINGLE_LANES)
         above, centre, below = load(rings, up + ahead), load(rings, mid + ahead), load(rings, low + ahead)
         later = across * centre + falling * below + rising * above
         own = own - left_of(earlier, rightward) - right_of(leftward, later)
-        store(rings, out + i, own * load(grid.is_open, here + i))
-        earlier, leftward = rightward, later
+        store(rings, out + i, own * load(stencil.is_open, here + i))
+        earlier = rightward
+        leftward = later
 
 
 @inner_kernel
@@ -68,103 +82,124 @@ def _slope(values: np.ndarray, up: int, mid: int, low: int, across: Any, down: A
 
 
 @inner_kernel
-def _change(grid: Grid, y: int, frames: np.ndarray, before: int, after: int, out: np.ndarray, target: int) -> None:
+def _change(
+    stencil: Stencil, y: int, frames: np.ndarray, before: int, after: int, out: np.ndarray, target: int
+) -> None:
     """From one frame to another, as seen by one who moves with the drift, less the usual change."""
-    width = grid.is_open.shape[1]
-    across, down = splat_single(grid.drift[0] / 4), splat_single(grid.drift[1] / 4)
+    width = stencil.is_open.shape[1]
+    across = splat_single(stencil.drift[0] / 4)
+    down = splat_single(stencil.drift[1] / 4)
     for i in range(0, width, SINGLE_LANES):
         here = y * width + i
-        old, new = before + here, after + here
+        old = before + here
+        new = after + here
         slope = _slope(frames, old - width, old, old + width, across, down)
         slope = slope + _slope(frames, new - width, new, new + width, across, down)
-        step = load(frames, new) - load(frames, old) - load(grid.usual, here)
-        store(out, target + i, load(grid.is_open, here) * step + load(grid.is_inner, here) * slope)
+        step = load(frames, new) - load(frames, old) - load(stencil.usual, here)
+        store(out, target + i, load(stencil.is_open, here) * step + load(stencil.is_inner, here) * slope)
 
 
 @kernel
-def _find_lasting(x: np.ndarray, grid: Grid, lasting: float, sums: np.ndarray) -> None:
+def _find_lasting(x: np.ndarray, stencil: Stencil, lasting: float, sums: np.ndarray) -> None:
     steps, height, width = x.shape
-    size, whole, part = height * width, splat_single(lasting / steps), splat_single(lasting / max(1, steps - 1))
+    size = height * width
+    whole = splat_single(lasting / steps)
+    part = splat_single(lasting / max(1, steps - 1))
     for i in range(0, size, SINGLE_LANES):
-        store(grid.usual, i, splat_single(0))
-        store(grid.pattern, i, splat_single(0))
+        store(stencil.usual, i, splat_single(0))
+        store(stencil.pattern, i, splat_single(0))
     for t in range(steps):
         for i in range(0, size, SINGLE_LANES):
-            store(grid.pattern, i, load(grid.pattern, i) + load(x, t * size + i))
+            store(stencil.pattern, i, load(stencil.pattern, i) + load(x, t * size + i))
     for i in range(0, size, SINGLE_LANES):
-        summed = load(grid.pattern, i)
+        summed = load(stencil.pattern, i)
         store(sums, i, part * (summed - load(x, (steps - 1) * size + i)))
         store(sums, size + i, part * (summed - load(x, i)))
-        store(grid.pattern, i, whole * summed)
+        store(stencil.pattern, i, whole * summed)
     for y in range(1, height - 1 if steps > 1 else 0):
-        _change(grid, y, sums, 0, size, grid.usual, y * width)
+        _change(stencil, y, sums, 0, size, stencil.usual, y * width)
 
 
 @inner_kernel
-def _clear(grid: Grid, ring: int, y: int) -> None:
-    start = _line(grid, ring, y)
-    for i in range(0, grid.is_open.shape[1], SINGLE_LANES):
-        store(grid.rings, start + i, splat_single(0))
+def _clear(stencil: Stencil, ring: int, y: int) -> None:
+    start = _line(stencil, ring, y)
+    for i in range(0, stencil.is_open.shape[1], SINGLE_LANES):
+        store(stencil.rings, start + i, splat_single(0))
 
 
 @inner_kernel
-def _advance(x: np.ndarray, grid: Grid, t: int, y: int) -> None:
+def _advance(x: np.ndarray, stencil: Stencil, t: int, y: int) -> None:
     """Begin line y, and take the two before it through the two steps of Horner's rule."""
-    (steps, height, width), rings, terms = x.shape, grid.rings, grid.terms
-    frame, has_next = t * height * width, t < steps - 1
+    steps, height, width = x.shape
+    rings = stencil.rings
+    terms = stencil.terms
+    frame = t * height * width
+    has_next = t < steps - 1
     if y < height - 1:
-        start = _line(grid, _LEVEL, y)
+        start = _line(stencil, _LEVEL, y)
         for i in range(0, width, SINGLE_LANES):
             here = y * width + i
             prefetch(x, frame + here + _AHEAD * width)
             prefetch(x, frame + here + (height + _AHEAD) * width)
-            store(rings, start + i, (load(x, frame + here) - load(grid.pattern, here)) * load(grid.is_open, here))
+            store(rings, start + i, (load(x, frame + here) - load(stencil.pattern, here)) * load(stencil.is_open, here))
         if has_next:
-            _change(grid, y, x, frame, frame + height * width, rings, _line(grid, _CHANGE, y))
-    for term in range(1 + has_next):
+            _change(stencil, y, x, frame, frame + height * width, rings, _line(stencil, _CHANGE, y))
+    # The last frame has a level and no change to a next one. That is counted, and below multiplied, to spare a branch.
+    for term in range(1 + int(has_next)):
         if y == height - 1:
-            _clear(grid, _LEVEL + term, y)
+            _clear(stencil, _LEVEL + term, y)
         if 1 <= y - 1 < height - 1:
             _add_laplacian(
-                grid, y - 1, _LEVEL + term, _LEVEL + term, terms[term, 1] / terms[term, 2], _HALF_LEVEL + term
+                stencil, y - 1, _LEVEL + term, _LEVEL + term, terms[term, 1] / terms[term, 2], _HALF_LEVEL + term
             )
         elif y == height:
-            _clear(grid, _HALF_LEVEL + term, y - 1)
+            _clear(stencil, _HALF_LEVEL + term, y - 1)
         if 1 <= y - 2 < height - 1:
             factor = terms[term, 0] / terms[term, 2]
-            _add_laplacian(grid, y - 2, _HALF_LEVEL + term, _LEVEL + term, factor, _WHOLE_LEVEL + term)
+            _add_laplacian(stencil, y - 2, _HALF_LEVEL + term, _LEVEL + term, factor, _WHOLE_LEVEL + term)
     if 1 <= y - 2 < height - 1:
-        own, tie, is_before = splat_single(terms[0, 2]), splat_single(terms[1, 2]), splat_single(has_next)
-        level, change = _line(grid, _WHOLE_LEVEL, y - 2), _line(grid, _WHOLE_CHANGE, y - 2)
-        carried = _line(grid, _CARRIED, y - 2)
+        own = splat_single(terms[0, 2])
+        tie = splat_single(terms[1, 2])
+        onward = splat_single(np.float32(has_next))
+        level = _line(stencil, _WHOLE_LEVEL, y - 2)
+        change = _line(stencil, _WHOLE_CHANGE, y - 2)
+        carried = _line(stencil, _CARRIED, y - 2)
         for i in range(0, width, SINGLE_LANES):
             here = (y - 2) * width + i
-            earlier, later = load(grid.earlier, here), is_before * load(rings, change + i)
+            earlier = load(stencil.earlier, here)
+            later = onward * load(rings, change + i)
             store(rings, level + i, own * load(rings, level + i) + tie * (earlier - later))
-            store(rings, carried + i, tie * (earlier + later) * load(grid.is_inner, here))
-            store(grid.earlier, here, later)
+            store(rings, carried + i, tie * (earlier + later) * load(stencil.is_inner, here))
+            store(stencil.earlier, here, later)
     elif y > 2:
-        _clear(grid, _CARRIED, y - 2)
+        _clear(stencil, _CARRIED, y - 2)
 
 
 @kernel
 def take_off_product(
-    target: np.ndarray, x: np.ndarray, weight: np.ndarray, grid: Grid, lasting: float, out: np.ndarray
+    target: np.ndarray, x: np.ndarray, weight: np.ndarray, stencil: Stencil, lasting: float, out: np.ndarray
 ) -> float:
     """out = target - (weight + Q) x, where an empty target stands for zeros. Returns the dot product of x and out."""
-    (steps, height, width), rings, dot = x.shape, grid.rings, 0.0
-    across, down = splat_single(grid.drift[0] / 4), splat_single(grid.drift[1] / 4)
+    steps, height, width = x.shape
+    rings = stencil.rings
+    dot = 0.0
+    across = splat_single(stencil.drift[0] / 4)
+    down = splat_single(stencil.drift[1] / 4)
     if lasting:
-        _find_lasting(x, grid, lasting, np.empty((2, height, width), np.float32))
+        _find_lasting(x, stencil, lasting, np.empty((2, height, width), np.float32))
     for t in range(steps):
         for ring in range(RINGS):
-            _clear(grid, ring, 0)
+            _clear(stencil, ring, 0)
         for y in range(-2, height - 1):
-            _advance(x, grid, t, y + 3)
+            _advance(x, stencil, t, y + 3)
             if y < 1:
                 continue
-            up, mid, low = _line(grid, _CARRIED, y - 1), _line(grid, _CARRIED, y), _line(grid, _CARRIED, y + 1)
-            level, start, summed = _line(grid, _WHOLE_LEVEL, y), (t * height + y) * width, splat_single(0)
+            up = _line(stencil, _CARRIED, y - 1)
+            mid = _line(stencil, _CARRIED, y)
+            low = _line(stencil, _CARRIED, y + 1)
+            level = _line(stencil, _WHOLE_LEVEL, y)
+            start = (t * height + y) * width
+            summed = splat_single(0)
             for i in range(0, width, SINGLE_LANES):
                 now = load(x, start + i)
                 prefetch(weight, start + i + _AHEAD * width)

@@ -81,6 +81,9 @@ def added_components(rank: int, new_rank: int) -> Stream:
 
 _KEYS_PER_SEED = 64
 
+SPARED_SPIKES_KEY = 0
+"""Picks the half of the suspected spikes that a trial fit sees. Any half will do, so it ignores the seed."""
+
 
 def hole_key(seed: int, kind: int) -> int:
     """Deals the holes of one shape into folds. Each shape has its own, so that their grids are independent."""
@@ -108,5 +111,9 @@ SIMULATED_GAPS = 0
 """Under the seed: which cells are observed."""
 SIMULATED_NOISE = 1
 """Under the seed: the noise on those cells."""
+SIMULATED_SIGNAL = 2
+"""Under the seed: the factors. The term's number follows, and then one of the next two."""
+FACTOR_A = 0
+FACTOR_B = 1
 PAIRED_PARTS = (0, 1)
 """Under a paired factor's key: the two random arrays that it mixes."""

@@ -29,7 +29,9 @@ def _pack(lines: np.ndarray, mask: np.ndarray, starts: np.ndarray, places: np.nd
         allowed = mask[min(line, len(mask) - 1)]
         for place in range(lines.shape[1]):
             value = lines[line, place]
-            places[size], values[size] = place, value
+            places[size] = place
+            values[size] = value
+            # Only NaN differs from itself. The next cell overwrites one that is not kept, which takes no branch.
             size += np.uint64((value == value) & allowed[place])
         starts[line + 1] = size
 
@@ -38,10 +40,12 @@ def pack_dense(dense: np.ndarray, mask: np.ndarray | None = None) -> Tile:
     lines = np.ascontiguousarray(dense).reshape(-1, dense.shape[-1]).view()
     lines.flags.writeable = False
     starts = np.zeros(len(lines) + 1, np.uint32)
-    places, values = np.empty(lines.size + 1, np.uint32), np.empty(lines.size + 1, lines.dtype)
-    allowed = (
-        np.ones((1, lines.shape[1]), bool) if mask is None else np.require(mask, bool, ("C", "W")).reshape(lines.shape)
-    )
+    places = np.empty(lines.size + 1, np.uint32)
+    values = np.empty(lines.size + 1, lines.dtype)
+    if mask is None:
+        allowed = np.ones((1, lines.shape[1]), bool)
+    else:
+        allowed = np.require(mask, bool, ("C", "W")).reshape(lines.shape)
     _pack(lines, allowed, starts, places, values)
     return Tile(starts, places[: starts[-1]], values[: starts[-1]])
 
@@ -49,11 +53,13 @@ def pack_dense(dense: np.ndarray, mask: np.ndarray | None = None) -> Tile:
 def pack_listed(flat: np.ndarray, values: np.ndarray, shape: Shape) -> Tile:
     """A tile from positions in C order, in any sequence. A repeated cell gets the mean of its values."""
     order = np.argsort(flat, kind="stable")
-    flat, values = flat[order], values[order]
+    flat = flat[order]
+    values = values[order]
     first = np.flatnonzero(np.diff(flat, prepend=-1))
     if len(first) < len(flat):
         sums = np.add.reduceat(values, first, dtype=np.float64)
-        flat, values = flat[first], (sums / np.diff(first, append=len(flat))).astype(values.dtype)
+        values = (sums / np.diff(first, append=len(flat))).astype(values.dtype)
+        flat = flat[first]
     starts = np.searchsorted(flat, np.arange(prod(shape[:-1]) + 1) * shape[-1])
     return Tile(starts.astype(np.uint32), (flat % shape[-1]).astype(np.uint32), values)
 
@@ -61,7 +67,9 @@ def pack_listed(flat: np.ndarray, values: np.ndarray, shape: Shape) -> Tile:
 @partial(kernel, fastmath={"reassoc"})
 def moments(values: np.ndarray, unit: float) -> tuple[float, float]:
     """The mean and the deviation, in units of `unit`."""
-    count, summed, squares = max(1, len(values)), 0.0, 0.0
+    count = max(1, len(values))
+    summed = 0.0
+    squares = 0.0
     for cell in range(len(values)):
         summed += values[cell] / unit
     for cell in range(len(values)):

@@ -19,7 +19,10 @@ from kpdask.geometry.windows import Windows
 from kpdask.method.model.member import Estimate, Member, Query, whole_numbers
 from kpdask.method.model.training import Training
 
-_FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS = 4096, 2**26
+# No fit goes beyond these, so a store that does is damaged.
+_FEWEST_WINDOW_CELLS = 4096
+_MOST_WINDOW_CELLS = 2**26
+_MOST_ITERATIONS = 10_000
 _LAYERS: Any = slice(None)
 _NO_PIECE = np.empty(0, np.float32)
 
@@ -35,7 +38,7 @@ class Windowed(Member):
 
     def __post_init__(self) -> None:
         whole_numbers(vars(self), "window_cells", _FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS)
-        whole_numbers(vars(self), "iterations", 0, 10_000)
+        whole_numbers(vars(self), "iterations", 0, _MOST_ITERATIONS)
 
     @property
     @abstractmethod
@@ -60,7 +63,8 @@ class Windowed(Member):
 
     def _near(self, cells: Cells, indices: Picks) -> np.ndarray:
         """For validation, whose cells are bunched: each window shrinks to those that it holds."""
-        out, cores = np.empty((2, len(indices[0])), np.float32), self.windows.cores_of(indices)
+        out = np.empty((2, len(indices[0])), np.float32)
+        cores = self.windows.cores_of(indices)
         for number in np.unique(cores):
             own = [index[cores == number] for index in indices]
             box = tuple(
@@ -71,8 +75,10 @@ class Windowed(Member):
         return out
 
     def _piece(self, cells: Cells, number: int) -> np.ndarray:
-        if self.solved and len(piece := cells.shelf.get(self.solved, number)):
-            return piece
+        if self.solved:
+            piece = cells.shelf.get(self.solved, number)
+            if len(piece):
+                return piece
         return kept_part(self.windows, partial(self.solve, cells), number)
 
     @property
@@ -114,20 +120,26 @@ def faded(windows: Windows, piece: Callable[[int], np.ndarray], query: Query, la
     out = np.zeros((layers, *query.shape), np.float32)
 
     def kept(number: int) -> np.ndarray:
-        if (found := piece(number)).size != layers * prod(shape := box_shape(windows.kept(number))):
+        found = piece(number)
+        shape = box_shape(windows.kept(number))
+        if found.size != layers * prod(shape):
             raise InputError("The model is damaged: its windows do not have the size that it states. Fit it again.")
         return found.reshape(layers, *shape)
 
-    for number, shares in windows.crossing(query.indices) if query.crossed and query.size else ():
-        weight = reduce(np.multiply.outer, [share.weight for share in shares])
-        target, source = ((_LAYERS, *crossing(picks)) for picks in zip(*((s.at, s.local) for s in shares), strict=True))
-        out[target] += kept(number)[source] * weight
-    for number, at, local, weight in windows.listing(query.indices) if not query.crossed and query.size else ():
-        out[:, at] += kept(number)[(_LAYERS, *local)] * weight
+    if query.size and query.crossed:
+        for number, shares in windows.crossing(query.indices):
+            weight = reduce(np.multiply.outer, [share.weight for share in shares])
+            target = (_LAYERS, *crossing([share.at for share in shares]))
+            source = (_LAYERS, *crossing([share.local for share in shares]))
+            out[target] += kept(number)[source] * weight
+    elif query.size:
+        for number, at, local, weight in windows.listing(query.indices):
+            out[:, at] += kept(number)[(_LAYERS, *local)] * weight
     return out.reshape(layers, -1)
 
 
 def refit_windowed(training: Training, members: Sequence[Windowed]) -> list[Any]:
     """They keep what they have learned. For the last fit, their windows are solved and stored."""
-    engine, cells, fold = training.engine, training.cells, training.fold
-    return [replace(member, fold=fold) if fold else member.transferred(engine, cells, cells) for member in members]
+    if training.fold:
+        return [replace(member, fold=training.fold) for member in members]
+    return [member.transferred(training.engine, training.cells, training.cells) for member in members]

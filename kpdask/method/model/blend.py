@@ -27,7 +27,11 @@ class Blend(Ensemble):
             return first
         query = query._replace(with_variance=bool(len(first.variance)))
         second = replace(self, members=self.members[-1:], weights=self.weights[-1:]).estimate(cells, query)
-        return Estimate(*(np.where(first.seen[: len(a)], a, b) for a, b in zip(first, second, strict=True)))
+        variance = first.variance
+        if query.with_variance:
+            variance = np.where(first.seen, first.variance, second.variance)
+        mean = np.where(first.seen, first.mean, second.mean)
+        return Estimate(mean, variance, np.where(first.seen, first.seen, second.seen))
 
     @property
     def _weighs_by_variance(self) -> bool:
@@ -47,9 +51,11 @@ def blend(estimates: Iterable[Estimate], weights: Sequence[Any], sharpness: floa
     for estimate, weight in zip(remaining, weights, strict=True):
         share = weight / estimate.variance.astype(np.float64) ** sharpness
         own = own + (weight if sharpness == 1 else share * estimate.variance)
-        precision, seen = precision + share, seen | estimate.seen
+        precision = precision + share
+        seen = seen | estimate.seen
         share *= estimate.mean
-        total, squares = total + share, squares + share * estimate.mean
+        total = total + share
+        squares = squares + share * estimate.mean
     mean = total / precision
     # Disagreement between members is uncertainty that none of them knows of.
     variance = own / precision + np.maximum(squares / precision - mean**2, 0)

@@ -16,6 +16,8 @@ from kpdask.method.model.member import Estimate, Member, Query
 
 # A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
 _COVERED = 0.912
+TESTED_SHARE = 0.99
+"""A calibration holds for the variances of this share of the held-out cells. The rest are too few to test it."""
 
 Columns = np.ndarray | int
 """The column of each cell, or 0 where all share one."""
@@ -55,7 +57,8 @@ class Ensemble(ABC):
     def estimate(self, cells: Cells, query: Query) -> Estimate:
         """`seen` is false at irrecoverable cells, which get the fallback."""
         if not self.members:
-            mean, variance = (np.full(query.size, v, np.float32) for v in (self.fallback, self.fallback_variance))
+            mean = np.full(query.size, self.fallback, np.float32)
+            variance = np.full(query.size, self.fallback_variance, np.float32)
             return Estimate(mean, variance, np.ones(query.size, bool))
         query = query._replace(with_variance=query.with_variance or self._weighs_by_variance)
         return self.combine((member.estimate(cells, query) for member in self.members), self.columns_of(query))
@@ -73,7 +76,8 @@ class Ensemble(ABC):
             variance = variance * at_cells(self.calibration) + untested * at_cells(np.maximum(1 - self.calibration, 0))
         if not seen.all():
             mean[~seen] = self.fallback
-            variance[~seen[: len(variance)]] = self.fallback_variance
+            if len(variance):
+                variance[~seen] = self.fallback_variance
         return Estimate(mean, variance, seen)
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
@@ -86,7 +90,11 @@ class Ensemble(ABC):
                 "Keep that axis as it was, or fit a new model."
             )
         members = tuple(engine.journal.step(partial(self.members[n].transferred, engine, old, new)) for n in usable)
-        moved = replace(self, members=members, weights=self.weights[usable] + (not self.weights[usable].any()))
+        weights = self.weights[usable]
+        if not weights.any():
+            # Only a member in reserve is left.
+            weights = np.ones_like(weights)
+        moved = replace(self, members=members, weights=weights)
         if self.axis is None or new.staged.shape[self.axis] == old.staged.shape[self.axis]:
             return moved
         pooled: dict[str, Any] = {name: np.median(getattr(moved, name), axis=-1, keepdims=True) for name in BY_COLUMN}
@@ -110,9 +118,8 @@ def calibrated(ensemble: E, values: np.ndarray, estimate: Estimate) -> E:
         return ensemble
     variance = estimate.variance[estimate.seen]
     factor = covering_factor((values - estimate.mean)[estimate.seen], variance)
-    return replace(
-        ensemble, calibration=np.array([factor]), calibrated_up_to=np.quantile(variance, [0.99]).astype(float)
-    )
+    tested = np.quantile(variance, [TESTED_SHARE]).astype(float)
+    return replace(ensemble, calibration=np.array([factor]), calibrated_up_to=tested)
 
 
 def covering_factor(misses: np.ndarray, variance: np.ndarray) -> float:

@@ -16,7 +16,12 @@ from kpdask.geometry.tiling import tile_spanning
 from kpdask.kernels.kriging import nearest_observed
 from kpdask.method.model.member import Query
 
+# Bounds the memory of the lines that are read together.
 _BATCH_CELLS = 1_500_000
+# A batch of fewer steps would be mostly overhead.
+_FEWEST_BATCH_STEPS = 256
+# Values are clipped to this, so that they stay finite as float32.
+_LARGEST = 1e30
 
 
 class Batch(NamedTuple):
@@ -47,18 +52,17 @@ def as_lines(dense: np.ndarray, axes: Axes) -> np.ndarray:
 def read_lines(cells: Cells, axes: Axes, picks: Picks, fold: int = 0) -> np.ndarray:
     """The Cartesian product of sorted `picks`, without the cells of `fold`. Times are steps, if `axes` has them."""
     if axes.steps is None:
-        dense = cells.dense(picks, fold).clip(-1e30, 1e30)
+        dense = cells.dense(picks, fold).clip(-_LARGEST, _LARGEST)
     else:
-        dense, (indices, values) = (
-            np.full(tuple(map(len, picks)), np.nan, np.float32),
-            cells_on_grid(cells, axes, picks),
-        )
-        dense[tuple(map(_places, picks, indices))] = np.clip(values, -1e30, 1e30)
+        dense = np.full(tuple(map(len, picks)), np.nan, np.float32)
+        indices, values = cells_on_grid(cells, axes, picks)
+        dense[tuple(map(_places, picks, indices))] = np.clip(values, -_LARGEST, _LARGEST)
     return np.ascontiguousarray(as_lines(dense, axes))
 
 
 def _places(pick: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return index - pick[0] if pick[-1] - pick[0] < len(pick) else np.searchsorted(pick, index)
+    is_one_run = pick[-1] - pick[0] < len(pick)
+    return index - pick[0] if is_one_run else np.searchsorted(pick, index)
 
 
 def along_lines(
@@ -88,7 +92,9 @@ def along_lines(
         lines = read_lines(cells, axes, tuple(picks), fold)
         places = np.ravel_multi_index([_places(picks[a], indices[a]) for a in order], [len(picks[a]) for a in order])
         if query.gaps_only:
-            numbers, places = (array[np.isnan(lines.ravel()[places])] for array in (numbers, places))
+            is_gap = np.isnan(lines.ravel()[places])
+            numbers = numbers[is_gap]
+            places = places[is_gap]
         if len(places):
             ascending = np.argsort(places, kind="stable")
             columns = np.zeros(1, np.int64) if axes.column is None else picks[axes.column]
@@ -108,11 +114,12 @@ def _batches(
     counts = tuple(1 if a == axes.time else len(each) for a, each in enumerate(distinct))
     entire = axes.groups[:1] if whole_rows else ()
     times = query.indices[axes.time] - distinct[axes.time][0]
-    span = min(int(times.max()) + 1, max(2 * margin, _BATCH_CELLS // prod(counts), 256))
+    span = min(int(times.max()) + 1, max(2 * margin, _BATCH_CELLS // prod(counts), _FEWEST_BATCH_STEPS))
     tile = tile_spanning(counts, _BATCH_CELLS / min(length, span + 2 * margin), entire)
     bins = [times // span if a == axes.time else rank // tile[a] for a, rank in enumerate(ranks)]
     if query.crossed:
-        for chosen in product(*([np.flatnonzero(each == at) for at in np.unique(each)] for each in bins)):
+        by_bin = [[np.flatnonzero(along == number) for number in np.unique(along)] for along in bins]
+        for chosen in product(*by_bin):
             part = Query(tuple(index[at] for index, at in zip(query.indices, chosen, strict=True)), crossed=True)
             numbers = np.ravel_multi_index(np.ix_(*chosen), query.shape).ravel()
             yield numbers, tuple(map(part.along, range(len(chosen))))
@@ -129,13 +136,17 @@ def either_side(batch: Batch, reach: int) -> np.ndarray:
     Where one side has none within `reach` it takes the other's, and where both have none, all is NaN.
     """
     column, site, step = batch.cells
-    length, sides = batch.lines.shape[-1], []
-    for places in (each[batch.cells] for each in nearest_observed(batch.lines)):
+    length = batch.lines.shape[-1]
+
+    def value_and_distance(nearest: np.ndarray) -> np.ndarray:
+        places = nearest[batch.cells]
         found = (places >= 0) & (places < length) & (np.abs(places - step) <= reach)
-        sides.append(
-            np.where(found, [batch.lines[column, site, np.clip(places, 0, length - 1)], places - step], np.nan)
-        )
-    before, after = (np.where(np.isnan(one), other, one) for one, other in (sides, sides[::-1]))
+        values = batch.lines[column, site, np.clip(places, 0, length - 1)]
+        return np.where(found, [values, places - step], np.nan)
+
+    before, after = map(value_and_distance, nearest_observed(batch.lines))
+    before = np.where(np.isnan(before), after, before)
+    after = np.where(np.isnan(after), before, after)
     return np.array([before[0], after[0], before[1], after[1]])
 
 
@@ -157,4 +168,6 @@ def in_long_runs(given: Cells, time: Axes, query: Query, longest: int) -> np.nda
 
 def other_columns(axes: Axes, known: int, shape: Shape) -> str:
     """Why a member that knows so many columns cannot describe an array of this shape, or nothing."""
-    return f"The model knows the {known} columns of the array that it was fitted to" * (axes.columns_in(shape) != known)
+    if axes.columns_in(shape) == known:
+        return ""
+    return f"The model knows the {known} columns of the array that it was fitted to"

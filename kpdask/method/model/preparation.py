@@ -13,6 +13,9 @@ PLAIN, ROOT, LOGARITHM, ANGLE = range(4)
 
 # Beyond this the mean of a log-normal rests on a tail that no data have shown.
 _MOST_LOG_VARIANCE = 1.5
+# Just below where a float64's exponential overflows.
+_LARGEST_EXPONENT = 700
+# That of an angle about which nothing is known.
 _UNIFORM_ANGLE_STD = 360 / 12**0.5
 
 
@@ -49,7 +52,8 @@ class Preparation:
     @property
     def is_uniform(self) -> bool:
         """Whether one centre and one scale take all values into the members' units."""
-        return not (self.form.any() or np.ptp(self.level) or np.ptp(self.scale) or not self.scale[0])
+        are_alike = not np.ptp(self.level) and not np.ptp(self.scale)
+        return are_alike and not self.form.any() and bool(self.scale[0])
 
     @property
     def keeps_tiles(self) -> bool:
@@ -71,7 +75,9 @@ class Preparation:
 
         All arrays broadcast against `mean`. With no `variance`, the values are exact. Angles need their `cosine`.
         """
-        scale, level, shift = self.scale[groups], self.level[groups], self.shift[groups]
+        scale = self.scale[groups]
+        level = self.level[groups]
+        shift = self.shift[groups]
         values = mean * scale + level
         std = np.zeros(()) if variance is None else np.sqrt(variance) * scale
         for form in np.unique(self.form[self.form != PLAIN]):
@@ -80,10 +86,11 @@ class Preparation:
                 changed = root**2 + np.minimum(std, np.maximum(values + 2 * std, 0)) ** 2
                 spread = std * np.sqrt(4 * root**2 + 2 * std**2)
             elif form == LOGARITHM:
-                changed = np.exp(np.minimum(values + np.minimum(std**2, _MOST_LOG_VARIANCE) / 2, 700))
+                changed = np.exp(np.minimum(values + np.minimum(std**2, _MOST_LOG_VARIANCE) / 2, _LARGEST_EXPONENT))
                 spread = changed * np.sqrt(np.expm1(np.minimum(std**2, 2 * _MOST_LOG_VARIANCE)))
             else:
-                across, along = mean * scale, (0 if cosine is None else cosine * scale) + level
+                across = mean * scale
+                along = (0 if cosine is None else cosine * scale) + level
                 changed = np.degrees(np.arctan2(across, along))
                 spread = np.minimum(np.degrees(std / (np.hypot(across, along) + 1e-9)), _UNIFORM_ANGLE_STD)
             here = self.form[groups] == form
@@ -110,7 +117,9 @@ GROUP_ARRAYS = ("form", "shift", "level", "scale", "mean", "low", "high", "widen
 def in_form(values: np.ndarray, forms: np.ndarray | int) -> np.ndarray:
     """New data may stray below what a transform was chosen for, where a root is 0 and a logarithm is NaN."""
     formed = values
-    for form in (form for form in (ROOT, LOGARITHM, ANGLE) if np.any(forms == form)):
+    for form in (ROOT, LOGARITHM, ANGLE):
+        if not np.any(forms == form):
+            continue
         if form == ROOT:
             changed = np.sqrt(np.maximum(values, 0))
         elif form == LOGARITHM:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from kpdask.basics import Box, box_shape
+from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
@@ -17,7 +17,10 @@ from kpdask.kernels.tiles import Tile, pack_listed
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
 
+# Tiles are kept small, since finding spikes takes several arrays of their size.
+# They grow where fewer than one cell in so many is observed.
 _TILE_CELLS = 1_000_000
+_SPARSE_PARTS = 20
 # A mask is dense, however sparse the cells.
 _MOST_MASKED_CELLS = 20_000_000
 
@@ -32,7 +35,8 @@ class Prepared:
     def of(cls, given: Cells, preparation: Preparation, restaged: Restaged | None) -> Self:
         if restaged is not None:
             return cls(given, preparation, restaged.cells(given))
-        centre, scale = float(preparation.level[0]), float(preparation.scale[0]) or 1.0
+        centre = float(preparation.level[0])
+        scale = float(preparation.scale[0]) or 1.0
         return cls(given, preparation, replace(given, centre=centre, scale=scale))
 
     @property
@@ -44,12 +48,14 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
     """Write the prepared tiles, unless the given ones will do."""
     if preparation.keeps_tiles:
         return None
-    axes, staged = preparation.axes, given.staged
+    axes = preparation.axes
+    staged = given.staged
     shape = axes.working_shape(staged.shape)
     whole_rows = axes.groups[:1] if axes.angles or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
-    # Dense tiles are kept small, since finding spikes takes several arrays of their size.
-    cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, 20 * staged.density))
-    cells = cells if preparation.scale.all() and not staged.masked else min(cells, _MOST_MASKED_CELLS)
+    cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, _SPARSE_PARTS * staged.density))
+    needs_mask = staged.masked or not preparation.scale.all()
+    if needs_mask:
+        cells = min(cells, _MOST_MASKED_CELLS)
     is_dense = cells <= _MOST_MASKED_CELLS
     tile = tile_spanning(shape, cells, whole_rows) if is_dense or whole_rows else listed_tile(shape, cells)
     return restage(engine, given, Tiling(shape, tile), prepared_tile, preparation)
@@ -57,31 +63,43 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
 
 def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.ndarray | None = None) -> Remade:
     """`dropped` gives the places of the spikes, where they are known already."""
-    axes, shape = preparation.axes, given.staged.shape
-    real = tuple(slice(s.start, min(s.stop, shape[a])) if a == axes.column else s for a, s in enumerate(box))
+    axes = preparation.axes
+    shape = given.staged.shape
+    real = _without_cosines(box, axes.column, shape)
     if dropped is None:
         spikes = preparation.spikes
         dropped = places_in(box, spikes.find(given, axes, real)[0]) if spikes else np.empty(0, np.int64)
     indices, values = cells_on_grid(given, axes, box_indices(real))
-    groups, places = np.broadcast_to(axes.group_of(indices, shape), values.shape), places_in(box, indices)
+    groups = np.broadcast_to(axes.group_of(indices, shape), values.shape)
+    places = places_in(box, indices)
     formed = preparation.forward(values, groups)
     kept = (preparation.scale[groups] > 0) & ~np.isnan(formed) & ~np.isin(places, dropped)
-    all_places, all_values, picks = [places[kept]], [formed[kept]], list(box_indices(real))
+    all_places = [places[kept]]
+    all_values = [formed[kept]]
+    picks = list(box_indices(real))
     for number, angle in enumerate(axes.angles):
         assert axes.column is not None
         here = kept & (indices[axes.column] == angle)
-        all_places.append(
-            places[here] + (shape[axes.column] + number - angle) * strides_of(box_shape(box))[axes.column]
-        )
+        to_cosine = (shape[axes.column] + number - angle) * strides_of(box_shape(box))[axes.column]
+        all_places.append(places[here] + to_cosine)
         all_values.append(preparation.cosine(values[here], groups[here]))
         picks[axes.column] = np.append(picks[axes.column], angle)
     tile = pack_listed(np.concatenate(all_places), np.concatenate(all_values).astype(np.float32), box_shape(box))
     mask = allowed_on_grid(given, axes, tuple(picks))
-    if (is_constant := preparation.scale == 0).any():
+    is_constant = preparation.scale == 0
+    if is_constant.any():
         # Masked, so that nothing takes them for gaps.
         varies = ~is_constant[axes.group_of(np.ix_(*picks), shape)]
         mask = np.broadcast_to(varies if mask is None else varies & mask, box_shape(box))
     return Remade(tile, mask, np.sort(dropped))
+
+
+def _without_cosines(box: Box, column: int | None, shape: Shape) -> Box:
+    """The part of the box that the given array of this shape has."""
+    spans = list(box)
+    if column is not None:
+        spans[column] = slice(box[column].start, min(box[column].stop, shape[column]))
+    return tuple(spans)
 
 
 def prepared_again(
@@ -89,4 +107,5 @@ def prepared_again(
 ) -> tuple[Tile, np.ndarray | None]:
     """A saved model's prepared tile and its mask, from the given cells, which are all that it keeps."""
     dropped = shelf.get(DROPPED, number) if preparation.spikes else None
-    return prepared_tile(given, preparation, tiling.box(number), dropped)[:2]
+    remade = prepared_tile(given, preparation, tiling.box(number), dropped)
+    return remade.tile, remade.mask

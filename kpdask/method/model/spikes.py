@@ -13,12 +13,22 @@ from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.folds import mix
 from kpdask.kernels.spikes import stand_out
+from kpdask.kernels.streams import SPARED_SPIKES_KEY
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
 WIDEST_ROW = 256
 # A jump is real if this share of the other columns jump with it, by at least a part of the row's largest jump.
-_VOUCHING, _COMPARABLE = 0.25, 0.1
+_VOUCHING = 0.25
+_COMPARABLE = 0.1
+# And by at least this share of its own column's least jump.
+_STIRRED = 0.5
+# A larger box is not searched for jumps, since it would have to be made dense.
 _MOST_DENSE_CELLS = 1 << 24
+# How far neighbours are looked for, by the number of axes. More axes offer more of them nearby.
+_REACHES = {1: 16, 2: 8, 3: 4}
+_SHORTEST_REACH = 2
+# Any middling level will do for finding the cells near a jump, so one value in so many gives it.
+_MEDIAN_STRIDE = 64
 
 
 @dataclass(frozen=True)
@@ -43,17 +53,22 @@ class SpikeRule:
         indices, values, away, company = self.measure(given, axes, box, only_jumps=not may_vouch)
         groups = axes.group_of(indices, shape)
         jumps = np.abs(away) > self.jump[groups]
-        is_far, is_wild = ((values < ends[groups, 0]) | (values > ends[groups, 1]) for ends in (self.far, self.wild))
-        alone = jumps & (company <= is_far)
+        is_far = (values < self.far[groups, 0]) | (values > self.far[groups, 1])
+        is_wild = (values < self.wild[groups, 0]) | (values > self.wild[groups, 1])
+        company_needed = np.where(is_far, 2, 1)
+        alone = jumps & (company < company_needed)
         if alone.any() and may_vouch and axes.column is not None:
             row = np.unique(places_in(box, _in_first_column(indices, axes.column)), return_inverse=True)[1]
-            size, largest = np.abs(away) / self.jump[groups], np.zeros(row.max() + 1)
+            size = np.abs(away) / self.jump[groups]
+            largest = np.zeros(row.max() + 1)
             np.fmax.at(largest, row, size)
-            stirred = size > np.maximum(0.5, _COMPARABLE * largest[row])
-            others, vouching = np.bincount(row, ~np.isnan(away)) - 1, np.bincount(row, stirred)
-            alone &= vouching[row] - stirred < np.maximum(1, _VOUCHING * others[row])
+            stirred = size > np.maximum(_STIRRED, _COMPARABLE * largest[row])
+            others = np.bincount(row, ~np.isnan(away)) - 1
+            vouching = np.bincount(row, stirred)
+            vouching_others = np.where(stirred, vouching[row] - 1, vouching[row])
+            alone &= vouching_others < np.maximum(1, _VOUCHING * others[row])
         if self.halved:
-            alone &= mix(np.ravel_multi_index(indices, axes.working_shape(shape)), 0) % 2 == 0
+            alone &= mix(np.ravel_multi_index(indices, axes.working_shape(shape)), SPARED_SPIKES_KEY) % 2 == 0
         found = alone | is_wild
         rooted = np.broadcast_to(self.rooted[groups], values.shape)[found]
         middle = np.where(rooted, (np.sqrt(np.abs(values[found])) - away[found]) ** 2, values[found] - away[found])
@@ -65,22 +80,26 @@ class SpikeRule:
         """The box's cells, their values, how far each stands from its neighbours, and how many go with it."""
         shape = given.staged.shape
         along = [axis for axis, n in enumerate(shape) if axis not in axes.groups and n > 1]
-        reach = {1: 16, 2: 8, 3: 4}.get(len(along), 2)
-        sides = enumerate(zip(box, axes.working_shape(shape), strict=True))
-        around = tuple(
-            slice(max(0, s.start - reach), min(n, s.stop + reach)) if a in along else s for a, (s, n) in sides
-        )
+        reach = _REACHES.get(len(along), _SHORTEST_REACH)
+        spans = list(box)
+        for axis in along:
+            length = axes.working_shape(shape)[axis]
+            spans[axis] = slice(max(0, box[axis].start - reach), min(length, box[axis].stop + reach))
+        around = tuple(spans)
         indices, values = cells_on_grid(given, axes, box_indices(around))
-        away, company = np.full(len(values), np.nan), np.zeros(len(values), np.uint8)
+        away = np.full(len(values), np.nan)
+        company = np.zeros(len(values), np.uint8)
         if not given.staged.is_sparse and prod(box_shape(around)) <= _MOST_DENSE_CELLS:
-            groups, places = axes.group_of(indices, shape), places_in(around, indices)
+            groups = axes.group_of(indices, shape)
+            places = places_in(around, indices)
             tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
             dense = np.full(box_shape(around), np.nan)
-            formed, near = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values), None
+            formed = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values)
+            near = None
             dense.ravel()[places[tame]] = formed[tame]
             if only_jumps and tame.any():
                 # Two values that are a jump apart cannot both lie within half a jump of any one level.
-                near = places[np.abs(formed - np.median(formed[tame][::64])) > self.jump[groups] / 2]
+                near = places[np.abs(formed - np.median(formed[tame][::_MEDIAN_STRIDE])) > self.jump[groups] / 2]
             away, company = (array.ravel()[places] for array in stand_out(dense, along, reach, near))
         inside = np.all([(i >= s.start) & (i < s.stop) for i, s in zip(indices, box, strict=True)], axis=0)
         return tuple(index[inside] for index in indices), values[inside], away[inside], company[inside]

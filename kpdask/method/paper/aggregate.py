@@ -27,10 +27,14 @@ class Aggregate(Ensemble):
         for number, (estimate, weight) in enumerate(zip(estimates, weights, strict=False)):
             feasible = estimate.seen == _BOTH_SEEN
             if number == 0:
-                summed = feasible * np.float32(weight)
-                total, variance = summed * estimate.mean, estimate.variance
+                summed = np.where(feasible, np.float32(weight), np.float32(0))
+                total = summed * estimate.mean
+                variance = estimate.variance
             else:
-                share = feasible * np.float32(weight) if number < self.leading else feasible & (summed == 0)
+                if number < self.leading:
+                    share = np.where(feasible, np.float32(weight), np.float32(0))
+                else:
+                    share = np.where(feasible & (summed == 0), np.float32(1), np.float32(0))
                 total += share * estimate.mean
                 summed += share
             if number + 1 >= self.leading and summed.all():
@@ -40,7 +44,9 @@ class Aggregate(Ensemble):
 
 
 def given_weights(settings: Settings, count: int) -> np.ndarray:
-    return np.array([*(settings.weights or ()), *[1.0] * count])[:count, None]
+    """A row for each of `count` terms. Those beyond the user's weights get one."""
+    given = list(settings.weights or ())[:count]
+    return np.array(given + [1.0] * (count - len(given)))[:, None]
 
 
 def fall_through(
@@ -53,7 +59,8 @@ def fall_through(
     rank: int,
 ) -> list[Configuration]:
     """The next configurations, as far as the first under which every cell is recoverable."""
-    effort, extra = settings.work.paper, []
+    effort = settings.work.paper
+    extra = []
     if leading == len(candidates):
         return []
     order = list(ranked)

@@ -26,6 +26,8 @@ from kpdask.method.spectrum import Eigensolver
 
 # Values are held as float32, so a smaller squared change means nothing.
 _ROUNDING = 1e-14
+# The sweeps mend what is left of the SVD start after so many steps.
+_MOST_START_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class LeastSquares:
 
     @classmethod
     def from_svd(cls, columns: int, rank: int, fold: int, seed: int, tolerance: float, most_sweeps: int) -> Self:
-        start = Eigensolver(columns, 1.0, seed, rank, tolerance**0.5, most_steps=20, fold=fold)
+        start = Eigensolver(columns, 1.0, seed, rank, tolerance**0.5, most_steps=_MOST_START_STEPS, fold=fold)
         return cls(start, fold, tolerance, most_sweeps)
 
     @property
@@ -68,7 +70,7 @@ class LeastSquares:
             return self.start.visit(rows)
         assert self.factors is not None
         rows = rows.without(self.fold)
-        sums, tallies, _ = sweep(rows, self._table, self.factors.prior, False)
+        sums, tallies, _ = sweep(rows, self._table, self.factors.prior, spread=False)
         return sums, tallies, np.array([_thin(np.diff(rows.starts), self.factors.rank)])
 
     def advance(self, sums: Sums) -> Self:
@@ -81,7 +83,7 @@ class LeastSquares:
         equations, tallies, thin_rows = sums
         layout = Layout(self.factors.rank)
         counts = equations[:, layout.count]
-        mean, _ = solve_columns(aligned_copy(equations), self.factors.prior, False)
+        mean, _ = solve_columns(aligned_copy(equations), self.factors.prior, spread=False)
         gram = unpack(tallies[0, layout.triangle], layout.rank)
         step = mean - self.factors.mean
         change = float(np.sum(step @ gram * step) / max(np.sum(mean @ gram * mean), 1e-300))
@@ -89,7 +91,11 @@ class LeastSquares:
         squares = max(equations[:, layout.rank].sum(), 1e-300)
         unexplained = 1 - np.sum(equations[:, : layout.rank] * mean) / squares
         converged = change <= max(self.tolerance * unexplained, _ROUNDING)
-        stopped = CONVERGED if converged else SWEEP_LIMIT * (len(changes) >= self.most_sweeps)
+        stopped = ""
+        if converged:
+            stopped = CONVERGED
+        elif len(changes) >= self.most_sweeps:
+            stopped = SWEEP_LIMIT
         # An orthonormal short side is what gives the next sweep's minimum-norm solves their meaning.
         factors = Factors(np.linalg.qr(mean)[0], counts > 0)
         thin = int(thin_rows[0]) + _thin(counts, layout.rank)
@@ -101,17 +107,25 @@ def _thin(counts: np.ndarray, rank: int) -> int:
     return int(np.count_nonzero((counts > 0) & (counts <= rank + 1)))
 
 
-def fitting_job(
-    cells: Cells, settings: Settings, c: Configuration, rank: int, folds: Sequence[int], tolerance: float, sweeps: int
+def fitting_group(
+    cells: Cells,
+    settings: Settings,
+    configuration: Configuration,
+    rank: int,
+    folds: Sequence[int],
+    tolerance: float,
+    sweeps: int,
 ) -> SolverGroup:
     """Fits from the SVD start: on all rows, or on a sample where that pins the short side down."""
     effort = settings.work.paper
-    wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * c.columns)
-    rows = sample_rows(c, wanted / cells.staged.observed, settings.random(streams.warm_up_rows(c.block)))
+    wanted = max(effort.sample_cells, effort.cells_per_parameter * rank * configuration.columns)
+    rows = sample_rows(
+        configuration, wanted / cells.staged.observed, settings.random(streams.warm_up_rows(configuration.block))
+    )
     if rows.picks is not None:
         tolerance = effort.rough_tolerance
         sweeps = effort.rough_sweeps
-    start = partial(LeastSquares.from_svd, c.columns, min(rank, c.short_side))
+    start = partial(LeastSquares.from_svd, configuration.columns, min(rank, configuration.short_side))
     return SolverGroup(cells, [rows], [start(fold, settings.seed, tolerance, sweeps) for fold in folds])
 
 
@@ -120,17 +134,23 @@ def fit_terms(
 ) -> tuple[list[Term], list[str]]:
     log.info("Fitting %d configurations at rank %d", len(chosen), rank)
     effort = settings.work.paper
-    jobs = [fitting_job(cells, settings, c, rank, [0], effort.tolerance, effort.sweeps) for c in chosen]
-    solvers = [solver for (solver,) in iterate(engine, "Fitting", jobs)]
-    for number, job in enumerate(jobs):
-        if job.rows[0].picks is not None:
+    groups = [
+        fitting_group(cells, settings, configuration, rank, [0], effort.tolerance, effort.sweeps)
+        for configuration in chosen
+    ]
+    solvers = [solver for (solver,) in iterate(engine, "Fitting", groups)]
+    for number, group in enumerate(groups):
+        if group.rows[0].picks is not None:
             solvers[number] = LeastSquares(None, 0, effort.tolerance, effort.rough_sweeps, solvers[number].factors)
-    jobs = [SolverGroup(cells, [RowSet(c)], [solver]) for c, solver in zip(chosen, solvers, strict=True)]
+    groups = [
+        SolverGroup(cells, [RowSet(configuration)], [solver])
+        for configuration, solver in zip(chosen, solvers, strict=True)
+    ]
     terms = []
     warnings = []
-    for c, (solver,) in zip(chosen, iterate(engine, "Fitting", jobs), strict=True):
-        terms.append(Term(c, solver.factors, changes=solver.changes, stopped=solver.stopped))
-        name = f"Block {format_shape(c.block)} at rank {solver.factors.rank}"
+    for configuration, (solver,) in zip(chosen, iterate(engine, "Fitting", groups), strict=True):
+        terms.append(Term(configuration, solver.factors, changes=solver.changes, stopped=solver.stopped))
+        name = f"Block {format_shape(configuration.block)} at rank {solver.factors.rank}"
         if solver.thin_rows:
             warnings.append(
                 f"{name} leaves {solver.thin_rows} factors with too few observed cells, so the paper's method, "

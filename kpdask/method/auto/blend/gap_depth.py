@@ -14,6 +14,7 @@ from kpdask.method.model.training import Training
 from kpdask.method.outcome import Verdict
 from kpdask.method.settings import Settings
 
+# They bound the time for estimating the gaps, and the memory for finding them.
 _GAPS_SAMPLED = 20_000
 _MOST_DENSE_CELLS = 12_000_000
 # A column's own factor is drawn towards the common one as if by this many cells.
@@ -43,18 +44,19 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     if not len(variance):
         return 1.0, np.ones(count)
 
-    def by_column(at: Picks, values: np.ndarray) -> np.ndarray:
+    def by_column(at: Picks, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's mean, and its number of values."""
         columns = np.zeros(len(values), int) if axes.column is None else at[axes.column]
-        sums, counts = (np.bincount(columns, weights, count) for weights in (values, None))
-        return np.array([sums / np.maximum(counts, 1), counts])
+        counts = np.bincount(columns, minlength=count)
+        return np.bincount(columns, values, count) / np.maximum(counts, 1), counts.astype(float)
 
     real, gaps = by_column(indices, variance)
     tested, tests = by_column(held.indices, held_variance)
     # Column by column, since one with many gaps may simply be a noisy one.
-    trust = np.minimum(gaps, tests) * (tested > 0)
+    trust = np.where(tested > 0, np.minimum(gaps, tests), 0)
     if not trust.any():
         return 1.0, np.ones(count)
-    overall = float(real @ (gaps * (trust > 0)) / (tested @ gaps))
+    overall = float(real @ np.where(trust > 0, gaps, 0) / (tested @ gaps))
     share = trust / (trust + _PULL_CELLS)
     own = (real / np.where(trust > 0, tested, 1)) ** share * overall ** (1 - share)
     return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))

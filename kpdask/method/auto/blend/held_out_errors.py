@@ -17,7 +17,9 @@ from kpdask.method.model.training import Training
 from kpdask.method.model.validation import HeldOut
 from kpdask.method.outcome import ColumnErrors, Verdict
 
+# How many steps a straight line looks for its ends. It bounds what is read around the held-out cells.
 _REACH = 16_384
+# With fewer held-out cells, a column's intervals are left as the blend calibrated them.
 _FEWEST_CALIBRATING = 30
 
 
@@ -25,52 +27,83 @@ def judge(
     training: Training, prepared: Prepared, profile: Profile, estimate: Estimate, outliers: np.ndarray
 ) -> tuple[Verdict, np.ndarray]:
     """Also gives what each group's standard deviation must be multiplied by, after the way back from a transform."""
-    held, preparation, shape = training.held, prepared.preparation, prepared.given.staged.shape
-    axes, count = preparation.axes, preparation.axes.columns_in(shape)
+    held = training.held
+    preparation = prepared.preparation
+    shape = prepared.given.staged.shape
+    axes = preparation.axes
+    count = preparation.axes.columns_in(shape)
     columns = np.zeros(len(held), np.int64) if axes.column is None else held.indices[axes.column]
-    real, cosines = columns < count, np.arange(len(held))
+    real = columns < count
+    cosines = np.arange(len(held))
     for cosine, angle in enumerate(axes.angles, count):
         cosines[columns == angle] = np.flatnonzero(columns == cosine)
-    groups, columns = np.broadcast_to(axes.group_of(held.indices, shape), real.shape)[real], columns[real]
+    groups = np.broadcast_to(axes.group_of(held.indices, shape), real.shape)[real]
+    columns = columns[real]
 
     def back(values: np.ndarray, variance: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
-        return preparation.back(
-            groups, values[real], None if variance is None else variance[real], values[cosines][real]
-        )
+        real_variance = None if variance is None else variance[real]
+        return preparation.back(groups, values[real], real_variance, values[cosines][real])
 
-    truth, (filled, std) = back(held.values)[0], back(estimate.mean, estimate.variance)
-    fills = [preparation.bounded(filled, groups), preparation.mean[groups]]
+    truth, _ = back(held.values)
+    filled, std = back(estimate.mean, estimate.variance)
+    means = preparation.mean[groups]
+    fill_misses = preparation.difference(preparation.bounded(filled, groups), truth, groups)
+    mean_misses = preparation.difference(means, truth, groups)
+    line_misses = None
     if axes.time is not None and len(held) and not prepared.cells.staged.is_sparse:
-        ends = training.engine.each(
-            "Validating", _ends, held, np.unique(held.folds).tolist(), prepared.cells, Axes(axes.time)
-        )
-        first, second, *distances = np.concatenate(ends, axis=1)
-        first, second = back(first)[0], back(second)[0]
-        line = first + share_of_later(*distances)[real] * preparation.difference(second, first, groups)
-        fills.append(np.where(np.isnan(line), fills[1], line))
-    misses = [preparation.difference(fill, truth, groups) for fill in fills]
+        folds = np.unique(held.folds).tolist()
+        ends = training.engine.each("Validating", _ends, held, folds, prepared.cells, Axes(axes.time))
+        earlier, later, before, after = np.concatenate(ends, axis=1)
+        first, _ = back(earlier)
+        second, _ = back(later)
+        line = first + share_of_later(before, after)[real] * preparation.difference(second, first, groups)
+        line_misses = preparation.difference(np.where(np.isnan(line), means, line), truth, groups)
 
-    widening, per_column = np.ones(count), len(preparation.form) // count
-    for column in np.unique(np.flatnonzero(preparation.form) // per_column):
-        if np.count_nonzero(here := columns == column) >= _FEWEST_CALIBRATING:
-            widening[column] = (
-                covering_factor(misses[0][here] / std[here].mean(), (std[here] / std[here].mean()) ** 2) ** 0.5
-            )
-    errors = [float(_root_mean_squares(miss, np.zeros(len(miss), int), 1)[0]) if len(miss) else 0.0 for miss in misses]
-    verdict = Verdict(len(columns), errors[0], errors[1], errors[2] if len(errors) > 2 else None)
+    linear_rmse = None if line_misses is None else _root_mean_square(line_misses)
+    verdict = Verdict(len(columns), _root_mean_square(fill_misses), _root_mean_square(mean_misses), linear_rmse)
     if axes.column is not None:
-        observed, gaps = (each.reshape(count, -1).sum(axis=1) for each in (profile.observed, profile.gaps))
-        by_column = [*(_root_mean_squares(miss, columns, count) for miss in misses), np.full(count, np.nan)][:3]
-        cells, holes = np.bincount(columns, minlength=count), held.holes_along(axes.column)[:count]
-        verdict = replace(verdict, columns=ColumnErrors(observed, gaps, outliers, cells, holes, *by_column))
-    return verdict, np.repeat(widening, per_column)
+        line_by_column = np.full(count, np.nan)
+        if line_misses is not None:
+            line_by_column = _root_mean_squares(line_misses, columns, count)
+        by_column = ColumnErrors(
+            observed=profile.observed.reshape(count, -1).sum(axis=1),
+            gaps=profile.gaps.reshape(count, -1).sum(axis=1),
+            outliers=outliers,
+            cells=np.bincount(columns, minlength=count),
+            holes=held.holes_along(axes.column)[:count],
+            rmse=_root_mean_squares(fill_misses, columns, count),
+            mean_rmse=_root_mean_squares(mean_misses, columns, count),
+            linear_rmse=line_by_column,
+        )
+        verdict = replace(verdict, columns=by_column)
+    return verdict, _widening(preparation.form, count, columns, fill_misses, std)
+
+
+def _widening(form: np.ndarray, count: int, columns: np.ndarray, misses: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """For each group of `count` columns, the factor that makes the intervals of a transformed one cover its misses."""
+    widening = np.ones(count)
+    groups_per_column = len(form) // count
+    for column in np.unique(np.flatnonzero(form) // groups_per_column):
+        here = columns == column
+        if np.count_nonzero(here) >= _FEWEST_CALIBRATING:
+            unit = std[here].mean()
+            widening[column] = covering_factor(misses[here] / unit, (std[here] / unit) ** 2) ** 0.5
+    return np.repeat(widening, groups_per_column)
+
+
+def _root_mean_square(misses: np.ndarray) -> float:
+    if not len(misses):
+        return 0.0
+    return float(_root_mean_squares(misses, np.zeros(len(misses), int), 1)[0])
 
 
 def _root_mean_squares(misses: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
     """In units of each column's largest, so that squares neither overflow nor vanish."""
-    unit, counts = np.full(count, 1e-300), np.bincount(columns, minlength=count)
+    unit = np.full(count, 1e-300)
+    counts = np.bincount(columns, minlength=count)
     np.maximum.at(unit, columns, np.abs(misses))
-    return unit * np.sqrt(np.bincount(columns, (misses / unit[columns]) ** 2, count) / np.where(counts, counts, np.nan))
+    squares = np.bincount(columns, (misses / unit[columns]) ** 2, count)
+    return unit * np.sqrt(squares / np.where(counts, counts, np.nan))
 
 
 def _ends(cells: Cells, axes: Axes, held: HeldOut, fold: int) -> np.ndarray:

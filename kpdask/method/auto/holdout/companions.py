@@ -22,10 +22,12 @@ def find_companions(cells: Cells, settings: Settings, axes: Axes, columns: int) 
     picks = sample_windows(
         cells.staged.shape, settings.work.survey_cells, settings.random(streams.COMPANIONS), entire=axes.groups[:1]
     )
-    is_missing, allowed = (
-        np.moveaxis(each, axes.groups[0], 0)[:columns].reshape(columns, -1)
-        for each in (np.isnan(cells.dense(picks)), cells.allowed(picks))
-    )
+
+    def by_column(dense: np.ndarray) -> np.ndarray:
+        return np.moveaxis(dense, axes.groups[0], 0)[:columns].reshape(columns, -1)
+
+    is_missing = by_column(np.isnan(cells.dense(picks)))
+    allowed = by_column(cells.allowed(picks))
     is_measured = ~is_missing.all(axis=1)
     rows = is_missing[is_measured].sum(axis=0) <= _NEARLY_ALL * is_measured.sum()
     gaps = (is_missing & allowed)[:, rows].astype(np.float64)
@@ -38,5 +40,10 @@ def find_companions(cells: Cells, settings: Settings, axes: Axes, columns: int) 
         leaders = [earlier for earlier, (leader, _) in enumerate(found) if leader == earlier]
         best = max(leaders, key=lambda leader: own[leader], default=column)
         share = float(own[best]) if best != column else 0.0
-        found.append((best, 1.0 if share >= _ALWAYS else share) if share >= least else (column, 0.0))
+        if share < least:
+            found.append((column, 0.0))
+        elif share >= _ALWAYS:
+            found.append((best, 1.0))
+        else:
+            found.append((best, share))
     return found

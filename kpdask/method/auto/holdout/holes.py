@@ -10,11 +10,21 @@ from kpdask.engine.cells import Staged
 
 # A run of gaps counts as a hole if scattered gaps would make it less often than this.
 _CHANCE = 0.002
+# The held-out cells mimic this many shapes at most, each of which must stand for one hole in so many.
 _MOST_HOLE_SHAPES = 4
+_RAREST_SHAPE = 20
+# A run of gaps with no observed cell at either end, and this share of its window, is taken to span the whole axis.
+_SPANNING = 0.8
 # A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
 _FEWEST_HOLES = 200
-_FEWEST_STARTS, _IN_STEP = 6, 0.75
+# A hole of whole rows or slices is kept whole if this many fit.
+_FEWEST_WHOLE_HOLES = 24
+# Gaps keep to a grid if this many of them, and this share, begin on it.
+_FEWEST_STARTS = 6
+_IN_STEP = 0.75
+# A gap within this share of a period of a whole number of periods counts as that many, if this share of gaps do.
 _NEARLY_WHOLE = 0.1
+_MOSTLY_WHOLE = 0.5
 
 
 def measure_holes(
@@ -26,8 +36,10 @@ def measure_holes(
         return [], starts
     shortest = []
     for axis in range(gaps.ndim):
-        seen, missing = np.moveaxis(observed, axis, 0), np.moveaxis(gaps, axis, 0)
-        stays, leaves = np.count_nonzero(seen[:-1] & seen[1:]), np.count_nonzero(seen[:-1] & missing[1:])
+        seen = np.moveaxis(observed, axis, 0)
+        missing = np.moveaxis(gaps, axis, 0)
+        stays = np.count_nonzero(seen[:-1] & seen[1:])
+        leaves = np.count_nonzero(seen[:-1] & missing[1:])
         rate = (stays + staged.rate) / (stays + leaves + 1)
         lengths = np.arange(1, gaps.shape[axis] + 1)
         chance = (1 + (lengths - 1) * rate) * (1 - rate) ** (lengths - 1)
@@ -38,28 +50,33 @@ def measure_holes(
         for axis, at in enumerate(cell):
             line = (*cell[:axis], slice(None), *cell[axis + 1 :])
             ends = np.flatnonzero(observed[line])
-            before, after = ends[ends < at].max(initial=-1), ends[ends > at].min(initial=gaps.shape[axis])
+            before = ends[ends < at].max(initial=-1)
+            after = ends[ends > at].min(initial=gaps.shape[axis])
             run = np.count_nonzero(gaps[line][before + 1 : after])
-            is_whole = not len(ends) and run > 0.8 * gaps.shape[axis]
+            is_whole = not len(ends) and run > _SPANNING * gaps.shape[axis]
             extent = staged.shape[axis] if is_whole else run
             extents.append(int(extent) if run >= shortest[axis] else 1)
-            starts[axis] += [before + 1] * bool(extents[-1] > 1 and before >= 0)
+            if extents[-1] > 1 and before >= 0:
+                starts[axis].append(before + 1)
         holes.append(tuple(extents))
     return holes, starts
 
 
 def grid_offset(starts: np.ndarray, sides: Shape, length: int) -> int:
     """Days are lost from midnight, and repeated readings from their first. A part of either would tell the rest."""
-    side, starts = min((side for side in sides if 1 < side < length), default=1), np.unique(starts)
+    side = min((side for side in sides if 1 < side < length), default=1)
+    starts = np.unique(starts)
     counts = np.bincount(-starts % side, minlength=1)
-    return int(counts.argmax()) if counts.max() >= max(_FEWEST_STARTS, _IN_STEP * len(starts)) else 0
+    if counts.max() < max(_FEWEST_STARTS, _IN_STEP * len(starts)):
+        return 0
+    return int(counts.argmax())
 
 
 def in_whole_periods(holes: list[Shape], axis: int, period: int, rate: float) -> list[Shape]:
     """Where gaps come as whole days, so must the held-out cells: part of a day tells too much of the rest."""
     days = np.array(holes)[:, axis] / period
-    is_whole = (days > 0.5) & (np.abs(days - days.round()) < _NEARLY_WHOLE)
-    if is_whole.mean() < 0.5:
+    is_whole = (days.round() >= 1) & (np.abs(days - days.round()) < _NEARLY_WHOLE)
+    if is_whole.mean() < _MOSTLY_WHOLE:
         return holes
     # Lost days join into runs by chance, as a held-out day will join those beside it.
     lengths = np.where(is_whole, np.maximum(np.round(days * rate / (2 - rate)), 1), days) * period
@@ -68,10 +85,11 @@ def in_whole_periods(holes: list[Shape], axis: int, period: int, rate: float) ->
 
 def capped(hole: Shape, shape: Shape, masked: int) -> Shape:
     """Whole rows or slices stay whole, as long as there are enough of them to hold one out."""
-    sides, room = list(hole), prod(shape) - masked
+    sides = list(hole)
+    room = prod(shape) - masked
     while prod(sides) > max(1, room / _FEWEST_HOLES):
         partial = [axis for axis, n in enumerate(shape) if 1 < sides[axis] < n]
-        if not partial and prod(sides) <= prod(shape) / 24:
+        if not partial and prod(sides) <= prod(shape) / _FEWEST_WHOLE_HOLES:
             break
         axis = max(partial or range(len(shape)), key=lambda a: sides[a])
         sides[axis] = sides[axis] * 3 // 4
@@ -80,11 +98,13 @@ def capped(hole: Shape, shape: Shape, masked: int) -> Shape:
 
 def typical(holes: list[Shape]) -> tuple[tuple[Shape, ...], tuple[float, ...]]:
     """The most common shapes, each standing for those nearest to it on a log scale."""
-    logs = np.log2(holes)
-    groups = Counter(map(tuple, np.ceil(logs / 2)))
-    centres = np.array([key for key, count in groups.most_common(_MOST_HOLE_SHAPES) if count >= len(holes) / 20])
-    centres = centres if len(centres) else np.ceil(logs[:1] / 2)
-    nearest = np.abs(np.ceil(logs / 2)[:, None] - centres).sum(axis=2).argmin(axis=1)
+    # Sides within one power of four are alike.
+    sizes = np.ceil(np.log2(holes) / 2)
+    commonest = Counter(map(tuple, sizes)).most_common(_MOST_HOLE_SHAPES)
+    centres = np.array([size for size, count in commonest if count >= len(holes) / _RAREST_SHAPE])
+    if not len(centres):
+        centres = sizes[:1]
+    nearest = np.abs(sizes[:, None] - centres).sum(axis=2).argmin(axis=1)
     found = []
     for group in range(len(centres)):
         members = sorted((hole for hole, at in zip(holes, nearest, strict=True) if at == group), key=prod)

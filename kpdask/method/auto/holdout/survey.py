@@ -32,8 +32,16 @@ from kpdask.method.model.training import Training
 from kpdask.method.model.validation import VALIDATION_FOLD, hold_out
 from kpdask.method.settings import Settings
 
+# Shared among the windows. One with more than the usual gaps measures up to this many times its part.
 _GAPS_MEASURED = 96
+_MOST_PARTS = 2
+# A day or a week is scored only if it repeats this often in a window.
 _FEWEST_CYCLES = 3
+# Periods are taken from the first few windows. A fraction of the true one can score higher, so multiples count too.
+_PERIOD_WINDOWS = 2
+_MULTIPLES = (1, 2, 3)
+# A gap with this many times the cells of the hole that stands for it is far larger.
+_OVERSIZED = 4
 # A column with no gaps needs no fill, so it gives this share of the usual cells to the choices that validation makes.
 _WITHOUT_GAPS = 0.2
 # The numbers of columns among which some may go missing together. Two that do so make whole rows of gaps.
@@ -78,18 +86,19 @@ def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, counted
     periods = []
     seasons = []
     for axis in range(len(shape)):
-        peaks = [peak for look in found[:2] for peak in look.peaks[axis]]
-        # A fraction of the true period can score higher by chance.
-        periods.append(tuple(sorted({k * period for period, score in peaks if score > HINT for k in (1, 2, 3)})))
-        seasons.append(peaks[0].period * (peaks[0].score > CLEAR))
+        peaks = [peak for look in found[:_PERIOD_WINDOWS] for peak in look.peaks[axis]]
+        hinted = {multiple * period for period, score in peaks if score > HINT for multiple in _MULTIPLES}
+        periods.append(tuple(sorted(hinted)))
+        seasons.append(peaks[0].period if peaks[0].score > CLEAR else 0)
     measured = [hole for look in found for hole in look.holes] or [(1,) * len(shape)]
-    cycles = [peak.period for look in found[:2] for peak in look.calendar if peak.score > HINT]
-    cycles += [] if axes.time is None else [seasons[axes.time]]
+    cycles = [peak.period for look in found[:_PERIOD_WINDOWS] for peak in look.calendar if peak.score > HINT]
+    if axes.time is not None:
+        cycles.append(seasons[axes.time])
     distinct = tuple(period for period in dict.fromkeys(cycles) if period)
     if axes.time is not None and distinct:
         measured = in_whole_periods(measured, axes.time, distinct[0], cells.staged.rate)
     holes = [capped(hole, shape, cells.staged.masked) for hole in measured]
-    oversized = np.mean([prod(real) > 4 * prod(hole) for real, hole in zip(measured, holes, strict=True)])
+    oversized = np.mean([prod(real) > _OVERSIZED * prod(hole) for real, hole in zip(measured, holes, strict=True)])
     shapes, shares = typical(holes)
     offsets = tuple(
         grid_offset(np.concatenate([look.starts[axis] for look in found]), sides, shape[axis])
@@ -103,13 +112,13 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: n
     picks = sample_windows(cells.staged.shape, settings.work.survey_cells, rng, per_axis=1)
     box = tuple(slice(int(pick[0]), int(pick[-1]) + 1) for pick in picks)
     values = cells.dense(picks)
-    values, observed = np.nan_to_num(values).astype(float), ~np.isnan(values)
-    gaps = (
-        ~observed
-        & cells.allowed(picks)
-        & (True if counted is None else np.broadcast_to(counted, cells.staged.shape)[box])
-    )
-    count = round(_GAPS_MEASURED / windows * min(2, gaps.mean() / max(1e-9, 1 - cells.staged.rate) + 0.5))
+    observed = ~np.isnan(values)
+    values = np.nan_to_num(values).astype(float)
+    gaps = ~observed & cells.allowed(picks)
+    if counted is not None:
+        gaps &= np.broadcast_to(counted, cells.staged.shape)[box]
+    gappiness = gaps.mean() / max(1e-9, 1 - cells.staged.rate)
+    count = round(_GAPS_MEASURED / windows * min(_MOST_PARTS, gappiness + 0.5))
     peaks = []
     hinted = []
     for axis in range(values.ndim):
@@ -117,7 +126,8 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, counted: n
         peaks.append([strongest(autocorrelation(values**power, observed, axis)) for power in (1, 2)])
         if axis == axes.time:
             correlation = autocorrelation(standardised(values, observed, axis), observed, axis)
-            if (peak := strongest(correlation)).score > CLEAR:
+            peak = strongest(correlation)
+            if peak.score > CLEAR:
                 peaks[-1].insert(0, peak._replace(period=fundamental(correlation, peak.period)))
             periods = (p for p in (axes.day, 7 * axes.day) if 2 < p <= values.shape[axis] // _FEWEST_CYCLES)
             hinted = [Peak(period, score_of(correlation, period)) for period in periods]
@@ -146,7 +156,8 @@ def begin_training(
     stand_ins = (*range(len(gaps)), *axes.angles)
     counted = None
     if gaps.any() and not gaps.all():
-        counted = (gaps[list(stand_ins)] > 0).reshape([-1 if a == axes.column else 1 for a in range(len(staged.shape))])
+        along_columns = [-1 if axis == axes.column else 1 for axis in range(len(staged.shape))]
+        counted = (gaps[list(stand_ins)] > 0).reshape(along_columns)
     found = step(partial(survey, engine, cells, settings, axes, counted))
     if rule is None:
         folds = settings.folds or settings.work.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
@@ -154,10 +165,13 @@ def begin_training(
         rule = replace(rule, offsets=found.offsets, stand_ins=stand_ins if axes.angles else ())
         if _FEWEST_COMPANIONS <= len(gaps) <= _MOST_COMPANIONS and not staged.is_sparse:
             (companions,) = engine.each("Surveying the gaps", find_companions, axes, [len(gaps)], cells, settings)
-            rule = replace(rule, companions=tuple(companions)) if any(share for _, share in companions) else rule
+            if any(share for _, share in companions):
+                rule = replace(rule, companions=tuple(companions))
         if counted is not None:
             rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
     entire = settings.work.validated_whole(axes.groups[:1], len(gaps))
     held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))
-    repeats = found.periods, found.seasons, found.cycles
-    return Training(engine, cells, settings, axes, held, VALIDATION_FOLD, *repeats), found
+    training = Training(
+        engine, cells, settings, axes, held, VALIDATION_FOLD, found.periods, found.seasons, found.cycles
+    )
+    return training, found

@@ -21,9 +21,15 @@ from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import LOG, NONE, SQRT, TRANSFORMS, Settings
 
 # A spike stands this many times as far from its neighbours as nine cells in ten do.
-_JUMP, _FEWEST_JUMPS = 8, 30
+_JUMP = 8
+_FEWEST_JUMPS = 30
 # Fewer suspects than this could not teach a fit their pattern.
 _FEWEST_HALVED = 8
+# The share of the cells whose distance from their neighbours counts as usual.
+_USUAL_SHARE = 0.9
+# Transforms of all groups are tried if this share of them is skewed, or the highest level is so many times the median.
+_SKEWED_SHARE = 0.3
+_SPREAD_OUT = 5
 
 
 @dataclass(frozen=True)
@@ -37,29 +43,35 @@ def choose_preparation(
     engine: Engine, given: Cells, settings: Settings, metadata: Metadata
 ) -> tuple[Preparation, Profile]:
     staged = given.staged
-    (table,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
-    found = engine.journal.step(partial(profile, engine, given, settings, table.axes))
-    (window,) = engine.each("Sampling", _window, table.axes, [0], given, settings)
-    (suspects,) = engine.each("Looking for spikes", _suspects, (found, table.axes), [window], given, settings)
+    (columns,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
+    found = engine.journal.step(partial(profile, engine, given, settings, columns.axes))
+    (window,) = engine.each("Sampling", _window, columns.axes, [0], given, settings)
+    (suspects,) = engine.each("Looking for spikes", _suspects, (found, columns.axes), [window], given, settings)
     has_wild = bool((found.tame != found.ends)[found.observed > 0].any())
     is_beyond = (found.ends[:, 0] < found.far[:, 0]) | (found.ends[:, 1] > found.far[:, 1])
     may_have_more = is_beyond.any() and suspects.observed < staged.observed
     rule = suspects.rule if suspects.count or has_wild or may_have_more else None
 
     def candidate(form: np.ndarray | int, separate: bool) -> Preparation:
-        return replace(preparation_for(found, table.axes, metadata.valid, form, separate), spikes=rule)
+        return replace(preparation_for(found, columns.axes, metadata.valid, form, separate), spikes=rule)
 
-    scalings = [True] if table.is_mixed else [False, True] if table.may_differ else [False]
-    options = [(form, each) for each in scalings for form in _forms(found, settings, table.is_mixed)]
-    chosen, is_on_trial = candidate(*options[0]), suspects.count > 0
+    if columns.is_mixed:
+        scalings = [True]
+    elif columns.may_differ:
+        scalings = [False, True]
+    else:
+        scalings = [False]
+    options = [(form, separate) for separate in scalings for form in _forms(found, settings, columns.is_mixed)]
+    chosen = candidate(*options[0])
+    is_on_trial = suspects.count > 0
     if (len(options) > 1 or is_on_trial) and suspects.observed > suspects.count and chosen.scale.any():
         box = tuple(slice(*span) for span in window)
-        pilot = Pilot(engine, regrid(engine, given, table.axes, box).cells(given), settings, found)
+        pilot = Pilot(engine, regrid(engine, given, columns.axes, box).cells(given), settings, found)
         if is_on_trial and pilot.foresees(chosen, replace(suspects.rule, halved=suspects.count >= _FEWEST_HALVED)):
             rule = replace(suspects.rule, jump=np.full(len(found.wild), np.inf)) if has_wild else None
-        mixture = partial(candidate, separate=True) if table.is_mixed else None
+        mixture = partial(candidate, separate=True) if columns.is_mixed else None
         chosen = pilot.choose([candidate(*option) for option in options], mixture)
-    if not chosen.separate and not table.is_certain and table.axes.groups:
+    if not chosen.separate and not columns.is_certain and columns.axes.groups:
         axes = with_groups(metadata.axes, staged.shape, ())
         found = profile(engine, given, settings, axes)
         if rule is not None:
@@ -71,14 +83,16 @@ def choose_preparation(
         # Those of all the cells, not of a sample.
         ones = np.ones(len(chosen.level))
         chosen = replace(chosen, level=staged.mean * ones, scale=staged.deviation * ones)
-        chosen = chosen if chosen.axes.groups else replace(chosen, mean=staged.mean * ones)
+        if not chosen.axes.groups:
+            chosen = replace(chosen, mean=staged.mean * ones)
     return chosen, found
 
 
 def _forms(found: Profile, settings: Settings, is_mixed: bool) -> list[Any]:
     """Those worth comparing, each for all groups or as an array. The first is the default."""
     seen = found.observed > 0
-    lowest, skewed = found.tame[:, 0], is_skewed(found)
+    lowest = found.tame[:, 0]
+    skewed = is_skewed(found)
     if settings.transform in (SQRT, LOG):
         if (lowest[seen] < 0).all() or ((lowest[seen] < 0).any() and not is_mixed):
             raise OptionError(
@@ -93,10 +107,14 @@ def _forms(found: Profile, settings: Settings, is_mixed: bool) -> list[Any]:
         return [PLAIN, *(np.where(where, form, PLAIN) for form, where in options if where.any())]
     levels = found.level[seen, PLAIN]
     # Groups that are each symmetric may still be skewed together.
-    spread_out = len(levels) > 1 and levels.max() > 5 * np.median(levels) and found.observed.sum() > _FEWEST_JUMPS
-    if (lowest[seen] < 0).any() or not (skewed[seen].mean() > 0.3 or spread_out):
+    spread_out = (
+        len(levels) > 1 and levels.max() > _SPREAD_OUT * np.median(levels) and found.observed.sum() > _FEWEST_JUMPS
+    )
+    if (lowest[seen] < 0).any() or not (skewed[seen].mean() > _SKEWED_SHARE or spread_out):
         return [PLAIN]
-    return [PLAIN, ROOT, *[LOGARITHM] * bool((lowest[seen] > 0).all())]
+    if (lowest[seen] > 0).all():
+        return [PLAIN, ROOT, LOGARITHM]
+    return [PLAIN, ROOT]
 
 
 def _window(given: Cells, settings: Settings, axes: Axes, _: int) -> list[tuple[int, int]]:
@@ -110,13 +128,19 @@ def _window(given: Cells, settings: Settings, axes: Axes, _: int) -> list[tuple[
 def _suspects(
     given: Cells, settings: Settings, shared: tuple[Profile, Axes], window: list[tuple[int, int]]
 ) -> _Suspects:
-    (found, axes), box = shared, tuple(slice(*span) for span in window)
+    found, axes = shared
+    box = tuple(slice(*span) for span in window)
     rule = SpikeRule(found.wild, found.far, is_skewed(found), np.full(len(found.wild), np.inf))
     indices, values, away, _ = rule.measure(given, axes, box)
-    groups, moved = np.broadcast_to(axes.group_of(indices, given.staged.shape), values.shape), np.abs(away) > 0
-    sizes, counts = np.abs(away[moved]), np.bincount(groups[moved], minlength=len(rule.jump))
+    groups = np.broadcast_to(axes.group_of(indices, given.staged.shape), values.shape)
+    moved = np.abs(away) > 0
+    sizes = np.abs(away[moved])
+    counts = np.bincount(groups[moved], minlength=len(rule.jump))
     ordered = np.append(sizes[np.lexsort((sizes, groups[moved]))], np.inf)
-    usual = ordered[np.cumsum(counts) - counts + (0.9 * counts).astype(int)]
-    testable = (counts >= _FEWEST_JUMPS) & np.isnan(found.level[:, ANGLE]) & (not settings.keep_outliers)
+    usual = ordered[np.cumsum(counts) - counts + (_USUAL_SHARE * counts).astype(int)]
+    testable = (counts >= _FEWEST_JUMPS) & np.isnan(found.level[:, ANGLE])
+    if settings.keep_outliers:
+        testable[:] = False
     rule = replace(rule, jump=np.where(testable, _JUMP * usual, np.inf))
-    return _Suspects(rule, len(values), len(rule.find(given, axes, box)[1]))
+    _, spikes, _ = rule.find(given, axes, box)
+    return _Suspects(rule, len(values), len(spikes))

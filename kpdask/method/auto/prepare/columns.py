@@ -12,15 +12,34 @@ from kpdask.geometry.panels import sample_windows
 from kpdask.kernels import streams
 from kpdask.method.settings import Settings
 
+# Bounds the indices that a sample compares.
 _LONGEST_SAMPLED_AXIS = 8192
+# The most columns that the shape alone suggests: of a matrix that is so many times as long as wide,
+# of one with labels, and of a picture's last axis.
 _WIDEST_BARE_TABLE = 512
+_TABLE_ASPECT = 4
 _WIDEST_TABLE = 4096
 _MOST_BANDS = 4
 # How unlike neighbouring indices are, in decades: enough to try a scale for each, to call them columns, to insist.
 _WORTH_TRYING = 0.12
 _DISTINCT = 0.5
 _MIXED = 0.8
+# One pair of neighbours that differ by this many decades, each with so many values, makes own scales worth trying.
 _ODD_ONE_OUT = 1.5
+_FEWEST_ODD_CELLS = 10
+# With fewer values, a pair's deciles mean nothing.
+_FEWEST_PAIR_CELLS = 5
+# Like columns differ by about this over the root of their count, and no pair counts for more than so many decades.
+_CHANCE_DECADES = 1.1
+_MOST_DECADES = 2
+# Two standard errors of the pairs' sum, over the root of the sum of their inverse counts.
+_DOUBT = 1.2
+# Neighbours whose orders of magnitude usually differ by more than this have different units.
+_MIXED_MAGNITUDES = 1.2
+# The spread of magnitudes within columns is measured only with this many more values than columns.
+_FEWEST_SPARE_VALUES = 3
+# A second axis is split into groups only if each would have this many cells.
+_CELLS_PER_GROUP = 30
 # With fewer cells in a column, its own level and scale are too rough to gain by, unless its unit differs.
 _FEWEST_CELLS = 20
 
@@ -38,7 +57,7 @@ class Metadata:
 
 
 @dataclass(frozen=True)
-class Table:
+class FoundColumns:
     axes: Axes
     is_certain: bool = False
     """Whether the columns matter even if they share one scale."""
@@ -47,7 +66,7 @@ class Table:
     """Whether their units plainly differ."""
 
 
-def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -> Table:
+def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -> FoundColumns:
     shape = cells.staged.shape
     observed = cells.staged.observed
     given = metadata.axes
@@ -60,22 +79,29 @@ def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -
     elif len(long_axes) > 1 and possible:
         tabular = _tabular_axis(cells.staged, given)
         contrasts = {axis: _contrast(*_sample(cells, settings, axis, None)) for axis in possible}
-        # Columns usually come last, or have names.
-        column = max(possible, key=lambda axis: (round(contrasts[axis] + _DISTINCT * (axis == tabular), 6), axis))
+
+        def merit(axis: int) -> tuple[float, int]:
+            """Columns usually come last, or have names."""
+            bonus = _DISTINCT if axis == tabular else 0.0
+            return round(contrasts[axis] + bonus, 6), axis
+
+        column = max(possible, key=merit)
         contrast = contrasts[column]
         is_certain = column == tabular
         if contrast < _WORTH_TRYING and not is_certain:
-            return Table(with_groups(given, shape, ()))
+            return FoundColumns(with_groups(given, shape, ()))
     else:
-        return Table(with_groups(given, shape, ()))
+        return FoundColumns(with_groups(given, shape, ()))
     groups: Shape = (column,)
-    for axis in (a for a in possible if a != column and contrast >= _DISTINCT and len(long_axes) > 2):
-        fits = shape[column] * shape[axis] <= min(settings.work.most_columns, observed / 30)
-        if fits and len(groups) == 1 and _contrast(*_sample(cells, settings, axis, column)) >= _MIXED:
-            groups = (column, axis)
+    if contrast >= _DISTINCT and len(long_axes) > 2:
+        for axis in possible:
+            fits = shape[column] * shape[axis] <= min(settings.work.most_columns, observed / _CELLS_PER_GROUP)
+            if axis != column and fits and _contrast(*_sample(cells, settings, axis, column)) >= _MIXED:
+                groups = (column, axis)
+                break
     may_differ = contrast >= _WORTH_TRYING and observed >= _FEWEST_CELLS * shape[column]
     is_mixed = contrast >= _MIXED or len(groups) > 1
-    return Table(with_groups(given, shape, groups), is_certain or contrast >= _DISTINCT, may_differ, is_mixed)
+    return FoundColumns(with_groups(given, shape, groups), is_certain or contrast >= _DISTINCT, may_differ, is_mixed)
 
 
 def with_groups(hinted: Axes, shape: Shape, groups: Shape) -> Axes:
@@ -97,7 +123,9 @@ def _tabular_axis(staged: Staged, hinted: Axes) -> int | None:
         return len(shape) - 1 if shape[-1] <= _MOST_BANDS else None
     if hinted.time is not None:
         return 1 - hinted.time if shape[1 - hinted.time] <= _WIDEST_TABLE else None
-    return int(np.argmin(shape)) if min(shape) <= min(_WIDEST_BARE_TABLE, max(shape) / 4) else None
+    if min(shape) <= min(_WIDEST_BARE_TABLE, max(shape) / _TABLE_ASPECT):
+        return int(np.argmin(shape))
+    return None
 
 
 def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -106,12 +134,13 @@ def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> 
     rng = settings.random(streams.column_sample(axis))
     (along,) = sample_windows(shape[axis : axis + 1], _LONGEST_SAMPLED_AXIS, rng)
     room = settings.work.column_cells / 4 / cells.staged.rate / len(along)
-    picks = sample_windows(
-        (*shape[:axis], 1, *shape[axis + 1 :]), room, rng, entire=() if within is None else (within,)
-    )
+    other_axes = (*shape[:axis], 1, *shape[axis + 1 :])
+    entire = () if within is None else (within,)
+    picks = sample_windows(other_axes, room, rng, entire=entire)
     indices, values = cells.as_read((*picks[:axis], along, *picks[axis + 1 :]))
     if within is not None and len(values):
-        _, (low, middle, high) = _deciles(group := np.unique(indices[within], return_inverse=True)[1], values)
+        _, group = np.unique(indices[within], return_inverse=True)
+        _, (low, middle, high) = _deciles(group, values)
         values = (values - middle[group]) / np.where(high > low, high - low, np.inf)[group]
     return np.unique(indices[axis], return_inverse=True)[1], values
 
@@ -133,14 +162,19 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
     fewer = np.minimum(counts[:-1], counts[1:])
     narrow = np.minimum(spread[:-1], spread[1:])
     wide = np.maximum(spread[:-1], spread[1:])
-    pairs = (fewer >= 5) & (narrow > 0)
+    pairs = (fewer >= _FEWEST_PAIR_CELLS) & (narrow > 0)
     decades = np.log10(2 * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
-    excess = decades - 1.1 / np.sqrt(fewer[pairs])
-    # Less two standard errors, since a few pairs of a few values differ widely by chance.
-    doubt = 1.2 * np.sqrt(np.sum(1 / fewer[pairs]))
-    typical = float(np.minimum(excess, 2).sum() - doubt) / max(1, len(excess))
-    has_odd_one = bool((excess[fewer[pairs] >= 10] > _ODD_ONE_OUT).any())
-    return max(typical, _WORTH_TRYING * has_odd_one, _MIXED * (_magnitude_contrast(group, values) > 1.2))
+    excess = decades - _CHANCE_DECADES / np.sqrt(fewer[pairs])
+    # A few pairs of a few values differ widely by chance.
+    doubt = _DOUBT * np.sqrt(np.sum(1 / fewer[pairs]))
+    typical = float(np.minimum(excess, _MOST_DECADES).sum() - doubt) / max(1, len(excess))
+    has_odd_one = bool((excess[fewer[pairs] >= _FEWEST_ODD_CELLS] > _ODD_ONE_OUT).any())
+    least = 0.0
+    if _magnitude_contrast(group, values) > _MIXED_MAGNITUDES:
+        least = _MIXED
+    elif has_odd_one:
+        least = _WORTH_TRYING
+    return max(typical, least)
 
 
 def _magnitude_contrast(group: np.ndarray, values: np.ndarray) -> float:
@@ -148,8 +182,9 @@ def _magnitude_contrast(group: np.ndarray, values: np.ndarray) -> float:
     group = np.unique(group[values != 0], return_inverse=True)[1]
     magnitude = np.log10(np.abs(values[values != 0]))
     counts = np.bincount(group)
-    if len(counts) < 2 or len(magnitude) < len(counts) + 3:
+    if len(counts) < 2 or len(magnitude) < len(counts) + _FEWEST_SPARE_VALUES:
         return 0.0
     means = np.bincount(group, magnitude) / counts
     within = np.sum((magnitude - means[group]) ** 2) / (len(magnitude) - len(counts))
-    return float(max(0, np.mean(np.diff(means) ** 2 - within * (1 / counts[1:] + 1 / counts[:-1]))) ** 0.5)
+    chance = within * (1 / counts[1:] + 1 / counts[:-1])
+    return float(max(0, np.mean(np.diff(means) ** 2 - chance)) ** 0.5)

@@ -16,24 +16,28 @@ _LISTED_OUTLIERS = 1000
 
 def list_outliers(engine: Engine, prepared: Prepared) -> tuple[np.ndarray, np.ndarray]:
     """How many spikes each column has, and the indices of the first few, a row for each."""
-    axes, shape, tiles = prepared.preparation.axes, prepared.given.staged.shape, len(prepared.cells.staged.tiling)
+    axes = prepared.preparation.axes
+    shape = prepared.given.staged.shape
+    tiles = len(prepared.cells.staged.tiling)
     if prepared.preparation.spikes is None or not prepared.is_restaged:
         return np.zeros(axes.columns_in(shape), np.int64), np.empty((0, len(shape)), np.int64)
     runs = [range(first, tiles, _COUNTING_TASKS) for first in range(min(tiles, _COUNTING_TASKS))]
     found = engine.each("Counting outliers", _outliers_in, axes, runs, prepared.cells, axes.columns_in(shape))
-    examples = np.concatenate([each[1] for each in found])
+    counts, examples_by_task = zip(*found, strict=True)
+    examples = np.concatenate(examples_by_task)
     if axes.steps is not None:
         examples[:, axes.time] = axes.index_at(examples[:, axes.time])
-    return np.sum([each[0] for each in found], axis=0), _first(examples)
+    return np.sum(counts, axis=0), _first(examples)
 
 
 def _outliers_in(cells: Cells, columns: int, axes: Axes, tiles: range) -> tuple[np.ndarray, np.ndarray]:
-    counts, examples = np.zeros(columns, np.int64), np.empty((0, len(cells.staged.shape)), np.int64)
+    counts = np.zeros(columns, np.int64)
+    examples = np.empty((0, len(cells.staged.shape)), np.int64)
     for number in tiles:
         box = cells.staged.tiling.box(number)
-        at = np.column_stack(np.unravel_index(cells.shelf.get(DROPPED, number), box_shape(box))) + [
-            s.start for s in box
-        ]
+        local = np.unravel_index(cells.shelf.get(DROPPED, number), box_shape(box))
+        origin = [span.start for span in box]
+        at = np.column_stack(local) + origin
         counts += len(at) if axes.column is None else np.bincount(at[:, axes.column], minlength=columns)
         examples = _first(np.concatenate([examples, at]))
     return counts, examples

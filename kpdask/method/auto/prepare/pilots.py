@@ -37,7 +37,12 @@ from kpdask.method.settings import Settings
 
 # Suspects are real if a fit goes this share of the way to those that it has not seen.
 _FORESEEN = 0.3
+# Fewer held-out cells cannot tell preparations apart.
 _FEWEST_JUDGES = 50
+# A group with fewer cells has no deviation to go by, and takes the largest.
+_FEWEST_CELLS = 5
+# What a further block must take off the error to join a pilot's blend.
+_LEAST_BLOCK_GAIN = 0.01
 # What a transform, or a scale for each column, must take off the error.
 _MARGIN = 0.02
 
@@ -86,10 +91,14 @@ class Pilot:
         # Each group's level has seen its held-out cells, which flatters it by about this much.
         leak = (1 + first.rule.cells_per_hole(candidates[0].axes.column)) / self.profile.observed.mean()
         may_log = mixture is None and any((each.form == LOGARITHM).any() for each in candidates)
-        scores = [
-            self._score(t, mixture is None, may_log) + (_MARGIN + leak) * c.separate + _MARGIN * c.form.any()
-            for t, c in zip(tried, candidates, strict=True)
-        ]
+        scores = []
+        for attempt, candidate in zip(tried, candidates, strict=True):
+            score = self._score(attempt, is_one_unit=mixture is None, spans_decades=may_log)
+            if candidate.separate:
+                score += _MARGIN + leak
+            if candidate.form.any():
+                score += _MARGIN
+            scores.append(score)
         log.debug("Preparations scored %s", np.round(np.subtract(scores, scores[0]), 3))
         best = int(np.argmin(np.round(scores, 6)))
         return candidates[best]
@@ -98,8 +107,9 @@ class Pilot:
         """For each group, the logarithms of its mean squared error and of its squared mean absolute error."""
         counts = np.maximum(np.bincount(tried.groups, minlength=len(self.profile.observed)), 1)
         relative = np.abs(tried.misses) / self._deviations[tried.groups]
-        means = (np.bincount(tried.groups, relative**power, len(counts)) / counts for power in (2, 1))
-        return np.log([mean**power + 1e-12 for mean, power in zip(means, (1, 2), strict=True)])
+        mean_square = np.bincount(tried.groups, relative**2, len(counts)) / counts
+        mean_size = np.bincount(tried.groups, relative, len(counts)) / counts
+        return np.log([mean_square + 1e-12, mean_size**2 + 1e-12])
 
     def _score(self, tried: _Tried, is_one_unit: bool, spans_decades: bool) -> float:
         """Squared and absolute errors count alike, in each group's deviations and, if they share one, in their unit.
@@ -107,14 +117,21 @@ class Pilot:
         Where values may span decades those two see only the largest, so the geometric mean counts too.
         """
         deviations = self._deviations[tried.groups]
-        sizes = [np.abs(tried.misses) / unit for unit in (deviations, deviations.max())[: 1 + is_one_unit]]
-        means = [[np.mean(size**2), np.mean(size) ** 2, np.exp(2 * np.log(size + 1e-6).mean())] for size in sizes]
-        return float(np.log(np.array(means)[:, : 2 + spans_decades] + 1e-12).mean())
+        units = [deviations]
+        if is_one_unit:
+            units.append(deviations.max())
+        means = []
+        for unit in units:
+            size = np.abs(tried.misses) / unit
+            means += [np.mean(size**2), np.mean(size) ** 2]
+            if spans_decades:
+                means.append(np.exp(2 * np.log(size + 1e-6).mean()))
+        return float(np.log(np.array(means) + 1e-12).mean())
 
     @property
     def _deviations(self) -> np.ndarray:
         scale = self.profile.scale[:, PLAIN]
-        return np.where((scale > 0) & (self.profile.observed >= 5), scale, np.nanmax(scale) or 1.0)
+        return np.where((scale > 0) & (self.profile.observed >= _FEWEST_CELLS), scale, np.nanmax(scale) or 1.0)
 
     def foresees(self, preparation: Preparation, rule: SpikeRule) -> bool:
         """Whether a fit without the cells that `rule` finds predicts them, as it would a ridge or a daily peak."""
@@ -130,41 +147,56 @@ class Pilot:
         """The first candidate finds the folds and the blocks, and the others use them."""
         preparation = replace(preparation, axes=replace(preparation.axes, steps=None))
         fitter = self._fitter(preparation, first.rule if first else None)
-        blocks, rule = first.blocks if first else _leading_blocks(fitter), fitter.held.rule
+        blocks = first.blocks if first else _leading_blocks(fitter)
+        rule = fitter.held.rule
         if not blocks:
             return _Tried(np.empty(0), np.empty(0, int), np.empty(0), [], rule)
         ensemble, held, estimates = _fitted(fitter, blocks, 1 if at else fitter.folds_for_holes)
-        axes, shape = preparation.axes, self.window.staged.shape
+        axes = preparation.axes
+        shape = self.window.staged.shape
         real = np.ones(len(held), bool)
         if axes.angles and axes.column is not None:
             real = (held.indices[axes.column] < shape[axes.column]) & ~np.isin(held.indices[axes.column], axes.angles)
         groups = np.broadcast_to(axes.group_of(held.indices, shape), real.shape)[real]
         mean, variance, _ = ensemble.combine(estimates)
-        filled = preparation.bounded(preparation.back(groups, mean[real], variance[real])[0], groups)
-        misses = filled - preparation.back(groups, held.values[real], None)[0]
+        filled, _ = preparation.back(groups, mean[real], variance[real])
+        truth, _ = preparation.back(groups, held.values[real], None)
+        misses = preparation.bounded(filled, groups) - truth
         at = at or tuple(index[:0] for index in held.indices)
         (estimate,) = self.engine.each("Validating", _estimate_at, (ensemble, at), [0], fitter.cells)
-        return _Tried(misses, groups, preparation.back(axes.group_of(at, shape), estimate, None)[0], blocks, rule)
+        probed, _ = preparation.back(axes.group_of(at, shape), estimate, None)
+        return _Tried(misses, groups, probed, blocks, rule)
 
     def _fitter(self, preparation: Preparation, rule: FoldRule | None) -> Fitter:
-        engine, shape, axes = self.engine, self.window.staged.shape, preparation.axes
+        engine = self.engine
+        shape = self.window.staged.shape
+        axes = preparation.axes
         blocks = tuple(block for block in self.settings.blocks if all(map(operator.le, block, shape)))
         settings = Settings(seed=self.settings.seed, blocks=blocks, work=self.settings.work.for_pilots)
         cells = Prepared.of(self.window, preparation, prepare(engine, self.window, preparation)).cells
         cells = replace(cells, folds=engine.journal.fresh_name(FOLDS))
         gaps = gaps_to_mimic(self.profile, axes.columns_in(shape))
-        return Fitter(**vars(begin_training(engine, cells, settings, axes, gaps, rule)[0]))
+        training, _ = begin_training(engine, cells, settings, axes, gaps, rule)
+        return Fitter(**vars(training))
 
 
 def _leading_blocks(fitter: Fitter) -> list[_Block]:
-    if len(fitter.held) < _FEWEST_JUDGES or not (screened := screen(fitter, shortlist(fitter))):
+    if len(fitter.held) < _FEWEST_JUDGES:
         return []
-    folding, others = (None if fitter.settings.blocks else screen_folded(fitter)) or (None, [])
+    screened = screen(fitter, shortlist(fitter))
+    if not screened:
+        return []
+    best_folded = None if fitter.settings.blocks else screen_folded(fitter)
+    folding, others = best_folded or (None, [])
     entries = screened + others
-    best = choose_members(fitter.held.values, [e.estimate for e in entries], fitter.effort.pilot_blocks, 0.01)
-    return [
-        _Block(entries[at].configuration, entries[at].shifted, folding if at >= len(screened) else None) for at in best
-    ]
+    best = choose_members(
+        fitter.held.values, [e.estimate for e in entries], fitter.effort.pilot_blocks, _LEAST_BLOCK_GAIN
+    )
+    blocks = []
+    for at in best:
+        is_folded = at >= len(screened)
+        blocks.append(_Block(entries[at].configuration, entries[at].shifted, folding if is_folded else None))
+    return blocks
 
 
 def _quick_fits(fitter: Fitter, blocks: list[_Block]) -> list[Candidate[Any]]:
@@ -174,7 +206,10 @@ def _quick_fits(fitter: Fitter, blocks: list[_Block]) -> list[Candidate[Any]]:
         own = folded(fitter, folding) if folding else fitter
         terms = own.fit([quick_request(own, b.configuration, b.shifted) for b in blocks if b.folding == folding])
         judged = own.judge([[term] for term in terms])
-        found += [Candidate(FoldedSum(folding, e.member), e.estimate, e.error) if folding else e for e in judged]
+        if folding:
+            found += [Candidate(FoldedSum(folding, each.member), each.estimate, each.error) for each in judged]
+        else:
+            found += judged
     return found
 
 
@@ -189,8 +224,10 @@ def _fitted(fitter: Fitter, blocks: list[_Block], folds: int) -> tuple[Blend, He
 
 
 def _estimate_at(cells: Cells, shared: tuple[Ensemble, Picks], _: int) -> np.ndarray:
-    return shared[0].estimate(cells, Query(shared[1])).mean
+    ensemble, indices = shared
+    return ensemble.estimate(cells, Query(indices)).mean
 
 
 def _find(window: Cells, shared: tuple[SpikeRule, Axes], _: int) -> tuple[Picks, np.ndarray, np.ndarray]:
-    return shared[0].find(window, shared[1], whole(window.staged.shape))
+    rule, axes = shared
+    return rule.find(window, axes, whole(window.staged.shape))

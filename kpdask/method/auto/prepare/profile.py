@@ -17,14 +17,28 @@ from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, in_fo
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
+# They bound what the tasks send back.
 _MOST_TASKS = 256
 _MOST_RESULT_ENTRIES = 4_000_000
+# The fewest and the most values that are sampled of each group.
 _SAMPLE_SIZES = (64, 50_000)
 # A tail is cut off from the rest if it lies this many times as far from the median, and holds no more than this share.
 _WILD = 30
 _WILD_SHARE = 0.02
+# Nor does it hold more than one in this many of its side's values. A side with too few has no tail at all.
+_TAIL_PARTS = 5
+_FEWEST_ON_A_SIDE = 8
+# A value is far at this many times the distance within which this share of its side lies.
 _FAR = 3
+_NEAR_SHARE = 0.97
+# A column with less than this share of the median column's cells is all but empty.
 _ALL_BUT_EMPTY = 0.05
+
+# The rows of a census.
+_OBSERVED = 0
+_GAPS = 1
+_LOWEST = 2
+_HIGHEST = 3
 
 
 @dataclass(frozen=True)
@@ -60,18 +74,20 @@ def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Pro
         tasks = max(1, min(tiles, _MOST_TASKS, _MOST_RESULT_ENTRIES // count))
         runs = [range(tiles * number // tasks, tiles * (number + 1) // tasks) for number in range(tasks)]
         parts = np.array(engine.each("Measuring the columns", _count, None, runs, cells, axes))
-        census = np.array([*parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)])
-        shares = np.clip(settings.work.column_cells / count, *_SAMPLE_SIZES) / np.maximum(census[0], 1)
+        counts = parts[:, [_OBSERVED, _GAPS]].sum(axis=0)
+        census = np.array([*counts, parts[:, _LOWEST].min(axis=0), parts[:, _HIGHEST].max(axis=0)])
+        shares = np.clip(settings.work.column_cells / count, *_SAMPLE_SIZES) / np.maximum(census[_OBSERVED], 1)
         samples = engine.each("Measuring the columns", _sample_tiles, shares, runs, cells, axes, settings.seed)
     groups, values = map(np.concatenate, zip(*samples, strict=True))
-    by_group = np.split(values[np.lexsort((values, groups))], np.cumsum(np.bincount(groups, minlength=count))[:-1])
+    ends_of_groups = np.cumsum(np.bincount(groups, minlength=count))
+    by_group = np.split(values[np.lexsort((values, groups))], ends_of_groups[:-1])
     per_column = count // axes.columns_in(staged.shape)
     described = [
-        _describe(sample, census[2:, number], number // per_column in axes.angles, settings.keep_outliers)
+        _describe(sample, census[_LOWEST:, number], number // per_column in axes.angles, settings.keep_outliers)
         for number, sample in enumerate(by_group)
     ]
-    observed, gaps = census[:2].astype(np.int64)
-    return Profile(observed, gaps, census[2:].T, *map(np.array, zip(*described, strict=True)))
+    observed, gaps = census[[_OBSERVED, _GAPS]].astype(np.int64)
+    return Profile(observed, gaps, census[_LOWEST:].T, *map(np.array, zip(*described, strict=True)))
 
 
 def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
@@ -83,18 +99,16 @@ def _count(cells: Cells, axes: Axes, _: None, tiles: range) -> np.ndarray:
         box = cells.staged.tiling.box(number)
         groups = axes.group_of(np.ix_(*box_indices(box)), shape)
         others = tuple(axis for axis in range(len(shape)) if axis not in axes.groups)
-        room = (
-            cells.allowed(box_indices(box)).sum(others, keepdims=True)
-            if cells.staged.masked
-            else prod(box_shape(box)) // groups.size
-        )
-        census[1][groups] += room
+        if cells.staged.masked:
+            census[_GAPS][groups] += cells.allowed(box_indices(box)).sum(others, keepdims=True)
+        else:
+            census[_GAPS][groups] += prod(box_shape(box)) // groups.size
         for indices, values in cells.listed(number):
             groups = axes.group_of(indices, shape)
-            census[0] += np.bincount(groups, minlength=count)
-            np.minimum.at(census[2], groups, values)
-            np.maximum.at(census[3], groups, values)
-    census[1] -= census[0]
+            census[_OBSERVED] += np.bincount(groups, minlength=count)
+            np.minimum.at(census[_LOWEST], groups, values)
+            np.maximum.at(census[_HIGHEST], groups, values)
+    census[_GAPS] -= census[_OBSERVED]
     return census
 
 
@@ -103,7 +117,8 @@ def _sample_tiles(cells: Cells, axes: Axes, seed: int, shares: np.ndarray, tiles
     found = []
     for indices, values in (batch for number in tiles for batch in cells.listed(number)):
         groups = axes.group_of(indices, shape)
-        drawn = mix(np.ravel_multi_index(indices, shape), streams.profile_key(seed)) * 2.0**-64 <= shares[groups]
+        draws = mix(np.ravel_multi_index(indices, shape), streams.profile_key(seed)) * 2.0**-64
+        drawn = draws <= shares[groups]
         found.append((groups[drawn], values[drawn]))
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
@@ -122,16 +137,19 @@ def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: b
     wild = far = everything
     if not (is_angle or keep_all):
         middle = ordered[len(ordered) // 2]
-        below, above = (_fences(np.sort(side[side > 0]), len(ordered)) for side in (middle - ordered, ordered - middle))
+        below = _fences(np.sort(middle - ordered[ordered < middle]), len(ordered))
+        above = _fences(np.sort(ordered[ordered > middle] - middle), len(ordered))
         # A side with next to no values, as below a median of zero, takes the other's measure.
-        below, above = (np.where(np.isinf(one), other, one) for one, other in ((below, above), (above, below)))
+        below = np.where(np.isinf(below), above, below)
+        above = np.where(np.isinf(above), below, above)
         wild, far = np.column_stack([middle - below, middle + above])
         ordered = ordered[(ordered >= wild[0]) & (ordered <= wild[1])]
     tame = np.where((ends < wild[0]) | (ends > wild[1]), ordered[[0, -1]], ends)
     usual = np.clip(ordered, *far)
     shift[[PLAIN, ROOT]] = 0
     shift[LOGARITHM] = 0 if tame[0] > 0 else np.min(usual, initial=2.0, where=usual > 0) / 2
-    for form in (PLAIN, ROOT, LOGARITHM) if tame[0] >= 0 else (PLAIN,):
+    forms = (PLAIN, ROOT, LOGARITHM) if tame[0] >= 0 else (PLAIN,)
+    for form in forms:
         level[form], scale[form] = _moments(in_form(usual + shift[form], form))
     if is_angle:
         turns = np.exp(1j * np.radians(ordered)).mean()
@@ -144,23 +162,27 @@ def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: b
 
 def _fences(distances: np.ndarray, count: int) -> np.ndarray:
     """From the ascending distances of one side's values from the median: those that are wild, and far."""
-    if len(distances) < 8:
+    if len(distances) < _FEWEST_ON_A_SIDE:
         return np.full(2, np.inf)
-    first = len(distances) - min(len(distances) // 5, 1 + int(_WILD_SHARE * count))
+    first = len(distances) - min(len(distances) // _TAIL_PARTS, 1 + int(_WILD_SHARE * count))
     cuts = np.flatnonzero(distances[first:] > _WILD * distances[first - 1 : -1])
     tame = distances[: first + cuts[0]] if len(cuts) else distances
     # Spikes may be strewn all the way out, so the tail is measured a little way in.
-    far = _FAR * tame[int(0.97 * (len(tame) - 1))]
+    far = _FAR * tame[int(_NEAR_SHARE * (len(tame) - 1))]
     return np.array([_WILD * tame[-1], far])
 
 
 def _moments(values: np.ndarray) -> tuple[float, float]:
     """In units of the largest value, so that squares neither overflow nor vanish."""
     unit = np.abs(values).max() or 1.0
-    return (values / unit).mean() * unit, (values / unit).std() * unit * (np.ptp(values) > 0)
+    scaled = values / unit
+    # Equal values have no deviation, whatever rounding makes of their mean.
+    deviation = scaled.std() * unit if np.ptp(values) > 0 else 0.0
+    return scaled.mean() * unit, deviation
 
 
 def gaps_to_mimic(found: Profile, columns: int) -> np.ndarray:
     """Each column's gaps, or 0 for one that is all but empty: no held-out cell could stand for those."""
-    observed, gaps = (each.reshape(columns, -1).sum(axis=1) for each in (found.observed, found.gaps))
-    return gaps * (observed >= _ALL_BUT_EMPTY * np.median(observed))
+    observed = found.observed.reshape(columns, -1).sum(axis=1)
+    gaps = found.gaps.reshape(columns, -1).sum(axis=1)
+    return np.where(observed >= _ALL_BUT_EMPTY * np.median(observed), gaps, 0)

@@ -15,9 +15,13 @@ from kpdask.method.settings import Settings
 
 # With fewer observed cells, equal values or one sign may be chance.
 _PLAINLY = 30
+# Above this skewness, a transform is worth trying.
 _SKEWED = 0.75
+# A few equal values say little, but all that can be said is near them: within this share of their level.
+_EQUAL_VALUES_SCALE = 1e-3
 # In the fitted deviations: a drift of the seasons stays well within these, and another unit seldom does.
-_FARTHEST, _NARROWEST = 6.0, 0.02
+_FARTHEST = 6.0
+_NARROWEST = 0.02
 
 
 def is_skewed(profile: Profile) -> np.ndarray:
@@ -29,29 +33,39 @@ def preparation_for(
     profile: Profile, axes: Axes, valid: np.ndarray, form: np.ndarray | int, separate: bool
 ) -> Preparation:
     """With a level and a scale for each group if `separate`, and otherwise one for all."""
-    every, seen = np.arange(len(profile.observed)), ~np.isnan(profile.level[:, PLAIN])
-    is_angle, (lowest, highest) = ~np.isnan(profile.level[:, ANGLE]), profile.tame.T
+    every = np.arange(len(profile.observed))
+    seen = ~np.isnan(profile.level[:, PLAIN])
+    is_angle = ~np.isnan(profile.level[:, ANGLE])
+    lowest, highest = profile.tame.T
     is_constant = (lowest == highest) & (profile.observed >= _PLAINLY) & ~is_angle
-    fitted = seen & ~is_constant if (seen & ~is_constant).any() else seen
+    fitted = seen & ~is_constant
+    if not fitted.any():
+        fitted = seen
     form = np.where(is_angle, ANGLE, np.where(is_constant, PLAIN, form))
     form = np.where(np.isnan(profile.level[every, form]) & (seen | separate), PLAIN, form)
-    shift, level, scale = (np.nan_to_num(each[every, form]) for each in (profile.shift, profile.level, profile.scale))
+    shift = np.nan_to_num(profile.shift[every, form])
+    level = np.nan_to_num(profile.level[every, form])
+    scale = np.nan_to_num(profile.scale[every, form])
     mean = np.where(is_angle, -shift, profile.level[:, PLAIN])
     mean = np.where(seen, mean, np.average(mean[seen], weights=profile.observed[seen]))
     enough = profile.observed >= _PLAINLY
     if separate:
-        # A few equal values say little, but all that can be said is near them.
-        scale = np.where(scale > 0, scale, 1e-3 * np.where(level, np.abs(level), 1.0))
+        scale = np.where(scale > 0, scale, _EQUAL_VALUES_SCALE * np.where(level, np.abs(level), 1.0))
         level = np.where(seen, level, mean)
-        positive, negative = enough & (lowest >= 0), enough & (highest <= 0)
+        positive = enough & (lowest >= 0)
+        negative = enough & (highest <= 0)
     else:
-        weights = profile.observed * fitted
-        centre, unit = np.average(level, weights=weights), np.abs([level, scale]).max() or 1.0
+        weights = np.where(fitted, profile.observed, 0)
+        centre = np.average(level, weights=weights)
+        unit = np.abs([level, scale]).max() or 1.0
         spread = unit * np.average((scale / unit) ** 2 + ((level - centre) / unit) ** 2, weights=weights) ** 0.5
-        level, scale = np.where(is_constant, level, centre), np.full(len(every), spread or 1.0)
+        level = np.where(is_constant, level, centre)
+        scale = np.full(len(every), spread or 1.0)
         plainly = profile.observed.sum() >= _PLAINLY
-        positive, negative = (np.full(len(every), plainly and each[seen].all()) for each in (lowest >= 0, highest <= 0))
-    level, scale = np.where(is_constant, lowest, level), np.where(is_constant, 0, scale)
+        positive = np.full(len(every), plainly and (lowest[seen] >= 0).all())
+        negative = np.full(len(every), plainly and (highest[seen] <= 0).all())
+    level = np.where(is_constant, lowest, level)
+    scale = np.where(is_constant, 0, scale)
     low, high = np.repeat(valid, len(every) // len(valid), axis=0).T
     low = np.maximum(low, np.where(positive | (form == ROOT) | (form == LOGARITHM), 0, -np.inf))
     high = np.minimum(high, np.where(negative, 0, np.inf))
@@ -75,7 +89,8 @@ def adapted(
     engine: Engine, preparation: Preparation, old: Shape, new: Cells, time: Axes
 ) -> tuple[Preparation, np.ndarray]:
     """For new data, whose steps are those of `time`. Also says which groups lie far from the fitted ones."""
-    axes, staged = preparation.axes, new.staged
+    axes = preparation.axes
+    staged = new.staged
     axes = replace(axes, steps=time.steps if axes.time is not None and time.time == axes.time else None)
     if not axes.groups and not preparation.spikes and np.isinf([preparation.low, preparation.high]).all():
         moved = replace(preparation, axes=axes, mean=np.array([staged.mean]))
@@ -90,10 +105,12 @@ def _strays(preparation: Preparation, level: Any, scale: Any, observed: Any) -> 
     """The level and the scale are in each group's form, and NaN where its values cannot take that."""
     unit = preparation.scale
     is_judged = (observed > 0) & (unit > 0) & (preparation.form != ANGLE)
-    distance, spread = (np.where(is_judged, x / np.where(unit, unit, 1), 0) for x in (level - preparation.level, scale))
+    divisor = np.where(unit, unit, 1)
+    distance = np.where(is_judged, (level - preparation.level) / divisor, 0)
+    spread = np.where(is_judged, scale / divisor, 0)
     if not preparation.separate and len(unit) > 1:
         # Groups that share one scale differ among themselves, so they are judged together.
-        size = np.average(np.hypot(distance, spread) ** 2, weights=observed * is_judged + 1e-9) ** 0.5
+        size = np.average(np.hypot(distance, spread) ** 2, weights=np.where(is_judged, observed, 0) + 1e-9) ** 0.5
         return is_judged & ~(size <= _FARTHEST)
     is_narrow = (observed >= _PLAINLY) & (spread > 0) & (spread < _NARROWEST)
     return ~(np.hypot(distance, spread) <= _FARTHEST) | is_narrow
@@ -103,14 +120,16 @@ def _for_profile(preparation: Preparation, found: Profile, axes: Axes, has_other
     if has_other_groups:
         form = int(preparation.form.min()) if preparation.form.min() == preparation.form.max() else PLAIN
         fresh = preparation_for(found, axes, np.array([[-np.inf, np.inf]]), form, preparation.separate)
+        if preparation.separate:
+            return fresh
+        # The groups share the level and the scale that were fitted.
         varied = np.argmax(preparation.scale)
-        same = {
-            key: np.where(fresh.scale > 0, getattr(preparation, key)[varied], getattr(fresh, key))
-            for key in ("level", "scale")
-        }
-        return fresh if preparation.separate else replace(fresh, level=same["level"], scale=same["scale"])
+        level = np.where(fresh.scale > 0, preparation.level[varied], fresh.level)
+        scale = np.where(fresh.scale > 0, preparation.scale[varied], fresh.scale)
+        return replace(fresh, level=level, scale=scale)
     lowest, highest = found.tame.T
-    seen, is_angle = found.observed > 0, preparation.form == ANGLE
+    seen = found.observed > 0
+    is_angle = preparation.form == ANGLE
     mean = np.where(seen & ~is_angle, found.level[:, PLAIN], preparation.mean)
     # The members know nothing of a group that was constant or empty, so it can only be given its mean.
     unfitted = seen & ((preparation.scale == 0) | ~preparation.known)

@@ -9,11 +9,19 @@ from kpdask.basics import cached
 from kpdask.kernels.depths import FAR, look_up_depths, spread_in_frames
 
 LAGS = 2 ** np.arange(13)
-_FEWEST_PAIRS, _MOST_PAIRS = 30, 100_000
+# A lag with fewer pairs is not measured, and lines are thinned to about the most, which bounds the time.
+_FEWEST_PAIRS = 30
+_MOST_PAIRS = 100_000
+# A variogram has levelled off at this share of the data's variance.
 _LEVELLED = 0.8
 # The deepest cells of a trial hole have observed ones all around. As deep in a larger hole, they have them on one side.
 _STEEPER = 0.15
-_STEPS, _PULL_CELLS = 6, 30.0
+# The steps of the gamma regression, and the cells as if by which its powers are drawn to the usual ones.
+_STEPS = 6
+_PULL_CELLS = 30.0
+# Bounds how far one wild miss can move a step, and how steep a power can be.
+_LARGEST_EXCESS = 100
+_HIGHEST_POWER = 2
 
 
 def variogram(values: np.ndarray, axis: int) -> np.ndarray:
@@ -21,10 +29,12 @@ def variogram(values: np.ndarray, axis: int) -> np.ndarray:
     lines = np.moveaxis(values, axis, -1)
     lines = lines.reshape(-1, lines.shape[-1])
     # An odd stride, since an even one could keep to the lines that an interlaced scan has lost.
-    lines, found = lines[:: values.size // _MOST_PAIRS | 1], np.full(len(LAGS), np.nan)
+    lines = lines[:: values.size // _MOST_PAIRS | 1]
+    found = np.full(len(LAGS), np.nan)
     for at, lag in enumerate(LAGS[lines.shape[-1] >= 2 * LAGS]):
         squares = (lines[:, lag:] - lines[:, :-lag]) ** 2
-        if (pairs := np.count_nonzero(squares >= 0)) >= _FEWEST_PAIRS:
+        pairs = np.count_nonzero(squares >= 0)
+        if pairs >= _FEWEST_PAIRS:
             found[at] = np.nansum(squares, dtype=np.float64) / pairs / 2
     return found
 
@@ -42,7 +52,8 @@ def rising(measured: np.ndarray) -> np.ndarray:
 
 def distances(weight: np.ndarray) -> np.ndarray:
     """Zero at the observed cells, and ready for `spread_in_frames`."""
-    return (weight == 0) * np.float32(FAR)
+    # A product, which is faster than a choice among scattered gaps.
+    return (weight == 0).astype(np.float32) * np.float32(FAR)
 
 
 @dataclass(frozen=True)
@@ -69,26 +80,34 @@ class Depths:
         return _looked_up(distance, np.exp(self._logs * self.powers[1:, None] + self.powers[0] / 3))
 
     def of_a_lone_gap(self, has_time: bool) -> float:
-        return float(self.variance(np.array([0, 1, 0] if has_time else [1], np.float32).reshape(-1, 1, 1)).max())
+        through_time = [0, 1, 0] if has_time else [1]
+        distance = np.array(through_time, np.float32).reshape(-1, 1, 1)
+        return float(self.variance(distance).max())
 
     def features(self, weight: np.ndarray, where: np.ndarray) -> np.ndarray:
-        spread_in_frames(distance := distances(weight))
+        distance = distances(weight)
+        spread_in_frames(distance)
         alone = (np.exp(self._logs * chosen[:, None]) for chosen in np.eye(3))
         return np.log([_looked_up(distance, tables)[where] for tables in alone], dtype=np.float64).T
 
     def fitted(self, features: np.ndarray, misses: np.ndarray, has_time: bool) -> "Depths":
         """By gamma regression, with powers that are not negative and that lean towards the frame's own distance."""
-        squares, used = misses.astype(np.float64) ** 2 + 1e-12, np.array([1, has_time, has_time])
-        centre, usual = features.mean(axis=0), np.array([0.0, 1, 0, 0])
+        squares = misses.astype(np.float64) ** 2 + 1e-12
+        used = np.array([1, 1, 1] if has_time else [1, 0, 0])
+        centre = features.mean(axis=0)
+        usual = np.array([0.0, 1, 0, 0])
         design = np.column_stack([np.ones(len(squares)), (features - centre) * used])
-        powers, pull = usual.copy(), np.diag([1e-9, 1, 1, 1]) * _PULL_CELLS
+        powers = usual.copy()
+        pull = np.diag([1e-9, 1, 1, 1]) * _PULL_CELLS
         root = np.linalg.cholesky(design.T @ design + pull)
+        bounds = ([-np.inf, 0, 0, 0], [np.inf, _HIGHEST_POWER, _HIGHEST_POWER, _HIGHEST_POWER])
         for _ in range(_STEPS):
             powers[0] += np.log(np.mean(squares / np.exp(design @ powers)))
-            target = design @ powers + np.minimum(squares / np.exp(design @ powers) - 1, 100)
+            target = design @ powers + np.minimum(squares / np.exp(design @ powers) - 1, _LARGEST_EXCESS)
             aim = np.linalg.solve(root, design.T @ target + pull @ usual)
-            powers = scipy.optimize.lsq_linear(root.T, aim, ([-np.inf, 0, 0, 0], [np.inf, 2, 2, 2]), method="bvls").x
-        powers[1] += _STEEPER * (not has_time)
+            powers = scipy.optimize.lsq_linear(root.T, aim, bounds, method="bvls").x
+        if not has_time:
+            powers[1] += _STEEPER
         powers[0] += np.log(np.mean(squares / np.exp(design @ powers))) - centre @ powers[1:]
         return Depths(self.variograms, powers)
 

@@ -23,14 +23,25 @@ from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
+# A shorter axis has too few lags to show whether its order matters.
 _SHORTEST_AXIS = 8
+# However little memory there is, since smaller windows would be mostly halo.
 _LEAST_WINDOW_CELLS = 500_000
+# Above this observed share, lone gaps are kriged from patches and not solved by windows.
 _NEARLY_WHOLE = 0.95
+# In multiples of a sample's cells: a window that is too large to make dense, and a stack that is still taken whole.
+_LARGEST_WINDOW = 20
+_LARGEST_WHOLE_STACK = 1.6
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
+# A sample spans so many frames, unless they are small, and is the fullest of so many boxes.
 _SAMPLE_STEPS = 24
 _DRAWS_PER_SAMPLE = 4
+# The share of a sample that each size of trial hole hides, the largest first.
 _HIDDEN_SHARES = (0.2, 0.12, 0.03)
+# Each size's sides are a lower power of the largest's, which would reach one cell after so many sizes.
+_SIZES_TO_ONE_CELL = 2.5
+# Trial holes shrink until this many fit in a sample. With too few hidden cells, no prior is learned.
 _FEWEST_TRIAL_HOLES = 200
 _FEWEST_HIDDEN = 50
 # Logarithms: three for the links, the factors of 1, L and L^2, the same for T, and the odds of a lasting pattern.
@@ -38,12 +49,17 @@ _FEWEST_HIDDEN = 50
 _START = np.array([0, -1.5, -1.5, -10.5, -4.5, -3.5, -8.5, -3.0, -3.0, 0, 0, 0])
 _LOWEST = np.array([-4, -5, -5, -22, -16, -12, -22, -16, -16, -5, -4, -4])
 _HIGHEST = np.array([4, 4, 4, 2, 4, 8, 6, 8, 10, 5, 4, 4])
+# How strongly each is drawn to its start, so that what the trial holes cannot tell stays there.
 _PULLS = np.array([*[3e-4] * 10, 5e-3, 5e-3])
+# Those that are learned where there is no time.
 _IN_A_FRAME = [0, 1, 2, 4, 5]
 # A miss counts for less once its square is this many times the usual one.
 _TAILS = 4
+# In the logarithms: the step by which slopes are measured, the longest that is taken, and the grid points in a unit.
 _PROBE = 0.3
 _LONGEST_STEP = 2.5
+_GRID_POINTS = 8
+# A step that does not help is tried again with more damping. A round that takes less off the loss is the last.
 _DAMPINGS = (2e-4, 5e-3)
 _LEAST_GAIN = 0.002
 
@@ -60,7 +76,7 @@ def _precision(logs: np.ndarray, reach: float | None) -> Precision:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _TrialStack:
     """A sample, and the cells of it that are hidden."""
 
     stack: Stack
@@ -69,25 +85,28 @@ class _Trial:
 
     @property
     def weight(self) -> np.ndarray:
-        return self.stack.weight * (self.kinds == 0)
+        return np.where(self.kinds == 0, self.stack.weight, np.float32(0))
 
     def misses(self, precision: Precision, sealed: bool, iterations: int) -> np.ndarray:
         values, _, is_open = self.stack
-        filled = most_probable(precision, values, self.weight, is_open | (not sealed), iterations)
+        if not sealed:
+            is_open = np.ones_like(is_open)
+        filled = most_probable(precision, values, self.weight, is_open, iterations)
         return (filled - values)[self.kinds > 0]
 
 
 def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Frames | None:
     shape = cells.staged.shape
     picks = choose_windows(cells, settings, int(settings.work.neighbour_cells * cells.staged.rate) + 1, (), per_axis=1)
-    if prod(map(len, picks)) > 20 * settings.work.neighbour_cells:
+    if prod(map(len, picks)) > _LARGEST_WINDOW * settings.work.neighbour_cells:
         return None
     sample = cells.dense(picks, fold)
     ordered = []
     for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
         measured = variogram(sample, axis)
         measured = measured[~np.isnan(measured)]
-        ordered += [axis] * (len(measured) > 1 and bool(measured[0] < _ORDERED * measured[1:].max()))
+        if len(measured) > 1 and measured[0] < _ORDERED * measured[1:].max():
+            ordered.append(axis)
     # A bare cube whose images differ in level has them for its columns, and the next axis for its time.
     time = 0 if ordered == [0, 1, 2] and (axes.column, axes.time) == (0, 1) else axes.time
     spatial = [axis for axis in ordered if axis != time]
@@ -104,10 +123,9 @@ def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
     effort = settings.work
     rng = settings.random(streams.NEIGHBOUR_SAMPLES)
     sides = [n if axis in (frames.time, *frames.plane) else 1 for axis, n in enumerate(shape)]
-    count = min(
-        prod(shape) // prod(sides), max(1, min(effort.neighbour_samples, effort.neighbour_cells // prod(sides)))
-    )
-    if prod(sides) > 1.6 * effort.neighbour_cells:
+    stacks = prod(shape) // prod(sides)
+    count = min(stacks, max(1, min(effort.neighbour_samples, effort.neighbour_cells // prod(sides))))
+    if prod(sides) > _LARGEST_WHOLE_STACK * effort.neighbour_cells:
         count = effort.neighbour_samples
         narrow, wide = sorted(frames.plane, key=lambda axis: shape[axis])
         room = effort.neighbour_cells // count
@@ -116,25 +134,25 @@ def _samples(cells: Cells, settings: Settings, frames: Frames) -> list[Picks]:
         sides[wide] = min(shape[wide], room // steps // sides[narrow])
         if frames.time is not None:
             sides[frames.time] = min(shape[frames.time], room // sides[narrow] // sides[wide])
-    starts = np.unique(
-        rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True), axis=0
-    )
+    draws = rng.integers(np.subtract(shape, sides), size=(_DRAWS_PER_SAMPLE * count, len(shape)), endpoint=True)
+    starts = np.unique(draws, axis=0)
     boxes = [tuple(np.arange(side) + at for at, side in zip(start, sides, strict=True)) for start in starts]
     return sorted(boxes, key=lambda picks: -cells.count_within(picks))[:count]
 
 
-def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _Trial:
+def _hide(stack: Stack, hole: Shape, rng: np.random.Generator) -> _TrialStack:
     """Holes of three sizes up to `hole`. The small ones are many, and tell much that holds for the large."""
     sides = np.minimum(hole, stack.weight.shape)
     kinds = np.zeros(stack.weight.shape, np.uint8)
     while sides.prod() > max(1, kinds.size / _FEWEST_TRIAL_HOLES):
         sides[sides.argmax()] = sides.max() * 3 // 4
     for kind, share in enumerate(_HIDDEN_SHARES, 1):
-        extents = [round(side ** (1 - (kind - 1) / 2.5)) for side in sides]
+        extents = [round(side ** (1 - (kind - 1) / _SIZES_TO_ONE_CELL)) for side in sides]
         grid = rng.random(-(-np.array(kinds.shape) // extents)) < share
-        hidden = grid[np.ix_(*map(np.floor_divide, map(np.arange, kinds.shape), extents))]
+        in_grid = [np.arange(kinds.shape[axis]) // extent for axis, extent in enumerate(extents)]
+        hidden = grid[np.ix_(*in_grid)]
         kinds[hidden & (kinds == 0) & (stack.weight > 0)] = kind
-    return _Trial(stack, kinds)
+    return _TrialStack(stack, kinds)
 
 
 @dataclass(frozen=True)
@@ -142,7 +160,7 @@ class _Lesson:
     """All that the prior is learned from."""
 
     frames: Frames
-    trials: list[_Trial]
+    trials: list[_TrialStack]
     depths: Depths
     iterations: int
 
@@ -154,8 +172,9 @@ class _Lesson:
         return _precision(logs, self.depths.reach if self.frames.time is None else None)
 
     def misses(self, attempt: tuple[np.ndarray, bool]) -> np.ndarray:
-        precision = self.precision(attempt[0])
-        return np.concatenate([trial.misses(precision, attempt[1], self.iterations) for trial in self.trials])
+        logs, sealed = attempt
+        precision = self.precision(logs)
+        return np.concatenate([trial.misses(precision, sealed, self.iterations) for trial in self.trials])
 
     def fitted_depths(self, misses: np.ndarray) -> Depths:
         features = np.concatenate([self.depths.features(trial.weight, trial.kinds > 0) for trial in self.trials])
@@ -190,8 +209,9 @@ def _descend(
         for damping in _DAMPINGS:
             step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
             # On a grid, so that rounding errors in the data do not grow from round to round.
-            moved = np.clip(np.round((logs - step @ units) * 8) / 8, _LOWEST, _HIGHEST)
-            if loss(found := misses([moved])[0], moved) < before:
+            moved = np.clip(np.round((logs - step @ units) * _GRID_POINTS) / _GRID_POINTS, _LOWEST, _HIGHEST)
+            (found,) = misses([moved])
+            if loss(found, moved) < before:
                 logs = moved
                 now = found
                 break
@@ -202,13 +222,16 @@ def _descend(
 
 def _damped_step(curvature: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
     step = np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
-    return _damped_step(curvature, gradient, 2 * damping) if np.abs(step).max() > _LONGEST_STEP else step
+    if np.abs(step).max() > _LONGEST_STEP:
+        return _damped_step(curvature, gradient, 2 * damping)
+    return step
 
 
 def _lay_out(cells: Cells, settings: Settings, given: tuple[Axes, Shape], fold: int) -> _Lesson | None:
     axes, largest = given
     rng = settings.random(streams.NEIGHBOUR_HOLES)
-    if (frames := _find_frames(cells, settings, axes, fold)) is None:
+    frames = _find_frames(cells, settings, axes, fold)
+    if frames is None:
         return None
     hole = tuple(1 if axis is None else largest[axis] for axis in (frames.time, *frames.plane))
     trials = [_hide(frames.read(cells, picks, fold), hole, rng) for picks in _samples(cells, settings, frames)]
@@ -224,9 +247,10 @@ def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, boo
         return np.array(engine.each("Fitting", _Lesson.misses, lesson, list(product(points, seals))))
 
     def better_of_both(logs: np.ndarray) -> tuple[bool, np.ndarray]:
-        found = misses([logs], (False, True)[: 1 + is_masked])
-        sealed = int(np.argmin(np.mean(found**2, axis=1)))
-        return bool(sealed), found[sealed]
+        seals = (False, True) if is_masked else (False,)
+        found = misses([logs], seals)
+        best = int(np.argmin(np.mean(found**2, axis=1)))
+        return seals[best], found[best]
 
     sealed, now = better_of_both(_START)
     free = _IN_A_FRAME if lesson.frames.time is None else list(range(len(_START)))
@@ -237,14 +261,18 @@ def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, boo
 
 def _unfitted_depths(stacks: list[Stack]) -> Depths:
     values = np.array([np.where(stack.weight > 0, stack.values, np.nan) for stack in stacks])
-    down, across, onward = (rising(variogram(values, axis)) for axis in (2, 3, 1))
+    # By stack, step, line and place.
+    onward = rising(variogram(values, axis=1))
+    down = rising(variogram(values, axis=2))
+    across = rising(variogram(values, axis=3))
     return Depths(np.array([(down + across) / 2, onward]), np.zeros(4))
 
 
 def _fit(training: Training) -> Proposal:
     engine = training.engine
     cells = training.cells
-    if cells.staged.is_sparse or sum(n >= _SHORTEST_AXIS for n in cells.staged.shape) < 2:
+    long_axes = [length for length in cells.staged.shape if length >= _SHORTEST_AXIS]
+    if cells.staged.is_sparse or len(long_axes) < 2:
         return Proposal([])
     # A window's cell takes half the memory of a tile's.
     window_cells = min(training.effort.window_cells, max(_LEAST_WINDOW_CELLS, 2 * engine.budget.tile_cells))

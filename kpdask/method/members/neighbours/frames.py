@@ -16,7 +16,14 @@ BOX = 8
 """The side of the boxes that are the next level's cells."""
 # The sides of a window along time and within a frame compare as this, since holes are wider than they last.
 _FLATNESS = 4
-_MOST_HALO, _MOST_HALO_STEPS = 96, 3
+# A halo is solved twice over, so it is kept to so many cells or steps, and to one part in so many of a window's side.
+_MOST_HALO = 96
+_MOST_HALO_STEPS = 3
+_FRAME_HALO_PARTS = 12
+_STACK_HALO_PARTS = 20
+_TIME_HALO_PARTS = 5
+# A long window has a longer halo in time all the same.
+_LONG_TIME_HALO_PARTS = 16
 
 
 class Stack(NamedTuple):
@@ -55,8 +62,11 @@ class Frames:
         for axis in self.wraps:
             dense = dense.take(places[axis], axis)
         values = np.ascontiguousarray(self.stacked(dense))
-        split_gaps(values, weight := np.empty_like(values))
-        is_open = self.stacked(cells.allowed(picks)).max(axis=0) if sealed else np.ones(values.shape[1:], bool)
+        weight = np.empty_like(values)
+        split_gaps(values, weight)
+        is_open = np.ones(values.shape[1:], bool)
+        if sealed:
+            is_open = self.stacked(cells.allowed(picks)).max(axis=0)
         return Stack(values, weight, is_open)
 
     def levels(self, shape: Shape, cells: int) -> list[Windows]:
@@ -70,18 +80,22 @@ class Frames:
         """Windows of about `cells` cells. Frames are coarsened until they fit one, and only then is time."""
         steps = 1 if self.time is None else shape[self.time]
         narrow, wide = sorted(self.plane, key=lambda axis: shape[axis])
-        room = max(cells // steps, round((_FLATNESS * cells) ** (2 / 3)) * (steps > 1))
+        room = cells // steps
+        if steps > 1:
+            room = max(room, round((_FLATNESS * cells) ** (2 / 3)))
+        halo_parts = _FRAME_HALO_PARTS if steps == 1 else _STACK_HALO_PARTS
         sides = {narrow: min(shape[narrow], isqrt(room))}
         sides[wide] = min(shape[wide], room // sides[narrow])
         cuts = [Cuts(n, n) for n in shape]
         is_split = any(side < shape[axis] for axis, side in sides.items())
         for axis, side in sides.items():
-            halo = min(_MOST_HALO, isqrt(room) // (12 if steps == 1 else 20))
+            halo = min(_MOST_HALO, isqrt(room) // halo_parts)
             cuts[axis] = Cuts.of(shape[axis], side, halo, BOX if is_split else 1, axis in self.wraps)
         if self.time is not None:
             side = max(1, cells // prod(sides.values()))
             unit = BOX if side < steps and not is_split else 1
-            cuts[self.time] = Cuts.of(steps, side, max(min(_MOST_HALO_STEPS, side // 5), side // 16), unit)
+            halo = max(min(_MOST_HALO_STEPS, side // _TIME_HALO_PARTS), side // _LONG_TIME_HALO_PARTS)
+            cuts[self.time] = Cuts.of(steps, side, halo, unit)
         return Windows(tuple(cuts))
 
 

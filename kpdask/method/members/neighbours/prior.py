@@ -17,7 +17,7 @@ from kpdask.kernels.levels import add_to_boxes
 from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.members.neighbours.depth import LAGS, Depths, distances
 from kpdask.method.members.neighbours.frames import BOX, Frames, Stack, boxes_of
-from kpdask.method.members.neighbours.patch import Patch
+from kpdask.method.members.neighbours.lone_gaps import PatchKriging
 from kpdask.method.members.windowed import Windowed, faded, kept_part, store_pieces
 from kpdask.method.model.member import Estimate, Query, Saved, saved_axis
 
@@ -25,6 +25,8 @@ from kpdask.method.model.member import Estimate, Query, Saved, saved_axis
 _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
 # A box with this share of gaps is likely to lie in a hole.
 _CROWDED = 0.25
+# The rim is the outermost of so many parts of the halo, well away from what a window keeps.
+_RIM_PARTS = 3
 _NUMBERS = ("sealed", "by_patches", "window_cells", "iterations")
 _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
@@ -51,7 +53,7 @@ class NeighbourPrior(Windowed):
 
     @property
     def label(self) -> str:
-        return "neighbours in space" + " and time" * (self.frames.time is not None)
+        return "neighbours in space" if self.frames.time is None else "neighbours in space and time"
 
     @cached
     def levels(self) -> list[Windows]:
@@ -62,23 +64,30 @@ class NeighbourPrior(Windowed):
         return self.levels[0]
 
     @cached
-    def patch(self) -> Patch:
-        return Patch.of(self.frames, self.precision, self.sealed)
+    def patch(self) -> PatchKriging:
+        return PatchKriging.of(self.frames, self.precision, self.sealed)
 
     def estimate(self, cells: Cells, query: Query) -> Estimate:
         if not self.by_patches:
             return super().estimate(cells, query)
         indices = tuple(map(query.along, range(len(self.shape))))
         mean, variance = self.patch.krige(cells, indices, self.fold)
-        rest, seen = np.isnan(variance), np.ones(query.size, np.uint8)
+        rest = np.isnan(variance)
+        seen = np.ones(query.size, np.uint8)
         variance *= self.depths.of_a_lone_gap(self.frames.time is not None)
         if query.crossed and query.gaps_only:
             is_wanted = gaps_among(cells, query.indices).ravel()
-            mean[~is_wanted], variance[~is_wanted], rest = 0, 1, rest & is_wanted
-        if rest.any():
-            is_most = 2 * np.count_nonzero(rest) > query.size
-            asked = query._replace(with_variance=True) if is_most else Query(tuple(index[rest] for index in indices))
-            mean[rest], variance[rest], seen[rest] = (x[rest] if is_most else x for x in super().estimate(cells, asked))
+            mean[~is_wanted] = 0
+            variance[~is_wanted] = 1
+            rest = rest & is_wanted
+        if 2 * np.count_nonzero(rest) > query.size:
+            solved = super().estimate(cells, query._replace(with_variance=True))
+            mean[rest] = solved.mean[rest]
+            variance[rest] = solved.variance[rest]
+            seen[rest] = solved.seen[rest]
+        elif rest.any():
+            listed = Query(tuple(index[rest] for index in indices))
+            mean[rest], variance[rest], seen[rest] = super().estimate(cells, listed)
         return Estimate(mean, variance if query.with_variance else variance[:0], seen)
 
     @property
@@ -96,7 +105,8 @@ class NeighbourPrior(Windowed):
     def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:
         """A coarse level, whose data `boxes` names, gives depths in place of variances."""
         values, weight, is_open = self._read(cells, level, boxes, box)
-        precision, distance = self._precision_on(level), distances(weight)
+        precision = self._precision_on(level)
+        distance = distances(weight)
         if self.coarse:
             self._hold_rim(cells, level, box, Stack(values, weight, is_open), distance)
         if weight.any():
@@ -112,42 +122,58 @@ class NeighbourPrior(Windowed):
         picks = self.levels[level].indices(box)
         if not level:
             return self.frames.read(cells, picks, self.fold, self.sealed)
-        found = faded(boxes_of(self.levels[level - 1]), partial(cells.shelf.get, boxes), Query(picks, crossed=True), 3)
+        piece = partial(cells.shelf.get, boxes)
+        found = faded(boxes_of(self.levels[level - 1]), piece, Query(picks, crossed=True), layers=3)
         values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
         return Stack(values, weight, is_open.max(axis=0) > 0)
 
     def _hold_rim(self, cells: Cells, level: int, box: Box, stack: Stack, distance: np.ndarray) -> None:
         """Where a window's edge cuts through a hole, the coarse level stands in for what lies beyond."""
-        windows, precision = self.levels[level], self._precision_on(level)
-        hold = precision.stiffness(_COARSE_ROUGHNESS) @ [1, self.frames.time is not None]
+        windows = self.levels[level]
+        precision = self._precision_on(level)
+        in_frame, in_time = precision.stiffness(_COARSE_ROUGHNESS)
+        hold = in_frame if self.frames.time is None else in_frame + in_time
         for axis, (cut, span) in enumerate(zip(windows.cuts, box, strict=True)):
-            width = max(1, cut.halo // 3)
+            if not cut.halo:
+                continue
+            width = max(1, cut.halo // _RIM_PARTS)
             edges = {span.start: span.start > 0, span.stop - width: span.stop < cut.length}
-            for start in (start for start, is_cut in edges.items() if cut.halo and (is_cut or cut.wraps)):
+            for start, is_cut in edges.items():
+                if not (is_cut or cut.wraps):
+                    continue
                 rim = (*box[:axis], slice(start, start + width), *box[axis + 1 :])
                 mean, depth = self._from_coarse(cells, level, rim)
-                values, weight, own = (
-                    self.frames.unstacked(each, len(box))[within(rim, box)] for each in (*stack[:2], distance)
-                )
+                part = within(rim, box)
+                values = self.frames.unstacked(stack.values, len(box))[part]
+                weight = self.frames.unstacked(stack.weight, len(box))[part]
+                own = self.frames.unstacked(distance, len(box))[part]
                 is_deep = (weight == 0) & (depth > 0)
-                values[is_deep], weight[is_deep] = mean[is_deep], hold
+                values[is_deep] = mean[is_deep]
+                weight[is_deep] = hold
                 own[is_deep] = np.minimum(depth[is_deep] * windows.cuts[self.frames.plane[0]].unit, FAR)
 
     def _from_coarse(self, cells: Cells, level: int, box: Box) -> np.ndarray:
         """Its means and depths at the cells of a box, by linear interpolation between the boxes' centres."""
         fine, coarse = self.levels[level : level + 2]
-        places = [(i + 0.5) / cut.unit - 0.5 for i, cut in zip(fine.indices(box), fine.cuts, strict=True)]
-        ends = [np.array([np.floor(at), np.ceil(at)], int) for at in places]
-        ends = [e % c.length if c.wraps else e.clip(0, c.length - 1) for e, c in zip(ends, coarse.cuts, strict=True)]
+        places = []
+        ends = []
+        for index, cut, coarse_cut in zip(fine.indices(box), fine.cuts, coarse.cuts, strict=True):
+            place = (index + 0.5) / cut.unit - 0.5
+            beside = np.array([np.floor(place), np.ceil(place)], int)
+            places.append(place)
+            ends.append(beside % coarse_cut.length if coarse_cut.wraps else beside.clip(0, coarse_cut.length - 1))
         query = Query(tuple(map(np.unique, ends)), crossed=True)
         found = faded(coarse, partial(cells.shelf.get, self.coarse), query).reshape(2, *query.shape)
         for axis, (at, pair, picks) in enumerate(zip(places, ends, query.indices, strict=True), 1):
-            low, high = (found.take(np.searchsorted(picks, end), axis) for end in pair)
-            found = low + (high - low) * (at % 1).astype(np.float32).reshape(-1, *[1] * (len(box) - axis))
+            low = found.take(np.searchsorted(picks, pair[0]), axis)
+            high = found.take(np.searchsorted(picks, pair[1]), axis)
+            share = (at % 1).astype(np.float32).reshape(-1, *[1] * (len(box) - axis))
+            found = low + (high - low) * share
         return found
 
     def _precision_on(self, level: int) -> Precision:
-        precision, time = self.precision, self.frames.time
+        precision = self.precision
+        time = self.frames.time
         for windows in self.levels[:level]:
             side = windows.cuts[self.frames.plane[0]].unit
             precision = precision.coarsened(side, side**2, 1 if time is None else windows.cuts[time].unit)
@@ -171,7 +197,8 @@ class NeighbourPrior(Windowed):
             return replace(self, coarse="")
         boxes = store_pieces(engine, self.levels[level], partial(self._box_means, cells, level, boxes))
         above = self.with_coarse_level(engine, cells, level + 1, boxes)
-        windows, solve = self.levels[level + 1], partial(above.solve, cells, level=level + 1, boxes=boxes)
+        windows = self.levels[level + 1]
+        solve = partial(above.solve, cells, level=level + 1, boxes=boxes)
         return replace(self, coarse=store_pieces(engine, windows, partial(kept_part, windows, solve)))
 
     def misfit(self, shape: Shape) -> str:
@@ -184,7 +211,8 @@ class NeighbourPrior(Windowed):
         return moved.with_coarse_level(engine, new).solved_ahead(engine, new, gaps_only=True)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
-        name, precision = next(names), self.precision
+        name = next(names)
+        precision = self.precision
         record = {key: getattr(self, key) for key in _NUMBERS}
         record |= {"name": name, "lasting": precision.lasting, **vars(self.frames)}
         arrays = *precision[:3], self.depths.variograms, self.depths.powers
@@ -193,7 +221,8 @@ class NeighbourPrior(Windowed):
 
     @classmethod
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
-        name, frames = record["name"], Frames(*(saved_axis(record, key, shape) for key in ("time", "plane", "wraps")))
+        name = record["name"]
+        frames = Frames(*(saved_axis(record, key, shape) for key in ("time", "plane", "wraps")))
         terms, links, drift, variograms, powers = found = [arrays[f"{name}_{key}"] for key in _ARRAY_SHAPES]
         axes = [axis for axis in (frames.time, *frames.plane) if axis is not None]
         if (
@@ -203,12 +232,17 @@ class NeighbourPrior(Windowed):
             or not (terms.min() > 0 and links.min() > 0 and 0 <= record["lasting"] < 1)
         ):
             raise ValueError("a neighbour prior does not fit its array")
-        precision, depths = Precision(terms, links, drift, record["lasting"]), Depths(variograms, powers)
+        precision = Precision(terms, links, drift, record["lasting"])
+        depths = Depths(variograms, powers)
         numbers = {key: record[key] for key in _NUMBERS}
         member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
-        return replace(member, coarse=f"{name}_coarse" * (len(member.levels) > 1))
+        if len(member.levels) > 1:
+            return replace(member, coarse=f"{name}_coarse")
+        return member
 
 
 def _box_sums(values: np.ndarray, weight: np.ndarray, units: Shape) -> np.ndarray:
-    add_to_boxes(values, weight, units, sums := np.zeros((2, *-(-np.array(values.shape) // units)), np.float32))
+    counts = -(-np.array(values.shape) // units)
+    sums = np.zeros((2, *counts), np.float32)
+    add_to_boxes(values, weight, units, sums)
     return sums

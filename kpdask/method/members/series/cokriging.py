@@ -23,9 +23,16 @@ from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
 
+# A mixing is learned only from this many steps, and from so many for each column.
 _FEWEST_STEPS = 200
 _STEPS_PER_COLUMN = 10
+# Each site has windows of its own, which are worth their overhead only with so many steps for each site.
+_STEPS_PER_SITE = 50
+# A window has at least this many steps, and a halo of one part in so many.
 _FEWEST_WINDOW_STEPS = 1024
+_HALO_PARTS = 12
+# No fit writes a larger number, so a store that does is damaged.
+_LARGEST_SAVED = 2**26
 _ARRAYS = ("level", "unmixing", "spectra")
 
 
@@ -45,7 +52,7 @@ class Cokriging(Windowed):
     @cached
     def windows(self) -> Windows:
         steps = max(_FEWEST_WINDOW_STEPS, self.window_cells // len(self.level))
-        cuts = {self.axes.time: Cuts.of(self.shape[self.axes.time or 0], steps, steps // 12)}
+        cuts = {self.axes.time: Cuts.of(self.shape[self.axes.time or 0], steps, steps // _HALO_PARTS)}
         # A halo that reaches over all the columns keeps them together when a window shrinks.
         cuts[self.axes.column] = Cuts(len(self.level), halo=len(self.level))
         return Windows(tuple(cuts.get(axis, Cuts(n, n)) for axis, n in enumerate(self.shape)))
@@ -55,7 +62,9 @@ class Cokriging(Windowed):
         level = self.level[:, None]
         circle = on_a_circle(lines - level, self.season)
         mixing = self.mixing.on(circle.shape[1])
-        variance = mixing.variance(circle) + np.float32(np.inf if np.isnan(lines).all() else 0)
+        variance = mixing.variance(circle)
+        if np.isnan(lines).all():
+            variance = np.full_like(variance, np.inf)
         parts = (each[:, : lines.shape[1]] for each in (mixing.filled(circle, self.iterations) + level, variance))
         own = (self.axes.column or 0, self.axes.time or 0)
         return [np.moveaxis(part.reshape(*part.shape, *[1] * (len(box) - 2)), (0, 1), own) for part in parts]
@@ -82,7 +91,7 @@ class Cokriging(Windowed):
         if not (fits and spectra.min() > 0):
             raise ValueError("a kriging of all columns does not fit its array")
         numbers: dict[str, Any] = {
-            key: whole_numbers(record, key, 0, 2**26) for key in ("season", "window_cells", "iterations")
+            key: whole_numbers(record, key, 0, _LARGEST_SAVED) for key in ("season", "window_cells", "iterations")
         }
         return cls(shape=shape, axes=axes, level=level, mixing=Mixing(unmixing, spectra), **numbers)
 
@@ -98,7 +107,8 @@ def _learn(cells: Cells, settings: Settings, found: tuple[Axes, int], fold: int)
         count = steps if axis == axes.time else 1
         picks[axis] = np.arange(count) + min(picks[axis][0], shape[axis] - count)
     lines = read_lines(cells, axes, tuple(picks), fold)[:, 0]
-    level = (np.nansum(lines, axis=1, dtype=float) / np.maximum((~np.isnan(lines)).sum(axis=1), 1)).astype(np.float32)
+    counts = np.count_nonzero(~np.isnan(lines), axis=1)
+    level = (np.nansum(lines, axis=1, dtype=float) / np.maximum(counts, 1)).astype(np.float32)
     mixing = learn_mixing(lines - level[:, None], season, effort, settings.random(streams.COKRIGING_MIXING))
     return Cokriging(
         shape=shape,
@@ -120,8 +130,9 @@ def _fit(training: Training) -> Proposal:
     if found is None or not 2 <= count <= training.effort.most_kriged_columns:
         return Proposal([])
     steps = shape[training.axes.time or 0]
-    # Each site has windows of its own, which must be worth their overhead.
-    if steps < max(_FEWEST_STEPS, _STEPS_PER_COLUMN * count) or prod(shape) > steps * count * max(1, steps // 50):
+    is_short = steps < max(_FEWEST_STEPS, _STEPS_PER_COLUMN * count)
+    has_many_sites = prod(shape) > steps * count * max(1, steps // _STEPS_PER_SITE)
+    if is_short or has_many_sites:
         return Proposal([])
     return Proposal(training.judged(_learned(training, found)))
 

@@ -22,8 +22,24 @@ from kpdask.method.settings import Settings
 
 # A table's lines are few, so looking far along them costs little.
 _TABLE_REACH = 16_384
+# No fit reaches farther, so a store that does is damaged.
 _LONGEST_REACH = 2**26
+# The least reach, however short the gaps, and the seasons that it covers beyond twice the longest gap.
+_SHORTEST_REACH = 64
+_SEASONS_REACHED = 4
+# Neighbours on each side of a cell. More are affordable where there are few sites.
+_RUNGS = 4
+_RUNGS_FOR_FEW_SITES = 8
+_FEW_SITES = 4
+# A column with fewer cells takes the covariance of all columns together.
 _FEWEST_CELLS = 20
+# A series needs this many steps, and a day serves as its season if it repeats so often.
+_FEWEST_STEPS = 3
+_FEWEST_DAYS = 4
+# Long lines are sampled in this many stretches.
+_STRETCHES = 4
+# Windows of bunched cells may span this many times a sample's cells, before they are too large to make dense.
+_LARGEST_WINDOWS = 4
 
 
 @dataclass(frozen=True)
@@ -72,9 +88,12 @@ class Interpolation(Member):
         for column, _, part in batch.by_column():
             lags = self.lags(self.covariance[column])
             share = later[part]
-            left, right, across = (lags[0] - lags[np.abs(d[part])] for d in (before, after, after - before))
+            left = lags[0] - lags[np.abs(before[part])]
+            right = lags[0] - lags[np.abs(after[part])]
+            across = lags[0] - lags[np.abs(after[part] - before[part])]
             variance = 2 * ((1 - share) * left + share * right - share * (1 - share) * across)
-            out[:2, part] = np.where(found[part], [out[0, part], variance], [[self.level[column]], [lags[0]]])
+            out[0, part] = np.where(found[part], out[0, part], self.level[column])
+            out[1, part] = np.where(found[part], variance, lags[0])
         return out
 
     def misfit(self, shape: Shape) -> str:
@@ -90,7 +109,8 @@ class Interpolation(Member):
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         axes = saved_series_axes(record, shape)
         near = Neighbourhood(*(whole_numbers(record, key, 0, _LONGEST_REACH) for key in Neighbourhood._fields))
-        level, covariance = (arrays[f"{record['name']}_{key}"] for key in ("level", "covariance"))
+        level = arrays[f"{record['name']}_level"]
+        covariance = arrays[f"{record['name']}_covariance"]
         near.check()
         columns = axes.columns_in(shape)
         if (level.shape, covariance.shape) != ((columns,), (columns, SHAPES)):
@@ -99,10 +119,12 @@ class Interpolation(Member):
 
 
 BLANK = (0.0, 1.0, 1.0)
+"""The mean, the variance and the count of neighbours at a cell that no one asked for."""
 
 
 def saved_series_axes(record: Mapping[str, Any], shape: Shape) -> Axes:
-    time, column = (saved_axis(record, key, shape) for key in ("time", "column"))
+    time = saved_axis(record, "time", shape)
+    column = saved_axis(record, "column", shape)
     if time in (None, column):
         raise ValueError("a series has no time of its own")
     return Axes(time, groups=() if column is None else (column,))
@@ -110,7 +132,8 @@ def saved_series_axes(record: Mapping[str, Any], shape: Shape) -> Axes:
 
 def as_estimate(rows: np.ndarray) -> Estimate:
     """From a row each of means, variances and counts of neighbours."""
-    return Estimate(rows[0], np.maximum(rows[1], np.float32(1e-14)), (rows[2] > 0).astype(np.uint8))
+    mean, variance, neighbours = rows
+    return Estimate(mean, np.maximum(variance, np.float32(1e-14)), (neighbours > 0).astype(np.uint8))
 
 
 def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.ndarray:
@@ -121,13 +144,13 @@ def sample_lines(cells: Cells, axes: Axes, settings: Settings, fold: int) -> np.
     entire = (*axes.groups[:1], axes.time)
     if shape[axes.time] * axes.columns_in(shape) <= room:
         windows = choose_windows(cells, settings, int(room * cells.staged.rate) + 1, entire)
-        if prod(map(len, windows)) > 4 * room:
+        if prod(map(len, windows)) > _LARGEST_WINDOWS * room:
             windows = sample_windows(shape, room, settings.random(streams.SERIES_WINDOWS), entire=entire)
         return read_lines(cells, axes, windows, fold)
     picks = list(sample_windows(shape, 1, settings.random(streams.SERIES_WINDOWS), entire=entire))
     stretches = []
-    length = room // axes.columns_in(shape) // 4
-    for start in np.linspace(0, shape[axes.time] - length, 4).astype(int):
+    length = room // axes.columns_in(shape) // _STRETCHES
+    for start in np.linspace(0, shape[axes.time] - length, _STRETCHES).astype(int):
         picks[axes.time] = np.arange(start, start + length)
         stretches.append(read_lines(cells, axes, tuple(picks), fold))
     return np.concatenate(stretches, axis=1)
@@ -137,14 +160,18 @@ def learn_interpolation(lines: np.ndarray, axes: Axes, season: int, most: int, f
     """Its reach is twice the longest gap in the sample `lines`, and a few seasons, up to `most`."""
     before, after = nearest_observed(lines)
     longest = int(np.max(after - before, initial=0, where=(before >= 0) | (after < lines.shape[-1])))
-    near = Neighbourhood(8 if lines.shape[1] <= 4 else 4, season, min(most, max(64, 2 * longest + 4 * season)))
+    rungs = _RUNGS_FOR_FEW_SITES if lines.shape[1] <= _FEW_SITES else _RUNGS
+    reach = max(_SHORTEST_REACH, 2 * longest + _SEASONS_REACHED * season)
+    near = Neighbourhood(rungs, season, min(most, reach))
     counts = np.count_nonzero(~np.isnan(lines), axis=(1, 2))
     level = np.nansum(lines, axis=(1, 2), dtype=np.float64) / np.maximum(counts, 1)
     centred = lines - level[:, None, None]
-    pooled = fit_covariance(centred.reshape(-1, lines.shape[-1]), season) if counts.min() < _FEWEST_CELLS else None
-    covariance = [
-        fit_covariance(x, season) if n >= _FEWEST_CELLS else pooled for x, n in zip(centred, counts, strict=True)
-    ]
+    pooled = None
+    if counts.min() < _FEWEST_CELLS:
+        pooled = fit_covariance(centred.reshape(-1, lines.shape[-1]), season)
+    covariance = []
+    for own, count in zip(centred, counts, strict=True):
+        covariance.append(fit_covariance(own, season) if count >= _FEWEST_CELLS else pooled)
     return Interpolation(axes, near, level, np.array(covariance), fold=fold)
 
 
@@ -153,9 +180,9 @@ def series_axes(training: Training) -> tuple[Axes, int] | None:
     axes = training.axes
     staged = training.cells.staged
     is_wide = axes.columns_in(staged.shape) > training.effort.most_series_columns
-    if axes.time is None or staged.shape[axes.time] < 3 or staged.is_sparse or is_wide:
+    if axes.time is None or staged.shape[axes.time] < _FEWEST_STEPS or staged.is_sparse or is_wide:
         return None
-    day = axes.day if 2 < axes.day <= staged.shape[axes.time] // 4 else 0
+    day = axes.day if 2 < axes.day <= staged.shape[axes.time] // _FEWEST_DAYS else 0
     return Axes(axes.time, groups=axes.groups[:1]), day or training.seasons[axes.time]
 
 

@@ -18,7 +18,10 @@ from kpdask.method.model.lines import Batch, along_lines, either_side
 from kpdask.method.model.member import Estimate, Member, Query, Saved
 
 LEAST_SPREAD = 0.25
+"""The floor of a residual's relative size, since its regression can give zero or less."""
+# Stands in for the season in the running means, where the data have none.
 _USUAL_SEASON = 48
+# Few enough to stay in the processor's cache.
 _ROWS_AT_ONCE = 256
 _ARRAYS = ("scale", "seen", "partners", "waves", "coefficients", "covariance")
 
@@ -72,43 +75,50 @@ class Regression(Member):
         return as_estimate(along_lines(cells, own.axes, query, margin, self._regressed, BLANK, own.fold, self.partners))
 
     def _regressed(self, batch: Batch) -> np.ndarray:
-        own, (_, site, step) = self.own, batch.cells
-        filled, out = self.standardised(batch.lines, batch.columns), np.ones((3, len(site)))
+        own = self.own
+        _, site, step = batch.cells
+        filled = self.standardised(batch.lines, batch.columns)
+        out = np.ones((3, len(site)))
         ends = either_side(batch, own.near.reach)[:2]
         for column, at, part in batch.by_column():
             needed = own.near.cells_used(batch.lines[at], site[part], step[part])
             needed[site[part], step[part]] = True
-            trend, spread = np.zeros(needed.shape), np.ones(needed.shape)
+            trend = np.zeros(needed.shape)
+            spread = np.ones(needed.shape)
             rows = self.features(filled[np.searchsorted(batch.columns, self.partners[column])], needed)
             coefficients = self.coefficients[column].astype(np.float32)
             trend[needed], spread[needed] = np.concatenate([each @ coefficients for each in rows]).T
-            spread, here = np.maximum(spread, LEAST_SPREAD), (site[part], step[part])
+            spread = np.maximum(spread, LEAST_SPREAD)
+            here = (site[part], step[part])
             residual = ((batch.lines[at] - own.level[column]) / self.scale[column] - trend) / spread
             mean, variance, _ = own.near.krige(residual, *here, own.lags(self.covariance[column]))
             mean = own.level[column] + self.scale[column] * (trend[here] + spread[here] * mean)
             # Nothing has tested a relation beyond the values seen so far, so the truth may lie anywhere between.
-            low, high = (
-                end.reduce(ends[:, part], initial=seen)
-                for end, seen in zip((np.fmin, np.fmax), self.seen[column], strict=True)
-            )
+            lowest, highest = self.seen[column]
+            low = np.fmin.reduce(ends[:, part], initial=lowest)
+            high = np.fmax.reduce(ends[:, part], initial=highest)
             out[0, part] = np.clip(mean, low, high)
             out[1, part] = (self.scale[column] * spread[here]) ** 2 * variance + ((mean - out[0, part]) / 2) ** 2
         return out
 
     def standardised(self, lines: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """With every gap filled."""
-        filled, (column, site, step) = lines.astype(np.float64), np.nonzero(np.isnan(lines))
+        filled = lines.astype(np.float64)
+        column, site, step = np.nonzero(np.isnan(lines))
         filled[column, site, step] = self.own.kriged(Batch(lines, columns, (column, site, step)))[0]
         return (filled - self.own.level[columns, None, None]) / self.scale[columns, None, None]
 
     def features(self, partners: np.ndarray, where: np.ndarray) -> Iterator[np.ndarray]:
         """Rows for the cells of `where`, a few hundred at a time."""
         by_step = np.ascontiguousarray(partners.transpose(1, 2, 0))
-        sums, spans = np.pad(np.cumsum(by_step, axis=1), ((0, 0), (1, 0), (0, 0))), np.array(self.spans)
-        waves, count = self.waves.astype(np.float32), len(partners)
+        sums = np.pad(np.cumsum(by_step, axis=1), ((0, 0), (1, 0), (0, 0)))
+        spans = np.array(self.spans)
+        waves = self.waves.astype(np.float32)
+        count = len(partners)
         sites, steps = np.nonzero(where)
         for start in range(0, len(sites), _ROWS_AT_ONCE):
-            site, step = sites[start : start + _ROWS_AT_ONCE].copy(), steps[start : start + _ROWS_AT_ONCE].copy()
+            site = sites[start : start + _ROWS_AT_ONCE].copy()
+            step = steps[start : start + _ROWS_AT_ONCE].copy()
             rows = np.empty((len(site), self.width), np.float32)
             running_means(by_step, sums, site, step, spans, rows)
             phases = rows[:, 1 : 1 + count] @ waves[:-1]
@@ -129,7 +139,8 @@ class Regression(Member):
     def load(cls, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         own = Interpolation.load(record, arrays, shape)
         member = cls(own, *(arrays[f"{record['name']}_regression_{key}"] for key in _ARRAYS))
-        columns, (count, waves) = len(own.level), member.waves.shape
+        columns = len(own.level)
+        count, waves = member.waves.shape
         shapes = [
             (columns,),
             (columns, 2),
@@ -138,8 +149,7 @@ class Regression(Member):
             (columns, member.width, 2),
             own.covariance.shape,
         ]
-        if [getattr(member, key).shape for key in _ARRAYS] != shapes or not np.isin(
-            member.partners, range(columns)
-        ).all():
+        has_shapes = [getattr(member, key).shape for key in _ARRAYS] == shapes
+        if not (has_shapes and np.isin(member.partners, range(columns)).all()):
             raise ValueError("a regression does not have the shape of its array")
         return member

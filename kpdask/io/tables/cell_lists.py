@@ -25,7 +25,7 @@ _LOOKUP_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Entries:
+class CellEntries:
     """Some rows of a list, as the file has them."""
 
     indices: Sequence[np.ndarray]
@@ -36,7 +36,7 @@ class Entries:
     """Names the row at a position, for messages."""
 
 
-Part = tuple[Callable[[], Entries], Entries]
+Part = tuple[Callable[[], CellEntries], CellEntries]
 """A small picklable job that reads some entries again, and those entries."""
 
 
@@ -214,7 +214,7 @@ def _changed(place: Callable[[int], str]) -> InputError:
     return InputError(f"The list has changed since it was opened, from {place(0)} on. Run the command again.")
 
 
-def _observed(job: Callable[[], Entries], decoding: Decoding, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
+def _observed(job: Callable[[], CellEntries], decoding: Decoding, locate: Locate) -> tuple[np.ndarray, np.ndarray]:
     entries = job()
     indices, values = locate(entries.indices, entries.place), decoding(entries.values.copy())
     seen = ~np.isnan(values)

@@ -11,7 +11,7 @@ from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import default_dims
 from kpdask.io.gaps import numeric_missing
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.cell_lists import Entries, Naming, scan_cells
+from kpdask.io.tables.cell_lists import CellEntries, Naming, scan_cells
 from kpdask.io.tables.list_roles import are_labels
 from kpdask.io.tables.roles import Axis, Roles
 from kpdask.io.tables.sheet import Head, Sheet, SheetRows, as_texts
@@ -29,11 +29,11 @@ class _LongReader:
     def indices(self, rows: SheetRows) -> list[np.ndarray]:
         return [self._index(rows, axis) for axis in self.roles.axes]
 
-    def entries(self, rows: SheetRows) -> Entries:
+    def entries(self, rows: SheetRows) -> CellEntries:
         values = rows.numbers(self.roles.values)
-        return Entries(self.indices(rows), values[:, 0] if values.shape[1] == 1 else values, rows.place)
+        return CellEntries(self.indices(rows), values[:, 0] if values.shape[1] == 1 else values, rows.place)
 
-    def read(self, job: Callable[[], SheetRows]) -> Entries:
+    def read(self, job: Callable[[], SheetRows]) -> CellEntries:
         return self.entries(job())
 
     def _index(self, rows: SheetRows, axis: Axis) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 from kpdask.io.arrays.gridded import UNNAMED, default_dims
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.cell_lists import PART_ROWS, CellList, Entries, Naming, row_place, scan_cells
+from kpdask.io.tables.cell_lists import PART_ROWS, CellEntries, CellList, Naming, row_place, scan_cells
 
 
 def open_sparse(matrix: Any, options: ReadOptions, origin: str) -> CellList:
@@ -19,6 +19,6 @@ def open_sparse(matrix: Any, options: ReadOptions, origin: str) -> CellList:
     for start in range(0, cells.nnz, PART_ROWS):
         part = slice(start, start + PART_ROWS)
         indices = [axis[part] for axis in cells.coords]
-        job = partial(Entries, indices, cells.data[part], partial(row_place, origin, start))
+        job = partial(CellEntries, indices, cells.data[part], partial(row_place, origin, start))
         parts.append((job, job()))
     return scan_cells(parts, naming, False, replace(options, shape=cells.shape, index_base=0), origin)

@@ -11,7 +11,7 @@ from kpdask.io.tables.table import Table
 from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import Fills
 from kpdask.io.writing.packing import pack
-from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
+from kpdask.io.writing.table_patches import TablePatch, extra_names, label_columns, patches
 
 
 def filled_frame(table: Table, fills: Fills) -> pd.DataFrame:
@@ -27,7 +27,7 @@ def filled_frame(table: Table, fills: Fills) -> pd.DataFrame:
     return frame
 
 
-def _patched(table: Table, fills: Fills, patch: Patch) -> pd.DataFrame:
+def _patched(table: Table, fills: Fills, patch: TablePatch) -> pd.DataFrame:
     rows = patch.rows
     assert isinstance(rows, FrameRows)
     frame = rows.frame.iloc[patch.sources]
@@ -46,7 +46,7 @@ def _patched(table: Table, fills: Fills, patch: Patch) -> pd.DataFrame:
     return pd.concat([filled, pd.DataFrame(extras, filled.index)], axis=1) if extras else filled
 
 
-def filled_column(table: Table, patch: Patch, rows: FrameRows, at: int) -> pd.Series:
+def filled_column(table: Table, patch: TablePatch, rows: FrameRows, at: int) -> pd.Series:
     column = rows.column(at).iloc[patch.sources].reset_index(drop=True)
     if at in patch.new_times:
         times = pd.Series(patch.new_times[at])
@@ -96,7 +96,7 @@ def table_frames(table: Table, fills: Fills) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 
-def _typed_text(table: Table, patch: Patch, precision: ColumnDigits, at: int) -> pd.Series:
+def _typed_text(table: Table, patch: TablePatch, precision: ColumnDigits, at: int) -> pd.Series:
     head = table.sheet.head
     if (column := table.value_places.get(at)) is not None:
         values, where = patch.given[:, column].copy(), patch.changed[:, column]

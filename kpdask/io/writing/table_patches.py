@@ -16,7 +16,7 @@ from kpdask.io.writing.time_fields import shifted_fields
 
 
 @dataclass(frozen=True)
-class Patch:
+class TablePatch:
     """The arrays have a row for each row of the output, and a column for each column of values."""
 
     rows: SheetRows
@@ -49,7 +49,7 @@ def label_columns(table: Table) -> set[int]:
     return {at for axis in table.roles.axes for at in axis.columns}
 
 
-def patches(table: Table, fills: Fills) -> Iterator[Patch]:
+def patches(table: Table, fills: Fills) -> Iterator[TablePatch]:
     steps = fills.steps
     if steps and steps.axis >= len(table.roles.axes):
         raise OptionError("--regular puts in rows, but this table's time runs along its columns. Leave it out.")
@@ -77,7 +77,7 @@ def patches(table: Table, fills: Fills) -> Iterator[Patch]:
         extras = {FLAG: np.where(np.isnan(given) & (flags == OBSERVED), FILLED, flags)}
         if STD in fills.extras:
             extras[STD] = np.where(changed, _at(fills, cells, STD, given.shape[1]), np.nan)
-        yield Patch(rows, sources, offsets != 0, new_times, given, values, changed, extras)
+        yield TablePatch(rows, sources, offsets != 0, new_times, given, values, changed, extras)
 
 
 def _at(fills: Fills, cells: np.ndarray, suffix: str, width: int) -> np.ndarray:

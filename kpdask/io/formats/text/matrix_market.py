@@ -15,7 +15,7 @@ from kpdask.io.arrays.variable import Container, held
 from kpdask.io.gaps import numeric_missing
 from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.options import ReadOptions
-from kpdask.io.tables.cell_lists import CellList, Entries, Naming, Part, scan_cells
+from kpdask.io.tables.cell_lists import CellEntries, CellList, Naming, Part, scan_cells
 from kpdask.io.tables.long import whole_numbers
 from kpdask.io.tables.sheet import SheetRows
 from kpdask.io.tables.text.blocks import TextFile
@@ -91,12 +91,12 @@ def _check_count(name: str, found: int, declared: int) -> None:
         )
 
 
-def _entries(rows: SheetRows) -> Entries:
+def _entries(rows: SheetRows) -> CellEntries:
     indices = [whole_numbers(rows.labels(axis), Numerals(), rows.place) for axis in (0, 1)]
-    return Entries(indices, rows.numbers([2])[:, 0], rows.place)
+    return CellEntries(indices, rows.numbers([2])[:, 0], rows.place)
 
 
-def _read_entries(job: Callable[[], SheetRows]) -> Entries:
+def _read_entries(job: Callable[[], SheetRows]) -> CellEntries:
     return _entries(job())
 
 
@@ -111,15 +111,15 @@ def _parts(grid: RowParser, declared: int, sign: int, missing: tuple[Any, ...]) 
     _check_count(grid.dialect.file.name, found, declared)
 
 
-def _read_mirrored(job: Callable[[], Entries], sign: int, missing: tuple[Any, ...]) -> Entries:
+def _read_mirrored(job: Callable[[], CellEntries], sign: int, missing: tuple[Any, ...]) -> CellEntries:
     return _mirrored(job(), sign, missing)
 
 
-def _mirrored(entries: Entries, sign: int, missing: tuple[Any, ...]) -> Entries:
+def _mirrored(entries: CellEntries, sign: int, missing: tuple[Any, ...]) -> CellEntries:
     rows, columns = entries.indices
     # A gap mark with its sign changed would no longer be recognised.
     kept = np.flatnonzero((rows != columns) & ~np.isin(entries.values, [float(mark) for mark in missing]))
-    return Entries([columns[kept], rows[kept]], sign * entries.values[kept], lambda at: entries.place(kept[at]))
+    return CellEntries([columns[kept], rows[kept]], sign * entries.values[kept], lambda at: entries.place(kept[at]))
 
 
 def _dense(dialect: Dialect, rows: Iterator[Row], shape: tuple[int, int], sign: int) -> np.ndarray:

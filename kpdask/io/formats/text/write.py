@@ -18,7 +18,7 @@ from kpdask.io.tables.table import Table
 from kpdask.io.tables.text.delimited import TextRows, TextSheet
 from kpdask.io.writing.digits import ColumnDigits
 from kpdask.io.writing.fills import FLAG, Fills
-from kpdask.io.writing.table_patches import Patch, extra_names, label_columns, patches
+from kpdask.io.writing.table_patches import TablePatch, extra_names, label_columns, patches
 
 COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -88,7 +88,7 @@ class _TextWriter:
         self.quotes: bool | None = None
         """Whether numbers are quoted, once a row has shown it."""
 
-    def edit(self, lines: list[str], rows: TextRows, patch: Patch) -> None:
+    def edit(self, lines: list[str], rows: TextRows, patch: TablePatch) -> None:
         first_line, records, positions = rows.block.first_line, self.records, self.table.roles.values
         if self.added:
             self._name_added_columns(lines, first_line)
@@ -129,7 +129,7 @@ class _TextWriter:
             line_end = "" if len(made) == 1 else (_LINE_END.search(tail + lines[0] + "\n") or "\n")[0]
             lines[start:stop] = [line_end.join(made) + tail] + [""] * (stop - start - 1)
 
-    def _new_row(self, model: list[str], patch: Patch, number: int) -> list[str]:
+    def _new_row(self, model: list[str], patch: TablePatch, number: int) -> list[str]:
         kept, fields = label_columns(self.table), []
         for at, old in enumerate(model):
             if at in patch.new_times:
@@ -138,7 +138,7 @@ class _TextWriter:
                 fields.append(old if at in kept else self.records.in_place_of(old, "NaN" * self.records.is_spaced))
         return fields
 
-    def _added_fields(self, patch: Patch) -> list[list[str]]:
+    def _added_fields(self, patch: TablePatch) -> list[list[str]]:
         columns = []
         for _, column, suffix in self.added:
             values = patch.extras[suffix][:, column]

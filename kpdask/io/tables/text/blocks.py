@@ -22,7 +22,7 @@ _MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be"
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     offset: int
     size: int
     first_line: int
@@ -59,7 +59,7 @@ class TextFile:
     def place(self, line: int) -> str:
         return f"{self.name}, line {line}"
 
-    def blocks(self, size: int) -> Iterator[tuple[Block, str]]:
+    def blocks(self, size: int) -> Iterator[tuple[TextBlock, str]]:
         """The whole file in order, about `size` bytes at a time, with "\\n" for every line end."""
         offset, line, pending = 0, 1, b""
         with _opened(self.location) as file:
@@ -75,17 +75,17 @@ class TextFile:
                         "Save so wide a table as zarr or .npy."
                     )
                 if end:
-                    block = Block(offset, end, line)
+                    block = TextBlock(offset, end, line)
                     text = self._decode(pending[:end], block)
                     yield block, text
                     offset, line, pending = offset + end, line + text.count("\n"), pending[end:]
                 if len(fresh) < wanted:
                     return
 
-    def read(self, block: Block) -> str:
+    def read(self, block: TextBlock) -> str:
         return self._decode(self.read_bytes(block), block)
 
-    def read_bytes(self, block: Block) -> bytes:
+    def read_bytes(self, block: TextBlock) -> bytes:
         what = f"{self.name} from line {block.first_line}"
         content = reading(partial(_read_bytes, self.location, block.offset, block.size), what)
         if len(content) < block.size:
@@ -104,7 +104,7 @@ class TextFile:
         ends = outside if len(outside) else ends
         return int(ends[-1] + 1) * unit if len(ends) else 0
 
-    def _decode(self, content: bytes, block: Block) -> str:
+    def _decode(self, content: bytes, block: TextBlock) -> str:
         try:
             text = codecs.decode(content, self.encoding)
         except UnicodeDecodeError as error:
@@ -124,10 +124,10 @@ class HeldText(TextFile):
 
     text: str
 
-    def blocks(self, size: int) -> Iterator[tuple[Block, str]]:
-        yield Block(0, len(self.text), 1), self.text
+    def blocks(self, size: int) -> Iterator[tuple[TextBlock, str]]:
+        yield TextBlock(0, len(self.text), 1), self.text
 
-    def read(self, block: Block) -> str:
+    def read(self, block: TextBlock) -> str:
         return self.text
 
 

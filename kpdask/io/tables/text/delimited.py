@@ -12,7 +12,7 @@ from kpdask.basics import cached
 from kpdask.errors import InputError
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import Head, Part
-from kpdask.io.tables.text.blocks import Block
+from kpdask.io.tables.text.blocks import TextBlock
 from kpdask.io.tables.text.dialect import Dialect, TextSample, is_blank, is_comment
 from kpdask.io.tables.text.header import find_head
 from kpdask.io.tables.text.numerals import typed_labels
@@ -37,12 +37,12 @@ class RowParser:
         for block, text in self.dialect.file.blocks(_BLOCK_BYTES):
             yield partial(self.read, block), TextRows(self, block, text)
 
-    def read(self, block: Block) -> "TextRows":
+    def read(self, block: TextBlock) -> "TextRows":
         return TextRows(self, block, self.dialect.file.read(block))
 
 
 class TextRows:
-    def __init__(self, grid: RowParser, block: Block, text: str) -> None:
+    def __init__(self, grid: RowParser, block: TextBlock, text: str) -> None:
         self.grid, self.block, self._text = grid, block, text
         self.empty_lines: list[int] = []
 

@@ -1,11 +1,13 @@
-"""An S3 stand-in on loopback that keeps an account of its requests, and can be slow to answer."""
+"""An S3 stand-in on loopback that keeps an account of its requests, and can be slow or faulty."""
 
+import io
 import logging
 import os
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +16,9 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 BUCKET = "s3://benchmark"
+_DENIED = b"<Code>AccessDenied</Code><Message>Access Denied</Message>"
+
+Environ = dict[str, Any]
 
 
 class Request(NamedTuple):
@@ -27,18 +32,47 @@ class Request(NamedTuple):
 @dataclass
 class StandIn:
     delay: float = 0.0
+    refuses_deletes: bool = False
+    denies: Callable[[Environ], bool] = lambda _: False
+    loses_answer: Callable[[Environ], bool] = lambda _: False
+    """The request is carried out, and the client is told that it failed."""
     requests: list[Request] = field(default_factory=list)
     options: dict[str, str] = field(default_factory=dict)
     _app: Any = field(default_factory=lambda: DomainDispatcherApplication(create_backend_app))
+    # moto looks at a write's condition and stores the object in two steps, where S3 takes one.
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
-    def __call__(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> Iterable[bytes]:
+    def __call__(self, environ: Environ, start_response: Callable[..., Any]) -> Iterable[bytes]:
         time.sleep(self.delay)
-        content = b"".join(self._app(environ, start_response))
-        size = len(content) + int(environ.get("CONTENT_LENGTH") or 0)
+        body = environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+        if environ.get("CONTENT_LENGTH"):
+            environ["wsgi.input"] = io.BytesIO(body)
+        content = self._answer(environ, body, start_response)
+        size = len(content) + len(body)
         self.requests.append(
             Request(environ["REQUEST_METHOD"], environ["PATH_INFO"], environ.get("HTTP_RANGE", ""), size)
         )
         return [content]
+
+    def _answer(self, environ: Environ, body: bytes, start_response: Callable[..., Any]) -> bytes:
+        method = environ["REQUEST_METHOD"]
+        if self.denies(environ) or (self.refuses_deletes and method == "DELETE"):
+            start_response("403 Forbidden", [])
+            return b"<Error>" + _DENIED + b"</Error>"
+        if self.refuses_deletes and method == "POST" and environ["QUERY_STRING"].startswith("delete"):
+            # As S3 does: the request succeeds, with an error for each key.
+            errors = [b"<Error>" + key + _DENIED + b"</Error>" for key in re.findall(rb"<Key>.*?</Key>", body)]
+            start_response("200 OK", [])
+            return b"<DeleteResult>" + b"".join(errors) + b"</DeleteResult>"
+        if self.loses_answer(environ):
+            self._carry_out(environ, lambda *_: None)
+            start_response("500 Internal Server Error", [])
+            return b"<Error><Code>InternalError</Code><Message>Please try again.</Message></Error>"
+        return self._carry_out(environ, start_response)
+
+    def _carry_out(self, environ: Environ, start_response: Callable[..., Any]) -> bytes:
+        with self._turn if "HTTP_IF_NONE_MATCH" in environ else nullcontext():
+            return b"".join(self._app(environ, start_response))
 
     @property
     def files(self) -> s3fs.S3FileSystem:
@@ -57,8 +91,9 @@ def stand_in() -> Iterator[StandIn]:
     server = make_server("127.0.0.1", 0, door := StandIn(), threaded=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     door.options = {"endpoint_url": f"http://127.0.0.1:{server.port}", "key": "benchmark", "secret": "benchmark"}
-    door.files.mkdir(BUCKET)
+    door.files.makedirs(BUCKET, exist_ok=True)
     try:
         yield door
     finally:
         server.shutdown()
+        server.server_close()

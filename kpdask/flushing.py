@@ -15,6 +15,7 @@ from kpdask.basics import PathLike
 _AT_ONCE = 16
 # Some file systems cannot flush, and Windows cannot open a folder.
 _CANNOT = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)
+_OWN_DISKS = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs"}
 
 
 def flush(path: PathLike, wait: bool = True) -> None:
@@ -44,6 +45,16 @@ def flush_tree(root: PathLike) -> None:
         for folder, _, names in os.walk(root, topdown=False):
             list(pool.map(flush_if_there, [Path(folder, name) for name in (*names, "")]))
     flush(Path(root).parent)
+
+
+def is_on_own_disk(path: PathLike) -> bool:
+    """Whether no network lies between this machine and the file system, as far as its type tells."""
+    mounts = [each for each in psutil.disk_partitions(all=True) if Path(path).is_relative_to(each.mountpoint)]
+    if not mounts:
+        return False
+    # Of two on one mount point, the later hides the earlier.
+    innermost = max(reversed(mounts), key=lambda each: len(each.mountpoint))
+    return innermost.fstype in _OWN_DISKS
 
 
 def this_boot() -> str:

@@ -3,7 +3,9 @@
 import ctypes
 import platform
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, cast
 
@@ -28,6 +30,19 @@ _M_MMAP_THRESHOLD = -3
 _MALLOC = {_M_TRIM_THRESHOLD: 64 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 16 << 20}
 
 
+_guard: ContextVar[Callable[[], None] | None] = ContextVar("guard", default=None)
+
+
+@contextmanager
+def before_each_task(guard: Callable[[], None]) -> Iterator[None]:
+    """Tasks that are made within the block call `guard` before their work."""
+    earlier = _guard.set(guard)
+    try:
+        yield
+    finally:
+        _guard.reset(earlier)
+
+
 @cache
 def _keep_freed_memory() -> None:
     """Left alone, and still more so under dask's nanny, glibc returns each large temporary and faults it in again."""
@@ -42,10 +57,13 @@ class _Call:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.version = __version__
+        self.guard = _guard.get()
 
     def __call__(self, *inputs: Any) -> Any:
         if self.version != __version__:
             raise ResourceError(f"A worker runs kpdask {__version__}. Install kpdask {self.version} on every worker.")
+        if self.guard is not None:
+            self.guard()
         _keep_freed_memory()
         with one_blas_thread():
             return self.function(*inputs)

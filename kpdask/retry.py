@@ -23,7 +23,8 @@ _LASTING_ERRORS = (
     NotADirectoryError,
     gzip.BadGzipFile,
 )
-_LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG, errno.EINVAL}
+OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_LASTING_CODES = {*OUT_OF_SPACE, errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL}
 # botocore's and aiohttp's, which are not OSErrors. By name, since both libraries are optional.
 _NETWORK_ERRORS = {"ConnectionError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"}
 _BUSY_STATUSES = (408, 429, 500, 502, 503, 504)

@@ -51,6 +51,15 @@ def s3(s3_endpoint: str, monkeypatch: pytest.MonkeyPatch) -> Bucket:
 
 
 @pytest.fixture
+def faulty(s3: Bucket) -> Iterator[Any]:
+    """A second way to the `s3` bucket, with its `options`, which can refuse requests or lose their answers."""
+    from stand_in import stand_in
+
+    with stand_in() as door:
+        yield door
+
+
+@pytest.fixture
 def public_data() -> Path:
     """The folder of real files that KPDASK_DATA names."""
     if not os.environ.get("KPDASK_DATA"):

@@ -1,4 +1,4 @@
-"""Jobs that are called from inside a task on a dask cluster."""
+"""How a job meets the current dask cluster, also when it is called from inside a task."""
 
 import inspect
 import os
@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from dask.base import is_dask_collection
 
-from kpdask.engine.cluster import is_in_a_task, on_this_thread
+from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, on_this_thread
 from kpdask.io.source import Source
 
 P = ParamSpec("P")
@@ -24,7 +24,8 @@ def nestable(function: Callable[P, R]) -> Callable[P, R]:
         if _is_in_memory(given.get("source")) and is_in_a_task():
             with on_this_thread():
                 return function(*arguments, **keywords)
-        return function(*arguments, **keywords)
+        with losses_explained(current_client()):
+            return function(*arguments, **keywords)
 
     return job
 

@@ -1,109 +1,128 @@
-"""Refuse workers that run another kpdask, or that cannot reach a job's files."""
+"""Decide which workers get a job's tasks. An unfit one at the start stops the job, and one that joins later idles."""
 
-import os
 import pkgutil
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
+import dask
+
 from kpdask._version import __version__
-from kpdask.basics import remove_if_empty
-from kpdask.engine.cluster import await_workers, current_client, losses_explained
-from kpdask.engine.folders import Folder
-from kpdask.engine.scratch import Disk
-from kpdask.errors import ResourceError
+from kpdask.engine.cluster import await_workers, current_client, current_slots, losses_explained, scheduler_lost
+from kpdask.engine.requirements import Requirements, SmallWorkerError, UnfitWorkerError, problem_with
+from kpdask.errors import ResourceError, warn
+from kpdask.graphs import before_each_task
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_WORK_ADVICE = "Give --work-dir a folder or a URL that this machine and all workers share and may write in."
-_OUTPUT_ADVICE = "Put the output on a file system that all workers share, or give a URL."
+# Time for a nanny to replace a lost worker, while only unfit ones are there.
+_REPLACEMENT_SECONDS = 60
+_LOOK_SECONDS = 0.25
 
 
 class Admission:
-    """Checks each worker once, whenever it has joined."""
+    """Checks each worker once, whenever it has joined. Without a cluster it has nothing to do."""
 
-    def __init__(
-        self, paths: Sequence[str] = (), work_dir: Folder | None = None, beside_output: Folder | None = None
-    ) -> None:
-        self._paths = [os.path.abspath(path) for path in paths if "://" not in path]
-        advice = ((beside_output, _OUTPUT_ADVICE), (work_dir, _WORK_ADVICE))
-        self._folders = {folder: text for folder, text in advice if folder}
-        self._checked: set[str] = set()
+    def __init__(self, requirements: Requirements | None = None) -> None:
+        self._requirements = requirements or Requirements()
+        self._client = current_client()
+        self._has_begun = False
+        self._admitted: set[str] = set()
+        self._turned_away: dict[str, UnfitWorkerError] = {}
+        self._present: dict[str, int] = {}
+
+    @property
+    def count_turned_away(self) -> int:
+        return len(self._turned_away)
+
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker that may have tasks now."""
+        self.check()
+        return self._usable()
+
+    def slots(self) -> int:
+        if self._client is None:
+            return current_slots()
+        return max(1, sum(self.workers().values()))
 
     def check(self) -> None:
-        if (client := current_client()) is None:
+        client = self._client
+        if client is None:
             return
-        with losses_explained():
-            if not self._checked:
+        # dask would go on with this machine's threads, or fail in its own words.
+        if client.status != "running":
+            raise scheduler_lost()
+        with losses_explained(client):
+            if not self._has_begun:
                 await_workers(client)
-            if workers := sorted(set(client.nthreads()) - self._checked):
-                self._check(client, workers)
-                self._checked.update(workers)
+            self._meet_newcomers(client)
+            self._await_a_fit_worker(client)
 
-    def _check(self, client: "Client", workers: list[str]) -> None:
-        # A function of the standard library, since a worker may have none of ours.
-        for worker, version in _ask(client, workers, pkgutil.resolve_name, "kpdask:__version__").items():
-            if version != __version__:
-                has_none = isinstance(version, Exception)
-                problem = f"cannot import kpdask ({version})" if has_none else f"runs kpdask {version}"
-                raise ResourceError(f"Worker {worker} {problem}. Install kpdask {__version__} on every worker.")
-        for worker, unseen in _ask(client, workers, _first_unseen, self._paths).items():
-            if unseen is not None:
-                raise ResourceError(
-                    f"Worker {worker} cannot see the input {unseen!r}. "
-                    "Put it on a file system that all workers share, or give a URL."
-                )
-        for folder, advice in self._folders.items():
-            for worker, problem in _problems(client, workers, folder).items():
-                raise ResourceError(f"Worker {worker} cannot {problem}. {advice}")
+    @contextmanager
+    def guarding_tasks(self) -> Iterator[None]:
+        """Tasks that are made and sent within the block keep off unfit workers. Call `check` first."""
+        with ExitStack() as stack:
+            if self._client is not None:
+                stack.enter_context(before_each_task(self._requirements.check_this_worker))
+            usable = self._usable()
+            # Only when it must be, since a list of workers on every task slows the scheduler of a large cluster.
+            if len(usable) < len(self._present):
+                stack.enter_context(dask.annotate(workers=sorted(usable), allow_other_workers=False))
+            yield
+
+    def _usable(self) -> dict[str, int]:
+        return {worker: threads for worker, threads in self._present.items() if worker not in self._turned_away}
+
+    def _meet_newcomers(self, client: "Client") -> None:
+        self._present = client.nthreads()
+        newcomers = sorted(self._present.keys() - self._admitted - self._turned_away.keys())
+        for worker, problem in _problems(client, newcomers, self._requirements).items():
+            if problem is None:
+                self._admitted.add(worker)
+            elif self._has_begun or isinstance(problem, SmallWorkerError):
+                self._turned_away[worker] = problem
+                warn(f"{problem} Until then it gets no tasks.")
+            else:
+                raise ResourceError(*problem.args)
+        self._has_begun = True
+
+    def _await_a_fit_worker(self, client: "Client") -> None:
+        deadline = time.monotonic() + _REPLACEMENT_SECONDS
+        while self._present and not self._usable():
+            if time.monotonic() > deadline:
+                problem = self._turned_away[min(self._present)]
+                raise ResourceError(f"No worker is left that can run the job. {problem} Then add --resume.")
+            time.sleep(_LOOK_SECONDS)
+            self._meet_newcomers(client)
 
 
-def is_shared(folder: Folder) -> bool:
-    """Whether the workers of the moment can all use it."""
-    if (client := current_client()) is None:
-        return True
-    Admission().check()
-    return not _problems(client, sorted(client.nthreads()), folder)
+def _problems(client: "Client", workers: list[str], requirements: Requirements) -> dict[str, UnfitWorkerError | None]:
+    """For each of the workers that answers."""
+    problems: dict[str, UnfitWorkerError | None] = {}
+    alike = []
+    # A function of the standard library, since a worker may have none of ours.
+    for worker, version in _ask(client, workers, pkgutil.resolve_name, "kpdask:__version__").items():
+        if version == __version__:
+            alike.append(worker)
+            continue
+        fault = f"cannot import kpdask ({version})" if isinstance(version, Exception) else f"runs kpdask {version}"
+        problems[worker] = UnfitWorkerError(f"Worker {worker} {fault}. Install kpdask {__version__} on every worker.")
+    for worker, answer in _ask(client, alike, problem_with, requirements).items():
+        if answer is None or isinstance(answer, UnfitWorkerError):
+            problems[worker] = answer
+        else:
+            problems[worker] = UnfitWorkerError(f"Worker {worker} fails its check ({answer!r}). See its log.")
+    return problems
 
 
 def _ask(client: "Client", workers: list[str], question: Any, *args: Any) -> dict[str, Any]:
     """Each worker's answer or exception. One that is lost meanwhile is no reason to stop."""
-    from distributed.comm import CommClosedError
-
+    if not workers:
+        return {}
     answers = client.run(question, *args, workers=workers, on_error="return")
     present = client.nthreads()
-    return {w: answer for w, answer in answers.items() if w in present and not isinstance(answer, CommClosedError)}
-
-
-def _first_unseen(paths: Sequence[str]) -> str | None:
-    return next((path for path in paths if not os.access(path, os.R_OK)), None)
-
-
-def _problems(client: "Client", workers: list[str], folder: Folder) -> dict[str, str]:
-    with _probe(folder) as probe:
-        answers = _ask(client, workers, _answer, folder, probe)
-    failed = {worker: answer for worker, answer in answers.items() if answer is not True}
-    return {w: f"write in {str(folder)!r} ({each})" if each else f"see {str(folder)!r}" for w, each in failed.items()}
-
-
-def _answer(folder: Folder, probe: str) -> bool:
-    if is_seen := folder.read(f"{probe}/driver") is not None:
-        folder.write_bytes(f"{probe}/{uuid.uuid4().hex}", b"")
-    return is_seen
-
-
-@contextmanager
-def _probe(folder: Folder) -> Iterator[str]:
-    """A file for workers to find. It leaves no folder behind that was not there."""
-    probe = f"probe.{uuid.uuid4().hex}"
-    with ExitStack() as cleanup:
-        for each in reversed([folder.root, *folder.root.parents]) if isinstance(folder, Disk) else ():
-            if not each.exists():
-                cleanup.callback(remove_if_empty, each)
-        with suppress(OSError):  # The write says what is wrong.
-            folder.make()
-        cleanup.callback(folder.remove, probe)
-        folder.write_bytes(f"{probe}/driver", b"?")
-        yield probe
+    return {
+        worker: answer for worker, answer in answers.items() if worker in present and not isinstance(answer, OSError)
+    }

@@ -19,7 +19,8 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from kpdask.engine.progress import log
-from kpdask.errors import OptionError, ResourceError
+from kpdask.errors import KpdaskError, OptionError, ResourceError
+from kpdask.geometry.plan import PROCESS_BYTES
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -28,13 +29,16 @@ MEMORY_LIMIT_KEY = "kpdask.memory-limit"
 
 _CGROUP_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes")
 _CONNECT_SECONDS = 10
+# Well within the time in which a stopped job must end.
 _DISMISS_SECONDS = 1.5
+# Workers may have to wait in a batch system's queue.
 _FIRST_WORKER_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 # Anything less is a number whose unit was forgotten.
 _SMALLEST_LIMIT_BYTES = 10**6
 # What the interpreter and the libraries take before any work.
 _SMALLEST_WORKER_BYTES = 300 * 10**6
+# A job inside a task plans for this much, however many threads share its worker's limit.
 _SMALLEST_SHARE_BYTES = 10**9
 # A paused worker has nothing to spill, so it would wait for good. One that goes on is restarted at its limit.
 _WORKER_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.worker.memory.pause": False}
@@ -48,7 +52,7 @@ class Resources:
     """How many tasks run at once."""
     threads_per_worker: int
     worker_bytes: int
-    """The smallest worker's memory, shared by its threads. Without a cluster, this process is the worker."""
+    """Shared by those threads. Without a cluster, this process is the worker."""
     driver_bytes: int
 
 
@@ -70,30 +74,51 @@ def cluster_for(workers: int | None, memory_limit: str | int | None, scheduler: 
             stack.enter_context(_join(scheduler))
         if limit is not None:
             stack.enter_context(dask.config.set({MEMORY_LIMIT_KEY: limit}))
+        stack.enter_context(losses_explained(current_client()))
         yield
 
 
 @contextmanager
-def losses_explained() -> Iterator[None]:
+def losses_explained(client: "Client | None") -> Iterator[None]:
     """Turn the failures of a cluster into errors that say what to do."""
+    if client is None:
+        yield
+        return
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
     try:
         yield
+    except KpdaskError:
+        raise
     except KilledWorker as error:
         raise ResourceError(
             "Workers died again and again on one task, most likely for lack of memory. Give each more memory."
         ) from error
-    except (CancelledError, CommClosedError) as error:
-        raise ResourceError(
-            "The scheduler was lost, or it cancelled the work. Check that it is running, and try again."
-        ) from error
+    except Exception as error:
+        # What a client raises without its scheduler depends on the call and the moment.
+        if isinstance(error, CancelledError | CommClosedError) or not _is_connected(client):
+            raise scheduler_lost() from error
+        raise
+
+
+def scheduler_lost() -> ResourceError:
+    return ResourceError("The scheduler was lost, or it cancelled the work. Check that it is running, and try again.")
+
+
+def _is_connected(client: "Client") -> bool:
+    if client.status != "running":
+        return False
+    with suppress(Exception):
+        client.nthreads()
+        return True
+    return False
 
 
 def _parse_memory(text: str | int) -> int:
     with suppress(ValueError, OverflowError):
-        if (size := parse_bytes(text)) >= _SMALLEST_LIMIT_BYTES:
+        size = parse_bytes(text)
+        if size >= _SMALLEST_LIMIT_BYTES:
             return size
     raise OptionError(f"--memory-limit {text!r} is not a usable size. Give a number and a unit, as in 2GB.")
 
@@ -184,8 +209,8 @@ def _join(scheduler: str) -> "Client":
 
 def this_worker() -> Any:
     """The dask worker whose task is running on this thread, if any."""
-    state = getattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "execution_state", {})
-    return state.get("worker")
+    thread_state = getattr(sys.modules.get("distributed.utils"), "thread_state", None)
+    return getattr(thread_state, "execution_state", {}).get("worker")
 
 
 def is_in_a_task() -> bool:
@@ -212,36 +237,50 @@ def current_client() -> "Client | None":
     if "distributed" not in sys.modules or _alone.get():
         return None
     client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if isinstance(client, sys.modules["distributed"].Client) else None
+    if isinstance(client, sys.modules["distributed"].Client):
+        return client
+    return None
 
 
-def current_workers() -> list[str]:
-    return [] if (client := current_client()) is None else sorted(client.nthreads())
+def may_span_machines() -> bool:
+    """Whether a worker may be on another machine, now or later."""
+    client = current_client()
+    return client is not None and not isinstance(client.cluster, sys.modules["distributed"].LocalCluster)
 
 
 def current_slots() -> int:
-    if (client := current_client()) is not None:
+    client = current_client()
+    if client is not None:
         return max(1, sum(client.nthreads().values()))
-    is_serial = _alone.get() or dask.base.get_scheduler() is dask.local.get_sync
-    return 1 if is_serial else dask.config.get("num_workers", None) or CPU_COUNT
+    if _alone.get() or dask.base.get_scheduler() is dask.local.get_sync:
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def current_resources() -> Resources:
     """What the current Client offers, or else this machine's threads."""
-    limit = dask.config.get(MEMORY_LIMIT_KEY, None)
-    limit = None if limit is None else _parse_memory(limit)
+    setting = dask.config.get(MEMORY_LIMIT_KEY, None)
+    limit = sys.maxsize if setting is None else _parse_memory(setting)
     machine = _machine_bytes()
-    client = current_client()
-    if _alone.get() and (worker := this_worker()):
+    worker = this_worker()
+    if _alone.get() and worker is not None:
         share = (worker.memory_manager.memory_limit or machine) // worker.state.nthreads
-        return Resources(1, 1, min(max(share, _SMALLEST_SHARE_BYTES), limit or machine), machine)
+        return Resources(1, 1, min(max(share, _SMALLEST_SHARE_BYTES), limit, machine), machine)
+    client = current_client()
     if client is None:
         slots = current_slots()
-        return Resources(slots, slots, min(machine, limit * slots) if limit else machine, machine)
-    workers = await_workers(client)
-    threads = [worker["nthreads"] for worker in workers]
-    memory = min(worker["memory_limit"] or machine for worker in workers)
-    return Resources(sum(threads), max(threads), min(memory, limit or memory), machine)
+        return Resources(slots, slots, min(machine, limit * slots), machine)
+    with losses_explained(client):
+        workers = await_workers(client)
+    sizes = [(each["nthreads"], min(each["memory_limit"] or machine, limit)) for each in workers]
+    return Resources(sum(threads for threads, _ in sizes), *_least_worker(sizes), machine)
+
+
+def _least_worker(sizes: Sequence[tuple[int, int]]) -> tuple[int, int]:
+    """The threads and memory of a worker whose plan fits all these: the fewest threads, with the least for each."""
+    fewest = min(threads for threads, _ in sizes)
+    memory = min(PROCESS_BYTES + (memory - PROCESS_BYTES) * fewest // threads for threads, memory in sizes)
+    return fewest, memory
 
 
 def _machine_bytes() -> int:

@@ -5,15 +5,17 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain, islice
+from math import ceil
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
 from kpdask.engine.admission import Admission
-from kpdask.engine.cluster import current_client, current_slots, current_workers
+from kpdask.engine.cluster import current_client
 from kpdask.engine.journal import Journal
-from kpdask.engine.progress import progress
-from kpdask.engine.scheduler import Tasks, at_home, compute
+from kpdask.engine.progress import Tally, progress
+from kpdask.engine.requirements import UnfitWorkerError
+from kpdask.engine.scheduler import StrandedError, at_home, compute
 from kpdask.engine.scratch import Parts, Scratch
 from kpdask.engine.sharing import Shared
 from kpdask.geometry.plan import Budget
@@ -22,11 +24,14 @@ from kpdask.graphs import task
 T = TypeVar("T")
 U = TypeVar("U")
 _Group = tuple[Scratch, str]
+Tasks = Callable[[], Sequence[Delayed]]
+"""Makes the same tasks under new keys each time."""
 
 # A wave is one graph, and the most work that a killed job loses.
 _TASKS_PER_SLOT = 16
 # A task costs the scheduler milliseconds, so in a long pass each takes several items.
 _ITEMS_PER_TASK = 6
+# Enough to share a pass out evenly, and few enough for the driver and for the files that they write.
 _FEWEST_TASKS = 48
 _MOST_TASKS = 4096
 
@@ -41,21 +46,32 @@ class Engine:
     @property
     def slots(self) -> int:
         """How many tasks can run at once. Asked afresh, since workers come and go."""
-        return current_slots()
+        return self.admission.slots()
 
     @property
     def homes(self) -> Sequence[str | None]:
         """Workers that each look after an equal stretch of the array, and so fetch its tiles alone. Or just None."""
-        return (current_workers() if self.scratch.folder.is_remote else []) or [None]
+        if not self.scratch.folder.is_remote:
+            return [None]
+        return sorted(self.admission.workers()) or [None]
 
     def compute(self, tasks: Tasks, advance: Callable[[int], object]) -> list[Any]:
-        self.admission.check()
-        try:
-            return compute(tasks(), advance, tasks)
-        except Exception:
-            # An unfit worker that has joined meanwhile is the better explanation.
+        """The tasks are made and sent again if they are stranded, or if an unfit worker has joined meanwhile."""
+        tally = Tally(advance)
+        while True:
             self.admission.check()
-            raise
+            turned_away = self.admission.count_turned_away
+            try:
+                with self.admission.guarding_tasks():
+                    return compute(tasks(), tally.advance)
+            except (StrandedError, UnfitWorkerError):
+                pass
+            except Exception:
+                # A worker that lacks our code fails before it can check itself.
+                self.admission.check()
+                if self.admission.count_turned_away == turned_away:
+                    raise
+            tally.start_again()
 
     @contextmanager
     def sharing(self) -> Iterator[Callable[[Any], Shared[Any]]]:
@@ -64,7 +80,8 @@ class Engine:
         with ExitStack() as cleanup:
 
             def share(value: Any) -> Shared[Any]:
-                cleanup.callback((shared := Shared(self.scratch.folder, value)).remove)
+                shared = Shared(self.scratch.folder, value)
+                cleanup.callback(shared.remove)
                 if remote:
                     # Now, so that a full disk is reported as such and not as a graph that cannot be pickled.
                     shared.write()
@@ -80,8 +97,10 @@ class Engine:
 
         def run() -> list[Any]:
             results: dict[int, Any] = {}
-            while saved := self.journal.recall(name := self.journal.fresh_note("waves")):
+            name = self.journal.fresh_note("waves")
+            while saved := self.journal.recall(name):
                 results.update(saved)
+                name = self.journal.fresh_note("waves")
             unnoted: list[tuple[int, Any]] = []
             with progress(title, count, len(results)) as advance:
                 while len(results) < count:
@@ -97,7 +116,7 @@ class Engine:
         return self.journal.step(run)
 
     def _next_wave(self, count: int, done: Container[int], homes: Sequence[str | None]) -> dict[int, str | None]:
-        each = -(-_TASKS_PER_SLOT * self.slots // len(homes))
+        each = ceil(_TASKS_PER_SLOT * self.slots / len(homes))
         wave: dict[int, str | None] = {}
         for place, home in enumerate(homes):
             own = range(count * place // len(homes), count * (place + 1) // len(homes))
@@ -107,14 +126,17 @@ class Engine:
     def in_batches(self, work: Callable[[list[U]], list[T]], items: Sequence[U], sizes: Sequence[int]) -> list[T]:
         """Apply `work` to runs of items whose sizes, in bytes of factors, fit the budget together."""
         results: list[T] = []
-        first = 0
+        batch: list[U] = []
         held = 0
-        for number, size in enumerate([*sizes, None]):
-            if number > first and (size is None or held + size > self.budget.factor_bytes):
-                results += self.journal.step(partial(work, list(items[first:number])))
-                first = number
+        for item, size in zip(items, sizes, strict=True):
+            if batch and held + size > self.budget.factor_bytes:
+                results += self.journal.step(partial(work, batch))
+                batch = []
                 held = 0
-            held += size or 0
+            batch.append(item)
+            held += size
+        if batch:
+            results += self.journal.step(partial(work, batch))
         return results
 
     def each(
@@ -135,7 +157,7 @@ class Engine:
                 return task(_apply, function, fixed, reference(), items[number * size : (number + 1) * size], into)
 
             # Ranges number tiles, windows and chunks.
-            results = self.in_waves(title, -(-len(items) // size), make, in_order=isinstance(items, range))
+            results = self.in_waves(title, ceil(len(items) / size), make, in_order=isinstance(items, range))
             return list(chain.from_iterable(results))
 
     def store(
@@ -152,11 +174,15 @@ def _tasks_of(wave: dict[int, str | None], make: Callable[[int], Delayed]) -> li
 
 
 def _items_per_task(count: int) -> int:
-    return max(1, min(_ITEMS_PER_TASK, count // _FEWEST_TASKS), -(-count // _MOST_TASKS))
+    usual = min(_ITEMS_PER_TASK, count // _FEWEST_TASKS)
+    return max(1, usual, ceil(count / _MOST_TASKS))
 
 
 def _apply(
     function: Callable[..., Any], fixed: tuple[Any, ...], shared: Shared[Any], items: Sequence[Any], into: _Group | None
 ) -> list[Any]:
     work = partial(function, *fixed, shared.get()[0])
-    return list(map(work, items)) if into is None else into[0].put_each(into[1], items, work)
+    if into is None:
+        return list(map(work, items))
+    scratch, group = into
+    return scratch.put_each(group, items, work)

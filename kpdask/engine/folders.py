@@ -1,13 +1,12 @@
 """What the engine needs of a work directory, be it on a disk or in a bucket."""
 
-import errno
 import mmap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import IO, TypeVar
 
 from kpdask.errors import KpdaskError, ResourceError
-from kpdask.retry import retrying
+from kpdask.retry import OUT_OF_SPACE, retrying
 
 T = TypeVar("T")
 
@@ -21,8 +20,10 @@ Span = tuple[int, int] | None
 class Folder(ABC):
     """Files under keys such as `name/number`. Its `str` is for messages. Small and picklable."""
 
-    is_remote = False
-    """Whether workers fetch its files, so that it matters where a task runs."""
+    @property
+    def is_remote(self) -> bool:
+        """Whether workers fetch its files, so that it matters where a task runs."""
+        return False
 
     @property
     def is_flushing(self) -> bool:
@@ -32,6 +33,9 @@ class Folder(ABC):
     @abstractmethod
     def _write(self, key: str, fill: Callable[[IO[bytes]], T]) -> T: ...
 
+    def _write_bytes(self, key: str, content: bytes) -> None:
+        self._write(key, lambda file: file.write(content))
+
     @abstractmethod
     def _read(self, key: str, span: Span, again: bool) -> memoryview: ...
 
@@ -39,7 +43,7 @@ class Folder(ABC):
     def _names(self, key: str) -> list[str]: ...
 
     @abstractmethod
-    def make(self) -> None: ...
+    def make(self, key: str = "") -> None: ...
 
     @abstractmethod
     def remove(self, key: str = "") -> None:
@@ -49,6 +53,13 @@ class Folder(ABC):
         for key in keys:
             self.remove(key)
 
+    def remove_if_empty(self) -> None:  # noqa: B027 (an attempt's folder goes with its work directory)
+        """The folder itself."""
+
+    def inherits(self, group: str) -> bool:
+        """Whether it shows files of that group which an earlier attempt wrote."""
+        return False
+
     def flush(self) -> None:  # noqa: B027 (a bucket has nothing to do)
         """What was written before it began `is_flushing`."""
 
@@ -57,7 +68,7 @@ class Folder(ABC):
         return self._trying("write to", lambda: self._write(key, fill))
 
     def write_bytes(self, key: str, content: bytes) -> None:
-        self.write(key, lambda file: file.write(content))
+        self._trying("write to", lambda: self._write_bytes(key, content))
 
     def read(self, key: str, span: Span = None, again: bool = False) -> memoryview | None:
         """None if the file is absent. `again` says that it never changes, and will be read again."""
@@ -74,7 +85,7 @@ class Folder(ABC):
         def list_if_there() -> list[str]:
             try:
                 return self._names(key)
-            except FileNotFoundError:
+            except (FileNotFoundError, NotADirectoryError):
                 return []
 
         return self._trying("read from", list_if_there)
@@ -88,7 +99,7 @@ class Folder(ABC):
             # Storage libraries share no base class. On a disk, anything but an OSError is a fault of ours.
             if not (self.is_remote or isinstance(error, OSError)):
                 raise
-            is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            is_full = getattr(error, "errno", None) in OUT_OF_SPACE
             way_out = "Free some space" if is_full else "Check that it can be reached and may be written,"
             raise ResourceError(
                 f"Cannot {verb} the work directory {self}: {getattr(error, 'strerror', None) or error}. "

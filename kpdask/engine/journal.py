@@ -2,7 +2,7 @@
 
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from kpdask.engine import codec
@@ -12,6 +12,7 @@ from kpdask.flushing import this_boot
 
 T = TypeVar("T")
 
+# The most finished work that a kill loses, against the cost of writing.
 _SAVE_INTERVAL_SECONDS = 2.0
 # Steps that lie no deeper are few, and are written at once.
 _OUTER_LEVELS = 2
@@ -38,9 +39,13 @@ class Journal:
 
     Results are written in batches, since most steps end, and are superseded, within moments.
     A journal that `owns` the folder also clears the scratch data that steps leave behind.
+    `check` raises if another attempt has taken the job over, and may need what this one would clear.
     """
 
-    def __init__(self, folder: Folder, place: str | None = None, owns: bool = True) -> None:
+    def __init__(
+        self, folder: Folder, place: str | None = None, owns: bool = True, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._check = check
         self._folder = folder
         self._place = place
         self._owns = owns
@@ -62,13 +67,15 @@ class Journal:
 
     def fresh_name(self, kind: str) -> str:
         """Likewise for scratch data."""
-        self._data.add(name := self.fresh_note(kind))
+        name = self.fresh_note(kind)
+        self._data.add(name)
         return name
 
     def step(self, work: Callable[[], T]) -> T:
         """The result of `work`, which runs only if an earlier attempt did not finish it."""
         name = self.fresh_note("step")
-        if (saved := self.recall(name)) is not None:
+        saved = self.recall(name)
+        if saved is not None:
             return saved[0]
         self._trail.append(0)
         try:
@@ -89,7 +96,8 @@ class Journal:
 
     def note(self, name: str, progress: Any) -> bool:
         """Keep the progress of a long step for `recall`, unless something was saved a moment ago."""
-        if is_due := self._is_due:
+        is_due = self._is_due
+        if is_due:
             self._save(name, progress)
         return is_due
 
@@ -101,6 +109,7 @@ class Journal:
             folder.write_bytes(f"{self._place}/{name}", self._unsaved[name])
             self._saved.add(name)
             del self._unsaved[name]
+        self._check()
         if self._superseded:
             folder.remove_files(self._superseded)
             self._superseded = []
@@ -126,11 +135,15 @@ class Journal:
     def _supersede_inner_steps(self, result: Any) -> None:
         """A saved step is never replayed, so of its scratch data only what its result names is still needed."""
         prefix = "-".join(map(str, self._trail)) + "-"
-        unsaved, saved, data = (
-            {name for name in names if name.partition("-")[2].startswith(prefix)}
-            for names in (self._unsaved, self._saved, self._data)
-        )
-        unused = data and data - set(codec.strings(result))
+
+        def inner(names: Iterable[str]) -> set[str]:
+            return {name for name in names if name.partition("-")[2].startswith(prefix)}
+
+        unsaved = inner(self._unsaved)
+        saved = inner(self._saved)
+        unused = inner(self._data)
+        if unused:
+            unused -= set(codec.strings(result))
         self._unsaved = {name: content for name, content in self._unsaved.items() if name not in unsaved}
         self._saved -= saved
         self._data -= unused

@@ -44,3 +44,21 @@ def progress(title: str, total: int | None, earlier: int = 0) -> Iterator[Callab
             log.info("%s: %d tasks done", title, done)
 
     yield advance
+
+
+class Tally:
+    """Tells `advance` of each finished task once, though the tasks may be run again from the start."""
+
+    def __init__(self, advance: Callable[[int], object]) -> None:
+        self._advance = advance
+        self._finished = 0
+        self._told = 0
+
+    def advance(self, tasks: int) -> None:
+        self._finished += tasks
+        if self._finished > self._told:
+            self._advance(self._finished - self._told)
+            self._told = self._finished
+
+    def start_again(self) -> None:
+        self._finished = 0

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, nullcontext
-from itertools import chain, count
+from itertools import chain
 from typing import Any
 
 import dask
@@ -14,20 +14,23 @@ from dask.delayed import Delayed
 from kpdask.engine.cluster import current_client, is_in_a_task, losses_explained, own_scheduler
 from kpdask.errors import ResourceError
 
+# How often progress is counted. Asking the scheduler about its workers is dearer, and is done less often.
 _LOOK_SECONDS = 0.25
 _LOOKS_PER_CHECK = 8
+# A worker that dask has paused may yet free some memory and go on.
 _LONGEST_PAUSE_SECONDS = 300
 
-Tasks = Callable[[], Sequence[Delayed]]
-"""Makes the same tasks under new keys each time."""
+
+class StrandedError(Exception):
+    """Tasks wait for workers that have left. They must be made and sent again."""
 
 
-def compute(tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None = None) -> list[Any]:
-    """The tasks' results in order. `advance` is told how many more have ended. Tasks with homes need `again`."""
+def compute(tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
+    """The tasks' results in order. `advance` is told how many more have ended."""
     client = current_client()
     if client is not None:
-        with losses_explained(), _thread_given_up():
-            return _compute_on_cluster(client, tasks, advance, again)
+        with losses_explained(client), _thread_given_up():
+            return _compute_on_cluster(client, tasks, advance)
     keys = {item.key for item in tasks}
 
     def finished(key: Any, *_: Any) -> None:
@@ -42,7 +45,11 @@ def at_home(worker: str | None, make: Callable[[], Delayed]) -> Delayed:
     """The task that `make` gives, with a liking for one worker. Another takes it if that is lost or busy."""
     if worker is None:
         return make()
-    with dask.annotate(workers=[worker], allow_other_workers=True):
+    # Where only some workers may have tasks, dask must not choose a substitute among all.
+    allowed = dask.get_annotations().get("workers")
+    if allowed is not None and worker not in allowed:
+        return make()
+    with dask.annotate(workers=[worker], allow_other_workers=allowed is None):
         return make()
 
 
@@ -55,35 +62,35 @@ def _thread_given_up() -> Iterator[None]:
         yield
 
 
-def _compute_on_cluster(
-    client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object], again: Tasks | None
-) -> list[Any]:
+def _compute_on_cluster(client: Any, tasks: Sequence[Delayed], advance: Callable[[int], object]) -> list[Any]:
     told = 0
     last_awake = time.monotonic()
-    while True:
-        with _submitted(client, tasks) as (futures, results):
-            for looks in count(1):
-                wait([results], _LOOK_SECONDS)
-                if results.done():
-                    values = results.result()
-                    advance(len(tasks) - told)
-                    return values
-                if (finished := sum(future.status == "finished" for future in futures)) > told:
-                    advance(finished - told)
-                    told = finished
-                    last_awake = time.monotonic()
-                if looks % _LOOKS_PER_CHECK:
-                    continue
-                if not _is_paused(client):
-                    last_awake = time.monotonic()
-                elif time.monotonic() > last_awake + _LONGEST_PAUSE_SECONDS:
-                    raise ResourceError(
-                        "dask has paused workers that are short of memory, and nothing runs. "
-                        "Restart them, with more memory if you can, and add --resume."
-                    )
-                if again and _are_stranded(client, tasks):
-                    tasks = again()
-                    break
+    looks = 0
+    with _submitted(client, tasks) as (futures, results):
+        while True:
+            wait([results], _LOOK_SECONDS)
+            if results.done():
+                break
+            finished = [future.status for future in futures].count("finished")
+            if finished > told:
+                advance(finished - told)
+                told = finished
+                last_awake = time.monotonic()
+            looks += 1
+            if looks % _LOOKS_PER_CHECK != 0:
+                continue
+            if not _is_paused(client):
+                last_awake = time.monotonic()
+            elif time.monotonic() > last_awake + _LONGEST_PAUSE_SECONDS:
+                raise ResourceError(
+                    "dask has paused workers that are short of memory, and nothing runs. "
+                    "Restart them, with more memory if you can, and add --resume."
+                )
+            if _are_stranded(client, tasks):
+                raise StrandedError
+        values = results.result()
+    advance(len(tasks) - told)
+    return values
 
 
 @contextmanager
@@ -113,6 +120,9 @@ def _are_stranded(client: Any, tasks: Sequence[Delayed]) -> bool:
     """If no worker is left for a moment, dask gives a task with a home to none that comes later, but waits for good."""
     layers = [layer for item in tasks for layer in item.dask.layers.values()]
     homes = {worker for layer in layers for worker in (layer.annotations or {}).get("workers", ())}
-    if not (homes and (running := client.processing())) or homes <= running.keys():
+    if not homes:
+        return False
+    running = client.processing()
+    if not running or homes <= running.keys():
         return False
     return {key for layer in layers for key in layer}.isdisjoint(chain.from_iterable(running.values()))

@@ -19,6 +19,7 @@ from typing import IO, Any, Protocol, TypeVar
 
 import numpy as np
 
+from kpdask.basics import remove_if_empty
 from kpdask.engine.folders import Folder, Span, view
 from kpdask.errors import ResourceError
 from kpdask.flushing import flush, flush_tree
@@ -60,8 +61,11 @@ class Disk(Folder):
     def is_flushing(self) -> bool:
         return time.time() >= self.flushes_from
 
-    def make(self) -> None:
-        self.root.mkdir(parents=True, exist_ok=True)
+    def make(self, key: str = "") -> None:
+        (self.root / key).mkdir(parents=True, exist_ok=True)
+
+    def remove_if_empty(self) -> None:
+        remove_if_empty(self.root)
 
     def flush(self) -> None:
         self._trying("write to", lambda: flush_tree(self.root))
@@ -89,8 +93,9 @@ class Disk(Folder):
             with suppress(OSError):
                 draft.unlink()
             raise
-        for each in (path, path.parent, self.root) if self.is_flushing else ():
-            flush(each)
+        if self.is_flushing:
+            for each in (Path(key), *Path(key).parents):
+                flush(self.root / each)
         return result
 
     def _read(self, key: str, span: Span, again: bool) -> memoryview:
@@ -112,7 +117,7 @@ class Scratch:
 
     def bundle(self, group: str, records: int) -> None:
         """Announce, before any is written, that the group's files will hold this many records."""
-        if records > 1:
+        if records > 1 or self.folder.inherits(group):
             self.folder.write_bytes(f"{group}/{_RECORDS_PER_FILE}", str(records).encode())
 
     def put_each(self, group: str, numbers: Sequence[int], make: Callable[[int], tuple[Parts, T]]) -> list[T]:
@@ -158,7 +163,8 @@ class Scratch:
             ) from error
 
     def _read(self, key: str, span: Span) -> memoryview:
-        if (content := self.folder.read(key, span, again=True)) is None:
+        content = self.folder.read(key, span, again=True)
+        if content is None:
             raise LookupError("no such file")
         return content
 

@@ -1,6 +1,7 @@
 """Claim an output, and run a job that can be resumed until its result is in place."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -13,20 +14,14 @@ from kpdask.engine.progress import log
 from kpdask.errors import OptionError, warn
 from kpdask.geometry.plan import Plan
 from kpdask.io.store import Draft, StoredResult, check_output, claim_output, is_result, open_result
-from kpdask.io.store.claim import Room
+from kpdask.io.store.output import Room
 from kpdask.job.fitting import FitJob
+from kpdask.job.identity import refuse_if_changed
 from kpdask.job.options import CompleteOptions
-from kpdask.job.plan import check_space, describe_plan, plan_job
+from kpdask.job.plan import check_space, describe_plan, memory_need, plan_job
 from kpdask.job.results import as_dataset, write_result
-from kpdask.job.workspace import (
-    has_checkpoints,
-    job_folder,
-    refuse_if_changed,
-    remove_job,
-    resumable_engine,
-    temporary_engine,
-    writing_engine,
-)
+from kpdask.job.resuming import JobNeeds, has_checkpoints, remove_job, resumable_engine, write_resumably
+from kpdask.job.workspace import job_folder, planned_engine
 
 
 def complete_source(source: Any, output: PathLike | None, options: CompleteOptions) -> xr.Dataset:
@@ -44,7 +39,7 @@ def plan_completion(source: Any, output: PathLike, options: CompleteOptions) -> 
     job = FitJob.of(source, options)
     plan = plan_job(job.source, job.settings, options.field_count)
     room = _check_output(job, output)
-    folder = job_folder(room, options.work_dir, options.storage_options)
+    folder = job_folder(room, options.work_dir, options.storage_options, options.resume)
     check_space(plan, job.source, folder, room.free_bytes)
     return describe_plan(plan, job.source, folder, room.free_bytes)
 
@@ -53,15 +48,16 @@ def _complete_in_memory(job: FitJob, plan: Plan) -> xr.Dataset:
     options = job.options
     if options.model_only or options.resume:
         raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
-    with temporary_engine(job.source.paths, plan.budget, options.work_dir, options.storage_options) as engine:
+    with planned_engine(job.source.paths, plan, options.work_dir, options.storage_options) as engine:
         fitted = job.fit(engine).ready_for(engine, job.rules)
         return as_dataset(fitted, job.rules, plan.budget.tile_cells)
 
 
 def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:
     options = job.options
+    needs = JobNeeds(job.source.paths, options.storage_options, plan.budget, memory_need(plan))
     room = _check_output(job, output)
-    folder = job_folder(room, options.work_dir, options.storage_options)
+    folder = job_folder(room, options.work_dir, options.storage_options, options.resume)
     is_resumed = _can_resume(options, folder, output)
     if not is_resumed:
         check_space(plan, job.source, folder, room.free_bytes)
@@ -76,9 +72,9 @@ def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:
     ) as draft:
         if draft.finished is not None:
             _accept_finished(draft.finished, identity)
-            remove_job(folder)
+            remove_job(folder, draft.claim)
             return
-        with resumable_engine(folder, room, job.source.paths, plan.budget, identity, is_resumed) as engine:
+        with resumable_engine(folder, draft.claim, needs, identity, is_resumed) as engine:
             _fit_and_write(engine, job, fingerprint, draft)
 
 
@@ -106,7 +102,9 @@ def _accept_finished(result: StoredResult, identity: dict[str, Any]) -> None:
     """Refuse a result that another job made. Of this job's own, repeat the warnings."""
     summary = summarise(result.attrs)
     earlier = {"input": summary.get("input"), "options": summary["options"]}
-    refuse_if_changed(earlier, identity, "The output is a finished result: add --overwrite to replace it.")
+    refuse_if_changed(
+        earlier, identity, "That job has finished. To replace its result, give --overwrite without --resume."
+    )
     log.info("The result is already finished")
     for warning in summary["warnings"]:
         warn(warning)
@@ -119,5 +117,4 @@ def _fit_and_write(engine: Engine, job: FitJob, fingerprint: str, draft: Draft) 
     if not job.options.model_only:
         rules = job.rules
         fitted = fitted.ready_for(engine, rules)
-    with writing_engine(engine, draft.is_fresh) as writing:
-        write_result(writing, draft, fitted, rules)
+    write_resumably(engine, draft, partial(write_result, fitted=fitted, rules=rules))

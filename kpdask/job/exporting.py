@@ -5,7 +5,6 @@ from kpdask.errors import InputError, OptionError
 from kpdask.io.export.destination import Destination
 from kpdask.io.store import open_result
 from kpdask.io.writing.fills import FLAG, STD, Fills
-from kpdask.job.lazy_arrays import open_without_dask
 from kpdask.job.options import Storage
 
 
@@ -15,14 +14,14 @@ def export_result(
     stored = open_result(result, storage_options)
     extras = extras_for(std, flags)
     destination = Destination.of(output, [stored.path], extras, overwrite, storage_options)
-    fills = Fills(stored.labels, open_without_dask(result, storage_options), extras)
+    fills = Fills(stored.labels, stored.dataset_without_dask(), extras)
     name = fills.stored[0].name
     if name not in fills.result:
         raise InputError(f"{stored.place} holds a model and no filled array. Use `kpdask fill INPUT OUTPUT --model`.")
     if std and name + STD not in fills.result:
         raise OptionError(f"{stored.place} was made without --std. Make it again with --std, or leave that out.")
     destination.format.check_fits(stored.labels)
-    with destination.draft() as path:
+    with destination.claimed() as claim, destination.draft(claim) as path:
         destination.format.write_result(fills, path)
 
 

@@ -1,5 +1,6 @@
 """Give the user's own file or object back, with its gaps filled."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,21 +12,22 @@ import xarray as xr
 from kpdask.basics import MASKED, OBSERVED, PathLike
 from kpdask.diagnostics.summary import summarise
 from kpdask.engine.progress import log
-from kpdask.errors import InputError, OptionError
+from kpdask.errors import InputError, OptionError, OutputError
 from kpdask.io.export.destination import Destination
 from kpdask.io.export.original import Original
 from kpdask.io.opening import open_input
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
-from kpdask.io.store import field_arrays, storable
-from kpdask.io.store.layout import DRAFT, PENDING_ROOT, ROOT
+from kpdask.io.store import field_arrays, is_result, open_result, storable
+from kpdask.io.store.claim import claimed
 from kpdask.io.store.place import Place, writing
+from kpdask.io.store.swap import is_being_replaced
 from kpdask.io.tables.table import Table
 from kpdask.io.writing.fills import Fills
 from kpdask.job.completion import complete_source
 from kpdask.job.exporting import extras_for
 from kpdask.job.fill_grids import FillGrid, grids_of, is_long_table
-from kpdask.job.lazy_arrays import lazy_values, open_without_dask
+from kpdask.job.lazy_arrays import lazy_values
 from kpdask.job.options import CompleteOptions, FillOptions
 from kpdask.job.reuse import complete_with_stored_model
 
@@ -64,7 +66,7 @@ class _FillJob:
             options = replace(options, overwrite=not options.resume or self.options.model is not None)
         result = self._complete(source, store, options)
         if store is not None and is_read_by_boxes:
-            result = open_without_dask(store, options.storage_options)
+            result = open_result(store, options.storage_options).dataset_without_dask()
         return Fills(source.labels, result, self.extras, options.denoise)
 
     def _complete(self, source: Source, store: PathLike | None, options: CompleteOptions) -> xr.Dataset:
@@ -96,20 +98,20 @@ def fill_file(source: Any, output: PathLike, options: FillOptions) -> list[dict[
     fingerprint = opened.fingerprint() if opened.paths else None
 
     stores = _scratch_stores(destination, len(grids))
-    _remove([store for store in stores if writing(store, partial(_is_half_removed, store))])
-    try:
-        filled = [(grid.keys, job.fill(grid, store)) for grid, store in zip(grids, stores, strict=True)]
-    except (InputError, OptionError):
-        # The job must change before it can succeed, so nothing here can be resumed.
-        _remove(stores)
-        raise
+    with destination.claimed() as claim, claim.lent_to(stores):
+        try:
+            filled = [(grid.keys, job.fill(grid, store)) for grid, store in zip(grids, stores, strict=True)]
+        except (InputError, OptionError):
+            # The job must change before it can succeed, so nothing here can be resumed.
+            _discard(stores)
+            raise
 
-    log.info("Writing %s", destination.place)
-    with destination.draft() as path:
-        job.original.write(filled, destination.format, path)
-        if fingerprint and opened.fingerprint() != fingerprint:
-            raise InputError(f"{opened.origin} changed while it was being filled. Run the job again.")
-    _remove(stores)
+        log.info("Writing %s", destination.place)
+        with destination.draft(claim) as path:
+            job.original.write(filled, destination.format, path)
+            if fingerprint and opened.fingerprint() != fingerprint:
+                raise InputError(f"{opened.origin} changed while it was being filled. Run the job again.")
+        _discard(stores)
     return [summarise(fills.result.attrs) for (_, fills), grid in zip(filled, grids, strict=True) if grid.needs_fit]
 
 
@@ -141,15 +143,12 @@ def _scratch_stores(destination: Destination, count: int) -> list[Place]:
     return [destination.place.beside(suffix) for suffix in suffixes]
 
 
-def _is_half_removed(store: Place) -> bool:
-    """By a job that was killed while it cleared up."""
-    return store.exists() and not any((store / name).exists() for name in (ROOT, PENDING_ROOT))
-
-
-def _remove(stores: list[Place]) -> None:
+def _discard(stores: list[Place]) -> None:
     for store in stores:
-        for place in (store, store.beside(DRAFT)):
-            writing(place, place.remove_store)
+        # What is left costs only space, and the next job on this output tries again.
+        with suppress(OutputError), claimed(store) as claim:
+            if is_result(store.url, store.storage_options) or writing(store, partial(is_being_replaced, store)):
+                writing(store, claim.discard_output)
 
 
 def _as_given(source: Source) -> xr.Dataset:

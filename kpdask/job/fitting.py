@@ -25,7 +25,7 @@ from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.plan import plan_job
 from kpdask.job.results import Fitted
-from kpdask.job.workspace import temporary_engine
+from kpdask.job.workspace import planned_engine
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.criterion import candidates_for, rank_candidates
@@ -148,7 +148,7 @@ def rank_configurations(source: Any, options: SelectOptions) -> xr.Dataset:
 
 def _engine_without_output(job: FitJob) -> AbstractContextManager[Engine]:
     plan = plan_job(job.source, job.settings, fields=0)
-    return temporary_engine(job.source.paths, plan.budget, job.options.work_dir, job.options.storage_options)
+    return planned_engine(job.source.paths, plan, job.options.work_dir, job.options.storage_options)
 
 
 def _describe_mask(mask: Any) -> str:

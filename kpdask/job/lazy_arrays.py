@@ -4,12 +4,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from kpdask.basics import PathLike
 from kpdask.io.arrays.lazy import as_dask, listed_as_dask
-from kpdask.io.location import reading
 from kpdask.io.source import Dense, Source
-from kpdask.io.store.place import Place
-from kpdask.job.options import Storage
 
 
 def lazy_values(source: Source) -> da.Array:
@@ -36,13 +32,3 @@ def as_data_array(source: Source) -> xr.DataArray:
     if len(source.paths) == 1:
         array.encoding["source"] = source.paths[0]
     return array
-
-
-def open_without_dask(result: PathLike, storage_options: Storage) -> xr.Dataset:
-    """So that a box costs no graph and no trip to the workers."""
-    place = Place.of(result, storage_options)
-
-    def open_store() -> xr.Dataset:
-        return xr.open_zarr(place.store(read_only=True), chunks=None, zarr_format=3, decode_timedelta=False)
-
-    return reading(open_store, str(place))

@@ -7,10 +7,11 @@ from typing import Any
 from kpdask.basics import format_shape
 from kpdask.engine.cluster import Resources, current_client, current_resources
 from kpdask.engine.folders import Folder
+from kpdask.engine.requirements import MemoryNeed
 from kpdask.engine.scratch import Disk
 from kpdask.errors import ResourceError, warn
 from kpdask.geometry.configuration import Configuration
-from kpdask.geometry.plan import Budget, Demand, Plan, make_plan
+from kpdask.geometry.plan import PROCESS_BYTES, Demand, Plan, make_plan
 from kpdask.io.source import Labels, Listed, Source
 from kpdask.method.settings import Settings
 
@@ -43,11 +44,21 @@ def plan_job(source: Source, settings: Settings, fields: int) -> Plan:
     return plan
 
 
-def budget_for(labels: Labels) -> Budget:
+def plan_for_staged(labels: Labels) -> Plan:
     """For work on data that are staged already."""
     itemsize = labels.dtype.itemsize
     demand = Demand(labels.shape, itemsize, listed=None, chunk_cells=0, short_side=None, rank=None, fields=1)
-    return _plan(demand, current_resources()).budget
+    return _plan(demand, current_resources())
+
+
+def memory_need(plan: Plan) -> MemoryNeed | None:
+    """What a worker that joins later must have. Ask as the plan is made: the workers of that moment all have it."""
+    if current_client() is None:
+        return None
+    resources = current_resources()
+    needed = min(plan.worker_bytes, resources.worker_bytes)
+    shared = min(needed, PROCESS_BYTES + min(plan.budget.cache_bytes, plan.scratch_bytes))
+    return MemoryNeed(shared, (needed - shared) / resources.threads_per_worker)
 
 
 def _demand_of(source: Source, settings: Settings, fields: int) -> Demand:

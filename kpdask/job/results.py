@@ -92,6 +92,7 @@ class _Chunks(NamedTuple):
 def write_result(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules | None) -> None:
     """Write the store and put it in place. With no `rules` it holds the model alone."""
     log.info("Writing the result")
+    draft = replace(draft, flushes=engine.scratch.folder.is_flushing)
     draft.write_labels(fitted.labels)
     summary = fitted.summary
     chunk_with_observed = None
@@ -110,7 +111,6 @@ def write_result(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRule
 def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> np.ndarray:
     """Returns what `_count_flags` would for the whole result."""
     writer = draft.create_fields(fitted.labels, chunks.tiling.tile, std=rules.std)
-    writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
     model = (fitted.prepared.preparation, fitted.ensemble, rules)
     counts = engine.each("Writing", _write_chunk, model, range(len(chunks.tiling)), chunks, writer)
     return np.sum(counts, axis=0)

@@ -8,18 +8,18 @@ import xarray as xr
 
 from kpdask.basics import PathLike
 from kpdask.diagnostics.summary import summarise
+from kpdask.engine.core import Engine
 from kpdask.errors import OptionError
-from kpdask.io.store import Draft, check_output, claim_output, open_result
-from kpdask.io.store.claim import Room
+from kpdask.io.store import Draft, claim_output, open_result
 from kpdask.job.intake import TimedSource
 from kpdask.job.new_data import applied, open_new_data
 from kpdask.job.options import ApplyOptions, CompleteOptions, Storage
 from kpdask.job.output_rules import output_rules_for
-from kpdask.job.plan import budget_for, plan_job
+from kpdask.job.plan import plan_for_staged, plan_job
 from kpdask.job.results import Fitted, as_dataset, write_result
 from kpdask.job.stored_model import read_model
 from kpdask.job.timeline import timeline_of
-from kpdask.job.workspace import temporary_engine
+from kpdask.job.workspace import planned_engine
 from kpdask.method.settings import Settings
 from kpdask.options import declared, flag_of
 
@@ -35,26 +35,6 @@ class HeldModel:
     storage_options: Storage = None
 
 
-@dataclass(frozen=True)
-class _ModelOutput:
-    """A store to write with a model that is fitted already. Such a job has no checkpoints to resume."""
-
-    path: PathLike
-    inputs: tuple[str, ...]
-    overwrite: bool
-    storage: Storage
-
-    def check(self) -> Room:
-        return check_output(
-            self.path, inputs=self.inputs, overwrite=self.overwrite, resume=False, storage_options=self.storage
-        )
-
-    def claim(self) -> AbstractContextManager[Draft]:
-        return claim_output(
-            self.path, inputs=self.inputs, overwrite=self.overwrite, resume=False, storage_options=self.storage
-        )
-
-
 def load_stored_model(result: PathLike, storage_options: Storage) -> HeldModel:
     stored = open_result(result, storage_options)
     prepared, ensemble = read_model(stored)
@@ -65,11 +45,12 @@ def load_stored_model(result: PathLike, storage_options: Storage) -> HeldModel:
 
 
 def save_model(model: HeldModel, output: PathLike, overwrite: bool, storage_options: Storage) -> None:
-    store = _ModelOutput(output, model.paths, overwrite, storage_options)
-    room = store.check()
-    budget = budget_for(model.fitted.labels)
+    plan = plan_for_staged(model.fitted.labels)
     scratch_storage = storage_options or model.storage_options
-    with temporary_engine(model.paths, budget, model.work_dir, scratch_storage, room) as engine, store.claim() as draft:
+    with (
+        _claim(output, model.paths, overwrite, storage_options) as draft,
+        planned_engine(model.paths, plan, model.work_dir, scratch_storage, draft.claim) as engine,
+    ):
         write_result(engine, draft, model.fitted.with_options(model_only=True), rules=None)
 
 
@@ -94,31 +75,38 @@ def complete_with_model(model: HeldModel, source: Any, output: PathLike | None, 
         _check_own_data(model, options)
         inputs = model.paths
         rules = output_rules_for(fitted.labels, timeline_of(fitted.labels), options)
-        budget = budget_for(fitted.labels)
+        plan = plan_for_staged(fitted.labels)
     else:
         new_data = open_new_data(fitted, source, options)
         inputs = new_data.source.paths + model.paths
         rules = output_rules_for(new_data.labels, new_data.timeline, options)
-        budget = plan_job(new_data.source, Settings(), options.field_count).budget
+        plan = plan_job(new_data.source, Settings(), options.field_count)
 
-    store = None
-    room = None
-    if output is not None:
-        store = _ModelOutput(output, inputs, options.overwrite, options.storage_options)
-        room = store.check()
     work_dir = options.work_dir or model.work_dir
     scratch_storage = options.storage_options or model.storage_options
-    with temporary_engine(inputs, budget, work_dir, scratch_storage, room) as engine:
-        if new_data is not None:
-            fitted = applied(engine, fitted, new_data)
-        fitted = fitted.ready_for(engine, rules).with_options(
+
+    def prepare(engine: Engine) -> Fitted:
+        prepared = fitted if new_data is None else applied(engine, fitted, new_data)
+        return prepared.ready_for(engine, rules).with_options(
             model_only=False, denoise=options.denoise, std=options.std, clip=options.clip, max_gap=options.max_gap
         )
-        if store is None:
-            return as_dataset(fitted, rules, budget.tile_cells)
-        with store.claim() as draft:
-            write_result(engine, draft, fitted, rules)
-    return open_result(store.path, options.storage_options).dataset()
+
+    if output is None:
+        with planned_engine(inputs, plan, work_dir, scratch_storage) as engine:
+            return as_dataset(prepare(engine), rules, plan.budget.tile_cells)
+    with (
+        _claim(output, inputs, options.overwrite, options.storage_options) as draft,
+        planned_engine(inputs, plan, work_dir, scratch_storage, draft.claim) as engine,
+    ):
+        write_result(engine, draft, prepare(engine), rules)
+    return open_result(output, options.storage_options).dataset()
+
+
+def _claim(
+    output: PathLike, inputs: tuple[str, ...], overwrite: bool, storage: Storage
+) -> AbstractContextManager[Draft]:
+    """A job with a model that is fitted already has no checkpoints to resume."""
+    return claim_output(output, inputs=inputs, overwrite=overwrite, resume=False, storage_options=storage)
 
 
 def _check_own_data(model: HeldModel, options: ApplyOptions) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from kpdask.basics import Box, PathLike, Shape, split, whole
-from kpdask.engine.admission import Admission
 from kpdask.engine.cluster import current_resources
 from kpdask.engine.progress import progress
 from kpdask.errors import ResourceError
@@ -21,6 +20,7 @@ from kpdask.io.store import FieldWriter, claim_output
 from kpdask.io.store.place import Place
 from kpdask.io.store.result import open_group
 from kpdask.job.options import Storage
+from kpdask.job.trials import admit_workers
 from kpdask.kernels.generators import Simulation
 
 # Chunks are written in rounds of this many for each slot, so that the graph stays small at any size.
@@ -48,11 +48,11 @@ def write_simulation(
 ) -> xr.Dataset:
     labels = Labels("data", default_dims(len(chunks)), simulation.shape, _DTYPE)
     fields = {name: (_DTYPE, field_attrs) for name, field_attrs in _FIELD_ATTRS.items()}
-    Admission().check()
     with claim_output(
         output, inputs=[], kind="simulation", overwrite=overwrite, resume=False, storage_options=storage
     ) as draft:
         _check_space(simulation, draft.free_bytes)
+        admit_workers((), storage, None, draft.claim, None)
         _write_chunks(simulation, draft.create_arrays(labels, chunks, fields), chunks)
         draft.commit(attrs)
     return open_group(Place.of(output, storage))

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -106,7 +105,6 @@ def _copy_pieces(engine: Engine, draft: Draft, target: str, source: _PieceSource
     shelf, name, count = source
     lengths = engine.each("Saving the model", _length, None, range(count), shelf, name)
     writer = draft.create_pieces(target, lengths, shelf.get(name, 0).dtype)
-    writer = replace(writer, flushes=engine.scratch.folder.is_flushing)
     engine.each("Saving the model", _copy, None, range(count), shelf, name, writer)
 
 

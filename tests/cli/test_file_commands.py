@@ -76,12 +76,27 @@ def test_a_file_without_gaps_comes_back_as_it_was(table):
 
 
 @pytest.mark.parametrize("flag", ["", "--resume"])
-def test_a_store_that_a_kill_left_half_removed_is_cleared(flag):
+def test_a_kill_while_the_store_is_removed_leaves_nothing_in_the_way(flag, monkeypatch):
     before = names()
-    run(f"complete in.csv out.csv.kpdask-result {QUICK}")
-    Path("out.csv.kpdask-result/zarr.json").unlink()
-    run(f"fill in.csv out.csv {QUICK} {flag}")
+    with monkeypatch.context() as patch:
+        patch.setattr("shutil.rmtree", lambda folder, **_: [each.unlink() for each in Path(folder).rglob("zarr.json")])
+        run(f"fill in.csv out.csv {QUICK}")
+    assert len(names()) > len(before) + 1
+    run(f"fill in.csv out.csv {QUICK} --overwrite {flag}")
     assert names() == sorted([*before, "out.csv"])
+
+
+def test_a_second_job_on_one_file_is_refused_until_the_first_has_placed_it(monkeypatch):
+    def write_beside_a_rival(*arguments):
+        for rival in (f"fill in.csv out.csv {QUICK} --overwrite", "export kept.zarr out.csv"):
+            assert "Another job is writing" in run(rival, 1)
+        write_text(*arguments)
+
+    write_text = text.write_text
+    run(f"complete in.csv kept.zarr {QUICK}")
+    monkeypatch.setattr(text, "write_text", write_beside_a_rival)
+    run(f"fill in.csv out.csv {QUICK}")
+    assert pd.read_csv("out.csv").notna().all().all()
 
 
 def test_a_failed_write_leaves_the_old_file_and_resumes_without_a_fit(monkeypatch):

@@ -10,11 +10,13 @@ import kpdask
 from kpdask import OptionError, ResourceError
 from kpdask.engine import admission, cluster
 from kpdask.engine.cluster import cluster_for, current_client, current_resources
-from kpdask.engine.scratch import Disk
+from kpdask.geometry.plan import PROCESS_BYTES, Budget
+from kpdask.job.workspace import temporary_engine
 
 
 def check_workers(paths, work_dir):
-    admission.Admission(paths, work_dir and Disk(work_dir)).check()
+    with temporary_engine(tuple(paths), Budget(1, 1, 1, 1), work_dir):
+        pass
 
 
 def test_without_a_cluster_the_threads_share_the_limit(tmp_path):
@@ -49,6 +51,19 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
             pass
 
 
+@pytest.mark.parametrize(
+    "sizes", [[(4, 8)], [(32, 128), (1, 2)], [(32, 32), (1, 1.1)], [(32, 32), (2, 16)], [(2, 4), (2, 3), (8, 5)]]
+)
+def test_the_worker_that_is_planned_for_has_the_least_memory_for_each_thread(sizes):
+    def for_each_thread(threads, memory):
+        return (memory - PROCESS_BYTES) / threads
+
+    sizes = [(threads, int(gigabytes * 10**9)) for threads, gigabytes in sizes]
+    threads, memory = cluster._least_worker(sizes)
+    assert for_each_thread(threads, memory) == pytest.approx(min(for_each_thread(*size) for size in sizes))
+    assert memory <= min(memory for _, memory in sizes)
+
+
 class TestLocalCluster:
     @pytest.fixture(scope="class")
     @classmethod
@@ -78,7 +93,7 @@ class TestLocalCluster:
         xr.testing.assert_equal(written, kpdask.simulate(shape=(40, 40)).compute(scheduler="synchronous"))
 
     def test_files_that_workers_cannot_use_are_refused(self, client, tmp_path):
-        check_workers([str(tmp_path), "s3://bucket/in.zarr"], tmp_path / "new/work")
+        check_workers([str(tmp_path)], tmp_path)
         assert not list(tmp_path.iterdir())
         with pytest.raises(ResourceError, match="cannot see the input"):
             check_workers([str(tmp_path / "absent")], None)

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -13,10 +14,10 @@ import pytest
 import kpdask
 import kpdask.job.intake
 from kpdask import retry
-from kpdask.engine import buckets, journal, scratch
+from kpdask.engine import buckets, file_cache, journal, scratch
 from kpdask.engine.buckets import Bucket
 from kpdask.engine.scratch import Disk, Scratch
-from kpdask.job import workspace
+from kpdask.job import resuming
 
 QUICK = {"method": "paper", "block": (4, 4), "rank": 1, "folds": 2}
 ARRAY = np.where(np.eye(16), np.nan, np.kron(np.arange(16).reshape(4, 4), np.arange(16).reshape(4, 4)))
@@ -27,10 +28,10 @@ def record(number):
 
 
 @pytest.fixture
-def small_cache(monkeypatch):
-    with dask.config.set({buckets.CACHE_LIMIT_KEY: "800kB"}):
-        cache = buckets._Cache()
-    monkeypatch.setattr(buckets, "_cache", lambda: cache)
+def small_cache(tmp_path, monkeypatch):
+    with dask.config.set({file_cache.CACHE_LIMIT_KEY: "800kB"}):
+        cache = file_cache.FileCache(str(tmp_path))
+    monkeypatch.setattr(buckets, "local_cache", lambda: cache)
     return cache
 
 
@@ -77,6 +78,27 @@ def test_a_record_is_fetched_once_while_the_bounded_cache_holds_it(s3, small_cac
     assert fetched == ["a/records-per-file", "a/4", "a/5", "a/6", "a/4"]
 
 
+def test_the_cache_gives_way_to_others_on_its_disk(small_cache, tmp_path, monkeypatch):
+    shelf = Scratch(Bucket(f"memory://{tmp_path}", {}))
+    shelf.put("a", 1, record(1)[0])
+    assert len(list(tmp_path.glob("kpdask-*/*"))) == 1
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=0))
+    shelf.put("a", 2, record(2)[0])
+    assert [len(shelf.get("a:long", number)) for number in (1, 2)] == [9000, 18000]
+    assert not list(tmp_path.glob("kpdask-*/*"))
+
+
+def test_a_full_local_disk_does_not_fail_a_write_to_the_bucket(small_cache, tmp_path, monkeypatch):
+    def no_room(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.makedirs", no_room)
+    shelf = Scratch(Bucket(f"memory://{tmp_path}", {}))
+    shelf.bundle("a", 2)
+    assert shelf.put_each("a", range(2), record) == [0, 1]
+    np.testing.assert_array_equal(shelf.get("a:long", 1), np.arange(9000))
+
+
 @pytest.mark.parametrize("mode", ["rb", "wb"])
 def test_a_stale_handle_is_tried_again(mode, tmp_path, monkeypatch):
     failures = [OSError(errno.ESTALE, "Stale file handle")] * 2
@@ -113,14 +135,16 @@ def test_a_finished_result_is_flushed(tmp_path, flushed):
 
 @pytest.mark.parametrize("is_long", [False, True])
 def test_checkpoints_are_trusted_after_a_power_cut_only_if_flushed(is_long, tmp_path, flushed, monkeypatch, caplog):
-    def cut_the_power(*_):
+    def cut_the_power(*_, **__):
         raise KeyboardInterrupt
 
     work, stage = tmp_path / "out.zarr.kpdask-work", kpdask.job.intake._stage
 
     def stage_slowly(*arguments):
-        staged, later = stage(*arguments), time.time() + is_long * workspace._UNFLUSHED_SECONDS
-        patch.setattr(time, "time", lambda: later)
+        staged = stage(*arguments)
+        if is_long:
+            later = time.time() + resuming._UNFLUSHED_SECONDS
+            patch.setattr(time, "time", lambda: later)
         return staged
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

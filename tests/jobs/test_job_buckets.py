@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 import kpdask
 from kpdask import retry
 from kpdask.engine import core
+from kpdask.engine.cluster import cluster_for
 from kpdask.job import intake
 
 pytestmark = pytest.mark.slow
@@ -136,3 +137,22 @@ def test_a_second_read_sees_what_another_writer_added(s3):
         return list(kpdask.open_array(f"{s3.url}/in.zarr", storage_options=s3.storage_options).coords)
 
     assert [publish({}), publish({"x": np.arange(4.0)})] == [[], ["x"]]
+
+
+@pytest.mark.parametrize(
+    ("denied", "cause"),
+    [("in.zarr", "cannot read the input"), ("out.zarr", "the draft of"), ("work", "the work directory")],
+)
+def test_workers_without_access_are_refused_before_any_work(denied, cause, s3, files, faulty, caplog, monkeypatch):
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "worker")
+    faulty.denies = lambda request: (
+        "=worker/" in request["HTTP_AUTHORIZATION"] and (denied in request["PATH_INFO"] + request["QUERY_STRING"])
+    )
+    where = {"work_dir": f"{s3.url}/work", "storage_options": {"endpoint_url": faulty.options["endpoint_url"]}}
+    caplog.set_level("INFO", "kpdask")
+    with cluster_for(1, None, None), pytest.raises(kpdask.ResourceError, match=f"Worker .*{cause}"):
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "driver")
+        kpdask.complete(f"{s3.url}/in.zarr", f"{s3.url}/out.zarr", **where)
+    assert "Staging" not in caplog.text
+    assert {name.split("/")[1] for name in files.find(s3.url)} == {"in.zarr"}

@@ -40,7 +40,7 @@ def test_a_job_outlives_a_workers_cache_and_its_driver(cloud, s3, large, tight, 
         job.pause_when(partial(job.is_in, "selection"))
         cloud.replace_a_worker(signal.SIGKILL)
         job.pause_when(lambda: "Fitting to all" in job.log)
-    assert files.exists(f"{output}.kpdask-work/job/identity.json")
+    assert files.glob(f"{output}.kpdask-work/*/identity.json")
     assert not list(Path("private").glob("*kpdask-work"))
 
     resumed = succeed("complete", source, output, *flags).stderr

@@ -25,10 +25,12 @@ pytestmark = pytest.mark.slow
 
 
 def finished_work(job):
-    """When each finished step, and each tile of a finished staging, was written."""
-    steps = write_times(job.work / "checkpoints", "step-*")
-    is_staged = job.work / "checkpoints/step-1" in steps
-    return steps | (write_times(job.work / "tiles") if is_staged else {})
+    """What each finished step gave, and where and when each tile of a finished staging was written."""
+    steps = {path.name: path.read_bytes() for path in job.work.glob("*/checkpoints/step-*")}
+    if "step-1" not in steps:
+        return steps
+    tiles = write_times(job.work, "*/tiles/*")
+    return steps | {"tiles": tiles}
 
 
 def run_into(job, stage, done):
@@ -104,7 +106,7 @@ def test_a_second_job_is_refused_and_a_changed_one_is_not_resumed(large, small, 
     assert contents(job.work) == checkpoints
 
     shutil.copy2(large / "data/c/0/0", chunk)
-    for damaged in (job.work / "checkpoints/step-1", job.work / "job/identity.json"):
+    for damaged in (*job.work.glob("*/checkpoints/step-1"), *job.work.glob("*/identity.json")):
         damaged.write_bytes(b"")
         assert "without --resume" in refusal(*command)
     assert contents("out.zarr") == earlier

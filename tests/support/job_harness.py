@@ -153,7 +153,7 @@ class Job:
             return False
         later = STAGES[STAGES.index(stage) + 1 :]
         assert not any(self.openings[each] in self.log for each in later), f"missed {stage}"
-        traces = {"staging": self.work.glob("tiles/[0-9]*"), "writing": self.draft.glob("*_flag/c/*")}
+        traces = {"staging": self.work.glob("*/tiles/[0-9]*"), "writing": self.draft.glob("*/new/*/*_flag/c/*")}
         return stage not in traces or any(traces[stage])
 
     def finish(self):

@@ -1,26 +1,25 @@
 """Where a filled file goes: its format, the refusals that keep other files safe, and its draft."""
 
-import glob
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from kpdask.basics import PathLike
-from kpdask.errors import OutputError, without_secrets
-from kpdask.flushing import flush, flush_tree
+from kpdask.errors import OutputError
 from kpdask.io.export.original import Original
 from kpdask.io.extras import require
 from kpdask.io.formats.record import Format
 from kpdask.io.formats.registry import format_by_suffix, usual_suffixes
-from kpdask.io.location import ZARR_METADATA, digest_text
-from kpdask.io.store.claim import usable_place
+from kpdask.io.store.claim import Claim, claimed
 from kpdask.io.store.layout import DRAFT
+from kpdask.io.store.output import usable_place
 from kpdask.io.store.place import Place, writing
+from kpdask.io.store.swap import is_being_replaced
 from kpdask.io.writing.copies import sibling
 
 
@@ -49,22 +48,15 @@ class Destination:
         destination._refuse_occupied(place)
         if target.holds_one_array:
             for suffix in extras:
-                beside = destination._beside(sibling(destination._name, suffix).name)
+                beside = place.sibling(sibling(Path(place.base_name), suffix).name)
                 destination._refuse_occupied(usable_place(beside.url, inputs, storage_options))
         return destination
 
-    @property
-    def _name(self) -> Path:
-        return Path(self.place.url.rpartition("/")[2] if not self.place.is_local else Path(self.place.url).name)
-
-    def _beside(self, name: str) -> Place:
-        if name == self._name.name:
-            return self.place
-        url = self.place.url.removesuffix(self._name.name) + name
-        return Place(url, without_secrets(url), self.place.storage_options)
-
     def _refuse_occupied(self, place: Place) -> None:
-        if (details := writing(place, place.info)) is None:
+        details = writing(place, place.info)
+        if details is None:
+            return
+        if details["type"] == "directory" and writing(place, partial(is_being_replaced, place)):
             return
         is_store = any((place / name).exists() for name in self.format.store_marks)
         if details["type"] == "directory" and not is_store:
@@ -77,35 +69,48 @@ class Destination:
             raise OutputError(f"{place} is write-protected. Change its permissions, or choose another output.")
 
     @contextmanager
-    def draft(self) -> Iterator[Path]:
+    def claimed(self) -> Iterator[Claim]:
+        """Hold the output against other jobs, until the block ends."""
+        with claimed(self.place) as claim:
+            # Another job may have ended meanwhile, or a swap that a kill had stopped may have been finished.
+            self._refuse_occupied(self.place)
+            claim.discard_drafts()
+            yield claim
+
+    @contextmanager
+    def draft(self, claim: Claim) -> Iterator[Path]:
         """A local path to write. It, and any file written beside it, is put in place when the block ends."""
-        parent = Path(self.place.url).parent if self.place.is_local else None
         try:
-            prefix = f".{self._name.name[:80]}.{digest_text(self._name.name)[:8]}."
-            if parent:
-                parent.mkdir(parents=True, exist_ok=True)
-                # What a killed job left. Without the output, it may hold an earlier one that was being replaced.
-                for left in parent.glob(f"{glob.escape(prefix)}*{DRAFT}"):
-                    if os.path.exists(self.place.url) or not any(left.glob("*.old")):
-                        shutil.rmtree(left, ignore_errors=True)
-            with tempfile.TemporaryDirectory(DRAFT, prefix, parent) as folder:
-                main = Path(folder, self._name)
-                yield main
-                # The main file comes last, so that its companions are there when it is.
-                files = sorted(Path(folder).iterdir(), key=main.__eq__)
-                for file in files:
-                    self._refuse_occupied(self._beside(file.name))
-                if parent:
-                    flush_tree(folder)
-                for file in files:
-                    _put(file, self._beside(file.name))
-                if parent:
-                    flush(parent)
-        except OSError as error:
+            with _local_folder(claim) as folder:
+                yield folder / self.place.base_name
+                for name in os.listdir(folder):
+                    self._refuse_occupied(self.place.sibling(name))
+        except BaseException as error:
+            claim.folder.remove()
+            if not isinstance(error, OSError):
+                raise
             raise OutputError(
                 f"Cannot write {self.place}: {error.strerror or error}. Check the free space and the permissions; "
                 "--resume then keeps the fit."
             ) from error
+        claim.publish()
+
+
+@contextmanager
+def _local_folder(claim: Claim) -> Iterator[Path]:
+    """That of the draft, or for a URL one whose files are sent there when the block ends."""
+    drafted = claim.draft.parent
+    if drafted.is_local:
+        drafted.make_folder()
+        yield Path(drafted.url)
+        return
+    with tempfile.TemporaryDirectory(DRAFT) as name:
+        folder = Path(name)
+        yield folder
+        for file in folder.rglob("*"):
+            if file.is_file():
+                target = drafted / file.relative_to(folder).as_posix()
+                writing(claim.output, partial(target.upload, file))
 
 
 def _format_to_write(place: Place, original: Original | None) -> Format:
@@ -118,28 +123,3 @@ def _format_to_write(place: Place, original: Original | None) -> Format:
             f"The name {place} does not tell the format to write. End it in {', '.join(others)} or {last}."
         )
     return target
-
-
-def _put(file: Path, place: Place) -> None:
-    if not place.is_local:
-        filesystem, path = place.filesystem()
-        if file.is_dir():
-            writing(place, place.remove_store)
-        # A store's root metadata goes last, since that makes it readable.
-        parts = [each for each in file.rglob("*") if each.is_file()] if file.is_dir() else [file]
-        for part in sorted(parts, key=lambda each: each.parent == file and each.name in ZARR_METADATA):
-            target = path if part == file else f"{path}/{part.relative_to(file).as_posix()}"
-            writing(place, lambda: filesystem.put_file(str(part), target))  # noqa: B023 (called at once)
-        return
-    if os.path.exists(place.url) and file.is_dir():
-        old = file.with_name(f"{file.name}.old")
-        os.rename(place.url, old)
-        try:
-            os.rename(file, place.url)
-        except BaseException:
-            os.rename(old, place.url)
-            raise
-        return
-    if os.path.exists(place.url):
-        shutil.copymode(place.url, file)
-    os.replace(file, place.url)

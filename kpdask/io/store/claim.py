@@ -1,154 +1,191 @@
-"""Decide whether an output may be written, and hold it for one job."""
+"""Hold an output for one job, be it a store or a file, and give that attempt a folder of its own to write in.
+
+Nothing here counts on an earlier job having stopped, or on its files having gone. A job deletes only what it had
+listed before it last found that it held the lease, and so never what a later job has written.
+"""
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from kpdask.basics import PathLike, remove_if_empty
-from kpdask.errors import OutputError, warn
-from kpdask.io.store.draft import Draft
-from kpdask.io.store.layout import DRAFT, LOCK, OLD, PENDING_ROOT, ROOT, VERSION_ATTRS, WORK, StoreKind
-from kpdask.io.store.locks import lock, refuse_if_locked
+from kpdask.basics import remove_if_empty
+from kpdask.errors import OutputError
+from kpdask.io.store.layout import DRAFT, NEW, ROOT, UNFINISHED
+from kpdask.io.store.locks import Lease, refuse_if_locked
 from kpdask.io.store.place import Place, writing
-from kpdask.io.store.result import open_result
-from kpdask.io.store.swap import recover, stranded
-from kpdask.io.suffixes import format_by_suffix
+from kpdask.io.store.swap import Swap, cannot_delete
+
+_lending: ContextVar[dict[str, Lease] | None] = ContextVar("lending", default=None)
 
 
-class Room(NamedTuple):
-    """The path or URL for scratch data beside the output, and the free space there where that is known."""
+@dataclass(frozen=True)
+class Claim:
+    """Made by `claimed`."""
 
-    work_dir: str
-    free_bytes: int | None
+    output: Place
+    lease: Lease
+    attempt: str
 
     @property
-    def is_local(self) -> bool:
-        return self.free_bytes is not None
+    def folder(self) -> Place:
+        return self.output.beside(DRAFT) / self.attempt
 
+    @property
+    def draft(self) -> Place:
+        """Where to write what will be the output. Files beside it will lie beside the output."""
+        return self.draft_of(self.attempt)
 
-def check_output(
-    output: PathLike,
-    *,
-    inputs: Sequence[str],
-    overwrite: bool,
-    resume: bool,
-    storage_options: Mapping[str, Any] | None = None,
-) -> Room:
-    """Make the refusals that `claim_output` would, and change nothing."""
-    place = usable_place(output, inputs, storage_options)
-    writing(place, lambda: refuse_if_locked(place))
-    _check_occupant(place, "result", overwrite or resume)
-    return _room(place)
+    def draft_of(self, attempt: str) -> Place:
+        return Swap(self.output.beside(DRAFT) / attempt, self.output).new
+
+    def publish(self) -> None:
+        """Put the draft in the output's place. From its seal on, a later job finishes what a kill leaves undone."""
+        writing(self.output, self._cut_off_earlier_swaps)
+        swap = writing(self.output, partial(Swap(self.folder, self.output).seal, self.lease.check))
+        try:
+            writing(self.output, partial(swap.finish, self.lease.check))
+        except OutputError as error:
+            if self.lease.is_lost():
+                raise
+            raise OutputError(
+                f"{error} The new output is whole at {swap.new}, and the next job on this one puts it in place."
+            ) from error
+        writing(self.output, swap.retire)
+
+    def discard_drafts(self, but: Collection[str] = ()) -> None:
+        """Free the space of other attempts' folders, as far as the storage allows."""
+        swaps = writing(self.output, partial(_swaps_of, self.output))
+        unwanted = [swap for swap in swaps if swap.folder.base_name not in (self.attempt, *but)]
+        if unwanted:
+            self.lease.check()
+        for swap in unwanted:
+            swap.remove()
+
+    def discard_output(self) -> None:
+        """Remove the store that is the output. What a kill or a refusal leaves of it does not look whole."""
+        if not self.output.exists():
+            return
+        if self.output.is_local:
+            self.folder.make_folder()
+            self.lease.check()
+            self.output.rename(self.folder / "discarded")
+            return
+        files = self.output.file_names() - {ROOT}
+        self.lease.check()
+        (self.output / ROOT).write(UNFINISHED)
+        self.output.remove_files(files)
+        if self.output.file_names() == {ROOT}:
+            self.output.remove()
+
+    @contextmanager
+    def lent_to(self, places: Collection[Place]) -> Iterator[None]:
+        """Within the block, a claim on one of these is made under this one's lease, and so ends with it."""
+        earlier = _lending.set({place.url: self.lease for place in places})
+        try:
+            yield
+        finally:
+            _lending.reset(earlier)
+
+    def _finish_earlier_swaps(self) -> None:
+        for swap in _swaps_of(self.output):
+            if swap.is_sealed():
+                self.lease.check()
+                taken = swap.taken_by(_fresh_attempt())
+                if taken.is_due():
+                    taken.finish(self.lease.check)
+                taken.remove()
+
+    def _cut_off_earlier_swaps(self) -> None:
+        """A job that was suspended while it copied its draft could go on for as long as that is there."""
+        if self.output.is_local:
+            return
+        for swap in _swaps_of(self.output):
+            if swap.folder.base_name != self.attempt and swap.is_sealed():
+                self.lease.check()
+                swap.remove()
+                if (swap.folder / NEW).file_names():
+                    raise cannot_delete(self.output, swap.folder)
+
+    def _clear_up(self, has_succeeded: bool) -> None:
+        """A job that failed keeps its draft, if it has one, to be resumed."""
+        with suppress(Exception):  # What is left costs only space, and the next job tries again.
+            if has_succeeded:
+                self.discard_drafts()
+            if has_succeeded or not self.draft.exists() or self._is_draft_orphaned():
+                self.folder.remove()
+        self.output.beside(DRAFT).remove_if_empty()
+
+    def _is_draft_orphaned(self) -> bool:
+        """Whether another job has taken over, and is not about to finish this one's swap."""
+        return self.lease.is_lost() and not Swap(self.folder, self.output).is_sealed()
 
 
 @contextmanager
-def claim_output(
-    output: PathLike,
-    *,
-    inputs: Sequence[str],
-    overwrite: bool,
-    resume: bool,
-    storage_options: Mapping[str, Any] | None = None,
-    kind: StoreKind = "result",
-) -> Iterator[Draft]:
-    """Lock the output and yield its draft. A draft that is not committed is kept, to be resumed."""
-    place = usable_place(output, inputs, storage_options)
-    if kind == "result" and (wanted := format_by_suffix(place.name)) not in (None, "zarr"):
-        warn(
-            f"{place} will be a zarr store, which is a folder, and not a {wanted} file. For the input's own kind of "
-            "file, use `kpdask fill`; `kpdask export` converts a store."
-        )
+def claimed(output: Place) -> Iterator[Claim]:
+    """Refuses if another job holds the output. Otherwise first finishes any swap that was stopped."""
     with ExitStack() as stack:
-        if place.is_local:
-            for folder in reversed(Path(place.url).parents):
-                if not folder.exists():
-                    writing(place, lambda folder=folder: folder.mkdir(exist_ok=True))  # type: ignore[misc]
-                    stack.callback(remove_if_empty, folder)
-        held = writing(place, lambda: lock(place))
-        stack.callback(held.release)
-        occupied = _check_occupant(place, kind, overwrite or resume)
-        writing(place, lambda: recover(place))
-        finished = open_result(place.url, storage_options) if occupied and not overwrite else None
-        is_fresh = finished is not None or writing(place, lambda: _prepare_draft(place, resume))
-        yield Draft(held.permit, kind, _room(place).free_bytes, is_fresh=is_fresh, finished=finished)
-
-
-def _prepare_draft(output: Place, resume: bool) -> bool:
-    """Reopen or clear an earlier draft, and say whether this one starts empty."""
-    draft = output.beside(DRAFT)
-    if resume and (draft / PENDING_ROOT).exists():
-        (draft / ROOT).remove_file()
-        return False
-    if draft.exists():
-        # Without this file, a draft that a kill leaves half cleared is not resumed.
-        (draft / PENDING_ROOT).remove_file()
-        draft.remove_store()
-    return True
-
-
-def usable_place(output: PathLike, inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> Place:
-    if not os.fspath(output):
-        raise OutputError("The output's name is empty. Give a path such as 'filled.zarr'.")
-    place = Place.of(output, storage_options)
-    for path in inputs:
-        _refuse_overlap(place, path)
-    if place.is_local:
-        folder = _nearest_folder(place)
-        if not folder.is_dir():
-            raise OutputError(f"Cannot write {place}: {str(folder)!r} is not a folder. Choose another output.")
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise OutputError(
-                f"Cannot write {place}: no permission to write in {str(folder)!r}. "
-                "Change its permissions, or choose another output."
-            )
-    elif place.is_web or "::" in place.url:
-        raise OutputError(f"Cannot write {place}: it is a read-only or chained URL. Choose another output.")
-    elif any(character in place.url for character in "*?["):
-        raise OutputError(f"Cannot write {place}: *, ? and [ are wildcards in a URL. Choose another name.")
-    elif "/" not in place.url.partition("://")[2] and place.url.startswith(("s3", "gs", "gcs", "az")):
-        raise OutputError(f"{place} is a whole bucket. Name a store in it, such as {place / 'filled.zarr'}.")
-    return place
-
-
-def _refuse_overlap(output: Place, path: str) -> None:
-    stored = path.rpartition("::")[2] if "://" in path else path
-    source = Place.of(stored)
-    if source.is_local != output.is_local:
-        return
-    # A link inside the output would go with it, wherever it points.
-    spellings = {source.url, os.path.abspath(stored)} if source.is_local else {source.url}
-    for spelling in spellings:
-        for suffix in ("", DRAFT, OLD, LOCK, WORK):
-            ours, theirs = (Path(name.split("://")[-1]) for name in (output.url + suffix, spelling))
-            if ours.is_relative_to(theirs) or theirs.is_relative_to(ours):
+        _make_parents(output, stack)
+        lease = _borrowed_lease(output) or stack.enter_context(Lease(output))
+        claim = Claim(output, lease, _fresh_attempt())
+        has_succeeded = False
+        try:
+            writing(output, claim._finish_earlier_swaps)
+            yield claim
+            has_succeeded = True
+        except Exception as error:
+            if lease.is_lost():
+                # Whatever failed, this is why: the other job has cleared this one's files away.
                 raise OutputError(
-                    f"The output {output} overlaps the input {path!r}. Choose an output outside the input."
-                )
+                    f"This job has lost its lock on {output}: another has taken over, or the storage is away. "
+                    "If no other job has written it, run this one again with --resume."
+                ) from error
+            raise
+        finally:
+            claim._clear_up(has_succeeded)
 
 
-def _check_occupant(output: Place, kind: StoreKind, may_exist: bool) -> bool:
-    """Say whether a finished store is there, and refuse one that must be left alone."""
-    occupant = writing(output, lambda: stranded(output)) or output
-    if not writing(output, occupant.exists):
-        return False
-    if VERSION_ATTRS[kind] not in writing(output, occupant.root_attrs):
-        raise OutputError(
-            f"{output} exists and is not a kpdask {kind}, so it is not replaced, even with --overwrite. "
-            "Choose another output, or remove it yourself."
-        )
-    if not may_exist:
-        raise OutputError(f"{output} already exists. Pass --overwrite to replace it, or choose another output.")
-    if occupant.is_local and not os.access(occupant.url, os.W_OK):
-        raise OutputError(f"{output} is write-protected. Change its permissions, or choose another output.")
-    return True
+def future_occupant(output: Place) -> Place:
+    """What `claimed` would leave in the output's place, after making its refusal. Nothing is changed."""
+    if _borrowed_lease(output) is None:
+        refuse_if_locked(output)
+    return next((swap.new for swap in _swaps_of(output) if swap.is_due()), output)
 
 
-def _nearest_folder(place: Place) -> Path:
+def free_bytes_at(output: Place) -> int | None:
+    """None for a URL."""
+    if not output.is_local:
+        return None
+    return shutil.disk_usage(nearest_folder(output)).free
+
+
+def nearest_folder(place: Place) -> Path:
     return next((folder for folder in Path(place.url).parents if os.path.exists(folder)), Path("/"))
 
 
-def _room(output: Place) -> Room:
-    return Room(output.beside(WORK).url, shutil.disk_usage(_nearest_folder(output)).free if output.is_local else None)
+def _borrowed_lease(output: Place) -> Lease | None:
+    return (_lending.get() or {}).get(output.url)
+
+
+def _fresh_attempt() -> str:
+    return uuid.uuid4().hex[:16]
+
+
+def _swaps_of(output: Place) -> list[Swap]:
+    drafts = output.beside(DRAFT)
+    return [Swap(drafts / name, output) for name in drafts.names()]
+
+
+def _make_parents(output: Place, stack: ExitStack) -> None:
+    """Those that are new go again if the job leaves nothing in them."""
+    if not output.is_local:
+        return
+    for folder in reversed(Path(output.url).parents):
+        if not folder.exists():
+            writing(output, partial(folder.mkdir, exist_ok=True))
+            stack.callback(remove_if_empty, folder)

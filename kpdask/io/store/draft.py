@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,15 +11,15 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 import zarr
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import MemoryStore, WrapperStore
+from zarr.core.buffer import Buffer
+from zarr.storage import MemoryStore
 
 from kpdask._version import __version__
 from kpdask.errors import OutputError
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
-from kpdask.io.store.fields import CODEC, FieldWriter, field_keys, require_array
+from kpdask.io.store.claim import Claim
+from kpdask.io.store.fields import CODEC, ChunkSink, FieldWriter, field_keys, require_array
 from kpdask.io.store.labels import (
     field_arrays,
     freshly_encoded,
@@ -28,38 +29,61 @@ from kpdask.io.store.labels import (
     node_name,
     storable,
 )
-from kpdask.io.store.locks import Permit
 from kpdask.io.store.pieces import PieceWriter, piece_keys, require_pieces
 from kpdask.io.store.place import Place, writing
 from kpdask.io.store.result import StoredResult
-from kpdask.io.store.swap import swap_in
 
 T = TypeVar("T")
 
 
+# Blosc begins each chunk with a header, whose last four bytes give the chunk's length.
+_HEADER_BYTES = 16
+
+
+class LostChunksError(OutputError):
+    """Chunks that were written are no longer whole."""
+
+
 @dataclass(frozen=True)
 class Draft:
-    """Made by `claim_output`. Every step may be repeated on a draft that is resumed."""
+    """Made by `claim_output`. Every step may be repeated. The labels come first: other names give way to them."""
 
-    permit: Permit
+    claim: Claim
     kind: layout.StoreKind
     free_bytes: int | None
-    is_fresh: bool
-    """Whether the draft started empty."""
     finished: StoredResult | None
     """The result, if a job that was to be resumed had already ended."""
+    earlier: tuple[str, ...] = ()
+    """Attempts that wrote chunks of this very result, the latest first. Arrays take those over as they are made."""
+    flushes: bool = False
+    """Whether each chunk is on the disk before its task ends."""
 
     @property
     def _place(self) -> Place:
-        return self.permit.output.beside(layout.DRAFT)
+        return self.claim.draft
+
+    @property
+    def _sink(self) -> ChunkSink:
+        return ChunkSink(self._place, self.claim.output, self.flushes)
 
     def _edit(self, change: Callable[[zarr.Group], T]) -> T:
-        def attempt() -> T:
-            self.permit.check()
-            store = _HiddenRoot(self._place.store())
-            return change(zarr.open_group(store, mode="a", zarr_format=3, use_consolidated=False))
+        def edit() -> T:
+            self.claim.lease.check_if_overdue()
+            return change(zarr.open_group(self._place.store(), mode="a", zarr_format=3, use_consolidated=False))
 
-        return writing(self.permit.output, attempt)
+        return writing(self.claim.output, edit)
+
+    def _take_over_chunks(self, array: zarr.Array) -> None:
+        """Some may be unfinished. Their tasks were not noted as done, and so write them again."""
+        ours = self._place / array.path / "c"
+        for attempt in self.earlier:
+            theirs = self.claim.draft_of(attempt) / array.path / "c"
+            # What has gone is found missing when the draft is verified.
+            with suppress(FileNotFoundError):
+                if not ours.is_local:
+                    theirs.copy_files(theirs.file_names() - ours.file_names(), ours)
+                elif not ours.exists():
+                    theirs.rename(ours)
 
     def create_fields(self, labels: Labels, chunks: tuple[int, ...], *, std: bool) -> FieldWriter:
         """Create NAME, NAME_flag and, if asked, NAME_std for each variable."""
@@ -79,38 +103,39 @@ class Draft:
 
         def create(root: zarr.Group) -> FieldWriter:
             self._record_labels(root, stored)
-            grid = {"dims": stored.fields[0].dims, "shape": stored.fields[0].shape, "chunks": chunks}
-            arrays = (
-                require_array(root, name, dtype=dtype, attrs={**attrs, **links}, **grid)  # type: ignore[arg-type]
-                for name, (dtype, attrs) in fields.items()
-            )
-            return FieldWriter(self.permit, tuple(arrays))
+            first = stored.fields[0]
+            arrays = []
+            for name, (dtype, attrs) in fields.items():
+                array = require_array(
+                    root, name, dims=first.dims, shape=first.shape, chunks=chunks, dtype=dtype, attrs=attrs | links
+                )
+                self._take_over_chunks(array)
+                arrays.append(array)
+            return FieldWriter(self._sink, tuple(arrays))
 
         return self._edit(create)
 
     def write_labels(self, labels: Labels) -> None:
-        """Write the coordinates and the input's attributes. Do so before the model's pieces are created."""
+        """Write the coordinates and the input's attributes."""
         stored = storable(labels)
         coords = freshly_encoded(stored.coords)
 
         def write(root: zarr.Group) -> None:
             self._record_labels(root, stored)
             for name in coords.variables:
-                (self._place / str(name)).remove_store()
+                (self._place / str(name)).remove()
             coords.attrs = {
                 **inherited_attrs(stored.coords.attrs),
                 layout.LABELS_ATTR: root.attrs[layout.LABELS_ATTR],
             }
             coords.attrs.pop("coordinates", None)
-            coords.to_zarr(root.store, mode="a", zarr_format=3, consolidated=False)
+            # zarr would delete a chunk of zeros in place of writing it, which not every bucket allows.
+            coords.to_zarr(root.store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
 
         self._edit(write)
 
     def _record_labels(self, root: zarr.Group, labels: Labels) -> None:
         root.attrs[layout.LABELS_ATTR] = json.dumps(labels_as_record(labels))
-        for name, _ in list(root.groups()):
-            if (new_name := layout.subgroup_name(name, root.attrs)) != name:
-                (self._place / name).move_store(self._place / new_name)
 
     def write_table(self, name: str, table: xr.Dataset) -> None:
         """Write a small Dataset as a subgroup."""
@@ -143,41 +168,48 @@ class Draft:
 
     def create_pieces(self, name: str, lengths: Sequence[int], dtype: npt.DTypeLike) -> PieceWriter:
         """Create a ragged collection in the model."""
-        values = self._edit(
-            lambda root: require_pieces(root, f"{layout.pieces_group(root.attrs)}/{node_name(name)}", lengths, dtype)
-        )
-        return PieceWriter(self.permit, values)
+
+        def create(root: zarr.Group) -> PieceWriter:
+            values = require_pieces(root, f"{layout.pieces_group(root.attrs)}/{node_name(name)}", lengths, dtype)
+            self._take_over_chunks(values)
+            return PieceWriter(self._sink, values)
+
+        return self._edit(create)
 
     def commit(self, attrs: Mapping[str, Any]) -> None:
-        """Check that every chunk is there, add the root metadata, and put the draft in the output's place."""
-        output = self.permit.output
+        """Check that every chunk is there, mark the store as whole, and put it in the output's place."""
         marks = {layout.VERSION_ATTRS[self.kind]: layout.VERSIONS[self.kind], "kpdask_version": __version__}
 
-        def seal(root: zarr.Group) -> None:
+        def finish(root: zarr.Group) -> None:
             self._verify(root)
             root.attrs.update(json_ready({**attrs, **marks}))
             with warnings.catch_warnings():
                 # zarr warns that this is an extension of the format; xarray warns if it is absent.
                 warnings.filterwarnings("ignore", message="Consolidated metadata")
                 zarr.consolidate_metadata(root.store, zarr_format=3)
-            # The root makes it whole, so all else must be on the disk first.
-            self._place.flush()
-            (self._place / layout.ROOT).write((self._place / layout.PENDING_ROOT).read() or b"", flushed=True)
 
-        self._edit(seal)
-        writing(output, self.permit.check)
-        writing(output, lambda: swap_in(output))
+        self._edit(finish)
+        self.claim.publish()
 
     def _verify(self, root: zarr.Group) -> None:
-        present = self._place.file_names()
-        for name in present:
-            if name.endswith(".partial"):  # Left by a writer that was killed.
-                (self._place / name).remove_file()
-        lost = [key for key in _expected_keys(root) if key not in present]
+        files = self._place.files()
+        # Left by writers that were killed.
+        self._place.remove_files([name for name in files if name.endswith(".partial")])
+        fs, path = self._place.filesystem()
+
+        def is_whole(key: str) -> bool:
+            if key not in files or files[key]["size"] < _HEADER_BYTES:
+                return False
+            if fs.async_impl:
+                return True  # An object store has all of a file or none.
+            header = fs.cat_file(f"{path}/{key}", 0, _HEADER_BYTES)
+            return bool(int.from_bytes(header[-4:], "little") == files[key]["size"])
+
+        lost = [key for key in _expected_keys(root) if not is_whole(key)]
         if lost:
-            raise OutputError(
-                f"{len(lost)} of the chunks written for {self.permit.output} are missing, {lost[0]!r} among "
-                "them. Check that all workers see the same storage, then run again without --resume."
+            raise LostChunksError(
+                f"{len(lost)} of the chunks written for {self.claim.output} are missing or torn, {lost[0]!r} among "
+                "them. Check that all workers see the same storage, then add --resume to write them again."
             )
 
 
@@ -193,29 +225,3 @@ def _expected_keys(root: zarr.Group) -> Iterator[str]:
             arrays = dict(group.arrays())
             for number, length in enumerate(np.asarray(arrays["lengths"][:])):
                 yield from piece_keys(arrays["values"], number, int(length))
-
-
-def _hidden(key: str) -> str:
-    return layout.PENDING_ROOT if key == layout.ROOT else key
-
-
-class _HiddenRoot(WrapperStore[Store]):
-    """A view of a draft as an ordinary zarr group, though its root metadata lies under another name."""
-
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        return await self._store.get(_hidden(key), prototype, byte_range)
-
-    async def exists(self, key: str) -> bool:
-        return await self._store.exists(_hidden(key))
-
-    async def set(self, key: str, value: Buffer) -> None:
-        await self._store.set(_hidden(key), value)
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        if not await self.exists(key):
-            await self.set(key, value)
-
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        async for name in self._store.list_dir(prefix):
-            if name != layout.PENDING_ROOT:
-                yield name

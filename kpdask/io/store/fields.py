@@ -1,7 +1,7 @@
 """Arrays that workers write, one task for each chunk."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,12 @@ import numpy as np
 import numpy.typing as npt
 import zarr
 from zarr.codecs import BloscCodec
+from zarr.storage import StorePath, WrapperStore
 
 from kpdask.basics import Box
+from kpdask.errors import OutputError
 from kpdask.flushing import flush
-from kpdask.io.store.layout import DRAFT
-from kpdask.io.store.locks import Permit
-from kpdask.io.store.place import writing
+from kpdask.io.store.place import Place, writing
 
 # On noisy floats and on flags alike, this is both faster and smaller than zarr's default.
 CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle")
@@ -30,7 +30,7 @@ def require_array(
     dtype: npt.DTypeLike,
     attrs: Mapping[str, Any],
 ) -> zarr.Array:
-    """Create an array, or keep the chunks of an earlier one with the same layout."""
+    """Create an array, unless it is there with the same layout, and open it for writing whole chunks."""
     dtype = np.dtype(dtype)
     shape = tuple(map(int, shape))
     chunks = tuple(map(int, chunks))
@@ -49,17 +49,45 @@ def require_array(
         )
     # Chunks of the fill value alone are stored too, so that an absent chunk is always a lost one.
     metadata: Any = array.metadata
-    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, config={"write_empty_chunks": True}))
+    store_path = StorePath(_WriteOnly(array.store), array.path)
+    return zarr.Array(zarr.AsyncArray(metadata, store_path, config={"write_empty_chunks": True}))
+
+
+class _WriteOnly(WrapperStore[Any]):
+    """zarr would merge a part of a chunk into what is there, which may be torn. Each chunk has one writer."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> None:
+        return None
 
 
 def chunk_key(array: zarr.Array, index: tuple[int, ...]) -> str:
     return f"{array.path}/{array.metadata.encode_chunk_key(index)}"
 
 
-def flush_chunks(permit: Permit, keys: Iterable[str], wait: bool) -> None:
-    """Those of the draft. Even without `wait`, less is left to do when it is sealed."""
-    for key in keys if permit.output.is_local else ():
-        flush((permit.output.beside(DRAFT) / key).url, wait)
+@dataclass(frozen=True)
+class ChunkSink:
+    """Where one attempt's tasks write. They need no lease, since no other attempt's output comes from there."""
+
+    draft: Place
+    output: Place
+    waits: bool = False
+    """For each chunk to be on the disk. Otherwise its flush is only begun, so that less is left for the seal."""
+
+    def write(self, keys: Iterable[str], write_chunks: Callable[[], None]) -> None:
+        files = [self.draft / key for key in keys]
+
+        def write_and_flush() -> None:
+            if not self.draft.is_local:
+                write_chunks()
+                return
+            # zarr would make the folders again, for nobody.
+            if not self.draft.exists():
+                raise OutputError(f"The draft of {self.output} has gone. Run the job again with --resume.")
+            write_chunks()
+            for file in files:
+                flush(file.url, self.waits)
+
+        writing(self.output, write_and_flush)
 
 
 def field_keys(array: zarr.Array) -> Iterator[str]:
@@ -72,9 +100,8 @@ def field_keys(array: zarr.Array) -> Iterator[str]:
 class FieldWriter:
     """Writes arrays that share a shape and its chunks. Small and picklable."""
 
-    permit: Permit
+    sink: ChunkSink
     arrays: tuple[zarr.Array, ...]
-    flushes: bool = False
 
     def write(self, box: Box, *fields: np.ndarray | None) -> None:
         """Write one chunk of each array: in a result, the values, the flags, and the std or None."""
@@ -84,12 +111,10 @@ class FieldWriter:
             if start % chunk or stop != min(start + chunk, size):
                 raise ValueError(f"{box} is not one chunk of shape {first.chunks}")
         pairs = list(zip(self.arrays, (field for field in fields if field is not None), strict=True))
+        index = tuple((span.start or 0) // side for span, side in zip(box, first.chunks, strict=True))
 
         def write_chunks() -> None:
-            self.permit.check()
             for array, field in pairs:
                 array[box] = field
-                index = tuple((span.start or 0) // side for span, side in zip(box, array.chunks, strict=True))
-                flush_chunks(self.permit, [chunk_key(array, index)], self.flushes)
 
-        writing(self.permit.output, write_chunks)
+        self.sink.write((chunk_key(array, index) for array in self.arrays), write_chunks)

@@ -12,9 +12,11 @@ import xarray as xr
 
 from kpdask.basics import FLAG_MEANINGS
 from kpdask.io.source import Labels
-from kpdask.io.store.layout import ATTR_PREFIX, PENDING_ROOT, ROOT
+from kpdask.io.store.layout import ATTR_PREFIX, ROOT
 
 _SUFFIXES = ("", "_flag", "_std")
+# Earlier releases kept the second for themselves, and their stores' names must stay.
+_RESERVED_NAMES = (ROOT, f"{ROOT}.pending")
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
 # The coordinates of a curvilinear grid can be as large as the data, and must then be written in chunks.
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
@@ -67,7 +69,7 @@ def _finite(value: Any) -> Any:
 def node_name(name: object) -> str:
     """A name that zarr takes for one node, and not for a path or for its own metadata."""
     text = re.sub(r"[/\\]", "_", str(name).strip("/"))
-    reserved = not text.strip(".") or text.startswith("__") or text in (ROOT, PENDING_ROOT)
+    reserved = not text.strip(".") or text.startswith("__") or text in _RESERVED_NAMES
     return f"data{text}" if reserved else text
 
 

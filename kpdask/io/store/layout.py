@@ -7,14 +7,16 @@ from typing import Any, Literal
 FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
-PENDING_ROOT = "zarr.json.pending"
-"""Where an unfinished store keeps its root metadata, so that no zarr reader opens it."""
+UNFINISHED = b"kpdask has not finished writing this store.\n"
+"""Stands in for the root metadata while a store is copied into a bucket, so that no zarr reader opens it."""
 
 # Suffixes of what lies beside an output while it is being written.
 DRAFT = ".kpdask-draft"
-OLD = ".kpdask-old"
 LOCK = ".kpdask-lock"
+LEASES = ".kpdask-leases"
 WORK = ".kpdask-work"
+NEW = "new"
+"""The part of an attempt's folder that will take the output's place."""
 
 StoreKind = Literal["result", "simulation"]
 VERSION_ATTRS: dict[StoreKind, str] = {

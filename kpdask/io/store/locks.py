@@ -1,188 +1,173 @@
-"""One job at a time for each output, by means that a killed job does not leave stuck."""
+"""The lease that gives an output to one job at a time. It changes hands without anything being deleted.
 
+A job takes it by creating a record that is not there yet, which one job alone can do. The first record is
+`OUTPUT.kpdask-lock`. To take over from a job that is gone, the next creates the record that follows that job's, in
+`OUTPUT.kpdask-leases`. Records never change, and the last one in the chain holds the lease.
+"""
+
+import errno
 import json
-import logging
 import os
-import socket
 import threading
 import time
 import uuid
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-import psutil
+from contextlib import ExitStack, suppress
 
 from kpdask.errors import OutputError
-from kpdask.io.store.layout import LOCK
-from kpdask.io.store.place import Place
+from kpdask.io.store import holders
+from kpdask.io.store.holders import LeaseRecord, busy, wait_until_gone
+from kpdask.io.store.layout import LEASES, LOCK
+from kpdask.io.store.place import Place, writing
 
-log = logging.getLogger("kpdask")
-
-RENEW_SECONDS = 5.0
-LEASE_SECONDS = 60.0
-_OWN_DISKS = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "hfs", "overlay", "tmpfs", "xfs", "zfs"}
-
-
-def _busy(output: Place) -> OutputError:
-    return OutputError(f"Another job is writing {output}. Wait for it, stop it, or choose another output.")
-
-
-@dataclass(frozen=True)
-class Permit:
-    """A job's right to write. It is checked before each write, since a stalled job can lose its lease."""
-
-    output: Place
-    lease_owner: str | None = None
-
-    def check(self) -> None:
-        if self.lease_owner is not None and _read_lease(self.output).get("owner") != self.lease_owner:
-            raise OutputError(f"Another job has taken over {self.output}, so this one stops.")
-
-
-class FileLock:
-    """A kernel lock, which ends with its process."""
-
-    def __init__(self, output: Place) -> None:
-        self.permit = Permit(output)
-        self._path = output.beside(LOCK).url
-        while True:
-            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                _flock(self._descriptor, output)
-                # The last holder may have removed the file between our opening and locking it.
-                with suppress(FileNotFoundError):
-                    if os.path.samestat(os.fstat(self._descriptor), os.stat(self._path)):
-                        return
-            except BaseException:
-                os.close(self._descriptor)
-                raise
-            os.close(self._descriptor)
-
-    def release(self) -> None:
-        with suppress(OSError):
-            os.unlink(self._path)
-        os.close(self._descriptor)
-
-
-class _NoFileLocks(Exception):
-    """Windows has no flock, and some cluster file systems are mounted without it."""
-
-
-def _flock(descriptor: int, output: Place) -> None:
-    try:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise _busy(output) from None
-    except (ImportError, OSError) as error:
-        raise _NoFileLocks from error
+# Each try that fails has met a rival, which the next one will find alive.
+_TRIES = 5
+_NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
 
 class Lease:
-    """A small file that names its owner, who rewrites it every few seconds."""
+    """Held from the start of a `with` block to its end, unless its job falls silent and another takes over."""
 
     def __init__(self, output: Place) -> None:
-        self.permit = Permit(output, uuid.uuid4().hex)
-        self._file = output.beside(LOCK)
-        if _wait_out_lease(output):
-            self._file.remove_file()
-        fs, path = self._file.filesystem()
-        try:
-            fs.pipe_file(path, self._content(), mode="create")
-        except FileExistsError:
-            raise _busy(output) from None
-        self.permit.check()
-        self._released = threading.Event()
-        self._renewer = threading.Thread(target=self._renew, daemon=True)
-        self._renewer.start()
+        self._output = output
+        self._folder = output.beside(LEASES)
+        self._owner = uuid.uuid4().hex
+        self._confirmed_at = 0.0
+        self._ending = ExitStack()
+        self._stopped = threading.Event()
 
-    def _content(self) -> bytes:
-        lease = {"owner": self.permit.lease_owner, "host": _host(), "pid": os.getpid(), "time": time.time()}
-        return json.dumps(lease).encode()
+    def __enter__(self) -> "Lease":
+        with ExitStack() as ending:
+            self._ending = ending
+            holders.held_here.add(self._owner)
+            ending.callback(holders.held_here.discard, self._owner)
+            self._record = writing(self._output, self._take)
+            self._confirmed_at = time.time()
+            ending.callback(self._release)
+            renewer = threading.Thread(target=self._renew, name="kpdask-lease", daemon=True)
+            renewer.start()
+            ending.callback(renewer.join)
+            ending.callback(self._stopped.set)
+            self._ending = ending.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ending.close()
+
+    def check(self) -> None:
+        """Stop this job if it has lost the lease."""
+        writing(self._output, self._confirm)
+
+    def check_if_overdue(self) -> None:
+        """As `check`, but at no cost while the renewals go through."""
+        if time.time() - self._confirmed_at > 2 * holders.RENEW_SECONDS:
+            self.check()
+
+    def is_lost(self) -> bool:
+        """False also where the storage gives no answer."""
+        try:
+            self._confirm()
+        except (OutputError, _RecordMissingError):
+            return True
+        except Exception:
+            return False
+        return False
+
+    def _confirm(self) -> None:
+        asked_at = time.time()
+        last = last_record(self._output)
+        if last is None:
+            raise _RecordMissingError("its lock has gone, so another job took it over, or the storage is away")
+        if last.owner != self._owner:
+            raise OutputError(f"Another job has taken over {self._output}, so this one stops.")
+        self._confirmed_at = asked_at
+
+    def _take(self) -> LeaseRecord:
+        """Who holds the lease is always read back, since the answer to a write that succeeded may be lost."""
+        for _ in range(_TRIES):
+            last = last_record(self._output)
+            if last is None:
+                self._create(self._output.beside(LOCK))
+            elif last.owner == self._owner:
+                return last
+            elif wait_until_gone(last):
+                self._create(last.next_file)
+        raise busy(self._output)
+
+    def _create(self, file: Place) -> None:
+        """Does nothing if the file is there."""
+        self._folder.make_folder()
+        self._ending.callback(self._folder.remove_if_empty)
+        with suppress(FileExistsError):
+            if file.is_local:
+                self._create_on_disk(file)
+            else:
+                filesystem, path = file.filesystem()
+                filesystem.pipe_file(path, holders.description(self._owner, is_locked=False), mode="create")
+
+    def _create_on_disk(self, file: Place) -> None:
+        """A hard link appears whole, and only where there is no file, also on NFS and Lustre."""
+        path = (self._folder / uuid.uuid4().hex).url
+        try:
+            with open(path, "xb") as draft:
+                is_locked = holders.lock_until(self._ending, draft, self._output)
+                content = holders.description(self._owner, is_locked)
+                draft.write(content)
+            os.link(path, file.url)
+        except FileNotFoundError:
+            return  # The job that has just ended removed the folder.
+        except OSError as error:
+            if error.errno not in _NO_HARD_LINKS:
+                raise
+            with open(file.url, "xb") as record:
+                record.write(holders.description(self._owner, is_locked=False))
+        finally:
+            with suppress(OSError):
+                os.unlink(path)
 
     def _renew(self) -> None:
-        while not self._released.wait(RENEW_SECONDS):
-            # A missed renewal is tried again; a lost lease stops the job at its next write.
+        while not self._stopped.wait(holders.RENEW_SECONDS):
+            # A renewal that fails is made up for by the next. A lost lease stops the job at its next check.
             with suppress(Exception):
-                self.permit.check()
-                self._file.write(self._content())
+                self._confirm()
+                self._say({"time": time.time()})
 
-    def release(self) -> None:
-        self._released.set()
-        self._renewer.join()
-        with suppress(Exception):  # A lease that cannot be removed runs out by itself.
-            self.permit.check()
-            self._file.remove_file()
+    def _say(self, news: dict[str, object]) -> None:
+        self._folder.make_folder()
+        self._record.news_file.write(json.dumps(news).encode())
 
-
-def _host() -> str:
-    """Names the space in which process ids mean something: containers can share a host name."""
-    namespace = "/proc/self/ns/pid"
-    return socket.gethostname() + (os.readlink(namespace) if os.path.islink(namespace) else "")
-
-
-def _read_lease(output: Place) -> dict[str, Any]:
-    try:
-        return dict(json.loads(output.beside(LOCK).read() or b""))
-    except (TypeError, ValueError):
-        return {}
-
-
-def _is_running(pid: int, since: float) -> bool:
-    try:
-        process = psutil.Process(pid)
-        # A process that started after the last renewal has only inherited the number.
-        return bool(process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= since + 1)
-    except psutil.NoSuchProcess:
-        return False
+    def _release(self) -> None:
+        # A lease that cannot be given up runs out by itself.
+        with suppress(Exception):
+            if self.is_lost():
+                self._record.news_file.remove()
+                return
+            # Listed while the lease is held, so none of them is a later job's.
+            names = self._folder.names()
+            self._confirm()
+            self._output.beside(LOCK).remove()
+            if not self.is_lost():
+                self._say({"released": True})
+                return
+            for name in names:
+                (self._folder / name).remove()
 
 
-def _wait_out_lease(output: Place) -> bool:
-    """Refuse if the lease's owner is alive. Otherwise say whether it left a lease behind."""
-    lease = _read_lease(output)
-    if not lease:
-        return output.beside(LOCK).read() is not None
-    if lease["host"] == _host():
-        if _is_running(lease["pid"], lease["time"]):
-            raise _busy(output)
-        return True
-    left = min(LEASE_SECONDS, lease["time"] + LEASE_SECONDS - time.time())
-    if left > 0:
-        log.info("Waiting up to %.0f s to see whether another job is still writing %s", left, output)
-    deadline = time.monotonic() + left
-    while time.monotonic() < deadline:
-        time.sleep(RENEW_SECONDS / 5)
-        current = _read_lease(output)
-        if not current:
-            return False
-        if current != lease:
-            raise _busy(output)
-    return True
+class _RecordMissingError(OSError):
+    """Worth another look, since a file system that is away may show nothing at all."""
 
 
-def _is_on_this_machine(output: Place) -> bool:
-    """A network file system may grant a lock that no other node knows of."""
-    if not output.is_local:
-        return False
-    mounts = [each for each in psutil.disk_partitions(all=True) if Path(output.url).is_relative_to(each.mountpoint)]
-    return bool(mounts) and max(reversed(mounts), key=lambda each: len(each.mountpoint)).fstype in _OWN_DISKS
-
-
-def lock(output: Place) -> FileLock | Lease:
-    if _is_on_this_machine(output):
-        # Other machines may mount this disk, and hold a lease on it.
-        _wait_out_lease(output)
-        with suppress(_NoFileLocks):
-            return FileLock(output)
-    return Lease(output)
+def last_record(output: Place) -> LeaseRecord | None:
+    record = LeaseRecord.read(output, after=None)
+    while record is not None:
+        following = LeaseRecord.read(output, after=record)
+        if following is None:
+            break
+        record = following
+    return record
 
 
 def refuse_if_locked(output: Place) -> None:
-    """The refusal that `lock` would make, with nothing changed."""
-    if _is_on_this_machine(output):
-        with suppress(_NoFileLocks, FileNotFoundError), open(output.beside(LOCK).url, "r+b") as file:
-            _flock(file.fileno(), output)
-    _wait_out_lease(output)
+    """The refusal that taking a `Lease` would make, with nothing changed."""
+    last = last_record(output)
+    if last is not None:
+        wait_until_gone(last)

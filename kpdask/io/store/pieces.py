@@ -8,9 +8,7 @@ import numpy as np
 import numpy.typing as npt
 import zarr
 
-from kpdask.io.store.fields import chunk_key, flush_chunks, require_array
-from kpdask.io.store.locks import Permit
-from kpdask.io.store.place import writing
+from kpdask.io.store.fields import ChunkSink, chunk_key, require_array
 
 # Bounds the memory that one chunk takes to compress.
 _LONGEST_CHUNK = 2**20
@@ -49,15 +47,12 @@ def piece_keys(values: zarr.Array, number: int, length: int) -> Iterator[str]:
 class PieceWriter:
     """Small and picklable."""
 
-    permit: Permit
+    sink: ChunkSink
     values: zarr.Array
-    flushes: bool = False
 
     def put(self, number: int, piece: np.ndarray) -> None:
         def write_piece() -> None:
-            self.permit.check()
             self.values[number, : piece.size] = piece
-            flush_chunks(self.permit, piece_keys(self.values, number, piece.size), self.flushes)
 
         if piece.size:
-            writing(self.permit.output, write_piece)
+            self.sink.write(piece_keys(self.values, number, piece.size), write_piece)

@@ -1,15 +1,16 @@
 """Open a finished result. Nothing in a store is ever run or unpickled."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import WrapperStore
 
 from kpdask.basics import PathLike, cached
-from kpdask.errors import InputError
+from kpdask.errors import InputError, OutputError
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
 from kpdask.io.source import Labels
@@ -18,6 +19,7 @@ from kpdask.io.store.fields import field_keys
 from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
 from kpdask.io.store.model_files import ModelFiles, Observed, StoredPieces, fit_digest
 from kpdask.io.store.place import Place, require_files
+from kpdask.io.store.swap import is_being_replaced
 
 _VERSION_ATTR = layout.VERSION_ATTRS["result"]
 
@@ -25,6 +27,22 @@ _VERSION_ATTR = layout.VERSION_ATTRS["result"]
 def open_group(place: Place, group: str | None = None) -> xr.Dataset:
     """A group of one of our stores, lazily."""
     return reading(lambda: xr.open_zarr(place.store(read_only=True), group=group, zarr_format=3), str(place))
+
+
+class _NoChunkAbsent(WrapperStore[Any]):
+    """Every chunk of a result's fields is written, and zarr would read one that has gone as the fill value."""
+
+    def __init__(self, store: Any, name: str = "", coords: Collection[str] = ()) -> None:
+        super().__init__(store)
+        self._name = name
+        self._coords = coords
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        array, _, rest = key.partition("/")
+        if content is None and rest.startswith("c/") and array not in self._coords:
+            raise OutputError(f"The result {self._name} is damaged: {key!r} is missing. Copy or make it again.")
+        return content
 
 
 @dataclass(frozen=True)
@@ -59,6 +77,12 @@ class StoredResult:
     def dataset(self) -> xr.Dataset:
         """The fields and their coordinates, lazily. A result that is only a model has no fields."""
         return open_group(self.place)
+
+    def dataset_without_dask(self) -> xr.Dataset:
+        """So that a box costs no graph and no trip to the workers. A chunk that has gone is an error, not gaps."""
+        coords = layout.labels_record(self.attrs).get("coords", ())
+        store = _NoChunkAbsent(self.place.store(read_only=True), str(self.place), coords)
+        return reading(lambda: xr.open_zarr(store, chunks=None, zarr_format=3, decode_timedelta=False), str(self.place))
 
     def subgroups(self) -> list[str]:
         return reading(lambda: sorted(self._root().group_keys()), str(self.place))
@@ -106,7 +130,7 @@ def is_unfinished(path: PathLike, storage_options: Mapping[str, Any] | None = No
 
     def look() -> bool:
         if place.exists():
-            return (place / layout.PENDING_ROOT).exists() and not (place / layout.ROOT).exists()
+            return place.base_name.endswith(layout.DRAFT) or is_being_replaced(place)
         return any(place.beside(suffix).exists() for suffix in (layout.DRAFT, layout.WORK, layout.LOCK))
 
     return reading(look, str(place))

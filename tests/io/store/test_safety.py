@@ -1,27 +1,24 @@
-"""An output is never lost, mixed or half written: refusals, locks, and kills during the swap."""
+"""An output is never lost, mixed or half written: refusals, kills during the swap, and jobs that wake late."""
 
 import errno
 import itertools
 import os
 import pickle
-import shutil
-import subprocess
-import sys
-import time
+import threading
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zarr
 
-from kpdask import OutputError
+from kpdask import InputError, OutputError, retry
 from kpdask.io.source import Labels
 from kpdask.io.store import check_output, claim_output, is_result, locks, open_result
+from kpdask.io.store.claim import Claim
 from kpdask.io.store.place import Place
+from kpdask.io.store.swap import Swap
 
 LABELS = Labels("data", ("x",), (2,), np.dtype(np.float32))
 
@@ -128,7 +125,6 @@ def test_an_earlier_draft_is_cleared_without_resume(output):
     with claim(output) as draft:
         fill(draft, 1)
     with claim(output) as draft:
-        assert draft.is_fresh
         draft.create_fields(LABELS, (2,), std=False)
         with pytest.raises(OutputError, match="missing"):
             draft.commit({})
@@ -147,8 +143,8 @@ def test_a_full_disk_is_named_and_the_old_result_survives(local, monkeypatch):
 
 def test_the_model_gives_way_to_a_variable_of_its_name(output):
     with claim(output) as draft:
-        draft.write_model({"rank": 1}, {})
         draft.write_labels(replace(LABELS, name="model"))
+        draft.write_model({"rank": 1}, {})
         draft.create_pieces("long", [2], np.float32).put(0, np.ones(2))
         draft.commit({})
     result = open_result(output.url, output.storage_options)
@@ -157,99 +153,134 @@ def test_the_model_gives_way_to_a_variable_of_its_name(output):
     assert list(result.shelf.get("long", 0)) == [1, 1]
 
 
-def test_a_file_system_without_locks_falls_back_to_a_lease(tmp_path, local, monkeypatch):
-    def unsupported(*args):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
-
-    monkeypatch.setattr("fcntl.flock", unsupported)
-    with claim(local):
-        assert_refused(tmp_path, local, "Another job")
-    assert not os.listdir(tmp_path)
-
-
-def test_a_lock_that_may_be_local_to_one_node_is_not_trusted(tmp_path, local, monkeypatch):
-    monkeypatch.setattr("psutil.disk_partitions", lambda all: [SimpleNamespace(mountpoint="/", fstype="lustre")])
-    monkeypatch.setattr("fcntl.flock", lambda *_: None)
-    with claim(local):
-        assert_refused(tmp_path, local, "Another job")
-
-
 def test_a_second_job_is_refused(tmp_path, output):
     with claim(output):
         assert_refused(tmp_path, output, "Another job", overwrite=True, resume=True)
     write_result(output, 1)
 
 
-def test_a_killed_job_leaves_no_lock_stuck(tmp_path, local, remote):
-    script = (
-        "import sys; from kpdask.io.store.locks import lock; from kpdask.io.store.place import Place\n"
-        f"held = lock(Place.of({local.url!r})), lock(Place.of({remote.url!r}, {remote.storage_options!r}))\n"
-        "print(flush=True); sys.stdin.read()"
-    )
-    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as job:
-        job.stdout.readline()
-        for place in (local, remote):
-            assert_refused(tmp_path, place, "Another job")
-        job.kill()
-    for place in (local, remote):
-        write_result(place, 1)
-    assert os.listdir(tmp_path) == ["out.zarr"]
+def test_a_name_with_no_room_for_a_suffix_is_written(tmp_path):
+    place = Place.of(tmp_path / ("n" * 250 + ".zarr"))
+    write_result(place, 1)
+    assert os.listdir(tmp_path) == [place.base_name]
 
 
-def test_a_lease_from_another_host_holds_only_while_it_is_renewed(remote, monkeypatch):
-    hosts = itertools.count()
-    monkeypatch.setattr(locks, "_host", lambda: f"host-{next(hosts)}")
-    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.1)
-    with claim(remote), pytest.raises(OutputError, match="Another job is writing"):
-        claim(remote, enter=check_output)
-
-    monkeypatch.setattr(locks, "RENEW_SECONDS", 30)
-    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.01)
-    with claim(remote) as stalled:
-        writer = fill(stalled, 1)
-        time.sleep(0.02)
-        with claim(remote):
-            with pytest.raises(OutputError, match="taken over"):
-                writer.write(np.s_[0:2,], np.ones(2), np.ones(2), None)
-            with pytest.raises(OutputError, match="taken over"):
-                stalled.commit({})
+def test_a_late_task_of_a_stopped_job_does_not_reach_the_next_result(output):
+    with pytest.raises(Killed), claim(output) as stopped:
+        straggler = fill(stopped, 1)
+        raise Killed
+    with claim(output) as draft:
+        fill(draft, 2)
+        with suppress(OutputError):
+            straggler.write(np.s_[0:2,], np.ones(2), np.ones(2), None)
+        draft.commit({})
+    assert value_at(output) == 2
 
 
-@pytest.mark.slow
-def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatch):
-    def mortal(action, steps_left):
+@contextmanager
+def at_step(number, event, monkeypatch):
+    """Call `event` before the step of that number, among those that change an output. Yields whether it came."""
+    steps = itertools.count()
+    came = []
+
+    def watched(action):
         def step(*args, **kwargs):
-            if not getattr(args[0], "url", "").endswith("-lock") and next(steps_left) <= 0:
-                raise Killed
+            if threading.current_thread() is threading.main_thread() and next(steps) == number:
+                came.append(True)
+                event()
             return action(*args, **kwargs)
 
         return step
 
-    steps = [(os, "rename"), (shutil, "rmtree"), (Place, "write"), (Place, "remove_file")]
+    changes = [(os, "rename"), (Place, "write"), (Place, "remove"), (Place, "copy_files"), (Place, "copy_to")]
+    with monkeypatch.context() as patch:
+        for owner, name in changes:
+            patch.setattr(owner, name, watched(getattr(owner, name)))
+        yield came
+
+
+@pytest.mark.slow
+def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatch):
+    def die():
+        # A killed job neither tidies up nor puts anything back.
+        for owner, name in [(os, "rename"), (Claim, "_clear_up")]:
+            dead.setattr(owner, name, lambda *_: None)
+        raise Killed
+
     write_result(output, 0)
     outcomes = []
-    for kill_at in itertools.count():
-        old, new = value_at(output), kill_at + 1
-        with suppress(Killed), claim(output, overwrite=True) as draft, monkeypatch.context() as patch:
+    for number in itertools.count():
+        old = value_at(output)
+        new = number + 1
+        with monkeypatch.context() as dead, suppress(Killed), claim(output, overwrite=True) as draft:
             fill(draft, new)
-            dying = partial(mortal, steps_left=itertools.count(kill_at, -1))
-            for owner, name in steps:
-                patch.setattr(owner, name, dying(getattr(owner, name)))
-            draft.commit({})
+            with at_step(number, die, dead) as came:
+                draft.commit({})
+        if not came:
             break
         if is_result(output.url, output.storage_options):
             assert value_at(output) in (old, new)
+        else:
+            with pytest.raises(InputError, match="unfinished"):
+                value_at(output)
+            with pytest.raises(OutputError, match="--overwrite"):
+                claim(output, enter=check_output)
         with claim(output, resume=True) as draft:
             assert draft.finished is not None
         outcomes.append({old: "old", new: "new"}[value_at(output)])
-        assert not output.beside(".kpdask-old").exists()
-    assert outcomes.count("old") >= 2
-    assert outcomes.count("new") >= 3
+        assert output.parent.names() == ["out.zarr"]
+    assert outcomes.count("old") >= 1
+    assert outcomes.count("new") >= 2
 
 
-def test_an_old_result_comes_back_if_its_replacement_is_gone(tmp_path, local):
-    write_result(local, 1)
-    os.rename(local.url, f"{local.url}.kpdask-old")
-    assert_refused(tmp_path, local, "--overwrite")
-    with claim(local, overwrite=True):
-        assert value_at(local) == 1
+@pytest.mark.slow
+@pytest.mark.parametrize("successor_ends", [True, False])
+def test_a_job_that_wakes_at_any_step_of_its_swap_does_not_harm_its_successor(output, successor_ends, monkeypatch):
+    monkeypatch.setattr(retry, "PAUSES", ())
+    monkeypatch.setattr(locks, "wait_until_gone", lambda _: True)
+
+    def take_over():
+        successor = successors.enter_context(claim(output, overwrite=True))
+        fill(successor, -1)
+        successor.commit({})
+        if successor_ends:
+            successors.close()
+
+    for number in itertools.count():
+        write_result(output, 0, overwrite=True)
+        with ExitStack() as successors:
+            with suppress(OutputError), claim(output, overwrite=True) as draft:
+                fill(draft, 1)
+                with at_step(number, take_over, monkeypatch) as came:
+                    draft.commit({})
+            if not came:
+                break
+            assert value_at(output) == -1
+        with claim(output, resume=True):
+            assert value_at(output) == -1
+    assert number >= 4
+
+
+def test_a_stopped_swap_does_not_replace_what_has_come_since(local, monkeypatch):
+    def die(*_):
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Swap, "finish", die)
+        write_result(local, 1)
+    zarr.create_group(local.url, attributes={"mine": True})
+    with pytest.raises(OutputError, match="not a kpdask result"), claim(local, overwrite=True):
+        pass
+    assert zarr.open_group(local.url).attrs["mine"]
+
+
+def test_a_bucket_that_refuses_deletes_is_written_and_never_mixed(s3, faulty):
+    output = Place.of(f"{s3.url}/out.zarr", faulty.options)
+    faulty.refuses_deletes = True
+    write_result(output, 1)
+    write_result(output, 2, overwrite=True)
+    assert value_at(output) == 2
+    with pytest.raises(OutputError, match="does not delete"), claim(output, overwrite=True) as draft:
+        draft.create_fields(replace(LABELS, name="other"), (2,), std=False).write(np.s_[0:2,], np.ones(2), np.ones(2))
+        draft.commit({})
+    assert value_at(output) == 2

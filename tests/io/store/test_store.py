@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -31,11 +32,11 @@ def claim(path, resume=False):
 
 def write_result(path, labels, std=False):
     with claim(path) as draft:
+        draft.write_labels(labels)
         draft.write_model({"rank": 1}, {"a": np.ones(2)})
         writer = pickle.loads(pickle.dumps(draft.create_fields(labels, (3, 5), std=std)))
         for box in BOXES:
             writer.write(box, VALUES[box], FLAGS[box], VALUES[box] / 2 if std else None)
-        draft.write_labels(labels)
         draft.write_table("selection", xr.Dataset({"score": ("candidate", [2.0, 1.0])}))
         draft.commit({"kpdask_seed": np.int64(3)})
     return open_result(path)
@@ -155,8 +156,8 @@ def test_a_draft_with_a_chunk_missing_is_not_committed_and_resumes(tmp_path):
         draft.create_fields(labels, (3, 5), std=False).write(box, gaps[box], 0 * FLAGS[box], None)
         draft.commit({})
 
-    with pytest.raises(OutputError, match="2 of the chunks"), claim(path) as draft:
-        write(draft, BOXES[0])
+    with pytest.raises(OutputError, match="2 of the chunks"), claim(path) as stopped:
+        write(stopped, BOXES[0])
     for unfinished in (path, f"{path}.kpdask-draft"):
         assert not is_result(unfinished)
         with pytest.raises(InputError, match="unfinished"):
@@ -164,9 +165,30 @@ def test_a_draft_with_a_chunk_missing_is_not_committed_and_resumes(tmp_path):
         with pytest.raises(FileNotFoundError):
             xr.open_zarr(unfinished)
     with claim(path, resume=True) as draft:
-        assert not draft.is_fresh
-        write(draft, BOXES[1])
+        write(replace(draft, earlier=(stopped.claim.attempt,)), BOXES[1])
     assert is_result(path)
+
+
+@pytest.mark.parametrize("tear", [lambda chunk: b"", lambda chunk: chunk[:-1], lambda chunk: bytes(len(chunk))])
+def test_a_torn_chunk_stops_the_commit_until_it_is_written_again(tear, tmp_path):
+    with claim(tmp_path / "out.zarr") as draft:
+        writer = draft.create_pieces("long", [9, 2], np.float64)
+        writer.put(0, np.ones(9))
+        writer.put(1, np.ones(2))
+        (chunk,) = tmp_path.rglob("values/c/1/0")
+        chunk.write_bytes(tear(chunk.read_bytes()))
+        with pytest.raises(OutputError, match=r"1 of the chunks .* torn"):
+            draft.commit({})
+        writer.put(1, np.full(2, 2.0))
+        draft.commit({})
+    assert list(open_result(tmp_path / "out.zarr").shelf.get("long", 1)) == [2, 2]
+
+
+def test_a_chunk_that_has_gone_from_a_result_is_not_read_as_gaps(tmp_path):
+    result = write_result(tmp_path / "out.zarr", labelled())
+    (tmp_path / "out.zarr/sst/c/1/0").unlink()
+    with pytest.raises(OutputError, match="sst/c/1/0"):
+        result.dataset_without_dask().load()
 
 
 def test_a_piece_that_was_never_put_stops_the_commit(tmp_path):

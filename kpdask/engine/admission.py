@@ -107,7 +107,9 @@ def _problems(client: "Client", workers: list[str], requirements: Requirements) 
         if version == __version__:
             alike.append(worker)
             continue
-        fault = f"cannot import kpdask ({version})" if isinstance(version, Exception) else f"runs kpdask {version}"
+        fault = f"runs kpdask {version}"
+        if isinstance(version, Exception):
+            fault = f"cannot import kpdask ({version})"
         problems[worker] = UnfitWorkerError(f"Worker {worker} {fault}. Install kpdask {__version__} on every worker.")
     for worker, answer in _ask(client, alike, problem_with, requirements).items():
         if answer is None or isinstance(answer, UnfitWorkerError):

@@ -245,7 +245,14 @@ def current_client() -> "Client | None":
 def may_span_machines() -> bool:
     """Whether a worker may be on another machine, now or later."""
     client = current_client()
-    return client is not None and not isinstance(client.cluster, sys.modules["distributed"].LocalCluster)
+    if client is None:
+        return False
+    cluster = client.cluster
+    if not isinstance(cluster, sys.modules["distributed"].LocalCluster):
+        return True
+    is_closed_to_others = cluster.scheduler_address.startswith(("inproc://", f"tcp://{_LOOPBACK}:"))
+    has_only_its_own = 0 < len(client.nthreads()) <= len(cluster.workers)
+    return not (is_closed_to_others and has_only_its_own)
 
 
 def current_slots() -> int:

@@ -27,9 +27,10 @@ def load(content: bytes | memoryview) -> Any:
 
 def strings(value: Any) -> Iterator[str]:
     """Every string that would be saved."""
+    names = _field_names(type(value))
     if isinstance(value, str):
         yield value
-    elif names := _field_names(type(value)):
+    elif names:
         yield from strings([getattr(value, name) for name in names])
     elif isinstance(value, list | tuple):
         for item in value:

@@ -19,6 +19,7 @@ from kpdask.engine.cluster import this_worker
 from kpdask.engine.folders import Span, view
 
 CACHE_LIMIT_KEY = "kpdask.cache-limit"
+# So that a large disk is not taken unasked.
 _USUAL_LIMIT_BYTES = 50 * 10**9
 # Of the space that was free when the cache was made. Other workers and programs use the disk too.
 _SHARE_TO_TAKE = 0.25

@@ -39,13 +39,13 @@ class Journal:
 
     Results are written in batches, since most steps end, and are superseded, within moments.
     A journal that `owns` the folder also clears the scratch data that steps leave behind.
-    `check` raises if another attempt has taken the job over, and may need what this one would clear.
+    It clears nothing while `may_clear` says no: another attempt may have taken the job over, and need it.
     """
 
     def __init__(
-        self, folder: Folder, place: str | None = None, owns: bool = True, check: Callable[[], None] = lambda: None
+        self, folder: Folder, place: str | None = None, owns: bool = True, may_clear: Callable[[], bool] = lambda: True
     ) -> None:
-        self._check = check
+        self._may_clear = may_clear
         self._folder = folder
         self._place = place
         self._owns = owns
@@ -101,6 +101,11 @@ class Journal:
             self._save(name, progress)
         return is_due
 
+    def discard(self, group: str) -> None:
+        """Scratch data that the steps so far have used up."""
+        self._unused.append(group)
+        self.write()
+
     def write(self) -> None:
         """Write what is unsaved, and only then remove what that supersedes."""
         folder = self._folder
@@ -109,16 +114,19 @@ class Journal:
             folder.write_bytes(f"{self._place}/{name}", self._unsaved[name])
             self._saved.add(name)
             del self._unsaved[name]
-        self._check()
-        if self._superseded:
-            folder.remove_files(self._superseded)
-            self._superseded = []
-        while self._unused:
-            folder.remove(self._unused.pop())
+        if self._may_clear():
+            self._clear()
         if self._owns and _UNFLUSHED in self._saved and folder.is_flushing:
             folder.flush()
             folder.remove(f"{self._place}/{_UNFLUSHED}")
             self._saved.remove(_UNFLUSHED)
+
+    def _clear(self) -> None:
+        if self._superseded:
+            self._folder.remove_files(self._superseded)
+            self._superseded = []
+        while self._unused:
+            self._folder.remove(self._unused.pop())
 
     @property
     def _is_due(self) -> bool:

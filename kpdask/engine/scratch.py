@@ -30,6 +30,7 @@ Parts = Mapping[str, np.ndarray]
 WHOLE = ""
 """The part of a record that has only one."""
 
+# Room for the names, types and places of a record's few parts, as JSON.
 _HEADER_BYTES = 256
 # A cache line, which is also the width of the kernels' vectors.
 _ALIGNMENT = 64

@@ -150,7 +150,10 @@ class RebuiltShelf:
         pieces = self._latest.get(number)
         if pieces is None:
             tile, mask = self.rebuild(number)
-            arrays = (*(array.copy() for array in tile), np.packbits(True if mask is None else mask))
+            if mask is None:
+                mask = np.ones(1, bool)
+            arrays = [array.copy() for array in tile]
+            arrays.append(np.packbits(mask))
             pieces = dict(zip(TILE_PIECES, arrays, strict=True))
             for piece in pieces.values():
                 # Like scratch data, so that one compiled kernel serves both.

@@ -54,8 +54,7 @@ def stage_listed(engine: Engine, tiling: Tiling, parts: Sequence[Delayed], mask:
 
     engine.in_waves("Reading", len(parts), sort)
     summaries = engine.in_waves("Staging", len(tiling), collect, in_order=True)
-    engine.journal.write()
-    engine.scratch.folder.remove(_PARTS)
+    engine.journal.discard(_PARTS)
     return summarise_tiles(tiling, summaries, origin)
 
 

@@ -105,7 +105,9 @@ class Location:
     def matches(self) -> list["Location"]:
         """What this matches as a glob pattern."""
         filesystem, pattern = self.filesystem()
-        urls = [path if self.is_local else filesystem.unstrip_protocol(path) for path in filesystem.glob(pattern)]
+        urls = filesystem.glob(pattern)
+        if not self.is_local:
+            urls = [filesystem.unstrip_protocol(path) for path in urls]
         return [replace(self, url=url, name=without_secrets(url)) for url in urls]
 
     def files(self) -> dict[str, dict[str, Any]]:

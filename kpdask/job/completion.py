@@ -50,7 +50,7 @@ def _complete_in_memory(job: FitJob, plan: Plan) -> xr.Dataset:
         raise OptionError("model_only and resume need an output. For a model in memory, call fit().")
     with planned_engine(job.source.paths, plan, options.work_dir, options.storage_options) as engine:
         fitted = job.fit(engine).ready_for(engine, job.rules)
-        return as_dataset(fitted, job.rules, plan.budget.tile_cells)
+        return as_dataset(engine, fitted, job.rules)
 
 
 def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from kpdask._version import __version__
 from kpdask.basics import IRRECOVERABLE, UNFILLED, box_shape, whole
@@ -116,16 +117,20 @@ def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRul
     return np.sum(counts, axis=0)
 
 
-def as_dataset(fitted: Fitted, rules: OutputRules, chunk_cells: int) -> xr.Dataset:
+def as_dataset(engine: Engine, fitted: Fitted, rules: OutputRules) -> xr.Dataset:
     """The result with no store behind it. A large one is lazy, and reads the scratch data."""
     labels = storable(fitted.labels)
     described = field_arrays(labels, rules.std)
     dtypes = [dtype for dtype, _ in described.values()]
-    arrays = _lazy_arrays(fitted, rules, _chunks_of(fitted, chunk_cells), dtypes)
+    chunks = _chunks_of(fitted, engine.budget.tile_cells)
+    make_tasks = partial(_filling_tasks, fitted, rules, chunks)
+    arrays: Sequence[Any]
     summary = fitted.summary
     if prod(labels.shape) <= _EAGER_CELLS or own_scheduler():
-        arrays = list(dask.compute(*arrays, scheduler=own_scheduler()))
+        arrays = _joined(chunks.tiling, engine.compute(make_tasks, lambda _: None), dtypes)
         summary = _with_flag_counts(summary, _count_flags(arrays, rules))
+    else:
+        arrays = _lazy_arrays(chunks.tiling, make_tasks(), dtypes)
 
     dims = labels.fields[0].dims
     fields = {}
@@ -136,10 +141,20 @@ def as_dataset(fitted: Fitted, rules: OutputRules, chunk_cells: int) -> xr.Datas
     return dataset
 
 
-def _lazy_arrays(fitted: Fitted, rules: OutputRules, chunks: _Chunks, dtypes: list[np.dtype[Any]]) -> list[da.Array]:
-    tiling = chunks.tiling
+def _filling_tasks(fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> list[Delayed]:
     model = in_graph_once((fitted.prepared.preparation, fitted.ensemble, rules))
-    filled = [task(_fill, chunks, number, after=[model]) for number in range(len(tiling))]
+    return [task(_fill, chunks, number, after=[model]) for number in range(len(chunks.tiling))]
+
+
+def _joined(tiling: Tiling, filled: list[list[np.ndarray]], dtypes: list[np.dtype[Any]]) -> list[np.ndarray]:
+    arrays = [np.empty(tiling.shape, dtype) for dtype in dtypes]
+    for number, pieces in enumerate(filled):
+        for array, piece in zip(arrays, pieces, strict=True):
+            array[tiling.box(number)] = piece
+    return arrays
+
+
+def _lazy_arrays(tiling: Tiling, filled: list[Delayed], dtypes: list[np.dtype[Any]]) -> list[da.Array]:
     arrays = []
     for position, dtype in enumerate(dtypes):
         pieces = [task(_pick, position, dtype, after=[chunk]) for chunk in filled]

@@ -89,10 +89,10 @@ def resumable_engine(
 def write_resumably(engine: Engine, draft: Draft, write: Callable[[Engine, Draft], None]) -> None:
     """Run `write`, which commits the draft, with the chunks that earlier attempts at this fit have finished."""
     folder = engine.scratch.folder
-    check = draft.claim.lease.check_if_overdue
+    may_clear = draft.claim.lease.is_assured
     earlier = _drafts_noted_in(folder)
     draft.claim.discard_drafts(but=earlier)
-    journal = Journal(folder, _WRITTEN, owns=False, check=check)
+    journal = Journal(folder, _WRITTEN, owns=False, may_clear=may_clear)
     folder.write_bytes(_DRAFTS, " ".join([draft.claim.attempt, *earlier]).encode())
     try:
         with _saved_if_stopped(journal):
@@ -102,7 +102,7 @@ def write_resumably(engine: Engine, draft: Draft, write: Callable[[Engine, Draft
         if not earlier:
             raise
         log.info("Chunks that an earlier attempt wrote are missing or torn, so all are written again")
-        write(replace(engine, journal=Journal(folder, owns=False, check=check)), draft)
+        write(replace(engine, journal=Journal(folder, owns=False, may_clear=may_clear)), draft)
 
 
 def remove_job(work: Folder, claim: Claim) -> None:
@@ -153,7 +153,7 @@ def _begin_attempt(
             folder = _taking_over(folder, predecessor.folder)
             # The checkpoints are laid out for the pieces that the job began with.
             budget = predecessor.budget
-        journal = Journal(folder, _CHECKPOINTS, check=claim.lease.check_if_overdue)
+        journal = Journal(folder, _CHECKPOINTS, may_clear=claim.lease.is_assured)
     except BaseException:
         work.remove(folder.name)
         raise

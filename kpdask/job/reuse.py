@@ -93,7 +93,7 @@ def complete_with_model(model: HeldModel, source: Any, output: PathLike | None, 
 
     if output is None:
         with planned_engine(inputs, plan, work_dir, scratch_storage) as engine:
-            return as_dataset(prepare(engine), rules, plan.budget.tile_cells)
+            return as_dataset(engine, prepare(engine), rules)
     with (
         _claim(output, inputs, options.overwrite, options.storage_options) as draft,
         planned_engine(inputs, plan, work_dir, scratch_storage, draft.claim) as engine,

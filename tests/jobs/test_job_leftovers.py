@@ -16,6 +16,7 @@ import kpdask
 from kpdask import retry
 from kpdask.engine.attempts import IDENTITY, AttemptFolder, clear_attempts, latest_attempt
 from kpdask.engine.buckets import Bucket
+from kpdask.engine.journal import Journal
 from kpdask.engine.scratch import Disk, Scratch
 from kpdask.io.store import Draft, locks
 from kpdask.job import results
@@ -55,7 +56,7 @@ def interrupt(*_, **__):
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("output", ["out.zarr", "{}/out.zarr"])
+@pytest.mark.parametrize("output", ["out.zarr", pytest.param("{}/out.zarr", marks=pytest.mark.slow)])
 def test_checkpoints_that_cannot_be_deleted_are_not_replayed(output, s3, faulty, on_message, expected, caplog):
     def job(values, **more):
         where = {"work_dir": f"{s3.url}/work", "storage_options": faulty.options}
@@ -105,7 +106,7 @@ def test_a_fill_that_wakes_after_a_takeover_does_not_place_its_file(moment, on_m
     assert names_in(".") == ["out.npy"]
 
 
-@pytest.mark.parametrize("place", ["disk", "torn", "bucket"])
+@pytest.mark.parametrize("place", ["disk", "torn", pytest.param("bucket", marks=pytest.mark.slow)])
 def test_finished_chunks_are_taken_over_unless_they_are_torn(place, expected, request, monkeypatch):
     output = "out.zarr"
     options = {**QUICK, "resume": True, "work_dir": "work"}
@@ -177,3 +178,25 @@ def test_a_job_whose_clearing_up_stops_anywhere_is_not_resumed(tmp_path, monkeyp
     clear_attempts(work, lambda: None)
     assert "9-a" in work.names()
     assert latest_attempt(work) is None
+
+
+def test_a_fit_goes_on_through_an_outage_at_its_output(s3, faulty, on_message, expected, monkeypatch):
+    def deny(everything):
+        faulty.denies = lambda _: everything
+
+    ready_for = results.Fitted.ready_for
+    monkeypatch.setattr(results.Fitted, "ready_for", lambda *arguments: deny(False) or ready_for(*arguments))
+    monkeypatch.setattr(locks, "_ASSURED_RENEWALS", 0)
+    with on_message("Staging", lambda: deny(True)):
+        filled = kpdask.complete(ARRAY, f"{s3.url}/out.zarr", work_dir="work", storage_options=faulty.options, **QUICK)
+    assert_allclose(filled["data"], expected, atol=1e-5)
+
+
+def test_a_job_that_may_have_been_taken_over_clears_nothing(tmp_path):
+    answers = [False]
+    journal = Journal(Disk(tmp_path), may_clear=lambda: answers[-1])
+    journal.step(lambda: Scratch(Disk(tmp_path)).put(journal.fresh_name("rows"), 0, {"": np.ones(1)}))
+    assert len(names_in(tmp_path)) == 1
+    answers.append(True)
+    journal.write()
+    assert not names_in(tmp_path)

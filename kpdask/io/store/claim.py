@@ -42,12 +42,12 @@ class Claim:
         return self.draft_of(self.attempt)
 
     def draft_of(self, attempt: str) -> Place:
-        return Swap(self.output.beside(DRAFT) / attempt, self.output).new
+        return Swap.of(self.output.beside(DRAFT) / attempt, self.output).new
 
     def publish(self) -> None:
         """Put the draft in the output's place. From its seal on, a later job finishes what a kill leaves undone."""
         writing(self.output, self._cut_off_earlier_swaps)
-        swap = writing(self.output, partial(Swap(self.folder, self.output).seal, self.lease.check))
+        swap = writing(self.output, partial(Swap.of(self.folder, self.output).seal, self.lease.check))
         try:
             writing(self.output, partial(swap.finish, self.lease.check))
         except OutputError as error:
@@ -123,7 +123,7 @@ class Claim:
 
     def _is_draft_orphaned(self) -> bool:
         """Whether another job has taken over, and is not about to finish this one's swap."""
-        return self.lease.is_lost() and not Swap(self.folder, self.output).is_sealed()
+        return self.lease.is_lost() and not Swap.of(self.folder, self.output).is_sealed()
 
 
 @contextmanager
@@ -178,7 +178,7 @@ def _fresh_attempt() -> str:
 
 def _swaps_of(output: Place) -> list[Swap]:
     drafts = output.beside(DRAFT)
-    return [Swap(drafts / name, output) for name in drafts.names()]
+    return [Swap.of(drafts / name, output) for name in drafts.names()]
 
 
 def _make_parents(output: Place, stack: ExitStack) -> None:

@@ -68,7 +68,8 @@ class Draft:
 
     def _edit(self, change: Callable[[zarr.Group], T]) -> T:
         def edit() -> T:
-            self.claim.lease.check_if_overdue()
+            if not self.claim.lease.is_assured():
+                self.claim.lease.check()
             return change(zarr.open_group(self._place.store(), mode="a", zarr_format=3, use_consolidated=False))
 
         return writing(self.claim.output, edit)

@@ -19,6 +19,7 @@ from kpdask.io.store.place import Place
 log = logging.getLogger("kpdask")
 
 RENEW_SECONDS = 5.0
+"""Often enough that a lease outlasts many renewals that fail."""
 LEASE_SECONDS = 60.0
 """A job that is silent for so long may be taken over."""
 # The other machine's clock may be wrong, so however old its last renewal looks, this many more are waited for.

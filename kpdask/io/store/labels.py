@@ -45,7 +45,9 @@ def true_attrs(attrs: Mapping[Any, Any], present: Collection[Any] = ()) -> dict[
     """An input's attributes as strict JSON, without those that a fill or a lost variable would make false."""
     kept = {}
     for key, value in json_ready(attrs).items():
-        linked = [word for word in str(value).split() if not word.endswith(":")] if key in _LINKS else []
+        linked = []
+        if key in _LINKS:
+            linked = [word for word in str(value).split() if not word.endswith(":")]
         if key != "actual_range" and all(name in present for name in linked):
             kept[key] = _finite(value)
     return kept
@@ -103,7 +105,8 @@ def field_arrays(labels: Labels, std: bool) -> dict[str, tuple[np.dtype[Any], di
         grid = {key: attrs[key] for key in ("grid_mapping",) if key in attrs}
         units = {key: attrs[key] for key in ("units",) if key in attrs}
         meanings = {"flag_values": list(range(len(FLAG_MEANINGS))), "flag_meanings": " ".join(FLAG_MEANINGS)}
-        arrays[name] = field.dtype, {**attrs, "ancillary_variables": f"{flag} {spread}" if std else flag}
+        ancillary = f"{flag} {spread}" if std else flag
+        arrays[name] = field.dtype, {**attrs, "ancillary_variables": ancillary}
         arrays[flag] = np.dtype(np.uint8), {"long_name": f"origin of each value of {name}", **meanings, **grid}
         if std:
             arrays[spread] = (

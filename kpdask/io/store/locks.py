@@ -21,6 +21,8 @@ from kpdask.io.store.place import Place, writing
 
 # Each try that fails has met a rival, which the next one will find alive.
 _TRIES = 5
+# Fewer than a rival waits for.
+_ASSURED_RENEWALS = 2
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
 
@@ -31,7 +33,8 @@ class Lease:
         self._output = output
         self._folder = output.beside(LEASES)
         self._owner = uuid.uuid4().hex
-        self._confirmed_at = 0.0
+        self._renewed_at = 0.0
+        self._is_taken_over = False
         self._ending = ExitStack()
         self._stopped = threading.Event()
 
@@ -41,7 +44,7 @@ class Lease:
             holders.held_here.add(self._owner)
             ending.callback(holders.held_here.discard, self._owner)
             self._record = writing(self._output, self._take)
-            self._confirmed_at = time.time()
+            self._renewed_at = time.time()
             ending.callback(self._release)
             renewer = threading.Thread(target=self._renew, name="kpdask-lease", daemon=True)
             renewer.start()
@@ -57,10 +60,14 @@ class Lease:
         """Stop this job if it has lost the lease."""
         writing(self._output, self._confirm)
 
-    def check_if_overdue(self) -> None:
-        """As `check`, but at no cost while the renewals go through."""
-        if time.time() - self._confirmed_at > 2 * holders.RENEW_SECONDS:
-            self.check()
+    def is_assured(self) -> bool:
+        """Whether it was renewed too lately to have been taken over. Raises if it is known to have been.
+
+        It asks no storage, so that an outage at the output does not hold up a fit.
+        """
+        if self._is_taken_over:
+            raise _taken_over(self._output)
+        return time.time() - self._renewed_at < _ASSURED_RENEWALS * holders.RENEW_SECONDS
 
     def is_lost(self) -> bool:
         """False also where the storage gives no answer."""
@@ -73,13 +80,12 @@ class Lease:
         return False
 
     def _confirm(self) -> None:
-        asked_at = time.time()
         last = last_record(self._output)
         if last is None:
             raise _RecordMissingError("its lock has gone, so another job took it over, or the storage is away")
         if last.owner != self._owner:
-            raise OutputError(f"Another job has taken over {self._output}, so this one stops.")
-        self._confirmed_at = asked_at
+            self._is_taken_over = True
+            raise _taken_over(self._output)
 
     def _take(self) -> LeaseRecord:
         """Who holds the lease is always read back, since the answer to a write that succeeded may be lost."""
@@ -128,8 +134,10 @@ class Lease:
         while not self._stopped.wait(holders.RENEW_SECONDS):
             # A renewal that fails is made up for by the next. A lost lease stops the job at its next check.
             with suppress(Exception):
+                asked_at = time.time()
                 self._confirm()
-                self._say({"time": time.time()})
+                self._say({"time": asked_at})
+                self._renewed_at = asked_at
 
     def _say(self, news: dict[str, object]) -> None:
         self._folder.make_folder()
@@ -150,6 +158,10 @@ class Lease:
                 return
             for name in names:
                 (self._folder / name).remove()
+
+
+def _taken_over(output: Place) -> OutputError:
+    return OutputError(f"Another job has taken over {output}, so this one stops.")
 
 
 class _RecordMissingError(OSError):

@@ -51,6 +51,8 @@ class Place(Location):
     @property
     def parent(self) -> "Place":
         url = os.path.dirname(self.url)
+        if not self.is_local and "://" not in url:
+            url += "//"  # Only its protocol is left.
         return replace(self, url=url, name=without_secrets(url))
 
     def sibling(self, name: str) -> "Place":

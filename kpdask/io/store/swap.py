@@ -8,6 +8,7 @@ another has taken the folder away can do nothing more.
 import json
 import os
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,90 +29,68 @@ _ROOT_FILES = (*ZARR_METADATA, ".zmetadata")
 # The lease is checked between batches.
 _COPIES_PER_BATCH = 1000
 
+Check = Callable[[], None]
+
 
 @dataclass(frozen=True)
-class Swap:
+class Swap(ABC):
+    """Each `check` raises if the job has lost its lease."""
+
     folder: Place
     """An attempt's."""
     output: Place
+
+    @staticmethod
+    def of(folder: Place, output: Place) -> "Swap":
+        if output.is_local:
+            return _Renaming(folder, output)
+        return _Copying(folder, output)
 
     @property
     def new(self) -> Place:
         return self.folder / NEW / self.output.base_name
 
-    def seal(self, check: Callable[[], None]) -> "Swap":
-        """`check` raises if the lease is lost. Safe to repeat."""
-        sealed = self._renamed(self.folder.base_name + _SEALED) if self.output.is_local else self
-        if self.output.is_local and not self.folder.exists():
-            return sealed
-        files = (self.folder / NEW).file_names()
-        roots = self._roots(files)
-        record = {"files": len(files), "roots": roots, "replaces": self._version(roots)}
-        # So what it replaces is not the result of a job that has taken over.
-        check()
-        if not self.output.is_local:
-            self._prepare_copy(files)
-        seal = self.folder / _SEAL
-        seal.write(json.dumps(record).encode())
-        if self.output.is_local:
-            flush(seal.url)
-            flush_tree((self.folder / NEW).url)
-            # A late task could make the folder again under its old name, but none knows this one.
-            self.folder.rename(sealed.folder)
-        return sealed
+    @abstractmethod
+    def seal(self, check: Check) -> "Swap":
+        """Safe to repeat."""
 
+    @abstractmethod
     def is_sealed(self) -> bool:
         """Whether its job may have begun to swap, and has not said that it is done."""
-        if self.output.is_local:
-            return self.folder.base_name.endswith(_SEALED)
-        return bool(self._record())
+
+    @abstractmethod
+    def taken_by(self, attempt: str) -> "Swap":
+        """For a later job to finish."""
+
+    @abstractmethod
+    def finish(self, check: Check) -> None:
+        """Safe to repeat."""
+
+    @abstractmethod
+    def retire(self) -> None:
+        """By its own job, once it is done: no later one need finish it, or cut it off."""
+
+    @abstractmethod
+    def remove(self) -> None: ...
+
+    @abstractmethod
+    def _is_whole(self) -> bool: ...
 
     def is_due(self) -> bool:
         """Whether it is whole, and nothing has come in the output's place that its job did not mean to replace."""
         record = self._record()
-        if not (record and self.is_sealed() and self.new.exists()):
-            return False
-        if not self.output.is_local and len((self.folder / NEW).file_names()) != record["files"]:
+        if not (record and self.is_sealed() and self._is_whole()):
             return False
         if not self.output.exists() or is_being_replaced(self.output):
             return True
         return bool(self._version(record["roots"]) == record["replaces"])
 
-    def taken_by(self, name: str) -> "Swap":
-        """On a disk, the folder is moved out of its own job's reach. In a bucket, two that copy it do no harm."""
-        if not self.output.is_local:
-            return self
-        taken = self._renamed(name + _SEALED)
-        with suppress(FileNotFoundError):
-            self.folder.rename(taken.folder)
-        return taken
-
-    def finish(self, check: Callable[[], None]) -> None:
-        """Safe to repeat."""
+    def _write_seal(self, files: Collection[str], check: Check) -> None:
+        roots = self._roots(files)
+        record = {"files": len(files), "roots": roots, "replaces": self._version(roots)}
+        # So what it replaces is not the result of a job that has taken over.
         check()
-        if self.output.is_local:
-            self._rename_in()
-        else:
-            self._copy_in(check)
-
-    def retire(self) -> None:
-        """By its own job, once it is done: no later one need finish it, or fear it."""
-        if not self.output.is_local:
-            (self.folder / _SEAL).write(b"{}")
-
-    def remove(self) -> None:
-        folder = self.folder
-        if self.output.is_local and self.is_sealed():
-            # So that what a kill leaves half removed is not taken for whole.
-            with suppress(OSError):
-                unsealed = folder.sibling(folder.base_name.removesuffix(_SEALED) + ".unsealed")
-                folder.rename(unsealed)
-                unsealed.remove()
-            return
-        folder.remove()
-
-    def _renamed(self, name: str) -> "Swap":
-        return Swap(self.folder.sibling(name), self.output)
+        (self.folder / _SEAL).write(json.dumps(record).encode())
 
     def _record(self) -> dict[str, Any]:
         try:
@@ -127,12 +106,55 @@ class Swap:
     def _version(self, roots: list[str]) -> str:
         return digest_files(map(self.output.sibling, roots))
 
-    def _rename_in(self) -> None:
+
+class _Renaming(Swap):
+    """On a disk. A sealed folder has a name of its own, under which no late task can make it again."""
+
+    def seal(self, check: Check) -> Swap:
+        sealed = self._sealed_as(self.folder.base_name)
+        if not sealed.folder.exists():
+            self._write_seal((self.folder / NEW).file_names(), check)
+            flush_tree((self.folder / NEW).url)
+            flush((self.folder / _SEAL).url)
+            self.folder.rename(sealed.folder)
+        return sealed
+
+    def is_sealed(self) -> bool:
+        return self.folder.base_name.endswith(_SEALED)
+
+    def taken_by(self, attempt: str) -> Swap:
+        """The folder is moved out of its own job's reach."""
+        taken = self._sealed_as(attempt)
+        with suppress(FileNotFoundError):
+            self.folder.rename(taken.folder)
+        return taken
+
+    def finish(self, check: Check) -> None:
+        check()
         # The output comes last, so that the files beside it are there when it is.
         names = sorted(os.listdir((self.folder / NEW).url), key=self.output.base_name.__eq__)
         for name in names:
             self._rename_one(self.folder / NEW / name, self.output.sibling(name))
-        flush(os.path.dirname(self.output.url))
+        flush(self.output.parent.url)
+
+    def retire(self) -> None:
+        """The draft has left the folder, which says enough."""
+
+    def remove(self) -> None:
+        if not self.is_sealed():
+            self.folder.remove()
+            return
+        # So that what a kill leaves half removed is not taken for whole.
+        unsealed = self.folder.beside(".void")
+        with suppress(OSError):
+            self.folder.rename(unsealed)
+            unsealed.remove()
+
+    def _is_whole(self) -> bool:
+        return self.new.exists()
+
+    def _sealed_as(self, attempt: str) -> Swap:
+        return _Renaming(self.folder.sibling(attempt + _SEALED), self.output)
 
     def _rename_one(self, new: Place, target: Place) -> None:
         if not os.path.exists(target.url):
@@ -150,40 +172,75 @@ class Swap:
             shutil.copymode(target.url, new.url)
             os.replace(new.url, target.url)
 
-    def _stale_files(self, files: Collection[str]) -> list[str]:
-        """Those in the output, if it is a folder, that no new one will overwrite."""
-        return [name for name in self.output.file_names() if f"{self.output.base_name}/{name}" not in files]
 
-    def _prepare_copy(self, files: Collection[str]) -> None:
-        """Refuse, while the earlier output is whole, if it could not be replaced to the end."""
-        placeholder = self.folder / _PLACEHOLDER
+class _Copying(Swap):
+    """An object store cannot rename. The draft stays whole until its copy, made by the server, is."""
+
+    def seal(self, check: Check) -> Swap:
+        files = (self.folder / NEW).file_names()
         if self._stale_files(files):
-            placeholder.write(UNFINISHED)
-            placeholder.remove()
-            if placeholder.exists():
-                raise cannot_delete(self.output, self.output)
-        placeholder.write(UNFINISHED)
+            self._refuse_unless_deleting_works()
+        (self.folder / _PLACEHOLDER).write(UNFINISHED)
+        self._write_seal(files, check)
+        return self
 
-    def _copy_in(self, check: Callable[[], None]) -> None:
-        """An object store cannot rename. The draft stays whole until its copy, made by the server, is."""
+    def is_sealed(self) -> bool:
+        return bool(self._record())
+
+    def taken_by(self, attempt: str) -> Swap:
+        """Two jobs that copy the same files do each other no harm."""
+        return self
+
+    def finish(self, check: Check) -> None:
+        check()
         new = self.folder / NEW
         files = new.file_names()
         record = self._record()
-        if not record or len(files) != record["files"]:
+        if len(files) != record.get("files"):
             raise OutputError(f"The draft of {self.output} was removed before it was in place. Run the job again.")
         roots = record["roots"]
-        if self.output.base_name not in files:
+        is_folder = self.output.base_name not in files
+        if is_folder:
             (self.folder / _PLACEHOLDER).copy_to([self.output.sibling(root) for root in roots])
-            stale = self._stale_files(files)
-            check()
-            self.output.remove_files(stale)
-            if self._stale_files(files):
-                raise cannot_delete(self.output, self.output)
+            self._remove_stale_files(files, check)
         others = sorted(files.difference(roots))
         for start in range(0, len(others), _COPIES_PER_BATCH):
             new.copy_files(others[start : start + _COPIES_PER_BATCH], self.output.parent)
             check()
+        lost = self.new.file_names() - self.output.file_names()
+        if lost:
+            raise OSError(f"{len(lost)} files were not copied, {min(lost)!r} among them")
         new.copy_files(roots, self.output.parent)
+
+    def retire(self) -> None:
+        (self.folder / _SEAL).write(b"{}")
+
+    def remove(self) -> None:
+        self.folder.remove()
+
+    def _is_whole(self) -> bool:
+        return len((self.folder / NEW).file_names()) == self._record().get("files")
+
+    def _stale_files(self, files: Collection[str]) -> list[str]:
+        """Those in the output, if it is a folder, that no new one will overwrite."""
+        return [name for name in self.output.file_names() if f"{self.output.base_name}/{name}" not in files]
+
+    def _remove_stale_files(self, files: Collection[str], check: Check) -> None:
+        stale = self._stale_files(files)
+        if not stale:
+            return
+        check()
+        self.output.remove_files(stale)
+        if self._stale_files(files):
+            raise cannot_delete(self.output, self.output)
+
+    def _refuse_unless_deleting_works(self) -> None:
+        """Find that out while the earlier output is whole."""
+        trial = self.folder / _PLACEHOLDER
+        trial.write(UNFINISHED)
+        trial.remove()
+        if trial.exists():
+            raise cannot_delete(self.output, self.output)
 
 
 def is_being_replaced(output: Place) -> bool:

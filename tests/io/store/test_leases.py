@@ -127,8 +127,11 @@ def test_a_silent_job_is_taken_over_and_finds_out(in_bucket, on_other_machines, 
     with ExitStack() as first:
         silent = first.enter_context(Lease(in_bucket))
         with Lease(in_bucket) as successor:
+            assert not silent.is_assured()
             with pytest.raises(OutputError, match="taken over"):
-                silent.check_if_overdue()
+                silent.check()
+            with pytest.raises(OutputError, match="taken over"):
+                silent.is_assured()
             first.close()
             successor.check()
     with pytest.raises(OutputError, match="lock has gone"):

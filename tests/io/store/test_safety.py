@@ -18,7 +18,6 @@ from kpdask.io.source import Labels
 from kpdask.io.store import check_output, claim_output, is_result, locks, open_result
 from kpdask.io.store.claim import Claim
 from kpdask.io.store.place import Place
-from kpdask.io.store.swap import Swap
 
 LABELS = Labels("data", ("x",), (2,), np.dtype(np.float32))
 
@@ -159,6 +158,15 @@ def test_a_second_job_is_refused(tmp_path, output):
     write_result(output, 1)
 
 
+@pytest.mark.parametrize("url", ["memory://{name}", "memory://folder/{name}", "local://{folder}/new/{name}"])
+def test_storage_that_is_neither_a_disk_nor_an_object_store_is_written(url, tmp_path):
+    place = Place.of(url.format(folder=tmp_path, name=f"{uuid.uuid4().hex}.zarr"), {"auto_mkdir": True})
+    write_result(place, 1)
+    write_result(place, 2, overwrite=True)
+    assert value_at(place) == 2
+    assert [name for name in place.parent.names() if place.base_name in name] == [place.base_name]
+
+
 def test_a_name_with_no_room_for_a_suffix_is_written(tmp_path):
     place = Place.of(tmp_path / ("n" * 250 + ".zarr"))
     write_result(place, 1)
@@ -266,7 +274,7 @@ def test_a_stopped_swap_does_not_replace_what_has_come_since(local, monkeypatch)
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(Swap, "finish", die)
+        patch.setattr("kpdask.io.store.swap._Renaming.finish", die)
         write_result(local, 1)
     zarr.create_group(local.url, attributes={"mine": True})
     with pytest.raises(OutputError, match="not a kpdask result"), claim(local, overwrite=True):

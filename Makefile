@@ -20,7 +20,7 @@ check: lint
 test: lint
 	$(PYTEST)
 
-# The main job at the lower bounds of pyproject.toml, and at the newest versions on the newest Python at hand.
+# Jobs that use every extra at the lower bounds of pyproject.toml, and the newest versions on the newest Python at hand.
 bounds: $(VENV)/dev-installed
 	$(BIN)/python tests/support/bounds.py $(VENV)
 

@@ -1,196 +1,133 @@
-"""Kill jobs or their workers at seeded random moments, resume, and look for a wrong or lost result.
+"""Strike jobs with seeded random faults, resume them, and look for a wrong or lost result, or an untrue excuse.
 
-Usage: python benchmarks/soak.py [--kills 200] [--seed 0]
+Usage: python benchmarks/soak.py [--faults 300] [--seed 0] [--only NAME]
 """
 
 import argparse
 import itertools
-import os
 import random
-import shutil
-import signal
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections import Counter
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
-import numpy as np
-import psutil
-import xarray as xr
+import dask
 from inputs import Sea, Sensors
-from stand_in import BUCKET, StandIn, stand_in
+from soak_faults import FAULTS, Fault
+from soak_rig import SoakError, scale_down, services
+from soak_rounds import OUTPUTS, Case, Rig, Round, Variant, opened
 
 import kpdask
+from kpdask import cli
 
-# So little memory, for each of two threads, that the matrix is cut into many tiles and panels.
-TIGHT = ["--memory-limit", "250MB"]
-JOBS = {
-    "matrix": ["--min-side", "500", "--terms", "1", "--rank", "2"],
-    "paper": ["--method", "paper", "--min-side", "500", "--terms", "1", "--rank", "1", "--folds", "2"],
-    "cube": ["--var", "data", "--mask", "mask", "--effort", "low", "--std"],
-    "table": [],
+FAULTS_PER_ROUND = 8
+WORKERS = 2
+FLAGS = {
+    "matrix": ["--block", "8x8", "--rank", "2", "--effort", "low"],
+    "paper": ["--method", "paper", "--block", "8x8", "--rank", "1", "--folds", "2"],
+    "cube": ["--var", "data", "--mask", "mask", "--block", "1x8x8", "--rank", "1", "--effort", "low", "--std"],
+    "table": ["--effort", "low"],
 }
-OUTPUTS = {"complete": "out.zarr", "fill": "out.nc"}
-KILLS_PER_ROUND, PATIENCE_SECONDS = 6, 300
 
 
-@dataclass(frozen=True)
-class Case:
-    job: str
-    command: str
-    scratch: str
-    victim: str
-    overwrite: bool
-
-
-class SoakError(Exception):
-    """A result was wrong or lost, or a job did not end well."""
-
-
-def write_inputs(root: Path) -> dict[str, Path]:
-    kpdask.simulate(matrix := root / "in.zarr", shape=(768, 512), block=(32, 16), snr=4, chunks=(64, 64))
-    kpdask.complete(matrix, root / OUTPUTS["complete"], method="paper", block=(32, 16), rank=2, folds=2)
-    xr.open_zarr(root / OUTPUTS["complete"]).to_netcdf(root / OUTPUTS["fill"])
-    cube, table = Sea((40, 256, 400)).write(root), Sensors(2000, 6).write(root)
+def write_inputs(folder: Path, version: int) -> dict[str, Path]:
+    """Those of another version differ in their values, and all but the matrix in their shape too."""
+    folder.mkdir()
+    matrix = folder / "matrix.zarr"
+    kpdask.simulate(matrix, shape=(96, 128), block=(8, 8), rate=0.6, snr=4, chunks=(32, 32), seed=version)
+    cube = Sea((6 + version, 32, 40)).write(folder)
+    table = Sensors(300 + version, 4).write(folder)
     return {"matrix": matrix, "paper": matrix, "cube": cube, "table": table}
 
 
-def opened(path: Path) -> xr.Dataset | None:
-    with suppress(OSError, ValueError):
-        return xr.load_dataset(path, engine="zarr" if path.suffix != ".nc" else "netcdf4")
-    return None
+def variants_of_jobs(root: Path) -> dict[str, list[Variant]]:
+    """Each job, the same on another input, and the same with another option. Running them here loads the kernels."""
+    first, second = (write_inputs(root / f"inputs-{version}", version) for version in range(2))
+    variants = {}
+    for job, flags in FLAGS.items():
+        lines = [[first[job], *flags], [second[job], *flags], [first[job], *flags, "--denoise"]]
+        variants[job] = [_with_results(root, list(map(str, words))) for words in lines]
+    return variants
 
 
-def holds(path: Path, expected: xr.Dataset | None) -> bool:
-    if (
-        (found := opened(path)) is None
-        or expected is None
-        or (set(found), found.sizes) != (set(expected), expected.sizes)
-    ):
-        return False
-    return all(np.allclose(found[name], expected[name], rtol=1e-4, atol=1e-4, equal_nan=True) for name in expected)
+def _with_results(root: Path, words: list[str]) -> Variant:
+    expected = {}
+    for command, name in OUTPUTS.items():
+        with (root / "references.log").open("a") as log, redirect_stdout(log), redirect_stderr(log):
+            cli.main([command, words[0], str(root / name), *words[1:], "--overwrite"], standalone_mode=False)
+        expected[command] = opened(root / name)
+    return Variant(words, expected)
 
 
-def kill_a_worker(job: subprocess.Popen[bytes]) -> bool:
-    with suppress(psutil.NoSuchProcess):
-        children = psutil.Process(job.pid).children()
-        if workers := [child for child in children if "--multiprocessing-fork" in child.cmdline()]:
-            workers[0].kill()
-            return True
-    return False
-
-
-@dataclass
-class Soak:
-    root: Path
-    inputs: dict[str, Path]
-    door: StandIn
-    draws: random.Random
-    kills: int = 0
-    references: dict[tuple[str, str], tuple[xr.Dataset | None, float]] = field(default_factory=dict)
-    """Each job's uninterrupted result, and the time from its first message to its end."""
-
-    @contextmanager
-    def running(self, case: Case, *more: str) -> Iterator[subprocess.Popen[bytes]]:
-        """A job that has begun its work. Whatever is left of it is killed when the block ends."""
-        words = [case.command, self.inputs[case.job], OUTPUTS[case.command], *JOBS[case.job], *more]
-        words += ["--workers", "2"] if case.victim == "worker" else TIGHT * (case.job in ("matrix", "paper"))
-        words += ["--work-dir", f"{BUCKET}/work", *self.door.flags] * (case.scratch == "bucket")
-        environment = os.environ | {"DASK_NUM_WORKERS": "2", "TMPDIR": str(self.root)}
-        with (log := self.root / "log").open("w") as file:
-            how = {"cwd": self.root / "job", "env": environment, "stdout": file, "stderr": file}
-            job = subprocess.Popen([sys.executable, "-m", "kpdask", *words], start_new_session=True, **how)
+def run_round(round_: Round, faults: list[Fault], struck: Counter[str], wanted: int) -> None:
+    """Each fault is one of those that suit the case and have struck least often."""
+    for _ in range(FAULTS_PER_ROUND):
+        if struck.total() >= wanted:
+            break
+        round_.rig.draws.shuffle(faults)
+        name, fault = min(((each.strike.__name__, each) for each in faults), key=lambda pair: struck[pair[0]])
         try:
-            while job.poll() is None and not log.stat().st_size:
-                time.sleep(0.01)
-            yield job
-        finally:
-            if job.poll() is None:
-                os.killpg(job.pid, signal.SIGKILL)
-            job.wait()
-
-    def finish(self, job: subprocess.Popen[bytes]) -> None:
-        if job.wait(PATIENCE_SECONDS):
-            raise SoakError(f"the job failed:\n{(self.root / 'log').read_text()}")
-
-    def cleared(self, case: Case) -> Path:
-        shutil.rmtree(self.root / "job", ignore_errors=True)
-        (self.root / "job").mkdir()
-        return self.root / "job" / OUTPUTS[case.command]
-
-    def reference(self, case: Case) -> tuple[xr.Dataset | None, float]:
-        if (key := (case.job, case.command)) not in self.references:
-            output = self.cleared(case)
-            with self.running(Case(*key, "disk", "job", False)) as job:
-                start = time.monotonic()
-                self.finish(job)
-            self.references[key] = opened(output), time.monotonic() - start
-        return self.references[key]
-
-    def outlasts(self, job: subprocess.Popen[bytes], seconds: float) -> bool:
-        with suppress(subprocess.TimeoutExpired):
-            job.wait(self.draws.random() * seconds)
-        return job.poll() is None
-
-    def run_round(self, case: Case) -> None:
-        (expected, seconds), output, earlier = self.reference(case), self.cleared(case), None
-        # About three kills then lie between a job's start and its end.
-        seconds *= 0.5 * (1 + (case.scratch == "bucket"))
-        if case.overwrite:
-            (shutil.copytree if case.command == "complete" else shutil.copy)(self.root / output.name, output)
-            earlier = opened(output)
-        for attempt in range(KILLS_PER_ROUND + 1):
-            # `fill` refuses its own finished output, which a kill may leave before the job has cleared up.
-            replaces = case.overwrite or (case.command == "fill" and output.exists())
-            with self.running(case, *["--resume"] * (attempt > 0), *["--overwrite"] * replaces) as job:
-                for _ in range(KILLS_PER_ROUND // 2 if case.victim == "worker" else 0):
-                    self.kills += self.outlasts(job, seconds) and kill_a_worker(job)
-                if case.victim == "worker" or attempt == KILLS_PER_ROUND or not self.outlasts(job, seconds):
-                    self.finish(job)
-                    break
-            self.kills += 1
-            if output.exists() and not (holds(output, expected) or holds(output, earlier)):
-                raise SoakError("the kill left an output that is not whole")
-            # Between the swap's two renames, the earlier result lies beside the output.
-            if case.overwrite and not output.exists() and not holds(Path(f"{output}.kpdask-old"), earlier):
-                raise SoakError("the kill lost the earlier result")
-        if not holds(output, expected):
-            raise SoakError("the result differs from the uninterrupted one")
-        if left := sorted(set(os.listdir(output.parent)) - {output.name}) + self.door.files.find(BUCKET):
-            raise SoakError(f"the job left {left[:5]} behind")
+            if fault.strike(round_):
+                struck[name] += 1
+        except SoakError as error:
+            struck[name] += 1
+            raise SoakError(f"{name}: {error}") from error
+    round_.finish()
 
 
-def soak(root: Path, door: StandIn, kills: int, seed: int) -> int:
+def soak(rig: Rig, variants: dict[str, list[Variant]], faults: list[Fault], wanted: int) -> int:
     """The number of rounds that failed."""
-    state, failures = Soak(root, write_inputs(root), door, random.Random(seed)), 0
-    choices = JOBS, OUTPUTS, ("disk", "bucket"), ("job", "job", "job", "worker"), (False, True)
-    cases = list(itertools.starmap(Case, itertools.product(*choices)))
-    state.draws.shuffle(cases)
-    for case in itertools.takewhile(lambda _: state.kills < kills, itertools.cycle(cases)):
-        start, verdict = time.monotonic(), "ok"
+    on_disk = itertools.product(FLAGS, OUTPUTS, ["nothing"], [False, True])
+    # The stand-in for a bucket is slow, so it gets the jobs that write the fewest files, and fewer rounds.
+    in_bucket = itertools.product(["paper", "matrix"], OUTPUTS, ["scratch", "output"], [False, True])
+    cases = [Case(*choice) for choice in [*on_disk] * 2 + [*in_bucket]]
+    rig.draws.shuffle(cases)
+    struck: Counter[str] = Counter()
+    failures = 0
+    for case in itertools.takewhile(lambda _: struck.total() < wanted, itertools.cycle(cases)):
+        suitable = [fault for fault in faults if fault.suits(case)]
+        if not suitable:
+            continue
+        start = time.monotonic()
+        verdict = "ok"
         try:
-            state.run_round(case)
-        except (SoakError, subprocess.TimeoutExpired) as error:
-            verdict, failures = f"FAILED: {error}", failures + 1
-            for name in door.files.find(BUCKET):
-                door.files.rm_file(name)
-        print(f"{state.kills:3} kills, {case}, {time.monotonic() - start:.0f} s: {verdict}", flush=True)
+            with Round(rig, case, variants[case.job]) as round_:
+                run_round(round_, suitable, struck, wanted)
+        except SoakError as error:
+            verdict = f"FAILED: {error}"
+            failures += 1
+        print(f"{struck.total():3} faults, {case}, {time.monotonic() - start:.0f} s: {verdict}", flush=True)
+    for name, count in sorted(struck.items()):
+        print(f"{count:3} {name.replace('_', ' ')}")
     return failures
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kills", type=int, default=200, help="at least so many (default: 200)")
-    parser.add_argument("--seed", type=int, default=0, help="seed of the cases and moments (default: 0)")
+    parser.add_argument("--faults", type=int, default=300, help="how many (default: 300)")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the cases, faults and moments (default: 0)")
+    parser.add_argument("--only", choices=[fault.strike.__name__ for fault in FAULTS], help="one kind of fault")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="kpdask-soak-") as root, stand_in() as door:
-        failures = soak(Path(root), door, arguments.kills, arguments.seed)
+    faults = [fault for fault in FAULTS if arguments.only in (None, fault.strike.__name__)]
+    scale_down()
+    with tempfile.TemporaryDirectory(prefix="kpdask-soak-") as name, services(arguments.seed) as served:
+        tempfile.tempdir = name
+        # A pool of threads would not come through a fork.
+        with dask.config.set(scheduler="synchronous"):
+            rig = Rig(Path(name), served, random.Random(arguments.seed))
+            variants = variants_of_jobs(rig.root)
+            try:
+                for _ in range(WORKERS):
+                    rig.add_worker()
+                failures = soak(rig, variants, faults, arguments.faults)
+            finally:
+                for worker in rig.workers:
+                    worker.kill()
     print(f"{failures} rounds failed.")
-    sys.exit(bool(failures))
+    if failures:
+        sys.exit(1)
 
 
 if __name__ == "__main__":

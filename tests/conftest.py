@@ -1,5 +1,6 @@
 """Fixtures that tests in every folder may use."""
 
+import logging
 import os
 import uuid
 from collections.abc import Iterator
@@ -57,6 +58,20 @@ def faulty(s3: Bucket) -> Iterator[Any]:
 
     with stand_in() as door:
         yield door
+
+
+@pytest.fixture
+def said(caplog: pytest.LogCaptureFixture, monkeypatch: pytest.MonkeyPatch) -> list[str]:
+    """What kpdask logs. A cluster that silences dask's logs silences `caplog`'s handler with them."""
+    messages: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        messages.append(record.getMessage())
+        return True
+
+    caplog.set_level("INFO", "kpdask")
+    monkeypatch.setattr(logging.getLogger("kpdask"), "filters", [keep])
+    return messages
 
 
 @pytest.fixture

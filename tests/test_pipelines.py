@@ -147,9 +147,7 @@ def test_job_scripts(run: Run, queue: Path, system: str, lines: list[str]) -> No
     assert not queue.read_text()
 
 
-def test_a_job_outlives_its_workers_and_then_its_driver(
-    run: Run, queue: Path, store: Path, caplog: pytest.LogCaptureFixture
-) -> None:
+def test_a_job_outlives_its_workers_and_then_its_driver(run: Run, queue: Path, store: Path, said: list[str]) -> None:
     """It begins under SLURM and is resumed under PBS, so that both are run."""
     arguments = [str(store), "out.zarr", *ONE_JOB, *QUICK]
     command = [sys.executable, str(PIPELINES / "jobqueue.py"), "slurm", *arguments]
@@ -169,7 +167,7 @@ def test_a_job_outlives_its_workers_and_then_its_driver(
     assert not Path("out.zarr").exists()
 
     assert "The fill explains" in run("jobqueue.py", "pbs", *arguments)
-    assert "Resuming" in caplog.text and "Staging" not in caplog.text
+    assert "Resuming" in str(said) and "Staging" not in str(said)
     assert_recovered("out.zarr", store)
 
 

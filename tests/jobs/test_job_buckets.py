@@ -143,16 +143,15 @@ def test_a_second_read_sees_what_another_writer_added(s3):
     ("denied", "cause"),
     [("in.zarr", "cannot read the input"), ("out.zarr", "the draft of"), ("work", "the work directory")],
 )
-def test_workers_without_access_are_refused_before_any_work(denied, cause, s3, files, faulty, caplog, monkeypatch):
+def test_workers_without_access_are_refused_before_any_work(denied, cause, s3, files, faulty, said, monkeypatch):
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.setenv(name, "worker")
     faulty.denies = lambda request: (
         "=worker/" in request["HTTP_AUTHORIZATION"] and (denied in request["PATH_INFO"] + request["QUERY_STRING"])
     )
     where = {"work_dir": f"{s3.url}/work", "storage_options": {"endpoint_url": faulty.options["endpoint_url"]}}
-    caplog.set_level("INFO", "kpdask")
     with cluster_for(1, None, None), pytest.raises(kpdask.ResourceError, match=f"Worker .*{cause}"):
         monkeypatch.setenv("AWS_ACCESS_KEY_ID", "driver")
         kpdask.complete(f"{s3.url}/in.zarr", f"{s3.url}/out.zarr", **where)
-    assert "Staging" not in caplog.text
+    assert "Staging" not in str(said)
     assert {name.split("/")[1] for name in files.find(s3.url)} == {"in.zarr"}

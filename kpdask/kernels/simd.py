@@ -181,6 +181,25 @@ def total(_typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_totals(_typing: Any, array: Any, position: Any, vectors: Any) -> Any:
+    """The totals of eight float32 vectors, side by side. Summing them together takes a third of the steps."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def in_pairs(first: Any, second: Any, lanes: int) -> Any:
+            even, odd = (_shuffle(builder, first, second, range(start, 2 * lanes, 2)) for start in (0, 1))
+            return builder.fadd(even, odd)
+
+        sums = cgutils.unpack_tuple(builder, args[2])
+        while len(sums) > 1:
+            sums = [in_pairs(sums[at], sums[at + 1], SINGLE_LANES) for at in range(0, len(sums), 2)]
+        totals = in_pairs(sums[0], sums[0], SINGLE_LANES // 2)
+        address = builder.bitcast(_address(context, builder, signature, args), totals.type.as_pointer())
+        builder.store(totals, address, align=4)
+
+    return types.void(array, position, vectors), emit
+
+
+@intrinsic
 def root_above(_typing: Any, vector: Any, floor: Any) -> Any:
     """sqrt(max(vector, floor)), lane by lane, in float64."""
 

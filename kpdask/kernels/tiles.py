@@ -77,6 +77,18 @@ def moments(values: np.ndarray, unit: float) -> tuple[float, float]:
     return summed / count, (squares / count) ** 0.5
 
 
+def without_places(tile: Tile, width: int, dropped: np.ndarray) -> Tile:
+    """Without the cells at these places in C order, where lines are `width` long."""
+    if not len(dropped):
+        return tile
+    line_of_cells = np.repeat(np.arange(len(tile.starts) - 1), np.diff(tile.starts))
+    places = line_of_cells * width + tile.places
+    cells = np.searchsorted(places, dropped).clip(max=len(places) - 1)
+    cells = cells[places[cells] == dropped] if len(places) else cells[:0]
+    starts = (tile.starts - np.searchsorted(cells, tile.starts)).astype(np.uint32)
+    return Tile(starts, np.delete(tile.places, cells), np.delete(tile.values, cells))
+
+
 def cell_indices(tile: Tile, shape: Shape, cells: slice) -> tuple[np.ndarray, ...]:
     """The indices, within the tile, of a stretch of its observed cells."""
     counts = np.diff(np.clip(tile.starts, cells.start, cells.stop))

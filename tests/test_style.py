@@ -26,14 +26,6 @@ DENSE = (
     "io/formats/parquet/read.py",
     "io/formats/text/matrix_market.py",
     "io/formats/workbook/read.py",
-    # The Kronecker search, and its budgets.
-    "method/effort.py",
-    "method/members/kronecker/finalists.py",
-    "method/members/kronecker/fitter.py",
-    "method/members/kronecker/folded_search.py",
-    "method/members/kronecker/hybrids.py",
-    "method/members/kronecker/screening.py",
-    "method/members/kronecker/search.py",
 )
 # Loaded in separate statements, a stencil's three lines give results that round differently.
 JOINED_ON_PURPOSE = ("kernels/stencils.py", "above, centre, below")

@@ -60,7 +60,7 @@ def fit(source: Any, **keywords: Any) -> Model:
     --------
     >>> import kpdask
     >>> data = kpdask.simulate(shape=(32, 32), block=(4, 8), rate=0.8, snr=10)["data"].values
-    >>> model = kpdask.fit(data, block=(4, 8), rank=1)
+    >>> model = kpdask.fit(data, block=(4, 8))
     >>> model.summary["heldout_rmse"] < model.summary["heldout_mean_rmse"] / 5
     True
     """
@@ -90,7 +90,7 @@ def complete(source: Any, output: PathLike | None = None, **keywords: Any) -> xr
     --------
     >>> import kpdask
     >>> data = kpdask.simulate(shape=(32, 32), block=(4, 8), rate=0.8, snr=10)["data"].values
-    >>> result = kpdask.complete(data, block=(4, 8), rank=1, std=True)
+    >>> result = kpdask.complete(data, block=(4, 8), std=True)
     >>> list(result)
     ['data', 'data_flag', 'data_std']
     >>> int(result["data"].isnull().sum())

@@ -75,6 +75,7 @@ def summarise_fit(outcome: Outcome, staged: Staged, columns: xr.Dataset | None) 
         "cells": count_cells(staged),
         "heldout_cells": verdict.cells,
         **errors,
+        "residual_score": None if outcome.residual is None else round(outcome.residual.over_noise, 2),
         "verdict": in_words(outcome, staged),
         **describe_model(outcome.ensemble),
         "preparation": {
@@ -104,7 +105,7 @@ def describe_model(ensemble: Ensemble) -> dict[str, list[dict[str, Any]]]:
     if ensemble.leading:
         # The others only stand in where these cannot recover a cell.
         shares[ensemble.leading :] = 0
-    weights = (shares / shares.sum(axis=0)).mean(axis=1).tolist()
+    weights = (shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)).mean(axis=1).tolist()
     members = []
     terms = []
     for number, (member, weight) in enumerate(zip(ensemble.members, weights, strict=True)):

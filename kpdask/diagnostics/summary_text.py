@@ -7,6 +7,7 @@ from typing import Any
 
 from kpdask.basics import format_shape
 from kpdask.io.source import Labels
+from kpdask.kernels.hollow import ABOVE_NOISE
 from kpdask.method.members.kronecker.sums import KroneckerSum
 
 COLUMN_HEADINGS = ("column", "gaps", "fill", "its mean", "a line", "notes")
@@ -68,6 +69,11 @@ def _format_validation(summary: Mapping[str, Any]) -> list[str]:
             rivals += f" and {summary['heldout_linear_rmse']:.4g} for linear interpolation"
         lines.append(
             f"Held-out RMSE: {summary['heldout_rmse']:.4g}, against {rivals} ({summary['heldout_cells']:,} cells)"
+        )
+    if summary.get("residual_score") is not None:
+        lines.append(
+            f"Residual: its best block scores {summary['residual_score']:.2f} times the level of noise "
+            f"(structure shows from {ABOVE_NOISE})"
         )
     if summary.get("columns"):
         lines += _format_columns(summary["columns"])

@@ -6,6 +6,7 @@ import xarray as xr
 from kpdask.diagnostics.column_names import listed_names, names_along
 from kpdask.engine.cells import Staged
 from kpdask.io.source import Labels
+from kpdask.method.model.training import EFFORT, MEMORY, RANK
 from kpdask.method.model.validation import LEAST_SKILL
 from kpdask.method.outcome import ColumnErrors, Outcome
 from kpdask.method.settings import TRANSFORMS
@@ -38,6 +39,12 @@ _COLUMN_WARNINGS = {
     WORSE: "These columns are filled worse than by linear interpolation: {}.",
     NO_BETTER: "These columns are filled hardly better than by their mean: {}.",
     UNCHECKED: "These columns have too few observed cells to show that their fill is sound: {}.",
+}
+
+_LIMITS = {
+    EFFORT: ("--effort low", "pass --effort normal"),
+    MEMORY: ("Lack of memory", "raise --memory-limit, or give each worker fewer threads"),
+    RANK: ("--rank", "raise --rank or leave it out"),
 }
 
 
@@ -117,6 +124,12 @@ def in_words(outcome: Outcome, staged: Staged) -> str:
 
 def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> list[str]:
     found = []
+    if outcome.residual is not None and outcome.residual.limit:
+        cause, way_on = _LIMITS[outcome.residual.limit]
+        found.append(
+            f"{cause} stopped the search while the residual still has structure, at "
+            f"{outcome.residual.over_noise:.1f} times the level of noise. For a better fill, {way_on}."
+        )
     if outcome.outliers and outcome.first_outliers is not None:
         first = _name_cell(labels, outcome.first_outliers[0])
         found.append(

@@ -109,6 +109,10 @@ class Cells:
         line = np.unravel_index(rows.row_of_cells(), wanted.shape)
         return tuple(pick[at] for pick, at in zip(picks, (*line[:-1], rows.columns), strict=True)), rows
 
+    def lines(self, picks: Picks, with_folds: bool = False) -> Rows:
+        """The Cartesian product of `picks`, with a row for each line along the last axis."""
+        return self.rows(self._lines(picks), with_folds)
+
     def dense(self, picks: Picks, fold: int = 0) -> np.ndarray:
         """The Cartesian product of `picks`, with NaN at the gaps and at the cells of `fold`."""
         out = np.full(tuple(map(len, picks)), np.nan, np.float32)

@@ -85,6 +85,12 @@ class Journal:
         self._save(name, [result], is_step=True)
         return result
 
+    def supersede(self, superseded: Any, but: Any) -> None:
+        """Clear the scratch data that an earlier step's result names, unless a later one that is kept does too."""
+        unused = self._data & set(codec.strings(superseded)) - set(codec.strings(but))
+        self._data -= unused
+        self._unused += unused
+
     def recall(self, name: str) -> Any:
         if name not in self._saved:
             return None

@@ -90,10 +90,10 @@ def _thinned(shape: Shape, share: float, rng: np.random.Generator, patches: floa
             counts[axis] = min(n, max(floor, round(n * share * prod(shape) / prod(counts))))
     long_axes = [n for n in shape if n > 1]
     runs = round(max(_FEWEST_PATCHES, patches) ** (1 / max(1, len(long_axes))))
-    return tuple(_windows(n, count, runs, rng) for n, count in zip(shape, counts, strict=True))
+    return tuple(in_runs(n, count, runs, rng) for n, count in zip(shape, counts, strict=True))
 
 
-def _windows(length: int, count: int, most: int, rng: np.random.Generator) -> np.ndarray:
+def in_runs(length: int, count: int, most: int, rng: np.random.Generator) -> np.ndarray:
     """`count` indices in at most `most` runs, one at random in each equal stretch of the axis."""
     runs = max(1, min(most, count))
     widths = np.diff(np.arange(runs + 1) * count // runs)
@@ -107,7 +107,7 @@ def sample_windows(
 ) -> Picks:
     """Indices on each axis whose product is about `cells` cells, in a few windows spread over the array."""
     sides = zip(shape, tile_spanning(shape, cells, entire), strict=True)
-    return tuple(_windows(n, extent, min(per_axis, extent // _SHORTEST_WINDOW), rng) for n, extent in sides)
+    return tuple(in_runs(n, extent, min(per_axis, extent // _SHORTEST_WINDOW), rng) for n, extent in sides)
 
 
 def strides_of(shape: Shape) -> Shape:

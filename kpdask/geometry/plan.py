@@ -40,7 +40,14 @@ _MOST_CACHE_BYTES = 1_000_000_000
 _KRYLOV_BYTES_PER_COLUMN = 160
 _VALIDATION_BYTES_PER_CELL = 120
 _MOST_VALIDATION_CELLS = 1_000_000
-_HIGHEST_AUTOMATIC_RANK = 80
+# Of a short side's normal equations. A rank that needs more is for the solver whose memory is linear in the rank.
+_MOST_EXACT_BYTES = 24_000_000
+# That solver's means and variances in float32. Its rows are padded, and it looks at one more vector of components.
+_LINEAR_BYTES_PER_ENTRY = 8
+_SPARE_COMPONENTS = 32
+# The highest at which any effort first fits a finalist.
+_FINALIST_RANK = 44
+# Residuals that a search keeps at one time. A rearranged matrix counts as two.
 _MOST_RESIDUALS = 12
 _PREPARED_BYTES_PER_CELL = 8
 # A mean and a variance, and the windows' overlap.
@@ -50,6 +57,15 @@ _SOLVED_BYTES_PER_CELL = 10
 def table_bytes(columns: int, rank: int) -> int:
     """An upper bound on the packed normal equations of a short side."""
     return 8 * columns * (rank * (rank + 3) // 2 + 16)
+
+
+def solves_exactly(columns: int, rank: int) -> bool:
+    return table_bytes(columns, rank) <= _MOST_EXACT_BYTES
+
+
+def linear_bytes(columns: int, rank: int) -> int:
+    """What the linear solver keeps of a short side."""
+    return _LINEAR_BYTES_PER_ENTRY * columns * (rank + _SPARE_COMPONENTS)
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,11 @@ class Budget:
             rank += 1
         return rank
 
+    def highest_linear_rank(self, columns: int, taken: int = 0) -> int:
+        """Beside other terms that have `taken` entries. The plan always has room for a first component."""
+        entries = self.factor_bytes // _LINEAR_BYTES_PER_ENTRY - taken
+        return max(entries // columns - _SPARE_COMPONENTS, 0 if taken else 1)
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -87,6 +108,8 @@ class Demand:
     rank: int | None
     fields: int
     """Arrays of floats to write: none for a model alone, two with the standard deviation."""
+    is_exact_only: bool = False
+    """Whether every rank is solved exactly, as the paper's method does."""
 
 
 @dataclass(frozen=True)
@@ -99,9 +122,21 @@ class Plan:
     staged_bytes: int
     """At most: if every cell were observed."""
     scratch_bytes: int
-    """With the prepared cells, the solved windows, and the residuals that are written while hybrids are tried."""
+    """With the prepared cells, the solved windows, and the residuals that are written during the search."""
     output_bytes: int
     """Before compression."""
+
+
+def _factor_bytes(demand: Demand, side: int, rank: int) -> int:
+    exact = table_bytes(side, rank)
+    if demand.is_exact_only:
+        return exact
+    return max(min(exact, _MOST_EXACT_BYTES), table_bytes(side, 1), linear_bytes(side, rank))
+
+
+def _first_exact_bytes(demand: Demand, side: int) -> int:
+    """A search fits its finalists exactly at first, however long their short side."""
+    return 0 if demand.rank else table_bytes(side, min(side, _FINALIST_RANK))
 
 
 def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int, embedded: bool) -> Plan:
@@ -118,10 +153,11 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
     cache_bytes = int(min(_MOST_CACHE_BYTES, max(0, worker_limit * _USABLE_SHARE - fixed) / _CACHE_PARTS))
     room = max(0, (worker_limit * _USABLE_SHARE - fixed - cache_bytes) / threads)
 
-    least_factors = max(table_bytes(side, demand.rank or 1), _KRYLOV_BYTES_PER_COLUMN * side)
+    least_factors = max(_factor_bytes(demand, side, demand.rank or 1), _KRYLOV_BYTES_PER_COLUMN * side)
     least_panel = max(_FEWEST_CELLS, min(side, observed))
     decoding = demand.chunk_cells * _DECODING_COPIES * demand.itemsize
-    panel_cells = int(max(least_panel, min(_PANEL_CELLS, room / _PANEL_PARTS / _BYTES_PER_PANEL_CELL)))
+    panel_room = min(room / _PANEL_PARTS, room - copies * least_factors)
+    panel_cells = int(max(least_panel, min(_PANEL_CELLS, panel_room / _BYTES_PER_PANEL_CELL)))
     spare = (room - panel_cells * _BYTES_PER_PANEL_CELL) / copies
     driver_spare = (driver_limit - PROCESS_BYTES - validation) / _DRIVER_FACTOR_COPIES
     factor_bytes = int(max(least_factors, min(_MOST_FACTOR_BYTES, spare, driver_spare)))
@@ -132,7 +168,11 @@ def make_plan(demand: Demand, worker_limit: int, threads: int, driver_limit: int
         writing = _BYTES_PER_TILE_CELL * min(tile, cells) + _WRITING_FACTOR_COPIES * factors
         return int(fixed + threads * max(fitting, writing, decoding + writing / 2))
 
-    factors = min(factor_bytes, _TERMS_AT_ONCE * table_bytes(side, demand.rank or _HIGHEST_AUTOMATIC_RANK))
+    # No rank is higher than the cells can fix.
+    highest_rank = demand.rank or min(side, observed // side + 1)
+    factors = min(
+        factor_bytes, _TERMS_AT_ONCE * max(_factor_bytes(demand, side, highest_rank), _first_exact_bytes(demand, side))
+    )
     staged_bytes = observed * (_STAGED_BYTES_PER_CELL + demand.itemsize)
     scratch_per_cell = _PREPARED_BYTES_PER_CELL + _RESIDUAL_BYTES * _MOST_RESIDUALS + _SOLVED_BYTES_PER_CELL
     scratch_bytes = staged_bytes + observed * scratch_per_cell

@@ -85,6 +85,7 @@ def applied(engine: Engine, fitted: Fitted, new: TimedSource) -> Fitted:
         "cells": count_cells(given.staged),
         **describe_model(ensemble),
         "input": None,
+        "residual_score": None,
         "notes": notes,
         "warnings": warnings,
         "verdict": fitted.summary["verdict"].removesuffix(_NOT_MEASURED) + _NOT_MEASURED,

@@ -13,7 +13,7 @@ from kpdask.errors import ResourceError, warn
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.plan import PROCESS_BYTES, Demand, Plan, make_plan
 from kpdask.io.source import Labels, Listed, Source
-from kpdask.method.settings import Settings
+from kpdask.method.settings import PAPER, Settings
 
 # A result may still fit where there is room for this share of it, since it is compressed.
 _COMPRESSED_SHARE = 0.5
@@ -71,7 +71,8 @@ def _demand_of(source: Source, settings: Settings, fields: int) -> Demand:
         chunk_cells = prod(map(min, source.data.chunks, labels.shape))
     short_sides = [Configuration.of(labels.shape, block).columns for block in settings.blocks]
     short_side = max(short_sides, default=None)
-    return Demand(labels.shape, labels.dtype.itemsize, listed, chunk_cells, short_side, settings.rank, fields)
+    is_paper = settings.method == PAPER
+    return Demand(labels.shape, labels.dtype.itemsize, listed, chunk_cells, short_side, settings.rank, fields, is_paper)
 
 
 def _plan(demand: Demand, resources: Resources) -> Plan:

@@ -7,12 +7,15 @@ import numpy as np
 
 from kpdask.kernels.jit import kernel
 from kpdask.kernels.records import aligned_copy
-from kpdask.kernels.simd import LANES, load, splat, total
+from kpdask.kernels.simd import LANES, SINGLE_LANES, load, splat, splat_single, total
 from kpdask.kernels.sweeps import COUNT, EXTRAS, NOISE, SPREAD
-from kpdask.kernels.tiles import outer_sum
+from kpdask.kernels.tiles import Tile, outer_sum
 
 ROW_SEEN = 1
 COLUMN_SEEN = 2
+# From this rank a dense product of all rows and columns is quicker, unless it has this many entries for each cell.
+_LEAST_DENSE_RANK = 24
+_MOST_ENTRIES_PER_CELL = 2
 
 
 class ColumnFactors(NamedTuple):
@@ -45,6 +48,14 @@ class Totals(NamedTuple):
         )
 
 
+class _Products(NamedTuple):
+    """Each row's products with the columns in use, or nothing. A line and a place add up to the column's number."""
+
+    table: np.ndarray
+    by_line: np.ndarray
+    by_place: np.ndarray
+
+
 @kernel
 def _accumulate(
     line_row: np.ndarray,
@@ -55,8 +66,10 @@ def _accumulate(
     extras: np.ndarray,
     trust: np.ndarray,
     columns: ColumnFactors,
+    products: _Products,
     totals: Totals,
 ) -> None:
+    table, by_line, by_place = products
     column_mean, energy, noise, column_seen, taper = columns
     mean, variance, weight, seen = totals
     width = np.uint64(factors.shape[1])
@@ -65,11 +78,15 @@ def _accumulate(
         for place in range(len(place_row)):
             row = np.uint64(line_row[line] + place_row[place])
             column = np.uint64(line_column[line] + place_column[place])
-            product = splat(0.0)
-            for at in range(np.uint64(0), width, np.uint64(LANES)):
-                product = product + load(factors, row * width + at) * load(column_mean, column * width + at)
+            if len(table):
+                product = table[row, np.uint64(by_line[line] + by_place[place])]
+            else:
+                lanes = splat(0.0)
+                for at in range(np.uint64(0), width, np.uint64(LANES)):
+                    lanes = lanes + load(factors, row * width + at) * load(column_mean, column * width + at)
+                product = total(lanes)
             share = taper[column] * trust[row]
-            mean[cell] += share * total(product)
+            mean[cell] += share * product
             weight[cell] += share
             seen[cell] |= column_seen[column] | (ROW_SEEN if extras[row, EXTRAS + COUNT] > 0 else 0)
             if len(variance):
@@ -98,4 +115,60 @@ def accumulate(
         parts = (origin, origin, sum(row_parts, origin), sum(column_parts, origin))
     factors = aligned_copy(solved[:, :-EXTRAS])
     extras = solved[:, -EXTRAS:].copy()
-    _accumulate(*parts, factors, extras, trust, columns, totals)
+    products = _Products(np.empty((0, 0)), np.empty(0, np.int64), np.empty(0, np.int64))
+    if crossed and solved.shape[1] - EXTRAS >= _LEAST_DENSE_RANK:
+        products = _dense_products(factors, columns.mean, parts[1], parts[3]) or products
+    _accumulate(*parts, factors, extras, trust, columns, products, totals)
+
+
+def _dense_products(
+    factors: np.ndarray, column_mean: np.ndarray, line_column: np.ndarray, place_column: np.ndarray
+) -> _Products | None:
+    lines, by_line = np.unique(line_column, return_inverse=True)
+    places, by_place = np.unique(place_column, return_inverse=True)
+    if len(factors) * len(lines) * len(places) > _MOST_ENTRIES_PER_CELL * len(line_column) * len(place_column):
+        return None
+    return _Products(factors @ column_mean[outer_sum([lines, places])].T, by_line * len(places), by_place)
+
+
+def subtract_from_tile(
+    tile: Tile,
+    row_parts: Sequence[np.ndarray],
+    column_parts: Sequence[np.ndarray],
+    solved: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Take a term's estimate off the tile's values, in place. `table` holds the columns in float32 vectors."""
+    # A row's last vector runs on into what follows it, where the table has zeros.
+    flat = np.append(solved, np.zeros(SINGLE_LANES, np.float32))
+    starts_of_rows = [part * solved.shape[1] for part in row_parts]
+    starts_of_columns = [part * table.shape[1] for part in column_parts]
+    by_line = (outer_sum(starts_of_rows[:-1]), outer_sum(starts_of_columns[:-1]))
+    _subtract(tile, by_line, (starts_of_rows[-1], starts_of_columns[-1]), flat, table)
+
+
+@kernel
+def _subtract(
+    tile: Tile,
+    by_line: tuple[np.ndarray, np.ndarray],
+    by_place: tuple[np.ndarray, np.ndarray],
+    rows: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    for line in range(len(tile.starts) - 1):
+        for cell in range(np.uint64(tile.starts[line]), np.uint64(tile.starts[line + 1])):
+            row = by_line[0][line] + by_place[0][tile.places[cell]]
+            column = by_line[1][line] + by_place[1][tile.places[cell]]
+            product = splat_single(0)
+            for lane in range(0, table.shape[1], SINGLE_LANES):
+                product = product + load(rows, row + lane) * load(table, column + lane)
+            tile.values[cell] -= total(product)
+
+
+@kernel
+def scaled(values: np.ndarray, centre: float, scale: float) -> np.ndarray:
+    """In float32, with no float64 copy on the way."""
+    out = np.empty(len(values), np.float32)
+    for cell in range(len(values)):
+        out[cell] = (values[cell] - centre) * (1 / scale)
+    return out

@@ -21,7 +21,7 @@ _FEW_HOLES = 1 << 16
 
 
 @inner_kernel
-def _mixed(number: int, offset: np.uint64) -> np.uint64:
+def mix_one(number: int, offset: np.uint64) -> np.uint64:
     """The SplitMix finaliser."""
     mixed = np.uint64(number) + offset
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -43,7 +43,7 @@ def _offset(seed: int) -> np.uint64:
 @kernel
 def _mix_all(numbers: np.ndarray, offset: np.uint64) -> None:
     for at in range(len(numbers)):
-        numbers[at] = _mixed(numbers[at], offset)
+        numbers[at] = mix_one(numbers[at], offset)
 
 
 def mix(numbers: np.ndarray, seed: int) -> np.ndarray:
@@ -77,7 +77,7 @@ def _claim(
             hole = line_hole[line] + place_hole[place]
             size = line_size[line] * place_size[place]
             if hole != last or varies:
-                draw = draws[hole] if len(draws) else _fraction(_mixed(hole, offset))
+                draw = draws[hole] if len(draws) else _fraction(mix_one(hole, offset))
                 last = hole
                 # Booleans serve as factors here and below, since a branch on a random draw cannot be predicted.
                 fold = np.uint8(min(draw * stretch * size + 1, folds)) * np.uint8(draw * stretch < 1)

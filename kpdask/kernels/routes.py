@@ -42,12 +42,12 @@ class AxisMap:
     column: np.ndarray
 
     @cached
-    def along_a_line(self) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+    def along_a_line(self) -> tuple[np.ndarray, int, np.ndarray, np.ndarray, bool]:
         """The last fields of a route."""
         first = np.flatnonzero(np.diff(self.wanted, prepend=-2) > 1)
         starts = self.wanted[first]
         runs = np.column_stack([starts, starts + np.diff(first, append=len(self.wanted)), starts - first])
-        return runs, self.extent, self.row.astype(np.uint32), self.column.astype(np.uint32)
+        return runs, self.extent, self.row.astype(np.uint32), self.column.astype(np.uint32), not np.ptp(self.row)
 
 
 class Route(NamedTuple):
@@ -61,6 +61,8 @@ class Route(NamedTuple):
     extent: int
     place_row: np.ndarray
     place_column: np.ndarray
+    keeps_to_a_row: bool
+    """Whether all cells of a line go to one row. They need then not wait for each other's counts."""
 
 
 def route(axes: Sequence[AxisMap]) -> Route:
@@ -144,6 +146,9 @@ def count_cells(tile: Tile, path: Route, stretches: np.ndarray, counts: np.ndarr
     for number in range(len(stretches)):
         row = np.uint64(path.line_row[stretches[number, LINE]])
         skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
+        if path.keeps_to_a_row:
+            counts[row + place_row[0]] += np.uint64(stretches[number, END] - stretches[number, BEGIN])
+            continue
         for cell in _cells(tile, stretches, number):
             counts[row + place_row[places[cell] - skipped]] += np.uint64(1)
 
@@ -170,11 +175,17 @@ def copy_cells(
         skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
         row = np.uint64(path.line_row[line])
         column = np.uint32(path.line_column[line])
+        at = cursor[row + place_row[0]] - np.uint64(1)
+        if path.keeps_to_a_row:
+            cursor[row + place_row[0]] += np.uint64(stretches[number, END] - stretches[number, BEGIN])
         for cell in _cells(tile, stretches, number):
             place = places[cell] - skipped
-            target = row + place_row[place]
-            at = cursor[target]
-            cursor[target] = at + np.uint64(1)
+            if path.keeps_to_a_row:
+                at += np.uint64(1)
+            else:
+                target = row + place_row[place]
+                at = cursor[target]
+                cursor[target] = at + np.uint64(1)
             out_columns[at] = column + place_column[place]
             out_values[at] = (values[cell] - centre) * inverse
             if len(out_folds):

@@ -1,9 +1,11 @@
 """How far each cell stands from its neighbours."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
+from kpdask.basics import Shape
 from kpdask.geometry.panels import strides_of
 from kpdask.kernels.jit import kernel
 
@@ -28,8 +30,8 @@ def _stand_out(
     company: np.ndarray,
 ) -> None:
     near = np.empty(2 * _EACH_SIDE * len(lengths))
-    for cell in range(len(flat)):
-        if not wanted[cell] or np.isnan(flat[cell]):
+    for number, cell in enumerate(wanted):
+        if np.isnan(flat[cell]):
             continue
         count = 0
         for axis in range(len(lengths)):
@@ -52,12 +54,12 @@ def _stand_out(
         if count < 2:
             continue
         middle = (near[count // 2] + near[(count - 1) // 2]) / 2
-        away[cell] = flat[cell] - middle
+        away[number] = flat[cell] - middle
         going = 0
         for place in range(count):
-            going += int((near[place] - middle) * away[cell] > _COMPANY * away[cell] ** 2)
+            going += int((near[place] - middle) * away[number] > _COMPANY * away[number] ** 2)
         by_chance = count // 4 if count >= _MANY else 0
-        company[cell] = max(0, going - by_chance)
+        company[number] = max(0, going - by_chance)
 
 
 @kernel
@@ -70,22 +72,27 @@ def _mark_around(places: np.ndarray, lengths: np.ndarray, strides: np.ndarray, r
                 marks[cell + distance * strides[axis]] = True
 
 
-def stand_out(
-    dense: np.ndarray, axes: Sequence[int], reach: int, near: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell less the median of its nearest observed neighbours along `axes`, and how many of those go with it.
+def _steps_along(shape: Shape, axes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths and the strides of some axes."""
+    strides = strides_of(shape)
+    return np.array([shape[axis] for axis in axes], np.int64), np.array([strides[axis] for axis in axes], np.int64)
 
-    The first is NaN at the gaps, and where fewer than two neighbours lie within `reach`. With the flat places
-    `near`, cells that have none of those within reach may be left out too.
+
+def within_reach(shape: Shape, axes: Sequence[int], reach: int, places: np.ndarray) -> np.ndarray:
+    """A flat mask that holds at least the cells within `reach` of these flat places, along `axes`."""
+    if len(places) * reach > _MOST_MARKED * prod(shape):
+        return np.ones(prod(shape), bool)
+    marks = np.zeros(prod(shape), bool)
+    _mark_around(places, *_steps_along(shape, axes), reach, marks)
+    return marks
+
+
+def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells at flat `places`, less the median of their nearest observed neighbours, and how many of those go along.
+
+    The first is NaN at the gaps, and where fewer than two neighbours lie within `reach` along `axes`.
     """
-    away = np.full(dense.shape, np.nan)
-    company = np.zeros(dense.shape, np.uint8)
-    lengths = np.array([dense.shape[axis] for axis in axes], np.int64)
-    strides = np.array([strides_of(dense.shape)[axis] for axis in axes], np.int64)
-    if near is None or len(near) * reach > _MOST_MARKED * dense.size:
-        wanted = np.ones(dense.size, bool)
-    else:
-        wanted = np.zeros(dense.size, bool)
-        _mark_around(near, lengths, strides, reach, wanted)
-    _stand_out(dense.ravel(), wanted, lengths, strides, reach, away.ravel(), company.ravel())
+    away = np.full(len(places), np.nan)
+    company = np.zeros(len(places), np.uint8)
+    _stand_out(dense.ravel(), places, *_steps_along(dense.shape, axes), reach, away, company)
     return away, company

@@ -9,8 +9,6 @@ from kpdask.basics import Shape
 
 Stream = tuple[int, ...]
 
-SCORED_CANDIDATES: Stream = (2,)
-"""Which configurations the search scores first, where there are too many to score all."""
 SERIES_WINDOWS: Stream = (5,)
 """Where the lines lie from which interpolation and regression learn."""
 REGRESSION_WAVES: Stream = (6,)
@@ -30,6 +28,9 @@ COMPANIONS: Stream = (13,)
 
 _WINDOW_ATTEMPTS = 1
 _COLUMN_SAMPLES = 7
+_RACE_SAMPLES = 14
+_PROBES = 15
+_LAG_LINES = 16
 
 
 def survey_window(number: int) -> Stream:
@@ -50,6 +51,21 @@ def column_sample(axis: int) -> Stream:
 def scoring_sample(cells: int, block: Shape) -> Stream:
     """The rows and columns on which a block is scored. Each size of sample is drawn afresh."""
     return (cells, *block)
+
+
+def race_sample(cells: int, axis: int, side: int) -> Stream:
+    """The blocks and positions on one axis that a race samples, for all blocks that have this side there."""
+    return (_RACE_SAMPLES, cells, axis, side)
+
+
+def probe_start(columns: int, rank: int) -> Stream:
+    """The vectors from which the leading directions of a residual are sought, and the key of its flipped signs."""
+    return (_PROBES, columns, rank)
+
+
+def lag_lines(axis: int) -> Stream:
+    """The lines on which the lags that repeat along an axis are measured."""
+    return (_LAG_LINES, axis)
 
 
 def warm_up_rows(block: Shape) -> Stream:

@@ -1,4 +1,4 @@
-"""How much work a job gets: samples, shifts, ranks, sweeps and folds. It depends on its size and --effort alone."""
+"""How much work a job gets: samples, shifts, sweeps and folds. It depends on its size and --effort alone."""
 
 from dataclasses import dataclass, replace
 from math import inf, log, prod
@@ -6,7 +6,16 @@ from typing import Any
 
 from kpdask.basics import Shape
 
-LOW, NORMAL, HIGH = "low", "normal", "high"
+LOW = "low"
+NORMAL = "normal"
+HIGH = "high"
+
+# Scattered cells of an array with this many observed are held out one in ten. Holes and smaller arrays need more.
+_MANY_OBSERVED = 2000
+_FOLDS_OF_MANY = 10
+_FOLDS_OF_FEW = 6
+# With more columns their moments outgrow the caches, and rank is dear.
+_CACHED_COLUMNS = 8192
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,7 @@ class Effort:
 
     # Looking at the data
     criterion_cells: int = 200_000
-    """The first sample on which a configuration is scored."""
+    """The first sample on which the paper's criterion scores a configuration."""
     survey_cells: int = 1 << 20
     survey_windows: int = 6
     validation_cells: int = 1_000_000
@@ -99,8 +108,6 @@ class Effort:
     """Overlapping blocks add little once each cell is in this many."""
 
     # Screening
-    most_scored: int = 350
-    shortlist: int = 16
     balanced_leaders: int = 4
     leader_share: float = 0.0
     """A leader of the criterion is tried only if it has this share of the best score."""
@@ -110,8 +117,6 @@ class Effort:
     """No block is followed up once all have this many times the error of another kind of member."""
     hopeless_lag: float = 30.0
     """Past this lag, the search ends with the first blocks unless they add `member_gain` to the other kinds."""
-    little_left: float = 0.0
-    """Fewer blocks are scored once another kind leaves only this share of the variance."""
     most_foldings: int = 2
     """The periods by which time is folded."""
     neighbours_per_climb: int = 9
@@ -122,18 +127,21 @@ class Effort:
     fewest_training_shifts: int = 16
     """With fewer, a fit can learn one pattern for each offset, and seem better than it is with more."""
     growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(8, rank=16), Phase(10, rank=28))
-    further_growth: tuple[Phase, ...] = (Phase(10, rank=48), Phase(10, rank=80))
+    """Where a finalist starts. One that needs all of it goes on for as long as that pays."""
     grows_from_screened_rank: bool = False
     classed: int = 2
     """The finalists that may get classes."""
     most_classes: int = 6
     most_unshifted_classes: int = 6
 
-    # Hybrids
-    hybrid_steps: int = 6
-    hybrid_growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(12, rank=16))
-    rivals: int = 3
-    settling_rounds: int = 8
+    # The pursuit
+    last_look: float = 1.0
+    """How hard it looks for more structure before it ends, beside the usual."""
+    least_step_gain: float = 0.0
+    """It ends after a step that takes less than this share off the error."""
+
+    # A shifted term for what it leaves
+    local_growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(12, rank=16))
     local_shifts: int = 8
     local_rounds: int = 3
 
@@ -153,19 +161,18 @@ class Effort:
     @property
     def for_pilots(self) -> "Effort":
         """A pilot needs only blocks that are good enough to tell one preparation from another."""
-        return replace(self, climbs=0, most_foldings=1, most_scored=40, quick=RowSample(60_000, 4_000, 60))
+        return replace(self, climbs=0, most_foldings=1, quick=RowSample(60_000, 4_000, 60))
 
     def folds(self, observed: int, scattered: bool) -> int:
         """The default method holds out one cell in this many."""
-        return 10 if scattered and observed > 2000 else 6
+        return _FOLDS_OF_MANY if scattered and observed > _MANY_OBSERVED else _FOLDS_OF_FEW
 
     def validated_whole(self, column_axis: Shape, columns: int) -> Shape:
         """Validation sees every column, unless they are too many to be weighed one by one."""
         return column_axis if columns <= self.most_series_columns else ()
 
     def screening_phases(self, columns: int) -> tuple[Phase, ...]:
-        """Where the columns' moments outgrow the caches, rank is dear, so it starts low."""
-        if columns > 8192:
+        if columns > _CACHED_COLUMNS:
             return Phase(6, rank=3), Phase(6, rank=12, only_if_full=True)
         return Phase(6, rank=10), Phase(5, rank=14)
 
@@ -177,17 +184,18 @@ class Effort:
 
 
 # Between these sizes the output pass comes to set the time, not the search, so each member must earn more.
-_SMALL_CELLS, _LARGE_CELLS = 2_000_000, 32_000_000
+_SMALL_CELLS = 2_000_000
+_LARGE_CELLS = 32_000_000
+# Past this share of the way, a finalist no longer climbs through ranks that its quick fit did not need.
+_MOSTLY_LARGE = 0.5
 _LARGE = {
     "balanced_leaders": 2,
     "leader_share": 0.8,
     "climbing_lag": 1.5,
     "hopeless_lag": 1.1,
-    "little_left": 0.05,
     "finalists": 3,
     "shifts": 8,
     "most_unshifted_classes": 1,
-    "settling_rounds": 2,
     "most_folds": 1,
     "members": 3,
     "member_gain": 0.01,
@@ -202,7 +210,7 @@ _LARGE_AT: dict[str, dict[str, int]] = {
     NORMAL: {"trial_iterations": 4, "neighbour_iterations": 4},
     HIGH: {},
 }
-_RISING = ("leader_share", "little_left", "member_gain")
+_RISING = ("leader_share", "member_gain")
 _LEVELS: dict[str, dict[str, Any]] = {
     NORMAL: {},
     LOW: {
@@ -220,20 +228,18 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "neighbour_iterations": 2,
         "quick": RowSample(40_000, 3_000, 40),
         "thorough": RowSample(150_000, 6_000, 150),
-        "most_scored": 60,
         "balanced_leaders": 1,
         "quick_shifts": 3,
         "climbs": 0,
         "hopeless_lag": 1.1,
-        "little_left": 0.1,
         "most_foldings": 1,
         "finalists": 1,
         "shifts": 6,
         "growth": (Phase(6, rank=8), Phase(8, rank=16)),
-        "further_growth": (Phase(8, rank=32),),
         "most_classes": 1,
         "most_unshifted_classes": 1,
-        "hybrid_steps": 0,
+        "last_look": 0.1,
+        "least_step_gain": 0.03,
         "local_rounds": 0,
         "most_folds": 1,
         "members": 3,
@@ -253,6 +259,7 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "neighbour_iterations": 10,
         "thorough": RowSample(1_500_000, 40_000, 600),
         "climbs": 5,
+        "last_look": 8.0,
         "most_foldings": 3,
         "finalists": 8,
         "classed": 8,
@@ -268,8 +275,9 @@ _LEVELS: dict[str, dict[str, Any]] = {
 def effort_for(shape: Shape, level: str = NORMAL) -> Effort:
     """It changes by degrees with the size, so that the quality has no step."""
     scale = _LARGE_CELLS / _SMALL_CELLS
-    largeness = min(1.0, max(0.0, log(prod(shape) / _SMALL_CELLS / (scale if level == HIGH else 1), scale)))
-    small = Effort(**_LEVELS[level], grows_from_screened_rank=largeness > 0.5)
+    taper_starts = _LARGE_CELLS if level == HIGH else _SMALL_CELLS
+    largeness = min(1.0, max(0.0, log(prod(shape) / taper_starts, scale)))
+    small = Effort(**_LEVELS[level], grows_from_screened_rank=largeness > _MOSTLY_LARGE)
     changes: dict[str, Any] = {}
     for name, large in _LARGE.items():
         own = getattr(small, name)

@@ -10,7 +10,7 @@ from kpdask.engine.restaging import Restaged
 from kpdask.geometry.candidates import Scored
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.preparation import Preparation
-from kpdask.method.model.training import Trial
+from kpdask.method.model.training import ResidualScore, Trial
 
 # One column that goes badly wrong must not outweigh all the others.
 _WORST_ERROR_RATIO = 2
@@ -92,6 +92,7 @@ class Outcome:
     """The prepared cells, unless they are the given ones, merely centred and scaled."""
     selection: list[Scored] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
+    residual: ResidualScore | None = None
     warnings: list[str] = field(default_factory=list)
     outliers: int = 0
     first_outliers: np.ndarray | None = None

@@ -62,3 +62,18 @@ def test_version_2_models_that_read_the_results_own_cells(name, kind, tmp_path):
     predicted = model.predict(np.argwhere(gaps), std=True)
     for field in ("data", "data_std"):
         np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)
+
+
+def test_version_3_sums_of_the_linear_solver(tmp_path):
+    archive = Path(__file__).parents[1] / "fixtures" / "version3-pursued.zarr.zip"
+    shutil.unpack_archive(archive, tmp_path / "result.zarr")
+    result = xr.open_zarr(tmp_path / "result.zarr").load()
+    model = kpdask.load_model(tmp_path / "result.zarr")
+    assert result.attrs["kpdask_format_version"] == 3
+    assert model.summary["residual_score"] < 1.25
+    gaps = result["data_flag"].values == 1
+    predicted = model.predict(np.argwhere(gaps), std=True)
+    solved_afresh = model.complete(np.where(gaps, np.nan, result["data"]))
+    for field in ("data", "data_std"):
+        np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(solved_afresh["data"], result["data"], atol=0.02)

@@ -1,7 +1,7 @@
 from math import prod
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kpdask.geometry.candidates import block_sides, configurations
@@ -54,6 +54,7 @@ def test_offsets_keep_the_order_that_saved_models_rely_on():
     st.integers(1, 16),
     st.booleans(),
 )
+@example(172_999, 16_304, 2_272_114_990, 14, False).via("the least factors leave little room for a panel")
 def test_an_accepted_plan_fits_its_limit(rows, columns, limit, threads, embedded):
     plan = make_plan(Demand((rows, columns), 4, None, 10**5, None, None, 1), limit, threads, 10**11, embedded)
     assert plan.least_worker_bytes > limit or plan.worker_bytes <= limit

@@ -47,7 +47,8 @@ def test_passes_and_waves_go_on_where_they_stopped(method, large, tight, uninter
     flags = (*SEARCHES[method], *tight)
     expected = uninterrupted(large, *flags)
     monkeypatch.setattr("kpdask.engine.core._TASKS_PER_SLOT", 2)
-    assert crash_again_and_again(monkeypatch, 17, large, "out.zarr", *flags) == {"step", "waves", "solvers"}
+    kinds = {"step", "waves", "solvers"} | ({"passes"} if method == "auto" else set())
+    assert crash_again_and_again(monkeypatch, 17, large, "out.zarr", *flags) == kinds
     assert_same_result("out.zarr", expected)
 
 

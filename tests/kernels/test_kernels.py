@@ -15,7 +15,7 @@ from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.posterior import gaussian_prior
 from kpdask.kernels.records import Layout, outer, unpack
 from kpdask.kernels.rows import Rows
-from kpdask.kernels.spikes import stand_out
+from kpdask.kernels.spikes import stand_out, within_reach
 from kpdask.kernels.sweeps import solve_rows, sweep
 from kpdask.kernels.tiles import pack_dense
 
@@ -97,10 +97,11 @@ def test_every_jump_is_found_near_the_extreme_values(shape, axes):
     rng = np.random.default_rng(0)
     dense = observe(rng.normal(size=shape), 0.5)
     dense.ravel()[rng.integers(dense.size - 3, size=8)[:, None] + [0, 2, 3]] = 30
-    every = stand_out(dense, axes, 4)
-    some = stand_out(dense, axes, 4, np.flatnonzero(np.abs(dense) > 5))
+    every = stand_out(dense, axes, 4, np.arange(dense.size))
+    near = np.flatnonzero(within_reach(shape, axes, 4, np.flatnonzero(np.abs(dense) > 5)))
+    some = stand_out(dense, axes, 4, near)
     jumps = np.abs(every[0]) > 10
     assert np.isfinite(some[0]).sum() < np.isfinite(every[0]).sum() / 3
-    assert jumps.any()
-    for whole_array, near in zip(every, some, strict=True):
-        np.testing.assert_array_equal(near[jumps], whole_array[jumps])
+    assert jumps[near].sum() == jumps.sum() > 0
+    for whole_array, part in zip(every, some, strict=True):
+        np.testing.assert_array_equal(part, whole_array[near])

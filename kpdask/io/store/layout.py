@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ROOT = "zarr.json"
 UNFINISHED = b"kpdask has not finished writing this store.\n"

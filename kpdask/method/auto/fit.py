@@ -23,7 +23,7 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, metadata: Metadat
 
     training, survey = hold_out_like_gaps(engine, data.prepared, settings, data.gaps)
     proposal = propose(training)
-    blended = blend_candidates(training, proposal.members, data.prepared.preparation.separate)
+    blended = blend_candidates(training, proposal, data.prepared.preparation.separate)
     verdict, widening = judge(blended.training, data.prepared, data.profile, blended.estimate, data.outliers)
     ensemble = refit(blended.training, blended.ensemble)
     verdict = allow_for_depth(verdict, blended.training, ensemble, blended.estimate.variance)
@@ -34,6 +34,7 @@ def fit_auto(engine: Engine, given: Cells, settings: Settings, metadata: Metadat
         verdict=replace(verdict, oversized_gaps=survey.oversized),
         restaged=data.restaged,
         selection=proposal.selection,
+        residual=proposal.residual,
         trials=proposal.trials + blended.trials,
         outliers=int(data.outliers.sum()),
         first_outliers=data.first_outliers,

@@ -22,6 +22,7 @@ def propose(training: Training) -> Proposal:
         pooled.members.extend(proposal.members)
         pooled.trials.extend(proposal.trials)
         pooled.selection.extend(proposal.selection)
+        pooled = replace(pooled, residual=proposal.residual or pooled.residual)
     return pooled
 
 

@@ -91,7 +91,7 @@ class Ensemble(ABC):
             )
         members = tuple(engine.journal.step(partial(self.members[n].transferred, engine, old, new)) for n in usable)
         weights = self.weights[usable]
-        if not weights.any():
+        if self.weights.any() and not weights.any():
             # Only a member in reserve is left.
             weights = np.ones_like(weights)
         moved = replace(self, members=members, weights=weights)

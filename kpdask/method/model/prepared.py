@@ -13,7 +13,7 @@ from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, 
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.panels import strides_of
 from kpdask.geometry.tiling import Tiling, box_indices, listed_tile, tile_spanning
-from kpdask.kernels.tiles import Tile, pack_listed
+from kpdask.kernels.tiles import Tile, pack_listed, without_places
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
 
@@ -69,6 +69,8 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
     if dropped is None:
         spikes = preparation.spikes
         dropped = places_in(box, spikes.find(given, axes, real)[0]) if spikes else np.empty(0, np.int64)
+    if preparation.is_uniform and axes.steps is None:
+        return _without_spikes(Prepared.of(given, preparation, None).cells, box, np.sort(dropped))
     indices, values = cells_on_grid(given, axes, box_indices(real))
     groups = np.broadcast_to(axes.group_of(indices, shape), values.shape)
     places = places_in(box, indices)
@@ -92,6 +94,14 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
         varies = ~is_constant[axes.group_of(np.ix_(*picks), shape)]
         mask = np.broadcast_to(varies if mask is None else varies & mask, box_shape(box))
     return Remade(tile, mask, np.sort(dropped))
+
+
+def _without_spikes(scaled: Cells, box: Box, dropped: np.ndarray) -> Remade:
+    """Where one centre and one scale will do, the cells keep their order and need not be listed."""
+    picks = box_indices(box)
+    lines = scaled.lines(picks)
+    tile = without_places(Tile(lines.starts.astype(np.uint32), lines.columns, lines.values), len(picks[-1]), dropped)
+    return Remade(tile, scaled.allowed(picks) if scaled.staged.masked else None, dropped)
 
 
 def _without_cosines(box: Box, column: int | None, shape: Shape) -> Box:

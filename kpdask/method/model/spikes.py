@@ -1,6 +1,6 @@
 """The rule that tells spikes, which the fit leaves out, from real peaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -9,10 +9,10 @@ from kpdask.basics import Box, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.restaging import cells_on_grid, places_in
 from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import Picks
+from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.folds import mix
-from kpdask.kernels.spikes import stand_out
+from kpdask.kernels.spikes import stand_out, within_reach
 from kpdask.kernels.streams import SPARED_SPIKES_KEY
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
@@ -27,7 +27,8 @@ _MOST_DENSE_CELLS = 1 << 24
 # How far neighbours are looked for, by the number of axes. More axes offer more of them nearby.
 _REACHES = {1: 16, 2: 8, 3: 4}
 _SHORTEST_REACH = 2
-# Any middling level will do for finding the cells near a jump, so one value in so many gives it.
+# Two values that are a jump apart cannot both lie within half a jump of any one level, so only cells near those beyond
+# are measured. Any middling level will do, so one value in so many gives it.
 _MEDIAN_STRIDE = 64
 
 
@@ -77,7 +78,10 @@ class SpikeRule:
     def measure(
         self, given: Cells, axes: Axes, box: Box, only_jumps: bool = False
     ) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
-        """The box's cells, their values, how far each stands from its neighbours, and how many go with it."""
+        """The box's cells, their values, how far each stands from its neighbours, and how many go with it.
+
+        With `only_jumps`, cells that are neither wild nor near a jump may be left out, or unmeasured.
+        """
         shape = given.staged.shape
         along = [axis for axis, n in enumerate(shape) if axis not in axes.groups and n > 1]
         reach = _REACHES.get(len(along), _SHORTEST_REACH)
@@ -86,23 +90,45 @@ class SpikeRule:
             length = axes.working_shape(shape)[axis]
             spans[axis] = slice(max(0, box[axis].start - reach), min(length, box[axis].stop + reach))
         around = tuple(spans)
-        indices, values = cells_on_grid(given, axes, box_indices(around))
-        away = np.full(len(values), np.nan)
-        company = np.zeros(len(values), np.uint8)
-        if not given.staged.is_sparse and prod(box_shape(around)) <= _MOST_DENSE_CELLS:
-            groups = axes.group_of(indices, shape)
-            places = places_in(around, indices)
-            tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
-            dense = np.full(box_shape(around), np.nan)
-            formed = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values)
-            near = None
-            dense.ravel()[places[tame]] = formed[tame]
-            if only_jumps and tame.any():
-                # Two values that are a jump apart cannot both lie within half a jump of any one level.
-                near = places[np.abs(formed - np.median(formed[tame][::_MEDIAN_STRIDE])) > self.jump[groups] / 2]
-            away, company = (array.ravel()[places] for array in stand_out(dense, along, reach, near))
+        may_be_dense = not given.staged.is_sparse and prod(box_shape(around)) <= _MOST_DENSE_CELLS
+        if only_jumps and may_be_dense and self._is_plain(given, axes):
+            indices, values, away, company = self._near_jumps(given, around, along, reach)
+        else:
+            indices, values = cells_on_grid(given, axes, box_indices(around))
+            away = np.full(len(values), np.nan)
+            company = np.zeros(len(values), np.uint8)
+            if may_be_dense:
+                groups = axes.group_of(indices, shape)
+                places = places_in(around, indices)
+                tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
+                dense = np.full(box_shape(around), np.nan)
+                formed = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values)
+                dense.ravel()[places[tame]] = formed[tame]
+                wanted = np.ones(len(values), bool)
+                if only_jumps and tame.any():
+                    is_extreme = np.abs(formed - np.median(formed[tame][::_MEDIAN_STRIDE])) > self.jump[groups] / 2
+                    wanted = within_reach(dense.shape, along, reach, places[is_extreme])[places]
+                away[wanted], company[wanted] = stand_out(dense, along, reach, places[wanted])
         inside = np.all([(i >= s.start) & (i < s.stop) for i, s in zip(indices, box, strict=True)], axis=0)
         return tuple(index[inside] for index in indices), values[inside], away[inside], company[inside]
+
+    def _is_plain(self, given: Cells, axes: Axes) -> bool:
+        """Whether all cells are compared as they are, so that none need be listed to be judged."""
+        has_wild = given.staged.low < self.wild[0, 0] or given.staged.high > self.wild[0, 1]
+        return not (axes.groups or axes.steps is not None or self.rooted[0] or has_wild)
+
+    def _near_jumps(
+        self, given: Cells, around: Box, along: list[int], reach: int
+    ) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
+        staged = given.staged
+        picks = box_indices(around)
+        dense = replace(given, centre=staged.mean, scale=staged.deviation).dense(picks)
+        extremes = np.flatnonzero(np.abs(dense) > np.float32(self.jump[0] / 2 / staged.deviation))
+        places = np.flatnonzero(within_reach(dense.shape, along, reach, extremes))
+        places = places[~np.isnan(dense.ravel()[places])]
+        away, company = stand_out(dense, along, reach, places)
+        values = dense.ravel()[places].astype(np.float64) * staged.deviation + staged.mean
+        return picked(picks, places), values, away * staged.deviation, company
 
 
 def _in_first_column(indices: Picks, axis: int) -> Picks:

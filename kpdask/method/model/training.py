@@ -86,6 +86,23 @@ class Training:
         return [Candidate(member, estimate, self.held.error(estimate.mean)) for member, estimate in pairs]
 
 
+EFFORT = "effort"
+MEMORY = "memory"
+RANK = "rank"
+
+
+@dataclass(frozen=True)
+class ResidualScore:
+    """How much structure a search has left."""
+
+    over_noise: float
+    """The best block's score on the residual, over that of noise with the same pattern of gaps."""
+    limit: str = ""
+    """EFFORT, MEMORY or RANK, if that ended the search while there was more to find."""
+    is_of_data: bool = False
+    """Whether nothing was found, so that the residual is the data themselves."""
+
+
 @dataclass(frozen=True)
 class Proposal:
     """Candidates for the blend, and the record of the search for them."""
@@ -93,6 +110,8 @@ class Proposal:
     members: list[Candidate[Any]]
     trials: list[Trial] = field(default_factory=list)
     selection: list[Scored] = field(default_factory=list)
+    residual: ResidualScore | None = None
+    """Of the search's own fit, if no other does better."""
 
 
 @dataclass(frozen=True)

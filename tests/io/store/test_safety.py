@@ -79,7 +79,7 @@ def test_an_existing_result_is_kept_until_its_replacement_is_whole(tmp_path, out
     write_result(output, 1)
     assert_refused(tmp_path, output, "--overwrite")
     with claim(output, resume=True) as draft:
-        assert draft.finished.attrs["kpdask_format_version"] == 2
+        assert draft.finished.attrs["kpdask_format_version"] == 3
     with claim(output, overwrite=True, resume=True) as draft:
         assert draft.finished is None
         fill(draft, 2)

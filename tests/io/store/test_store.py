@@ -66,7 +66,7 @@ def test_plain_xarray_opens_a_richly_labelled_result_without_warnings(tmp_path):
     np.testing.assert_array_equal(opened.sst_std, VALUES / 2)
     assert list(field_arrays(labels, std=True)) == ["sst", "sst_flag", "sst_std"]
     assert opened.sst_flag.flag_meanings == "observed filled irrecoverable masked unfilled"
-    assert (opened.title, opened.kpdask_format_version, opened.kpdask_seed) == ("Sea", 2, 3)
+    assert (opened.title, opened.kpdask_format_version, opened.kpdask_seed) == ("Sea", 3, 3)
     assert opened.odd == "NaN"  # JSON has no such number
     assert "kpdask_stale" not in opened.attrs
     xr.testing.assert_equal(result.labels.coords, coords)
@@ -211,7 +211,7 @@ def test_what_is_not_a_readable_result_says_why(tmp_path):
     write_result(tmp_path / "out.zarr", labelled())
     root = tmp_path / "out.zarr/zarr.json"
     metadata = json.loads(root.read_text())
-    metadata["attributes"]["kpdask_format_version"] = 3
+    metadata["attributes"]["kpdask_format_version"] = 4
     root.write_text(json.dumps(metadata))
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(InputError, match=r"format version 4.*Upgrade"):
         open_result(tmp_path / "out.zarr")

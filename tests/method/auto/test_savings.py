@@ -10,7 +10,7 @@ from synthetic import kronecker, observe, rmse, rough, under_clouds
 import kpdask
 from kpdask.method import effort
 from kpdask.method.auto.fit import fit_auto
-from kpdask.method.members.kronecker.fitter import Fitter
+from kpdask.method.members.kronecker import pursuit
 from kpdask.method.members.neighbours.prior import NeighbourPrior
 from kpdask.method.settings import Settings
 
@@ -74,17 +74,20 @@ def test_the_search_ends_early_only_if_blocks_are_far_behind(monkeypatch):
     assert early.summary["heldout_rmse"] < 1.03 * whole.summary["heldout_rmse"]
 
 
-@pytest.mark.parametrize(("second", "judged"), [(0.0, 1), (0.2, 2)])
-def test_a_further_product_costs_a_pass_only_if_it_is_strong_enough_to_count(staged, monkeypatch, second, judged):
-    shape, blocks, sizes, judge = (1024, 1024), ((8, 16), (16, 4)), [], Fitter.judge
+@pytest.mark.parametrize(("second", "fitted"), [(0.0, 1), (0.2, 2)])
+def test_a_further_product_is_fitted_only_if_it_stands_out_from_the_noise(staged, monkeypatch, second, fitted):
+    shape = (1024, 1024)
+    blocks = ((8, 16), (16, 4))
+    grown = []
+    grow = pursuit.grow
 
-    def noting(self, members):
-        sizes.extend(map(len, members))
-        return judge(self, members)
+    def noting(training, terms, finding, *how):
+        grown.append(finding.matrix.configuration.block)
+        return grow(training, terms, finding, *how)
 
-    monkeypatch.setattr(Fitter, "judge", noting)
+    monkeypatch.setattr(pursuit, "grow", noting)
     truth = kronecker(shape, blocks[0]) + second * kronecker(shape, blocks[1], seed=1)
     with staged(observe(truth, 0.8, noise=0.5)) as (engine, cells):
         work = replace(effort.effort_for((10**5, 10**5)), local_rounds=0)
         fit_auto(engine, cells, Settings(blocks=blocks, work=work))
-    assert max(sizes) == judged
+    assert grown == list(blocks[:fitted])

@@ -10,9 +10,14 @@ from kpdask.method.auto.blend.blender import Blender
 from kpdask.method.auto.proposals import refit_members
 from kpdask.method.members.kronecker.sums import terms_of
 from kpdask.method.model.blend import Blend
+from kpdask.method.model.ensemble import calibrated
 from kpdask.method.model.member import Estimate, Member
-from kpdask.method.model.training import Candidate, Training, Trial
+from kpdask.method.model.training import Candidate, Proposal, Training, Trial
 from kpdask.method.model.validation import VALIDATION_FOLD, joined, predict_held_out
+
+# Data are taken for noise if so many holes show no gain of this many standard errors.
+_FEWEST_HOLES = 100
+_SIGNIFICANCE = 3
 
 
 @dataclass(frozen=True)
@@ -25,14 +30,20 @@ class Blended:
     trials: list[Trial]
 
 
-def blend_candidates(training: Training, pool: list[Candidate[Member]], separate: bool) -> Blended:
+def blend_candidates(training: Training, proposal: Proposal, separate: bool) -> Blended:
     """`separate` says whether each column has a level and a scale of its own."""
+    pool = proposal.members
+    count = len(training.held)
+    the_mean = Estimate(np.zeros(count), np.ones(count), np.ones(count, bool))
     if not pool:
-        count = len(training.held)
-        the_mean = Estimate(np.zeros(count), np.ones(count), np.ones(count, bool))
         return Blended(training, Blend(), the_mean, [])
     trials = [_trial("finalists", candidate.member, 1, candidate.error) for candidate in pool]
     kronecker_sums = [candidate for candidate in pool if terms_of([candidate.member])]
+    if kronecker_sums and _is_noise(training, proposal):
+        reserve = min(kronecker_sums, key=lambda candidate: candidate.error)
+        ensemble = Blend(members=(reserve.member,), weights=np.zeros((1, 1)), gain=np.zeros(1))
+        ensemble = calibrated(ensemble, training.held.values, ensemble.combine([reserve.estimate]))
+        return Blended(training, ensemble, ensemble.combine([reserve.estimate]), trials)
 
     blender = Blender(training, separate)
     folds = blender.folds_needed
@@ -48,6 +59,18 @@ def blend_candidates(training: Training, pool: list[Candidate[Member]], separate
         best = min(kronecker_sums, key=lambda candidate: candidate.error)
         ensemble = ensemble.with_reserve(best.member)
     return Blended(training, ensemble, estimate, trials)
+
+
+def _is_noise(training: Training, proposal: Proposal) -> bool:
+    """Whether no block stood out from the noise, and no candidate beats the mean on enough cells to have shown it."""
+    held = training.held
+    settings = training.settings
+    if proposal.residual is None or not proposal.residual.is_of_data or held.holes < _FEWEST_HOLES:
+        return False
+    if settings.blocks or settings.rank or settings.terms:
+        return False
+    gains = (held.values**2 - (held.values - candidate.estimate.mean) ** 2 for candidate in proposal.members)
+    return not any(gain.mean() > _SIGNIFICANCE * gain.std() / held.holes**0.5 for gain in gains)
 
 
 def _on_more_folds(

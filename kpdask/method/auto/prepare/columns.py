@@ -24,6 +24,10 @@ _MOST_BANDS = 4
 _WORTH_TRYING = 0.12
 _DISTINCT = 0.5
 _MIXED = 0.8
+# What a step in level counts for beside the spread. A term fits a matrix's offsets far better than each column's own
+# mean and scale would, whose errors break its products, so there only a vast step counts.
+_LEVEL_WEIGHT = 2.0
+_MATRIX_LEVEL_WEIGHT = 0.05
 # One pair of neighbours that differ by this many decades, each with so many values, makes own scales worth trying.
 _ODD_ONE_OUT = 1.5
 _FEWEST_ODD_CELLS = 10
@@ -78,7 +82,11 @@ def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -
         is_certain = True
     elif len(long_axes) > 1 and possible:
         tabular = _tabular_axis(cells.staged, given)
-        contrasts = {axis: _contrast(*_sample(cells, settings, axis, None)) for axis in possible}
+        contrasts = {}
+        for axis in possible:
+            is_matrix_axis = axis != tabular and shape[axis] > _WIDEST_BARE_TABLE and not cells.staged.is_sparse
+            level_weight = _MATRIX_LEVEL_WEIGHT if is_matrix_axis else _LEVEL_WEIGHT
+            contrasts[axis] = _contrast(*_sample(cells, settings, axis, None), level_weight)
 
         def merit(axis: int) -> tuple[float, int]:
             """Columns usually come last, or have names."""
@@ -153,7 +161,7 @@ def _deciles(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[np
     return counts, [ordered[starts + np.round(share * (counts - 1)).astype(int)] for share in (0.1, 0.5, 0.9)]
 
 
-def _contrast(group: np.ndarray, values: np.ndarray) -> float:
+def _contrast(group: np.ndarray, values: np.ndarray, level_weight: float = _LEVEL_WEIGHT) -> float:
     """How unlike neighbouring indices are in level and spread, beyond chance. A smooth gradient counts for little."""
     if not len(values):
         return 0.0
@@ -163,7 +171,7 @@ def _contrast(group: np.ndarray, values: np.ndarray) -> float:
     narrow = np.minimum(spread[:-1], spread[1:])
     wide = np.maximum(spread[:-1], spread[1:])
     pairs = (fewer >= _FEWEST_PAIR_CELLS) & (narrow > 0)
-    decades = np.log10(2 * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
+    decades = np.log10(level_weight * np.abs(np.diff(middle))[pairs] + wide[pairs]) - np.log10(narrow[pairs])
     excess = decades - _CHANCE_DECADES / np.sqrt(fewer[pairs])
     # A few pairs of a few values differ widely by chance.
     doubt = _DOUBT * np.sqrt(np.sum(1 / fewer[pairs]))

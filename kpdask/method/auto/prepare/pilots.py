@@ -23,7 +23,8 @@ from kpdask.method.auto.prepare.profile import Profile, gaps_to_mimic
 from kpdask.method.members.kronecker.fitter import Fitter
 from kpdask.method.members.kronecker.folded import FoldedSum
 from kpdask.method.members.kronecker.folded_search import folded, screen_folded
-from kpdask.method.members.kronecker.screening import quick_request, screen, shortlist
+from kpdask.method.members.kronecker.screening import quick_request, screen
+from kpdask.method.members.kronecker.shortlist import draw_up_shortlist
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import Ensemble, calibrated
 from kpdask.method.model.member import Estimate, Query
@@ -45,6 +46,8 @@ _FEWEST_CELLS = 5
 _LEAST_BLOCK_GAIN = 0.01
 # What a transform, or a scale for each column, must take off the error.
 _MARGIN = 0.02
+# Over the root of the holes, about half of what chance moves a score by. Own scales must also beat that.
+_CHANCE = 0.2
 
 
 class _Block(NamedTuple):
@@ -89,13 +92,15 @@ class Pilot:
                 candidates = [*candidates, mixture(forms)]
                 tried.append(step(partial(self._try, candidates[-1], first)))
         # Each group's level has seen its held-out cells, which flatters it by about this much.
-        leak = (1 + first.rule.cells_per_hole(candidates[0].axes.column)) / self.profile.observed.mean()
+        cells_per_hole = first.rule.cells_per_hole(candidates[0].axes.column)
+        leak = (1 + cells_per_hole) / self.profile.observed.mean()
+        doubt = _CHANCE * (cells_per_hole / len(first.misses)) ** 0.5
         may_log = mixture is None and any((each.form == LOGARITHM).any() for each in candidates)
         scores = []
         for attempt, candidate in zip(tried, candidates, strict=True):
             score = self._score(attempt, is_one_unit=mixture is None, spans_decades=may_log)
             if candidate.separate:
-                score += _MARGIN + leak
+                score += _MARGIN + leak + doubt
             if candidate.form.any():
                 score += _MARGIN
             scores.append(score)
@@ -183,7 +188,7 @@ class Pilot:
 def _leading_blocks(fitter: Fitter) -> list[_Block]:
     if len(fitter.held) < _FEWEST_JUDGES:
         return []
-    screened = screen(fitter, shortlist(fitter))
+    screened = screen(fitter, draw_up_shortlist(fitter).selection)
     if not screened:
         return []
     best_folded = None if fitter.settings.blocks else screen_folded(fitter)

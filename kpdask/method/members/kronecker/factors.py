@@ -1,10 +1,12 @@
 """The short side of a fitted configuration: all that is needed to solve any row of the long side."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kpdask.basics import cached
+from kpdask.kernels.padded import single_table
 from kpdask.kernels.posterior import Prior, flat_prior, gaussian_prior
 from kpdask.kernels.records import Layout, diagonal, outer
 from kpdask.kernels.rows import Rows
@@ -62,6 +64,10 @@ class Factors:
     def prior(self) -> Prior:
         return flat_prior(self.rank) if self.row_prior is None else self.row_prior.prior
 
+    def with_covariances(self) -> "Factors":
+        """In the form that the exact solver goes on from."""
+        return self
+
     def check(self, columns: int) -> None:
         """Raise ValueError unless the arrays fit each other, which the kernels take on trust."""
         rank = self.rank
@@ -86,11 +92,16 @@ class Factors:
         if not all(np.isfinite(array).all() for array, _ in present):
             raise ValueError("a factor is not finite")
 
-    def table(self) -> np.ndarray:
+    def table(self) -> Any:
         """The columns' moments, as the kernels read them."""
         second = outer(self.mean) if self.second is None else self.second
         weight = None if self.noise is None else 1 / self.noise
         return Layout(self.rank).moments(self.mean, second, weight)
+
+    @cached
+    def singles(self) -> np.ndarray:
+        """The means in float32 vectors, with a last row of zeros."""
+        return single_table(self.mean, spare_rows=1)
 
     @cached
     def squares(self) -> np.ndarray:
@@ -104,7 +115,7 @@ class Factors:
         squares = np.diagonal(self.row_prior.covariance, axis1=1, axis2=2) + self.row_prior.mean**2
         return float(self.row_prior.share @ squares @ self.squares.mean(axis=0))
 
-    def solve(self, rows: Rows, table: np.ndarray | None = None) -> np.ndarray:
+    def solve(self, rows: Rows, table: Any = None) -> np.ndarray:
         """Each row's factor and extras. Passing `table` saves making it again."""
         energy = None if self.row_prior is None else self.squares.mean(axis=0)
         if table is None:

@@ -21,8 +21,14 @@ from kpdask.method.model.selection import choose_members
 from kpdask.method.model.training import Candidate, Training
 from kpdask.method.model.validation import predict_held_out
 
-BEHIND, FAR_BEHIND = 1.3, 1.7
-"""Lags of quick fits at which a thorough one will hardly lead the blend, and at which it will hardly add to it."""
+BEHIND = 1.3
+"""The lag of quick fits at which a thorough one will hardly lead the blend."""
+FAR_BEHIND = 1.7
+"""That at which it will hardly add to it."""
+# A quick fit that is not among so many members of a blend adds nothing to it.
+_TRIAL_MEMBERS = 3
+# A rival may be exact.
+_LEAST_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -46,21 +52,23 @@ class Request:
 class Fitter(Training):
     def lag_of(self, fits: Iterable[Any]) -> float:
         """The least error of some fits, over that of the best member of another kind."""
-        return min(fit.error for fit in fits) / (min((rival.error for rival in self.rivals), default=inf) + 1e-12)
+        to_beat = min((rival.error for rival in self.rivals), default=inf)
+        return min(fit.error for fit in fits) / (to_beat + _LEAST_ERROR)
 
     def are_hopeless(self, fits: Sequence[Any]) -> bool:
         """Whether time counts, and some quick fits neither come near the other kinds nor add to them."""
         if not (fits and self.effort.member_gain and self.lag_of(fits) > self.effort.hopeless_lag):
             return False
         estimates = [each.estimate for each in (*self.rivals, *fits)]
-        return max(choose_members(self.held.values, estimates, 3, self.effort.member_gain)) < len(self.rivals)
+        chosen = choose_members(self.held.values, estimates, _TRIAL_MEMBERS, self.effort.member_gain)
+        return max(chosen) < len(self.rivals)
 
     def continuing(self, term: Term, *phases: Phase, sample: RowSample | None = None) -> Request:
         sample = sample or (self.effort.thorough if term.shifts > 1 else self.effort.largest)
         return Request(term.configuration, term.shifts, phases, sample, term, term.column)
 
     def fit(self, requests: Sequence[Request]) -> list[Term]:
-        solved = iterate(self.engine, "Fitting", [self._job(request) for request in requests])
+        solved = iterate(self.engine, "Fitting", [self._group(request) for request in requests])
         return [
             Term(r.configuration, solver.factors, r.shifts, r.column, self.fold, None, solver.changes, solver.stopped)
             for r, (solver,) in zip(requests, solved, strict=True)
@@ -97,16 +105,20 @@ class Fitter(Training):
     def is_sampled(self, configuration: Configuration, sample: RowSample) -> bool:
         return self.rows_for(configuration, 1, sample)[0].picks is not None
 
-    def _job(self, request: Request) -> SolverGroup:
-        configuration, settings = request.configuration, self.settings
-        rows = self.rows_for(configuration, request.shifts, request.sample)
+    def _group(self, request: Request) -> SolverGroup:
+        settings = self.settings
+        columns = request.configuration.columns
+        rows = self.rows_for(request.configuration, request.shifts, request.sample)
         repeats = max(1.0, sum(prod(part.shape) / part.configuration.rows for part in rows))
-        highest = min(configuration.columns, sum(prod(part.shape) for part in rows))
-        highest = min(highest, self.engine.budget.highest_rank(configuration.columns))
-        phases = tuple(replace(p, rank=p.rank and min(settings.rank or p.rank, highest)) for p in request.phases)
-        changes = request.start.changes if request.start else ()
-        solver = Variational(phases, self.fold, settings.seed, repeats, settings.rank is not None, changes=changes)
-        solver = (
-            solver.from_factors(request.start.factors) if request.start else solver.from_spectrum(configuration.columns)
+        highest = min(columns, sum(prod(part.shape) for part in rows), self.engine.budget.highest_rank(columns))
+        phases = tuple(
+            replace(phase, rank=min(settings.rank or phase.rank, highest)) if phase.rank else phase
+            for phase in request.phases
         )
+        solver = Variational(phases, self.fold, settings.seed, repeats, fixed_rank=settings.rank is not None)
+        if request.start is None:
+            solver = solver.from_spectrum(columns)
+        else:
+            solver = replace(solver, changes=request.start.changes)
+            solver = solver.from_factors(request.start.factors.with_covariances())
         return SolverGroup(self.cells.using(request.column), rows, [solver])

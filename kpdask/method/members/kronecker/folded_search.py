@@ -10,8 +10,8 @@ from kpdask.geometry.candidates import folded_blocks
 from kpdask.method.members.kronecker.finalists import perfected, promising
 from kpdask.method.members.kronecker.fitter import FAR_BEHIND, Fitter
 from kpdask.method.members.kronecker.folded import FoldedSum
+from kpdask.method.members.kronecker.refitting import refit_sums
 from kpdask.method.members.kronecker.screening import Screened, cells_per_starting_block, screen_blocks
-from kpdask.method.members.kronecker.search import KRONECKER
 from kpdask.method.model.training import Candidate, MemberKind, Proposal, Training, Trial
 
 
@@ -24,22 +24,28 @@ def folded(training: Training, folding: Folding) -> Fitter:
 
 def screen_folded(training: Training) -> tuple[Folding, list[Screened]] | None:
     """The quick fits under the period that does best."""
-    step, axis, found = training.engine.journal.step, training.axes.time, []
-    for period in () if axis is None else training.cycles[: training.effort.most_foldings]:
-        fitter = folded(training, folding := Folding(axis or 0, period))
-        blocks = list(folded_blocks(fitter.cells.staged.shape, folding.axis, cells_per_starting_block(fitter)))
-        if screened := step(partial(screen_blocks, fitter, blocks, folding.axis)):
+    axis = training.axes.time
+    if axis is None:
+        return None
+    found = []
+    for period in training.cycles[: training.effort.most_foldings]:
+        folding = Folding(axis, period)
+        fitter = folded(training, folding)
+        blocks = list(folded_blocks(fitter.cells.staged.shape, axis, cells_per_starting_block(fitter)))
+        screened = training.engine.journal.step(partial(screen_blocks, fitter, blocks, axis))
+        if screened:
             found.append((folding, screened))
     return min(found, key=lambda each: min(entry.error for entry in each[1]), default=None)
 
 
 def _fit(training: Training) -> Proposal:
-    if (found := screen_folded(training)) is None:
+    found = screen_folded(training)
+    if found is None:
         return Proposal([])
-    (folding, screened), fitter = found, folded(training, found[0])
-    entries = (
-        [] if fitter.lag_of(screened) > FAR_BEHIND or fitter.are_hopeless(screened) else promising(fitter, screened)
-    )
+    folding, screened = found
+    fitter = folded(training, folding)
+    is_behind = fitter.lag_of(screened) > FAR_BEHIND or fitter.are_hopeless(screened)
+    entries = [] if is_behind else promising(fitter, screened)
     pool = training.engine.journal.step(partial(perfected, fitter, entries))
     return Proposal(
         [Candidate(FoldedSum(folding, entry.member), entry.estimate, entry.error) for entry in pool],
@@ -49,7 +55,7 @@ def _fit(training: Training) -> Proposal:
 
 def _refit(training: Training, members: list[FoldedSum]) -> list[FoldedSum]:
     folding = members[0].folding
-    sums = KRONECKER.refit(folded(training, folding), [member.inner for member in members])
+    sums = refit_sums(folded(training, folding), [member.inner for member in members])
     return [FoldedSum(folding, each) for each in sums]
 
 

@@ -12,6 +12,7 @@ from kpdask.engine.scratch import WHOLE, Parts, Scratch
 from kpdask.engine.solvers import SolverGroup, Sums, iterate, panel_tiling
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet
+from kpdask.kernels.evaluation import scaled
 from kpdask.kernels.rows import Rows
 from kpdask.method.members.kronecker.term import Stored, Term
 from kpdask.method.model.member import Query
@@ -81,13 +82,15 @@ def write_residual(engine: Engine, cells: Cells, terms: Sequence[Term]) -> str:
 
 
 def _residual_tile(cells: Cells, terms: list[Term], number: int) -> tuple[Parts, None]:
-    batches = []
-    for indices, values in cells.listed(number):
-        if len(values):
-            for term in terms:
-                values -= term.estimate(cells, Query(indices, with_variance=False)).mean
-        batches.append(values.astype(np.float32))
-    return {WHOLE: np.concatenate(batches)}, None
+    tile = cells.tile(number)
+    left = scaled(tile.values, cells.centre, cells.scale)
+    for term in terms if len(left) else ():
+        if term.stored:
+            term.subtract_from(cells, tile._replace(values=left), cells.staged.tiling.box(number))
+        else:
+            queries = (Query(indices, with_variance=False) for indices, _ in cells.listed(number))
+            left -= np.concatenate([term.estimate(cells, query).mean for query in queries])
+    return {WHOLE: left}, None
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ from math import prod
 from kpdask.basics import Shape
 from kpdask.geometry.candidates import (
     Scored,
-    block_sides,
-    configurations,
     default_min_side,
     is_mixed,
     may_shift,
@@ -19,15 +17,21 @@ from kpdask.geometry.candidates import (
     starting_blocks,
 )
 from kpdask.geometry.configuration import Configuration
-from kpdask.kernels import streams
-from kpdask.method.criterion import candidates_for, criterion_cells, sample_scores
+from kpdask.geometry.plan import solves_exactly
 from kpdask.method.members.kronecker.fitter import Fitter, Request
 from kpdask.method.model.member import Estimate
 from kpdask.method.model.selection import choose_members
 
-_SMALLEST_SIDE = 4
-_EVERY_SIDE_OF_A_SERIES = 128
+# Enough to fix the few strongest components of a block.
 _OBSERVED_PER_STARTING_BLOCK = 20
+# The blocks that are followed up are among so many members of a blend, each of which gains this share.
+_FOLLOWED_UP = 3
+_LEAST_GAIN = 0.01
+# So many of the criterion's leaders are tried whatever their shape.
+_ANY_LEADERS = 2
+# Rows that are nearly all empty teach nothing, and in a sparse array they far outnumber the cells. A few cost little.
+_MOST_ROWS_PER_CELL = 2
+_FEW_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -42,61 +46,18 @@ class Screened:
     error: float
 
 
-def shortlist(fitter: Fitter) -> list[Scored]:
-    """The configurations that lead on the criterion, scored on samples. Among many, it climbs axis by axis."""
-    engine, settings, effort = fitter.engine, fitter.settings, fitter.effort
-    cells = criterion_cells(fitter.cells, settings.criterion)
-    shape, observed = cells.staged.shape, cells.staged.observed
-    sides = [sorted({*block_sides(n, True), *found}) for n, found in zip(shape, fitter.periods, strict=True)]
-    if sum(n > 1 for n in shape) == 1:
-        sides = [
-            sorted({*each, *range(1, min(n, _EVERY_SIDE_OF_A_SERIES))}) for n, each in zip(shape, sides, strict=True)
-        ]
-    every = candidates_for(shape, settings)
-    if not settings.blocks:
-        every = configurations(shape, sides, settings.min_side or _SMALLEST_SIDE) or every
-    every = [c for c in every if c.short_side >= (settings.rank or 1)]
-    scores: dict[Configuration, float] = {}
+def screen(fitter: Fitter, selection: Sequence[Scored] | None) -> list[Screened]:
+    """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help.
 
-    def score(candidates: Iterable[Configuration], size: float) -> list[Configuration]:
-        fresh = [c for c in candidates if c not in scores]
-        scores.update(zip(fresh, sample_scores(engine, cells, settings, fresh, size, fitter.fold), strict=True))
-        ranked = sorted(scores, key=lambda c: (-round(scores[c], 7), c.block))
-        # Tiny short sides explain much of any smooth array, and must not crowd the balanced ones out.
-        balanced = [c for c in ranked if c.short_side >= default_min_side(shape) or settings.blocks]
-        kept = {*balanced[: effort.shortlist - 4], *[c for c in ranked if c not in balanced][:4]}
-        return [c for c in ranked if c in kept or settings.blocks]
-
-    # The criterion sees one product, which can hardly lead where another kind leaves so little.
-    is_outdone = any(rival.error < effort.little_left * fitter.held.error(0.0) for rival in fitter.rivals)
-    size, most = effort.criterion_cells / 2, effort.most_scored // (3 if is_outdone else 1)
-    if len(every) <= most:
-        best = score(every, size)
-    else:
-        best = score(
-            [every[at] for at in settings.random(streams.SCORED_CANDIDATES).permutation(len(every))[: most // 2]], size
-        )
-        for _ in range(min(effort.climbs, 1) if is_outdone else len(shape) + 1):
-            leaders = [best[0], max(best, key=lambda c: (c.short_side >= default_min_side(shape), scores[c]))]
-            best = score([c for c in every if any(_axes_apart(c, leader) == 1 for leader in leaders)], size)
-    if observed > size:
-        scores.clear()
-        best = score(best, (4 if is_outdone else 16) * size)
-    total = cells.scale * observed**0.5
-    return [Scored(c, float(total * scores[c])) for c in best]
-
-
-def _axes_apart(left: Configuration, right: Configuration) -> int:
-    return sum(a != b for a, b in zip(left.block, right.block, strict=True))
-
-
-def screen(fitter: Fitter, selection: Sequence[Scored]) -> list[Screened]:
-    """Try the criterion's leaders, ordinary low rank and local blocks, then the neighbours of those that help."""
-    settings, staged = fitter.settings, fitter.cells.staged
+    With no `selection`, only local blocks are tried.
+    """
+    shape = fitter.cells.staged.shape
+    blocks = fitter.settings.blocks or starting_blocks(shape, cells_per_starting_block(fitter))
+    if selection is None:
+        return screen_blocks(fitter, [block for block in blocks if may_shift(shape, block)])
     leaders = _leaders(fitter, selection)
-    if not settings.blocks:
-        leaders += [Configuration.of(staged.shape, block) for block in seasonal_blocks(staged.shape, fitter.seasons)]
-    blocks = settings.blocks or starting_blocks(staged.shape, cells_per_starting_block(fitter))
+    if not fitter.settings.blocks:
+        leaders += [Configuration.of(shape, block) for block in seasonal_blocks(shape, fitter.seasons)]
     return screen_blocks(fitter, blocks, leaders=leaders)
 
 
@@ -108,7 +69,8 @@ def screen_blocks(
     fitter: Fitter, blocks: Iterable[Shape], folded: int | None = None, leaders: Sequence[Configuration] = ()
 ) -> list[Screened]:
     """The `leaders` are tried unshifted. On an array that is `folded` at an axis, only blocks that span periods are."""
-    settings, effort, shape = fitter.settings, fitter.effort, fitter.cells.staged.shape
+    effort = fitter.effort
+    shape = fitter.cells.staged.shape
     tried: dict[tuple[Configuration, bool], Screened] = {}
 
     def attempt(wanted: Iterable[tuple[Configuration, bool]], most: int | None = None) -> None:
@@ -119,25 +81,36 @@ def screen_blocks(
         tried.update(zip(fresh, found, strict=True))
 
     blocks = list(blocks)
-    # Of folded blocks, the extremes go first: one series over all periods, and all series over a few.
-    first = [block for block in blocks if not is_mixed(shape, block)] if folded is None else [blocks[1], *blocks[-2:]]
+    unshifted = [(configuration, False) for configuration in leaders]
     if fitter.rivals and effort.member_gain:
-        attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in first)])
+        # Of folded blocks, the extremes go first: one series over all periods, and all series over a few.
+        first = (
+            [block for block in blocks if not is_mixed(shape, block)] if folded is None else [blocks[1], *blocks[-2:]]
+        )
+        attempt(unshifted + [_natural(shape, block) for block in first])
         if fitter.are_hopeless(list(tried.values())):
             return list(tried.values())
-    attempt([*((c, False) for c in leaders), *(_natural(shape, block) for block in blocks)])
-    for _ in range(0 if settings.blocks or not tried else effort.climbs):
-        if fitter.lag_of(pool := list(tried.values())) > effort.climbing_lag:
+    attempt(unshifted + [_natural(shape, block) for block in blocks])
+    climbs = effort.climbs if tried and not fitter.settings.blocks else 0
+    for _ in range(climbs):
+        if fitter.lag_of(tried.values()) > effort.climbing_lag:
             break
-        chosen = choose_members(fitter.held.values, [entry.estimate for entry in pool], 3, 0.01)
-        local = [entry for entry in pool if entry.shifted and fitter.held.has_skill(entry.error)]
-        # The best local block is always followed up: a better size may overtake the leaders.
-        leading = [pool[at] for at in chosen if pool[at].shifted] + sorted(local, key=lambda entry: entry.error)[:1]
-        around = [list(neighbouring_blocks(shape, entry.configuration.block)) for entry in leading]
-        attempt((_natural(shape, block) for blocks in around for block in blocks), effort.neighbours_per_climb)
-    if rival := _best_shiftable(list(tried.values())):
+        around = _blocks_to_follow_up(fitter, list(tried.values()))
+        attempt((_natural(shape, block) for block in around), effort.neighbours_per_climb)
+    rival = _best_shiftable(list(tried.values()))
+    if rival is not None:
         attempt([_natural(shape, rival.configuration.block)])
     return list(tried.values())
+
+
+def _blocks_to_follow_up(fitter: Fitter, screened: list[Screened]) -> list[Shape]:
+    chosen = choose_members(fitter.held.values, [entry.estimate for entry in screened], _FOLLOWED_UP, _LEAST_GAIN)
+    leading = [screened[number] for number in chosen if screened[number].shifted]
+    # The best local block is always followed up: a better size may overtake the leaders.
+    local = [entry for entry in screened if entry.shifted and fitter.held.has_skill(entry.error)]
+    leading += sorted(local, key=lambda entry: entry.error)[:1]
+    shape = fitter.cells.staged.shape
+    return [block for entry in leading for block in neighbouring_blocks(shape, entry.configuration.block)]
 
 
 def quick_request(fitter: Fitter, configuration: Configuration, shifted: bool) -> Request:
@@ -152,10 +125,11 @@ def quick_request(fitter: Fitter, configuration: Configuration, shifted: bool) -
 
 def _leaders(fitter: Fitter, selection: Sequence[Scored]) -> list[Configuration]:
     """The best by the criterion, and the best of the balanced. In a large array, each may cost a full pass."""
-    settings, least_side = fitter.settings, default_min_side(fitter.cells.staged.shape)
+    settings = fitter.settings
+    least_side = default_min_side(fitter.cells.staged.shape)
     balanced = [scored for scored in selection if scored.configuration.short_side >= least_side]
     leaders = list(selection if settings.blocks else selection[: settings.terms or 0])
-    for group in (selection[:2], balanced[: fitter.effort.balanced_leaders]):
+    for group in (selection[:_ANY_LEADERS], balanced[: fitter.effort.balanced_leaders]):
         leaders += [scored for scored in group if scored.score >= fitter.effort.leader_share * group[0].score]
     return [scored.configuration for scored in leaders]
 
@@ -182,17 +156,18 @@ def _natural(shape: Shape, block: Shape) -> tuple[Configuration, bool]:
 
 
 def _is_worthwhile(fitter: Fitter, configuration: Configuration, shifted: bool) -> bool:
-    settings, staged = fitter.settings, fitter.cells.staged
+    settings = fitter.settings
+    staged = fitter.cells.staged
     if configuration.short_side < (settings.rank or 1):
+        return False
+    if settings.rank and not solves_exactly(configuration.columns, settings.rank):
         return False
     if settings.blocks:
         return True
     if configuration.short_side < (settings.min_side or (1 if shifted else 2)):
         return False
-    # Rows that are nearly all empty teach nothing, and in a sparse array they far outnumber the cells.
-    return configuration.rows <= max(
-        2 * staged.observed * prod(staged.shape) / (prod(staged.shape) - staged.masked), 1000
-    )
+    if_unmasked = staged.rate * prod(staged.shape)
+    return configuration.rows <= max(_MOST_ROWS_PER_CELL * if_unmasked, _FEW_ROWS)
 
 
 def _try(fitter: Fitter, requests: list[Request]) -> list[Screened]:

@@ -1,57 +1,125 @@
-"""Kronecker sums as a kind of member: screen many block shapes, and fit the best thoroughly."""
+"""Kronecker sums as a kind of member: the pursuit of aligned products, and the screening of local blocks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import inf
 
 from kpdask.engine.progress import log
-from kpdask.method.effort import Phase
-from kpdask.method.members.kronecker.finalists import finalists
+from kpdask.geometry.plan import solves_exactly
+from kpdask.method.members.kronecker.finalists import finalists, local_hybrids
 from kpdask.method.members.kronecker.fitter import Fitter
-from kpdask.method.members.kronecker.hybrids import backfit
-from kpdask.method.members.kronecker.passes import store_rows
-from kpdask.method.members.kronecker.screening import screen, shortlist
+from kpdask.method.members.kronecker.progress import Progress
+from kpdask.method.members.kronecker.pursuit import Pursuit
+from kpdask.method.members.kronecker.refitting import refit_sums
+from kpdask.method.members.kronecker.scouting import Scout
+from kpdask.method.members.kronecker.screening import Screened, screen, without_outshifted
+from kpdask.method.members.kronecker.shortlist import Shortlist, draw_up_shortlist
 from kpdask.method.members.kronecker.sums import KroneckerSum
-from kpdask.method.members.kronecker.term import Term
-from kpdask.method.model.training import MemberKind, Proposal, Training, Trial
+from kpdask.method.model.selection import choose_members
+from kpdask.method.model.training import Candidate, MemberKind, Proposal, ResidualScore, Training, Trial
+
+# An aligned block is pursued if its quick fit has less than this many times the least error, or adds this to a blend.
+_WITHIN_REACH = 1.5
+_ADDS = 0.01
+# With this many cells in a row for each component, a covariance has nothing to add to the variances.
+_LONG_ROW = 20
+# The pursuit's residual stands for the fill's if its error is within this factor of the least.
+_LEADS = 1.02
 
 
 def _fit(training: Training) -> Proposal:
-    fitter, step = Fitter(**vars(training)), training.engine.journal.step
-    selection = step(partial(shortlist, fitter))
-    screened = step(partial(screen, fitter, selection))
+    fitter = Fitter(**vars(training))
+    step = training.engine.journal.step
+    shortlist = step(partial(draw_up_shortlist, training))
+    if _is_pursuit_first(fitter):
+        pursued = step(partial(_pursue, fitter, shortlist, inf))
+        beside_pursuit = _with_rivals(fitter, pursued)
+        leaders = shortlist.selection if _needs_covariances(fitter, pursued) else None
+        screened = step(partial(screen, beside_pursuit, leaders))
+    else:
+        screened = step(partial(screen, fitter, shortlist.selection))
+        to_beat = min([entry.error for entry in screened] + [rival.error for rival in fitter.rivals], default=inf)
+        pursued = step(partial(_pursue, fitter, shortlist, to_beat)) if _may_pay(fitter, screened) else []
+        beside_pursuit = _with_rivals(fitter, pursued)
     log.info("Screened %d configurations", len(screened))
-    pool = step(partial(finalists, fitter, selection, screened)) if screened else []
+
+    sums = [progress.best for progress in pursued if progress.best is not None]
+    pool = _distinct([*step(partial(finalists, beside_pursuit, screened, bool(sums))), *sums])
+    pool += step(partial(local_hybrids, fitter, pool, screened))
     trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
-    return Proposal(pool, trials, selection)
+    trials += [trial for progress in pursued for trial in progress.trials]
+    return Proposal(pool, trials, shortlist.selection, _residual_score(fitter, pursued, pool))
 
 
-def _refit(training: Training, members: list[KroneckerSum]) -> list[KroneckerSum]:
-    fitter, effort = Fitter(**vars(training)), training.effort
-
-    def refit(terms: list[Term]) -> list[Term]:
-        sweeps = (effort.refit_sweeps if term.shifts == 1 else effort.shifted_refit_sweeps for term in terms)
-        terms = fitter.fit([fitter.continuing(term, Phase(n)) for term, n in zip(terms, sweeps, strict=True)])
-        # Even the largest sample can miss a column, such as a sensor that ran only briefly.
-        sampled = [
-            at for at, t in enumerate(terms) if t.shifts == 1 and fitter.is_sampled(t.configuration, effort.largest)
-        ]
-        polished = fitter.fit([fitter.continuing(terms[at], Phase(2), sample=effort.everything) for at in sampled])
-        for at, term in zip(sampled, polished, strict=True):
-            terms[at] = term
-        return terms
-
-    engine, cells = fitter.engine, fitter.cells
-    singles = [member.terms[0] for member in members if len(member.terms) == 1]
-    refitted = iter(store_rows(engine, cells, refit(singles)))
-    finished = []
-    for member in members:
-        terms = list(member.terms)
-        if len(terms) == 1:
-            terms = [next(refitted)]
-        for _ in range(2 if len(terms) > 1 else 0):
-            terms = backfit(engine, cells, terms, lambda term: refit([term])[0])
-        finished.append(replace(member, terms=tuple(terms)))
-    return finished
+def _is_pursuit_first(fitter: Fitter) -> bool:
+    """Where time counts and no other kind has found anything, quick fits would only put it off."""
+    return fitter.effort.member_gain > 0 and not any(fitter.held.has_skill(rival.error) for rival in fitter.rivals)
 
 
-KRONECKER = MemberKind(KroneckerSum, _fit, _refit)
+def _may_pay(fitter: Fitter, screened: list[Screened]) -> bool:
+    """Whether some aligned block is near enough to the other fits, or unlike enough."""
+    if all(entry.shifted for entry in screened):
+        return True
+    if fitter.are_hopeless(screened):
+        return False
+    aligned = [entry for entry in without_outshifted(screened) if not entry.shifted]
+    fits: list[Screened | Candidate] = [*aligned, *(entry for entry in screened if entry.shifted), *fitter.rivals]
+    if any(entry.error < _WITHIN_REACH * min(fit.error for fit in fits) for entry in aligned):
+        return True
+    return min(choose_members(fitter.held.values, [fit.estimate for fit in fits], 2, _ADDS)) < len(aligned)
+
+
+def _pursue(fitter: Fitter, shortlist: Shortlist, to_beat: float) -> list[Progress]:
+    """One pursuit. With a given rank it has one term, so several terms take one each."""
+    settings = fitter.settings
+    if not (len(fitter.held) and shortlist.standings):
+        return []
+    if not settings.rank:
+        return [Pursuit(Scout(fitter), to_beat).run(shortlist.sides, shortlist.standings)]
+    pursued = []
+    for standing in shortlist.standings[: settings.terms or 1]:
+        only = standing.configuration if settings.terms else None
+        pursuit = Pursuit(Scout(fitter, only), inf)
+        progress = pursuit.run(shortlist.sides, [standing] if only else shortlist.standings)
+        pursued.append(pursuit.at_given_rank(progress, standing.configuration))
+    return pursued
+
+
+def _with_rivals(fitter: Fitter, pursued: Sequence[Progress]) -> Fitter:
+    sums = [progress.best for progress in pursued if progress.best is not None]
+    return replace(fitter, rivals=(*fitter.rivals, *sums))
+
+
+def _needs_covariances(fitter: Fitter, pursued: Sequence[Progress]) -> bool:
+    """Whether aligned blocks should also be fitted by the exact solver, which does better on short rows."""
+    terms = [term for progress in pursued for term in progress.terms]
+    if not terms or fitter.settings.terms:
+        return True
+    observed = fitter.cells.staged.observed
+    lone = terms[0]
+    has_short_rows = observed < _LONG_ROW * lone.factors.rank * lone.configuration.rows
+    return has_short_rows and solves_exactly(lone.configuration.columns, lone.factors.rank)
+
+
+def _distinct(pool: list[Candidate[KroneckerSum]]) -> list[Candidate[KroneckerSum]]:
+    """The better of two fits of the same blocks."""
+    best: dict[str, Candidate[KroneckerSum]] = {}
+    for candidate in pool:
+        label = candidate.member.label
+        if label not in best or candidate.error < best[label].error:
+            best[label] = candidate
+    return list(best.values())
+
+
+def _residual_score(fitter: Fitter, pursued: Sequence[Progress], pool: Sequence[Candidate]) -> ResidualScore | None:
+    if not pursued:
+        return None
+    first = pursued[0]
+    error = fitter.held.error(0.0) if first.best is None else first.best.error
+    if first.score is None or any(_LEADS * fit.error < error for fit in (*fitter.rivals, *pool)):
+        return None
+    return replace(first.score, is_of_data=first.best is None)
+
+
+KRONECKER = MemberKind(KroneckerSum, _fit, refit_sums)

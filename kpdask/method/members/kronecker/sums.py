@@ -10,12 +10,14 @@ from kpdask.basics import Shape, format_shape
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
+from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.factors import Factors, Mixture
 from kpdask.method.members.kronecker.term import Stored, Term
 from kpdask.method.members.kronecker.transfer import transfer_terms
 from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
 
 _FACTORS = ("mean", "seen", "second", "noise")
+_DIAGONAL = ("variances", "counts")
 _PRIORS = ("row_prior", "column_prior")
 _MIXTURE = ("share", "mean", "covariance", "noise")
 # No fit writes more, so a store that holds more is damaged.
@@ -101,13 +103,14 @@ def _describe(name: str, term: Term) -> dict[str, Any]:
         "piece": term.stored.piece if term.stored else None,
         "on_residual": term.column != VALUES,
         "empty_row_gain": term.factors.empty_row_gain,
+        "clip": getattr(term.factors, "clip", None),
         "changes": term.changes,
         "stopped": term.stopped,
     }
 
 
 def _arrays(name: str, factors: Factors) -> dict[str, np.ndarray]:
-    arrays = {f"{name}_{key}": getattr(factors, key) for key in _FACTORS}
+    arrays = {f"{name}_{key}": getattr(factors, key, None) for key in (*_FACTORS, *_DIAGONAL)}
     for prior in _PRIORS:
         arrays |= {f"{name}_{prior}_{key}": getattr(getattr(factors, prior), key, None) for key in _MIXTURE}
     return {key: array for key, array in arrays.items() if array is not None}
@@ -131,7 +134,11 @@ def _term(shape: Shape, record: Mapping[str, Any], arrays: Mapping[str, np.ndarr
     for prior in _PRIORS:
         if f"{name}_{prior}_share" in arrays:
             parts[prior] = Mixture(*(arrays[f"{name}_{prior}_{key}"] for key in _MIXTURE))
-    factors = Factors(**parts, empty_row_gain=record["empty_row_gain"])
+    if record.get("clip") is None:
+        factors = Factors(**parts, empty_row_gain=record["empty_row_gain"])
+    else:
+        parts |= {key: arrays[f"{name}_{key}"] for key in _DIAGONAL}
+        factors = DiagonalFactors(**parts, empty_row_gain=record["empty_row_gain"], clip=record["clip"])
     factors.check(configuration.columns)
     stored = Stored(f"{name}_rows", piece) if piece else None
     column = f"{name}_values" if record["on_residual"] else VALUES

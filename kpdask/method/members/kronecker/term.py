@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from kpdask.basics import Shape, box_shape, cached
+from kpdask.basics import Box, Shape, box_shape, cached
 from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.surroundings import Surroundings, distinct
 from kpdask.errors import InputError
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks, RowSet, strides_of
-from kpdask.geometry.tiling import Tiling, strip_tile
-from kpdask.kernels.evaluation import COLUMN_SEEN, ColumnFactors, Totals, accumulate
+from kpdask.geometry.tiling import Tiling, box_indices, strip_tile
+from kpdask.kernels.evaluation import COLUMN_SEEN, ColumnFactors, Totals, accumulate, subtract_from_tile
 from kpdask.kernels.records import aligned_copy
 from kpdask.kernels.rows import Rows, cut_rows
 from kpdask.kernels.sweeps import COUNT, EXTRAS, NOISE, SPREAD
-from kpdask.kernels.tiles import outer_sum
+from kpdask.kernels.tiles import Tile, outer_sum
 from kpdask.method.members.kronecker.factors import Factors
 from kpdask.method.model.member import Estimate, Query
 
@@ -85,6 +86,11 @@ class Term:
                 np.divide(totals.variance, totals.weight, out=totals.variance)
         return Estimate(totals.mean, totals.variance, totals.seen)
 
+    def subtract_from(self, cells: Cells, tile: Tile, box: Box) -> None:
+        """Take the estimate off the values of the tile that lies at `box`, in place. The rows must be stored."""
+        wanted, row_parts, column_parts = _locate(self.configuration, box_indices(box))
+        subtract_from_tile(tile, row_parts, column_parts, self.solved_rows(cells, wanted), self.factors.singles)
+
     def _nearby(self, cells: Cells, indices: Picks) -> tuple[Surroundings, np.ndarray] | None:
         """One reading for all shifts, unless too little of it would be observed."""
         if self.shifts == 1 or cells.staged.rate < _LEAST_DENSE_RATE:
@@ -108,7 +114,7 @@ class Term:
         self,
         cells: Cells,
         wanted: RowSet,
-        table: np.ndarray | None = None,
+        table: Any = None,
         only: list[np.ndarray] | None = None,
     ) -> np.ndarray:
         """Each wanted row's factor and extras. With `only`, whose parts sum to row numbers, others may be skipped."""

@@ -7,15 +7,19 @@ import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.rearranged import rearrange_cells, run_passes
 from kpdask.engine.scratch import WHOLE, Scratch
 from kpdask.geometry.panels import RowSet
+from kpdask.geometry.plan import solves_exactly
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.posterior import flat_prior
 from kpdask.kernels.records import Layout, aligned_copy, outer, pack
 from kpdask.kernels.sweeps import EXTRAS, NOISE, SPREAD, column_equations, solve_columns
+from kpdask.method.members.kronecker.descent import FINAL_TOLERANCE, MOST_SWEEPS, Descent
+from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.factors import Factors
 from kpdask.method.members.kronecker.passes import store_rows, write_residual
-from kpdask.method.members.kronecker.term import Term
+from kpdask.method.members.kronecker.term import Stored, Term
 
 # Rounds in which the terms of a hybrid settle how to share the new data.
 _HYBRID_ROUNDS = 6
@@ -37,10 +41,27 @@ def _transfer_term(engine: Engine, old: Cells, new: Cells, term: Term, column: s
         return store_rows(engine, new, [replace(moved, stored=None)])[0]
     assert term.stored is not None
     name = engine.journal.fresh_name("rows")
+    if isinstance(term.factors, DiagonalFactors) and not solves_exactly(moved.configuration.columns, term.factors.rank):
+        engine.each("Solving blocks", _copy_piece, term, range(len(term.pieces)), engine.scratch, old, name)
+        return _with_rows_held(engine, new, moved, term.factors, name)
+    term = replace(term, factors=term.factors.with_covariances())
     tasks = min(engine.slots, len(term.pieces))
     groups = [range(first, len(term.pieces), tasks) for first in range(tasks)]
     sums = sum(engine.each("Solving blocks", _column_sums, moved, groups, engine.scratch, old, new, name))
-    return replace(moved, factors=_solve_grid(term, np.asarray(sums)), stored=replace(term.stored, name=name))
+    return replace(moved, factors=_solve_grid(term, np.asarray(sums)), stored=Stored(name, term.pieces.tile))
+
+
+def _copy_piece(scratch: Scratch, old: Cells, name: str, term: Term, number: int) -> None:
+    scratch.put(name, number, {WHOLE: term.stored_rows(old, box_indices(term.pieces.box(number)))})
+
+
+def _with_rows_held(engine: Engine, new: Cells, term: Term, fitted: DiagonalFactors, rows: str) -> Term:
+    """Where B is the long side, and the normal equations of A would be too large."""
+    matrix = rearrange_cells(engine, new.using(term.column), term.configuration, 0, term.pieces)
+    same_basis = np.eye(fitted.rank, dtype=np.float32)
+    solver = Descent(fitted.for_columns(matrix.counts), same_basis, MOST_SWEEPS, FINAL_TOLERANCE, holds_rows=True)
+    solver, rows = run_passes(engine, "Solving blocks", matrix, solver, rows)
+    return replace(term, factors=solver.factors, stored=Stored(rows, term.pieces.tile))
 
 
 def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term, numbers: range) -> np.ndarray:

@@ -15,11 +15,17 @@ from kpdask.kernels.rows import Rows
 from kpdask.kernels.sweeps import solve_columns, sweep
 from kpdask.method.effort import Phase
 from kpdask.method.members.kronecker.factors import Factors, Mixture
+from kpdask.method.members.kronecker.priors import (
+    DEAD_SHARE,
+    NOISE_FLOOR,
+    column_noise,
+    definite,
+    empty_row_gain,
+    gaussian_of,
+)
 from kpdask.method.members.kronecker.term import CONVERGED, SWEEP_LIMIT
 from kpdask.method.spectrum import Eigensolver
 
-# The data have unit variance and are held as float32, so nothing below this is signal.
-_NOISE_FLOOR = 1e-12
 # The spectral start need only be rough, since the sweeps mend it.
 _START_TOLERANCE = 0.1
 _START_STEPS = 4
@@ -31,8 +37,6 @@ _WEAKEST_START = 1e-3
 _FEWEST_SWEEPS = 3
 # Converged: a sweep moves the fitted values by less than this share of the noise variance.
 _TOLERANCE = 1e-4
-# A component is dropped when its posterior means hold less than this share of its second moment.
-_DEAD_SHARE = 0.2
 # A class leans on the common shape as if by this many rows, and on its last noise scale as if by this many cells.
 _CLASS_PSEUDO_ROWS = 20.0
 _CLASS_PSEUDO_CELLS = 50
@@ -41,8 +45,6 @@ _SMALLEST_CLASS_SIZE = 1e-6
 _CLASS_NOISE_RANGE = (1e-3, 1e3)
 # New classes range between these multiples of the single prior's covariance.
 _NEW_CLASS_SIZES = (0.05, 4)
-# A column with fewer cells says too little about its own noise.
-_FEWEST_NOISE_CELLS = 5
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,7 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     scaled /= (old.noise * repeats**0.5)[:, None]
     mean, second = solve_columns(scaled, old.column_prior.prior, spread=True)
     fitted = 2 * np.einsum("ij,ij->i", equations[:, :rank], mean) - inner(equations[:, layout.triangle], second, rank)
-    noise = _column_noise((equations[:, rank] - fitted) / repeats, counts)
+    noise = column_noise((equations[:, rank] - fitted) / repeats, counts)
 
     row_prior, noise_scale = _row_prior(old.row_prior, tallies, class_cells, layout, repeats)
     row_second = unpack(tallies[:, layout.triangle].sum(axis=0), rank) / tallies[:, layout.count].sum()
@@ -163,46 +165,11 @@ def _update(old: Factors, sums: Sums, repeats: float, prune: bool) -> tuple[Fact
     second = rotate(second, for_columns)
     centre = mean[seen].mean(axis=0)
     spread = unpack(second[seen].mean(axis=0), len(centre))
-    column_prior = _gaussian(centre, _definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
+    column_prior = gaussian_of(centre, definite(spread - np.outer(centre, centre), np.diag(spread)), seen.sum())
     row_prior = row_prior.rotated(for_rows)
-    row_prior = replace(row_prior, covariance=_definite(row_prior.covariance, np.ones(len(centre))))
-    gain = _empty_row_gain(row_prior, np.diag(spread), tallies[:, layout.count].sum() / repeats)
+    row_prior = replace(row_prior, covariance=definite(row_prior.covariance, np.ones(len(centre))))
+    gain = empty_row_gain(row_prior, np.diag(spread), tallies[:, layout.count].sum() / repeats)
     return Factors(mean, seen, second, noise * noise_scale, row_prior, column_prior, gain), change
-
-
-def _gaussian(mean: np.ndarray, covariance: np.ndarray, count: float) -> Mixture:
-    """A prior whose mean is shrunk by as much as chance could account for."""
-    evidence = count * mean @ np.linalg.solve(covariance, mean)
-    excess = mean * min(1.0, len(mean) / (evidence + 1e-300))
-    return Mixture.single(mean - excess, covariance + np.outer(excess, excess))
-
-
-def _empty_row_gain(prior: Mixture, strength: np.ndarray, rows: float) -> float:
-    """James-Stein shrinkage of the average row. In the canonical basis, each component's mean square is one."""
-    pattern = float(strength @ (prior.share @ prior.mean) ** 2)
-    chance = max(0.0, float(strength.sum()) - pattern) / rows
-    return 1 - 2 * chance / pattern if pattern > 2 * chance else 0.0
-
-
-def _definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """With a little added to the diagonal, so that rounding cannot leave it singular."""
-    return covariance + np.diag(1e-10 * size + 1e-30)
-
-
-def _column_noise(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each column's noise variance, drawn towards the common one unless the columns clearly differ."""
-    errors = np.maximum(errors, _NOISE_FLOOR * counts)
-    pooled = errors.sum() / counts.sum()
-    enough = counts >= _FEWEST_NOISE_CELLS
-    if enough.sum() < 2:
-        return np.full(len(counts), pooled)
-    logs = np.log(errors[enough] / counts[enough])
-    excess = logs.var() - np.mean(2 / (counts[enough] - 1))
-    if excess <= 0:
-        return np.full(len(counts), pooled)
-    pseudo_count = 2 / excess + 2
-    typical = np.exp(logs.mean() + np.mean(1 / counts[enough]))
-    return (errors + pseudo_count * typical) / (counts + pseudo_count)
 
 
 def _row_prior(
@@ -214,11 +181,11 @@ def _row_prior(
     mean = tallies[:, :rank] / rows[:, None]
     covariance = unpack(tallies[:, layout.triangle], rank) / rows[:, None, None] - mean[:, :, None] * mean[:, None]
     if len(rows) == 1:
-        return _gaussian(mean[0], _definite(covariance[0], np.ones(rank)), rows[0] / repeats), 1.0
+        return gaussian_of(mean[0], definite(covariance[0], np.ones(rank)), rows[0] / repeats), 1.0
     share = (rows + 1) / (rows + 1).sum()
-    pooled = _definite(np.tensordot(share, covariance, 1), np.ones(rank))
+    pooled = definite(np.tensordot(share, covariance, 1), np.ones(rank))
     # A small class leans on the common shape, at its own size.
-    _, log_volumes = np.linalg.slogdet(_definite(covariance, np.ones(rank)))
+    _, log_volumes = np.linalg.slogdet(definite(covariance, np.ones(rank)))
     _, pooled_log_volume = np.linalg.slogdet(pooled)
     size = np.exp((log_volumes - pooled_log_volume) / rank)
     lean = (_CLASS_PSEUDO_ROWS / (rows + _CLASS_PSEUDO_ROWS))[:, None, None]
@@ -248,7 +215,7 @@ def _canonical_bases(
     explained = np.mean((mean @ colouring @ rotation) ** 2, axis=0)
     alive = np.ones(rank, bool)
     if prune:
-        alive = (explained > _DEAD_SHARE * strength) & (strength > _NOISE_FLOOR)
+        alive = (explained > DEAD_SHARE * strength) & (strength > NOISE_FLOOR)
     alive[np.argmax(explained)] = True
     # Signs are fixed, so that rounding cannot flip a basis vector.
     skews = ((mean @ colouring @ rotation[:, alive]) ** 3).sum(axis=0)

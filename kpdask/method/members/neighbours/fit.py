@@ -34,6 +34,8 @@ _LARGEST_WINDOW = 20
 _LARGEST_WHOLE_STACK = 1.6
 # Order matters along an axis if the nearest cells differ less than this share of what farther ones do.
 _ORDERED = 0.85
+# With few pairs of neighbours, it must be less by this much over the root of their number.
+_BEYOND_CHANCE = 10
 # A sample spans so many frames, unless they are small, and is the fullest of so many boxes.
 _SAMPLE_STEPS = 24
 _DRAWS_PER_SAMPLE = 4
@@ -101,11 +103,13 @@ def _find_frames(cells: Cells, settings: Settings, axes: Axes, fold: int) -> Fra
     if prod(map(len, picks)) > _LARGEST_WINDOW * settings.work.neighbour_cells:
         return None
     sample = cells.dense(picks, fold)
+    pairs = np.count_nonzero(~np.isnan(sample)) ** 2 / sample.size
+    bar = min(_ORDERED, 1 / (1 + _BEYOND_CHANCE / max(1.0, pairs) ** 0.5))
     ordered = []
     for axis in (axis for axis, n in enumerate(shape) if n >= _SHORTEST_AXIS):
         measured = variogram(sample, axis)
         measured = measured[~np.isnan(measured)]
-        if len(measured) > 1 and measured[0] < _ORDERED * measured[1:].max():
+        if len(measured) > 1 and measured[0] < bar * measured[1:].max():
             ordered.append(axis)
     # A bare cube whose images differ in level has them for its columns, and the next axis for its time.
     time = 0 if ordered == [0, 1, 2] and (axes.column, axes.time) == (0, 1) else axes.time

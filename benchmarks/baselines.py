@@ -3,8 +3,10 @@
 python benchmarks/baselines.py copy INPUT OUTPUT
 python benchmarks/baselines.py select INPUT BLOCK...
 python benchmarks/baselines.py dineof INPUT OUTPUT
+python benchmarks/baselines.py cmfrec INPUT OUTPUT RANK cg|cholesky
 """
 
+import os
 import sys
 import time
 
@@ -45,5 +47,26 @@ def dineof(source: str, output: str) -> None:
     )
 
 
+def cmfrec(source: str, output: str, rank: str, solver: str) -> None:
+    """Ten sweeps in float32 on all cores, with a ridge that suits unit factors. Prints the seconds of the fit alone."""
+    import numpy as np
+    import scipy.sparse
+    from cmfrec import CMF
+
+    array = da.from_zarr(source)
+    values = array.compute()
+    seen = np.nonzero(~np.isnan(values))
+    listed = scipy.sparse.coo_matrix((values[seen], seen), values.shape)
+    plain = {"user_bias": False, "item_bias": False, "center": False, "precompute_for_predictions": False}
+    quick = {"use_cg": solver == "cg", "finalize_chol": False, "use_float": True}
+    model = CMF(k=int(rank), niter=10, lambda_=1.0, nthreads=len(os.sched_getaffinity(0)), **plain, **quick)
+    start = time.perf_counter()
+    model.fit(listed)
+    print(time.perf_counter() - start)
+    fitted = model.A_ @ model.B_.T
+    fitted[seen] = listed.data
+    da.from_array(fitted, array.chunks, name=False).to_zarr(output, overwrite=True)
+
+
 if __name__ == "__main__":
-    {"copy": copy, "select": select, "dineof": dineof}[sys.argv[1]](*sys.argv[2:])
+    {"copy": copy, "select": select, "dineof": dineof, "cmfrec": cmfrec}[sys.argv[1]](*sys.argv[2:])

@@ -93,6 +93,43 @@ class Product:
 
 
 @dataclass(frozen=True)
+class ProductSum(Product):
+    """Products of one block, whose strengths fall slowly. Together they have a variance of one."""
+
+    noise: float = 0.3
+    rank: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"{super().name}-{self.rank}"
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        rng = np.random.default_rng(0)
+        grid = tuple(n // b for n, b in zip(self.shape, self.block, strict=True))
+        strengths = np.arange(1, self.rank + 1, dtype=np.float32) ** -0.5
+        a, b = (rng.standard_normal((*side, self.rank), np.float32) for side in (grid, self.block))
+        return [a * strengths / np.linalg.norm(strengths), b]
+
+    def truth(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        (a, b), (height, width) = self._factors, self.block
+        return np.einsum("ck,ck->c", a[rows // height, columns // width], b[rows % height, columns % width])
+
+    @property
+    def floor(self) -> float:
+        """The RMSE of least squares that knows the block and the rank."""
+        parameters = self.rank * (prod(self.shape) // prod(self.block) + prod(self.block) - self.rank)
+        return self.noise * (parameters / (self.rate * prod(self.shape) - parameters)) ** 0.5
+
+    def rmse(self, source: Path, filled: Path) -> float:
+        """At the gaps among a million cells. Both paths are of zarr arrays."""
+        points = tuple(np.random.default_rng(2).integers(0, self.shape, (1_000_000, 2)).T)
+        is_gap = np.isnan(zarr.open_array(source).vindex[points])
+        misses = zarr.open_array(filled).vindex[points] - self.truth(*points)
+        return float(np.sqrt(np.mean(np.square(misses[is_gap], dtype=float))))
+
+
+@dataclass(frozen=True)
 class Landscape(Product):
     """Like an image: smooth at several scales, with sharp edges, and with no exact block structure."""
 

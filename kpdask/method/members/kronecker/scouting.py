@@ -31,12 +31,10 @@ class Scout:
 
     def last_look(self, progress: Progress, residual: Cells) -> tuple[Progress, list[Standing]]:
         """On larger samples, and with any sides that show only now that the strongest products are gone."""
-        passes = _EMPTY_HANDED_PASSES
-        if progress.terms:
-            passes = _LAST_LOOK_PASSES
-            found = repeating_sides(self.training, residual)
-            sides = tuple(tuple(sorted({*old, *new})) for old, new in zip(progress.sides, found, strict=True))
-            progress = replace(progress, sides=sides)
+        passes = _LAST_LOOK_PASSES if progress.terms else _EMPTY_HANDED_PASSES
+        found = repeating_sides(self.training, residual, with_hints=not progress.terms)
+        sides = tuple(tuple(sorted({*old, *new})) for old, new in zip(progress.sides, found, strict=True))
+        progress = replace(progress, sides=sides)
         race = self._race(progress, residual)
         sizes = race.sizes(passes * self.training.effort.last_look)
         return progress, race.run(sizes[-1:], follows_hints=not progress.terms)

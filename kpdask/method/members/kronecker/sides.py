@@ -35,6 +35,8 @@ _EVERY_SIDE_OF_A_SERIES = 128
 _LONGEST_LINE = 8192
 _SHORTEST_LINE = 16
 _BOX_CELLS = 1024
+# A sparse array can only show large blocks, so its boxes grow until they hold this many observed cells.
+_OBSERVED_IN_A_BOX = 16
 # Pairs of cells times the square of the observed share: what shows a side of 200 in a sum of fifty equal products.
 _ENOUGH_PAIRS = 200_000
 _MOST_PAIRS = 50_000_000
@@ -42,6 +44,8 @@ _MOST_LINES = 16_384
 _FEWEST_LINES = 8
 # In standard errors. Among thousands of sides, chance seldom gives one so many.
 _SIGNIFICANT = 4.5
+# When nothing else has shown, a side with so many is worth scoring.
+_HINTING = 2.0
 _MOST_FOUND = 4
 # Smooth data agree at all lags, so each is set beside this many around it.
 _NEARBY_LAGS = 9
@@ -108,21 +112,23 @@ def _is_transpose(configuration: Configuration) -> bool:
     return sides[0] > 1
 
 
-def repeating_sides(training: Training, cells: Cells) -> Sides:
+def repeating_sides(training: Training, cells: Cells, with_hints: bool = False) -> Sides:
     """On each axis, the sides at which the values repeat as a product's do. They need not divide the axis."""
     shape = cells.staged.shape
     axes = [axis for axis, n in enumerate(shape) if n >= _SHORTEST_LINE and not training.settings.blocks]
+    least_score = _HINTING if with_hints else _SIGNIFICANT
     found = training.engine.each(
-        "Looking for block sides", _sides_along, None, axes, cells, training.settings, training.fold
+        "Looking for block sides", _sides_along, least_score, axes, cells, training.settings, training.fold
     )
     by_axis = dict(zip(axes, found, strict=True))
     return tuple(by_axis.get(axis, ()) for axis in range(len(shape)))
 
 
-def _sides_along(cells: Cells, settings: Settings, fold: int, _: None, axis: int) -> tuple[int, ...]:
+def _sides_along(cells: Cells, settings: Settings, fold: int, least_score: float, axis: int) -> tuple[int, ...]:
     staged = cells.staged
     shape = staged.shape
-    box_side = round(_BOX_CELLS ** (1 / max(2, sum(n > 1 for n in shape))))
+    box_cells = max(_BOX_CELLS, _OBSERVED_IN_A_BOX / staged.rate)
+    box_side = round(box_cells ** (1 / max(2, sum(n > 1 for n in shape))))
     pairs = min(_MOST_PAIRS, _ENOUGH_PAIRS / staged.rate**2)
     length = min(shape[axis], _LONGEST_LINE)
     lines = np.clip(2 * pairs / (length * staged.density) ** 2, _FEWEST_LINES, _MOST_LINES)
@@ -144,10 +150,10 @@ def _sides_along(cells: Cells, settings: Settings, fold: int, _: None, axis: int
     sums = np.zeros((2, length))
     for band in np.split(order, np.flatnonzero(np.diff(bands[order])) + 1):
         agreement_by_lag(rows.starts[band], rows.starts[band + 1], rows.columns, values, box_side, length, sums)
-    return _repeats(*sums)
+    return _repeats(sums[0], sums[1], least_score)
 
 
-def _repeats(agreement: np.ndarray, squares: np.ndarray) -> Shape:
+def _repeats(agreement: np.ndarray, squares: np.ndarray, least_score: float) -> Shape:
     """The side whose multiples agree most and then the next among the lags that are left."""
     length = len(agreement)
     sides = np.arange(2, length // 2 + 1)
@@ -166,7 +172,7 @@ def _repeats(agreement: np.ndarray, squares: np.ndarray) -> Shape:
         variance = np.maximum(squares, nearby(squares)) * is_open
         scores = np.bincount(side_of, excess[lags]) / np.sqrt(np.bincount(side_of, variance[lags]) + 1e-30)
         best = int(np.argmax(scores.round(3)))
-        if scores[best] < _SIGNIFICANT:
+        if scores[best] < least_score:
             break
         found.append(int(sides[best]))
         is_open[:: found[-1]] = False

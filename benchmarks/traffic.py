@@ -19,7 +19,7 @@ from inputs import STANDARD
 from measuring import header, result_of, row
 
 import kpdask
-from kpdask.engine import core, scheduler, solvers
+from kpdask.engine import core, rearranged, scheduler, solvers
 from kpdask.engine.cluster import cluster_for, current_client
 from kpdask.graphs import task
 
@@ -77,7 +77,11 @@ def main(folder: Path) -> None:
     source, work_dir, seen = STANDARD.write(folder), folder / "traffic-work", set[Path]()
     patches = {"progress": _title, "compute": lambda *arguments: _measured(work_dir, seen, *arguments)}
     with cluster_for(2, None, None):
-        with mock.patch.multiple(core, **patches), mock.patch.object(solvers, "progress", _title):
+        with (
+            mock.patch.multiple(core, **patches),
+            mock.patch.object(solvers, "progress", _title),
+            mock.patch.object(rearranged, "progress", _title),
+        ):
             kpdask.complete(source, result_of(source), overwrite=True, work_dir=work_dir)
         start = time.perf_counter()
         scheduler.compute([task(abs, number) for number in range(2000)], abs)

@@ -214,6 +214,15 @@ def test_sides_are_found_where_a_product_repeats_and_nowhere_else(staged, rank, 
         assert repeating_sides(training, training.cells) == sides
 
 
+def test_sides_that_are_only_hinted_at_are_scored_when_nothing_else_shows(staged):
+    terms = [((37, 43), 2)]
+    array = observe(products((1499, 1601), terms), 0.015, NOISE)
+    with staged(array) as (engine, cells):
+        training = training_on(engine, cells)
+        assert repeating_sides(training, training.cells) == ((), ())
+    assert found(kpdask.fit(array)) == terms
+
+
 def test_panels_and_workers_change_only_the_rounding(monkeypatch):
     terms = [((12, 16), 20), ((45, 6), 2)]
     array = observe(products((540, 576), terms), 0.6, NOISE)

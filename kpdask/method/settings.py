@@ -164,10 +164,14 @@ class Settings(MethodOptions):
     criterion: str = DEBIASED
     blocks: tuple[Shape, ...] = ()
     work: Effort = field(default_factory=Effort)
+    has_unordered_rows: bool = False
+    """Whether each row of a table is to be filled from its own cells alone. The one block is then a row."""
 
     @property
     def names_terms(self) -> bool:
         """Whether the user has said which Kronecker products to fit, in place of the default search."""
+        if self.has_unordered_rows:
+            return False
         return bool(self.blocks or self.rank or self.terms)
 
     def random(self, stream: "Stream") -> "np.random.Generator":

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from kpdask.engine.progress import log
-from kpdask.method.members.kinds import MEMBER_KINDS
+from kpdask.method.members.kinds import MEMBER_KINDS, ROW_KINDS
 from kpdask.method.members.kronecker.search import KRONECKER
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.member import Member
@@ -30,6 +30,8 @@ def _kinds_to_try(settings: Settings) -> Sequence[MemberKind]:
     """Whoever names the blocks, the rank or the terms asks for Kronecker products alone."""
     if settings.names_terms:
         return [KRONECKER]
+    if settings.has_unordered_rows:
+        return ROW_KINDS
     return MEMBER_KINDS
 
 

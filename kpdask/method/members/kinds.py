@@ -15,5 +15,13 @@ _REGISTRY = (
     "kronecker.search:KRONECKER",
     "kronecker.folded_search:FOLDED",
 )
+# Those that can fill a row of a table from its own cells alone.
+_BY_ROWS = ("clusters.splitting:MIXTURE", "kronecker.search:KRONECKER")
 
-MEMBER_KINDS: tuple[MemberKind, ...] = tuple(resolve_name(f"kpdask.method.members.{entry}") for entry in _REGISTRY)
+
+def _kinds(entries: tuple[str, ...]) -> tuple[MemberKind, ...]:
+    return tuple(resolve_name(f"kpdask.method.members.{entry}") for entry in entries)
+
+
+MEMBER_KINDS = _kinds(_REGISTRY)
+ROW_KINDS = _kinds(_BY_ROWS)

@@ -87,6 +87,20 @@ def within_reach(shape: Shape, axes: Sequence[int], reach: int, places: np.ndarr
     return marks
 
 
+def lies_level(dense: np.ndarray, axes: Sequence[int], jump: np.floating) -> np.ndarray:
+    """A flat mask of cells that cannot stand out by `jump`, since most of their neighbours are nearer than that."""
+    alike = np.zeros(dense.shape, np.uint8)
+    for axis in axes:
+        values = np.moveaxis(dense, axis, 0)
+        counts = np.moveaxis(alike, axis, 0)
+        for distance in range(1, _EACH_SIDE + 1):
+            apart = values[distance:] - values[:-distance]
+            is_alike = (np.abs(apart, out=apart) < jump).view(np.uint8)
+            counts[distance:] += is_alike
+            counts[:-distance] += is_alike
+    return alike.ravel() > _EACH_SIDE * len(axes)
+
+
 def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells at flat `places`, less the median of their nearest observed neighbours, and how many of those go along.
 

@@ -12,7 +12,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.folds import mix
-from kpdask.kernels.spikes import stand_out, within_reach
+from kpdask.kernels.spikes import lies_level, stand_out, within_reach
 from kpdask.kernels.streams import SPARED_SPIKES_KEY
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
@@ -30,6 +30,9 @@ _SHORTEST_REACH = 2
 # Two values that are a jump apart cannot both lie within half a jump of any one level, so only cells near those beyond
 # are measured. Any middling level will do, so one value in so many gives it.
 _MEDIAN_STRIDE = 64
+# In a smooth field most values are that far from any one level. Past this share of the cells, it pays to rule out first
+# those that lie level with their neighbours.
+_MANY_EXTREMES = 0.02
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,10 @@ class SpikeRule:
         picks = box_indices(around)
         dense = replace(given, centre=staged.mean, scale=staged.deviation).dense(picks)
         extremes = np.flatnonzero(np.abs(dense) > np.float32(self.jump[0] / 2 / staged.deviation))
-        places = np.flatnonzero(within_reach(dense.shape, along, reach, extremes))
+        may_jump = within_reach(dense.shape, along, reach, extremes)
+        if len(extremes) > _MANY_EXTREMES * dense.size:
+            may_jump &= ~lies_level(dense, along, np.float32(self.jump[0] / staged.deviation))
+        places = np.flatnonzero(may_jump)
         places = places[~np.isnan(dense.ravel()[places])]
         away, company = stand_out(dense, along, reach, places)
         values = dense.ravel()[places].astype(np.float64) * staged.deviation + staged.mean

@@ -164,6 +164,18 @@ def test_a_given_rank_is_obeyed_and_warns_only_if_it_is_too_low(high_rank):
     assert found(quietly(kpdask.fit, array, block=(36, 32), rank=95)) == [((36, 32), 95)]
 
 
+def test_many_cells_with_a_given_block_and_low_rank_are_not_pursued_yet_warn_if_it_is_too_low(monkeypatch):
+    monkeypatch.delattr(Pursuit, "run")
+    terms = [((36, 32), 3)]
+    truth = products(SHAPE, terms)
+    array = observe(truth, 0.95, NOISE)
+    model = quietly(kpdask.fit, array, block=(36, 32), rank=3)
+    assert model.summary["residual_score"] < 1.25
+    assert over_floor(model.complete()["data"], truth, array, terms) < 1.03
+    with pytest.warns(kpdask.KpdaskWarning, match="--rank stopped the search"):
+        kpdask.fit(array, block=(36, 32), rank=2)
+
+
 def test_memory_is_the_only_cap_on_the_rank_and_says_so(high_rank, monkeypatch):
     _, array, _, _ = high_rank
     monkeypatch.setattr(plan, "_MOST_FACTOR_BYTES", plan.linear_bytes(36 * 32, 50))

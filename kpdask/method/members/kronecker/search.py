@@ -7,20 +7,24 @@ from math import inf
 
 from kpdask.engine.progress import log
 from kpdask.geometry.candidates import may_shift
+from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.plan import solves_exactly
 from kpdask.kernels.hollow import ABOVE_NOISE
 from kpdask.method.members.kronecker.finalists import finalists, local_hybrids
 from kpdask.method.members.kronecker.fitter import Fitter
+from kpdask.method.members.kronecker.passes import write_residual
 from kpdask.method.members.kronecker.pattern_fit import with_pattern
 from kpdask.method.members.kronecker.progress import Progress
 from kpdask.method.members.kronecker.pursuit import Pursuit
+from kpdask.method.members.kronecker.race import Race
 from kpdask.method.members.kronecker.refitting import refit_sums
 from kpdask.method.members.kronecker.scouting import Scout
 from kpdask.method.members.kronecker.screening import Screened, screen, without_outshifted
 from kpdask.method.members.kronecker.shortlist import Shortlist, draw_up_shortlist
 from kpdask.method.members.kronecker.sums import KroneckerSum
+from kpdask.method.members.kronecker.term import Term
 from kpdask.method.model.selection import choose_members
-from kpdask.method.model.training import Candidate, MemberKind, Proposal, ResidualScore, Training, Trial
+from kpdask.method.model.training import RANK, Candidate, MemberKind, Proposal, ResidualScore, Training, Trial
 
 # An aligned block is pursued if its quick fit has less than this many times the least error, or adds this to a blend.
 _WITHIN_REACH = 1.5
@@ -29,12 +33,16 @@ _ADDS = 0.01
 _LONG_ROW = 20
 # The pursuit's residual stands for the fill's if its error is within this factor of the least.
 _LEADS = 1.02
+# No step is tried on held-out cells to confirm it, so a residual must have this many times the score of noise.
+_BEYOND_DOUBT = 2.0
 
 
 def _fit(training: Training) -> Proposal:
     fitter = Fitter(**vars(training))
     step = training.engine.journal.step
     shortlist = step(partial(draw_up_shortlist, training))
+    if _is_settled_by_samples(fitter):
+        return _fit_as_given(fitter, shortlist)
     if _is_pursuit_first(fitter):
         pursued = step(partial(_pursue, fitter, shortlist, inf))
         beside_pursuit = _with_rivals(fitter, pursued)
@@ -55,6 +63,41 @@ def _fit(training: Training) -> Proposal:
     trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
     trials += [trial for progress in pursued for trial in progress.trials]
     return Proposal(pool, trials, shortlist.selection, _residual_score(fitter, pursued, pool))
+
+
+def _is_settled_by_samples(fitter: Fitter) -> bool:
+    """With the blocks and a low rank given there is nothing to pursue, and on many cells that costs many passes."""
+    settings = fitter.settings
+    if not (settings.blocks and settings.rank and fitter.dwarfs(int(fitter.effort.thorough.cells))):
+        return False
+    is_usual_rank = settings.rank <= fitter.effort.growth[-1].rank
+    shape = fitter.cells.staged.shape
+    widest = max(Configuration.of(shape, block).columns for block in settings.blocks)
+    return is_usual_rank and solves_exactly(widest, settings.rank)
+
+
+def _fit_as_given(fitter: Fitter, shortlist: Shortlist) -> Proposal:
+    step = fitter.engine.journal.step
+    screened = step(partial(screen, fitter, shortlist.selection))
+    pool = step(partial(finalists, fitter, screened, False))
+    trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
+    best = min(pool, key=lambda candidate: candidate.error)
+    (term,) = best.member.terms
+    residual = step(partial(_score_left_by, fitter, term)) if term.shifts == 1 else None
+    return Proposal(pool, trials, shortlist.selection, residual)
+
+
+def _score_left_by(fitter: Fitter, term: Term) -> ResidualScore:
+    """In the term's own block, on a sample. It shows whether the given rank is too low."""
+    cells = fitter.cells
+    configuration = term.configuration
+    residual = cells.using(write_residual(fitter.engine, cells, [term]))
+    spent = term.factors.rank * (configuration.rows + configuration.columns) / cells.staged.observed
+    race = Race(fitter, residual, [configuration], {configuration}, spent=spent)
+    (standing,) = race.run(race.sizes(passes=1)[-1:])
+    if standing.over_noise < _BEYOND_DOUBT:
+        return ResidualScore(standing.over_noise)
+    return ResidualScore(standing.over_noise, RANK)
 
 
 def _is_pursuit_first(fitter: Fitter) -> bool:

@@ -53,7 +53,8 @@ def unobserved_places(
         return []
     return [
         f"About {empty / places:.1%} of the places are never observed at any {labels.dims[axis]}. They are filled "
-        f"anyway. If they should stay empty, as land or a dead sensor would, pass --max-gap {length - 1}."
+        f"anyway. If they should stay empty, as land or a dead sensor would, pass --max-gap {length - 1}. "
+        "--inside leaves them too, unless a raster's values enclose them."
     ]
 
 

@@ -127,6 +127,8 @@ def _describe_grid(job: FillJob, destination: Destination, grid: FillGrid, surve
         notes.append("The output is an array, so the cells for which the table has no row are filled too.")
     if gaps and job.options.max_gap is not None:
         notes.append("The gaps in runs longer than --max-gap are counted here, but will stay.")
+    if gaps and job.options.inside:
+        notes.append("The gaps that no values enclose are counted here, but will stay, because of --inside.")
     return {
         "columns": [column.name for column in survey.columns],
         "dims": list(labels.fields[0].dims),

@@ -3,12 +3,14 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
+from kpdask.diagnostics.extrapolation import extrapolated_gaps
 from kpdask.diagnostics.rules_text import list_rules
 from kpdask.diagnostics.summary import selection_table, summarise_fit, validation_table
 from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
@@ -20,8 +22,9 @@ from kpdask.geometry.plan import Plan
 from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
-from kpdask.io.source import Source
+from kpdask.io.source import Listed, Source
 from kpdask.job.checks import checked_settings
+from kpdask.job.enclosure import enclosure_of
 from kpdask.job.intake import TimedSource, stage
 from kpdask.job.metadata import metadata_for
 from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
@@ -58,7 +61,7 @@ class FitJob:
         if list(angles) == [opened.labels.name] and not opened.labels.variables:
             # An angle is fitted as two columns, which need an axis to lie along.
             opened = with_variable_axis(opened)
-        needs_positions = options.method == PAPER or options.block is not None
+        needs_positions = options.method == PAPER or options.block is not None or options.inside
         timed = TimedSource.of(opened, options.regular, ids=None if needs_positions else ())
         metadata = replace(metadata_for(timed.labels, timed.timeline, angles), unused=timed.unused)
         rules = output_rules_for(timed.labels, timed.timeline, options, timed.odd_cells)
@@ -116,14 +119,28 @@ class FitJob:
 
     def _warnings_of(self, engine: Engine, given: Cells, outcome: Outcome, columns: xr.Dataset | None) -> list[str]:
         labels = self.timed.labels
-        timeline = self.timed.timeline
-        has_time = timeline.axes.time is not None
         return [
             *outcome.warnings,
             *concerns_of(outcome, columns, labels),
-            *unobserved_places(engine, given, labels, timeline.for_runs, has_time, self.options.max_gap),
+            *self._unenclosed_gaps(engine, given),
             *unobserved_times(engine, given, labels, outcome.preparation.axes),
         ]
+
+    def _unenclosed_gaps(self, engine: Engine, given: Cells) -> list[str]:
+        """At most one warning, of those that --inside or --max-gap would leave."""
+        if self.options.inside:
+            return []
+        labels = self.timed.labels
+        timeline = self.timed.timeline
+        has_time = timeline.axes.time is not None
+        max_gap = self.options.max_gap
+        places = unobserved_places(engine, given, labels, timeline.for_runs, has_time, max_gap)
+        # The rows that a long table lacks are no gaps of it.
+        data = self.source.data
+        lacks_rows = isinstance(data, Listed) and data.count < prod(self.source.labels.shape)
+        if places or lacks_rows or max_gap is not None:
+            return places
+        return extrapolated_gaps(engine, given, labels, enclosure_of(labels, timeline))
 
     def _tables_of(self, outcome: Outcome, columns: xr.Dataset | None) -> dict[str, xr.Dataset]:
         ndim = len(self.timed.labels.shape)

@@ -34,14 +34,14 @@ def metadata_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> M
         timeline.axes,
         groups=() if column_axis is None else (column_axis,),
         angles=tuple(sorted(set(angle_columns))),
-        wraps=tuple(axis for axis, dim in enumerate(labels.dims) if _circles_the_globe(labels.coords, dim)),
+        wraps=tuple(axis for axis, dim in enumerate(labels.dims) if circles_the_globe(labels.coords, dim)),
     )
     are_variables = bool(labels.variables or angles)
     valid_ranges = np.array([variable.valid_range for variable in labels.fields])
     return Metadata(axes, are_variables, valid_ranges)
 
 
-def _circles_the_globe(coords: xr.Dataset, dim: str) -> bool:
+def circles_the_globe(coords: xr.Dataset, dim: str) -> bool:
     """Whether it is a longitude whose last value lies one step before its first, or on it."""
     if dim not in coords.variables:
         return False

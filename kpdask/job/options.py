@@ -61,6 +61,12 @@ class OutputOptions(Options):
         text=int,
         check=partial(whole_number, least=0),
     )
+    inside: bool = option(
+        OUTPUT,
+        "Leave the gaps before a series' first value and after its last, or joined to a raster's edge, unfilled.",
+        default=False,
+        text=bool,
+    )
     regular: bool = option(OUTPUT, "Put absent time steps into the output.", default=False, text=bool)
     overwrite: bool = option(
         OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kpdask.engine.outside import Enclosure
+from kpdask.errors import warn
 from kpdask.io.source import Labels
+from kpdask.job.enclosure import enclosure_of
 from kpdask.job.named_columns import find_columns_named
 from kpdask.job.options import OutputOptions
 from kpdask.job.timeline import Timeline
@@ -31,5 +34,18 @@ def output_rules_for(
         clip_axis=axis,
         max_gap=options.max_gap,
         time=timeline.for_runs,
+        enclosure=_enclosure_for(labels, timeline, options),
         left=odd_cells,
     )
+
+
+def _enclosure_for(labels: Labels, timeline: Timeline, options: OutputOptions) -> Enclosure:
+    if not options.inside:
+        return Enclosure()
+    enclosure = enclosure_of(labels, timeline)
+    if not enclosure:
+        warn(
+            f"--inside leaves no gap, since nothing along {' or '.join(labels.fields[0].dims)} comes before anything "
+            "else. It needs times, a raster, or rows that have no names."
+        )
+    return enclosure

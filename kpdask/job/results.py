@@ -17,6 +17,7 @@ from kpdask.diagnostics.summary import to_attrs
 from kpdask.engine.cells import Cells
 from kpdask.engine.cluster import own_scheduler
 from kpdask.engine.core import Engine
+from kpdask.engine.outside import OUTSIDE_PIECES, mark_outside
 from kpdask.engine.progress import log
 from kpdask.engine.shelves import Overlay
 from kpdask.errors import ResourceError, warn
@@ -69,7 +70,7 @@ class Fitted:
         return staged_labels(self.labels, self.prepared.numbering.cropped(self.prepared.given.staged.shape))
 
     def ready_for(self, engine: Engine, rules: OutputRules) -> "Fitted":
-        """With what the members would otherwise solve again for every chunk."""
+        """With what would otherwise be worked out again for every chunk."""
         gaps_only = not rules.denoise
         members = []
         scratch_names = set()
@@ -78,6 +79,9 @@ class Fitted:
             members.append(solved)
             if solved is not member:
                 scratch_names.add(getattr(solved, "solved", ""))
+        if rules.enclosure:
+            mark_outside(engine, self.prepared.observed, rules.enclosure)
+            scratch_names.add(OUTSIDE_PIECES)
         if not scratch_names:
             return self
         prepared = _with_scratch(self.prepared, engine, frozenset(scratch_names))

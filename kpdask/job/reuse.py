@@ -101,7 +101,7 @@ def complete_with_model(
     def prepare(engine: Engine) -> tuple[Fitted, OutputRules]:
         moved = fitted if new_data is None else applied(engine, fitted, new_data, may_grow)
         rules = output_rules_for(moved.staged_labels, timeline, options, odd_cells)
-        recorded = {"denoise": options.denoise, "std": options.std, "clip": options.clip, "max_gap": options.max_gap}
+        recorded = {name: getattr(options, name) for name in ("denoise", "std", "clip", "max_gap", "inside")}
         return moved.ready_for(engine, rules).with_options(model_only=False, **recorded), rules
 
     if output is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kpdask.basics import FILLED, IRRECOVERABLE, MASKED, OBSERVED, UNFILLED, Box, Shape, box_shape
+from kpdask.engine.outside import Enclosure, are_outside
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
@@ -32,6 +33,8 @@ class OutputRules:
     max_gap: int | None = None
     time: Axes = field(default_factory=partial(Axes, 0))
     """Along which runs of gaps are measured."""
+    enclosure: Enclosure = field(default_factory=Enclosure)
+    """Gaps that it does not enclose are left. An empty one leaves none."""
     left: np.ndarray | None = None
     """The cells that are not to be filled, as rising flat positions."""
 
@@ -70,6 +73,8 @@ def fill_box(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, box: Bo
             np.copyto(filled.std, estimated.std, where=is_wanted)
     if rules.max_gap is not None:
         leave_empty(filled, (flags != OBSERVED) & in_long_runs(given, rules.time, query, rules.max_gap), UNFILLED)
+    if rules.enclosure:
+        leave_empty(filled, are_outside(prepared.cells.shelf, given, query.indices).ravel(), UNFILLED)
     if rules.left is not None:
         leave_empty(filled, (flags != OBSERVED) & among(rules.left, given.staged.shape, box), UNFILLED)
     if allowed is not None:

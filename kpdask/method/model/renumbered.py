@@ -6,6 +6,7 @@ An unknown row is taken for one more of the known ones. So it gets their average
 import numpy as np
 
 from kpdask.basics import IRRECOVERABLE, MASKED, OBSERVED, UNFILLED, Box, Shape
+from kpdask.engine.outside import are_outside
 from kpdask.geometry.numbering import ABSENT
 from kpdask.geometry.panels import Picks
 from kpdask.geometry.tiling import box_indices
@@ -42,6 +43,11 @@ def fill_renumbered_box(prepared: Prepared, ensemble: Ensemble, rules: OutputRul
             query = Query(picks, crossed=True)
             is_long[np.ix_(*places)] = in_long_runs(observed, rules.time, query, rules.max_gap).reshape(query.shape)
         leave_empty(filled, is_long & (filled.flags != OBSERVED), UNFILLED)
+    if rules.enclosure:
+        is_outside = np.ones(filled.flags.shape, bool)
+        if has_cells:
+            is_outside[np.ix_(*places)] = are_outside(prepared.cells.shelf, observed, picks)
+        leave_empty(filled, is_outside, UNFILLED)
     if rules.left is not None:
         is_left = among(rules.left, shape, box).reshape(filled.flags.shape)
         leave_empty(filled, is_left & (filled.flags != OBSERVED), UNFILLED)

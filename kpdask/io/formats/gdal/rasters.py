@@ -12,19 +12,13 @@ import xarray as xr
 from kpdask.basics import Box, format_shape
 from kpdask.errors import OutputError
 from kpdask.io.formats.gdal.read import gdal
+from kpdask.io.map_axes import MOST_COLOURS, map_axes
 from kpdask.io.source import Labels
 from kpdask.io.writing.copies import sibling
 from kpdask.io.writing.fills import ArrayFills, Fills, ResultArray
 
 SIDECARS = ("{name}.aux.xml", "{name}.ovr", "{name}.ovr.aux.xml", "{name}.msk", "{name}.msk.ovr")
 """The statistics, overviews and mask that a GIS leaves beside a raster, and that GDAL prefers to the file's own."""
-_AXIS_SIGNS = {
-    "X": ("x", "lon", "longitude", "easting", "rlon", "grid_longitude", "projection_x_coordinate", "degrees_east"),
-    "Y": ("y", "lat", "latitude", "northing", "rlat", "grid_latitude", "projection_y_coordinate", "degrees_north"),
-}
-"""By CF's name for each axis: the names, standard names and units that tell it."""
-_MOST_COLOURS = 4
-"""A last axis that is no longer than this, and shorter than the first, is taken for the bands of a picture."""
 _SPACING_TOLERANCE = 0.02
 """Coordinates in float32, or in few decimals, are this far from evenly spaced."""
 _TAG_NAME = re.compile(r"(?!(ns|bidx)$)\w[\w .-]*", re.ASCII)
@@ -134,10 +128,10 @@ def _as_tags(attrs: Mapping[Any, Any]) -> dict[str, str]:
 
 def _band_row_column(result: xr.Dataset, variable: xr.Variable) -> tuple[int, ...]:
     """The axes in that order. Without labels that tell, the last two are the rows and columns."""
-    kinds = [_axis_kind(result, dim) for dim in variable.dims]
-    if kinds.count("X") == 1 and kinds.count("Y") == 1:
-        others = [axis for axis, kind in enumerate(kinds) if kind is None]
-        return (*others, kinds.index("Y"), kinds.index("X"))
+    on_map = map_axes(result, variable.dims)
+    if on_map:
+        others = [axis for axis in range(variable.ndim) if axis not in on_map]
+        return (*others, *on_map)
     if variable.ndim == 3:
         last = variable.dims[-1]
         if _is_picture(variable) or last == "time" or (last in result.indexes and result[last].dtype.kind == "M"):
@@ -146,13 +140,7 @@ def _band_row_column(result: xr.Dataset, variable: xr.Variable) -> tuple[int, ..
 
 
 def _is_picture(variable: xr.Variable) -> bool:
-    return variable.dims[-1] == "band" or variable.shape[-1] <= _MOST_COLOURS < variable.shape[0]
-
-
-def _axis_kind(result: xr.Dataset, dim: Any) -> str | None:
-    attrs = result.variables[dim].attrs if dim in result.variables else {}
-    signs = {str(each).lower() for each in (dim, *map(attrs.get, ("axis", "standard_name", "units")))}
-    return next((kind for kind, known in _AXIS_SIGNS.items() if signs.intersection(known)), None)
+    return variable.dims[-1] == "band" or variable.shape[-1] <= MOST_COLOURS < variable.shape[0]
 
 
 def _place_on_map(result: xr.Dataset, variable: xr.Variable, y: Any, x: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Fill the gaps in matrices and gridded arrays too large for memory."""
 
+from contextlib import suppress
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from kpdask._version import __version__
@@ -8,6 +10,7 @@ from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, O
 
 if TYPE_CHECKING:
     from kpdask.api.arrays import open_array, rearrange, unrearrange
+    from kpdask.api.imputer import Imputer
     from kpdask.api.jobs import complete, fill, fit, select
     from kpdask.api.model import Model, load_model
     from kpdask.api.simulation import simulate
@@ -31,9 +34,14 @@ __all__ = [
     "simulate",
     "unrearrange",
 ]
+# `from kpdask import *` must work without the extra that Imputer needs.
+with suppress(ImportError):
+    if find_spec("sklearn") is not None:
+        __all__ += ["Imputer"]
 
 # Imported on first use, so that `kpdask --help` does not wait for dask, xarray and numba.
 _HOMES = {
+    "Imputer": "imputer",
     "Model": "model",
     "complete": "jobs",
     "fill": "jobs",

@@ -58,9 +58,13 @@ def pack(model: HeldModel) -> PackedModel:
 def unpack(packed: PackedModel) -> HeldModel:
     """Into a temporary store, which lasts as long as something reads it."""
     store = Path(tempfile.mkdtemp(prefix="kpdask-"))
-    for name, content in packed.files.items():
-        (store / name).parent.mkdir(parents=True, exist_ok=True)
-        (store / name).write_bytes(content)
-    model = load_stored_model(store, None)
+    try:
+        for name, content in packed.files.items():
+            (store / name).parent.mkdir(parents=True, exist_ok=True)
+            (store / name).write_bytes(content)
+        model = load_stored_model(store, None)
+    except BaseException:
+        shutil.rmtree(store, ignore_errors=True)
+        raise
     weakref.finalize(model.fitted.prepared.given.shelf, shutil.rmtree, store, ignore_errors=True)
     return replace(model, fitted=replace(model.fitted, summary=packed.summary), has_cells=packed.has_cells)

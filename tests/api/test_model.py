@@ -8,6 +8,7 @@ import zarr
 from synthetic import kronecker, observe, relative_error, smooth
 
 import kpdask
+from kpdask.job.pickling import PackedModel, unpack
 
 HYBRID = kronecker((96, 96), (8, 12)) + kronecker((96, 96), (12, 8), seed=1)
 CASES = {
@@ -138,9 +139,17 @@ def test_a_pickle_outlives_its_model_and_its_scratch_data(tmp_path):
     assert not again.summary["options"]["model_only"]
 
 
+def test_a_pickle_that_cannot_be_loaded_leaves_no_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.raises(kpdask.KpdaskError):
+        unpack(PackedModel({"zarr.json": b"{"}, {}, has_cells=False))
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_model_too_large_to_pickle_must_be_saved(fitted, tmp_path, monkeypatch):
     array, model, _ = fitted
     monkeypatch.setattr("kpdask.api.model.MOST_PICKLED_BYTES", 0)
+    monkeypatch.delattr("kpdask.api.model.pack")
     with pytest.raises(kpdask.ResourceError, match=r"model\.save"):
         pickle.dumps(model)
     model.save(tmp_path / "model.zarr")

@@ -80,6 +80,14 @@ def test_a_polars_table_is_filled():
     assert_allclose(kpdask.fill(polars.from_pandas(table()), **QUICK).to_numpy(), TRUTH, atol=0.05)
 
 
+def test_an_imputer_runs_in_a_pipeline():
+    from sklearn.pipeline import make_pipeline
+
+    truth = np.outer(np.arange(100.0), [1, 2, 3, 4, 5, 6]) / 100
+    filled = make_pipeline(kpdask.Imputer(effort="low")).fit_transform(observe(truth, 0.9))
+    assert_allclose(filled, truth, atol=0.05)
+
+
 def test_the_demos_photograph_is_read_as_a_picture():
     from PIL import Image
     from skimage.data import camera

@@ -128,6 +128,8 @@ def fill(source: Any, output: PathLike | None = None, **keywords: Any) -> Any:
     >>> round(filled.loc[10, "outer"])
     20
     """
+    if isinstance(keywords.get("model"), Model):
+        keywords["model"] = keywords["model"]._held
     options = FillOptions(**keywords)
     if output is None:
         return fill_object(source, options)

@@ -1,7 +1,6 @@
 """What `fill` must know before it fits anything: which variables to take, and whether they have gaps."""
 
 import operator
-import posixpath
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from itertools import islice
@@ -11,9 +10,9 @@ import numpy as np
 
 from kpdask.basics import split, whole
 from kpdask.io.arrays.gridded import choose_variable, data_variables
-from kpdask.io.arrays.kinds import NUMBER, kind_of_variable
+from kpdask.io.arrays.kinds import NUMBER, kind_of_variable, names_a_mask
 from kpdask.io.arrays.lazy import box_size
-from kpdask.io.arrays.variable import Container, Variable
+from kpdask.io.arrays.variable import Container, Variable, group_of
 from kpdask.io.options import ReadOptions, for_each_variable
 from kpdask.io.source import Dense, Source
 
@@ -46,7 +45,7 @@ def _keys_to_fill(container: Container, options: ReadOptions, origin: str) -> li
 
 def grid_of(key: str, variable: Variable) -> Hashable:
     """Equal for the variables of one group that have the same dimensions, in any order."""
-    group = posixpath.dirname(key)
+    group = group_of(key, variable)
     if not variable.dims:
         return group, variable.shape
     sizes = frozenset(zip(variable.dims, variable.shape, strict=True))
@@ -56,7 +55,7 @@ def grid_of(key: str, variable: Variable) -> Hashable:
 def unused_masks(container: Container, options: ReadOptions) -> list[str]:
     if options.mask is not None:
         return []
-    return [key for key in data_variables(container, options) if "mask" in key.lower()]
+    return [key for key in data_variables(container, options) if names_a_mask(key)]
 
 
 def has_gaps_and_data(source: Source, enough: Callable[[bool, bool], bool] = operator.and_) -> tuple[bool, bool]:

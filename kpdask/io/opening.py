@@ -17,6 +17,7 @@ from kpdask.io.arrays.lazy import as_dask
 from kpdask.io.arrays.masks import choose_mask, line_up_mask
 from kpdask.io.arrays.stacks import repeated, stack
 from kpdask.io.arrays.variable import Container, held
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.formats.objects import kind_of_object
 from kpdask.io.formats.record import Content
 from kpdask.io.input_files import find_files, open_files
@@ -25,7 +26,7 @@ from kpdask.io.options import ReadOptions, for_each_variable, refuse_unused
 from kpdask.io.source import Dense, Source
 from kpdask.io.tables.cell_lists import CellList
 from kpdask.io.tables.table import Table
-from kpdask.io.tables.tabular import open_table
+from kpdask.io.tables.tabular import Purpose, open_table
 
 _FIRST_OPTIONS = (
     "var",
@@ -58,33 +59,34 @@ class Opened:
     is_object: bool = False
 
 
-def open_source(source: Any, options: ReadOptions) -> Source:
+def open_source(source: Any, options: ReadOptions, fitted: FittedNames | None = None) -> Source:
     """Open a path, URL, pattern or array. Only what gives the shape and the labels is read now."""
     if isinstance(source, Source):
         return source
-    return as_source(open_input(source, options), options)
+    return as_source(open_input(source, options, fitted=fitted), options)
 
 
-def open_input(source: Any, options: ReadOptions, filling: bool = False) -> Opened:
-    """With `filling`, a table is read so as to be given back: see `open_table`."""
+def open_input(source: Any, options: ReadOptions, filling: bool = False, fitted: FittedNames | None = None) -> Opened:
+    """With `filling`, a table is read so as to be given back, and with `fitted` as a model's was: see `open_table`."""
+    purpose = Purpose(filling, fitted or FittedNames())
     if isinstance(source, str | os.PathLike):
-        return _open_path(source, options, filling)
-    return _open_object(source, options, filling)
+        return _open_path(source, options, purpose)
+    return _open_object(source, options, purpose)
 
 
-def _open_path(path: PathLike, options: ReadOptions, filling: bool) -> Opened:
+def _open_path(path: PathLike, options: ReadOptions, purpose: Purpose) -> Opened:
     location = Location.of(path, options.storage_options)
     origin = location.name
     files = reading(partial(find_files, location), origin)
 
     def read() -> Container | CellList | Table:
-        return _with_roles(open_files(files, options, origin), options, origin, filling)
+        return _with_roles(open_files(files, options, origin), options, origin, purpose)
 
     paths = tuple(file.url for file in files)
     return Opened(reading(read, origin), origin, paths, partial(digest_files, files))
 
 
-def _open_object(source: Any, options: ReadOptions, filling: bool) -> Opened:
+def _open_object(source: Any, options: ReadOptions, purpose: Purpose) -> Opened:
     origin = f"the {type(source).__name__}"
     kind = kind_of_object(source)
     if kind is None:
@@ -95,7 +97,7 @@ def _open_object(source: Any, options: ReadOptions, filling: bool) -> Opened:
         )
     refuse_unused(options, origin, kind.table_options)
     found = kind.read(source, options, origin)
-    content = _with_roles(found.content, options, origin, filling, is_series=kind.is_series)
+    content = _with_roles(found.content, options, origin, purpose, is_series=kind.is_series)
     store = found.stored_at
     if store is not None:
         return Opened(content, store.name, (store.url,), partial(digest_files, [store]))
@@ -103,11 +105,11 @@ def _open_object(source: Any, options: ReadOptions, filling: bool) -> Opened:
 
 
 def _with_roles(
-    content: Content, options: ReadOptions, origin: str, filling: bool, is_series: bool = False
+    content: Content, options: ReadOptions, origin: str, purpose: Purpose, is_series: bool = False
 ) -> Container | CellList | Table:
     if isinstance(content, Container | CellList):
         return content
-    return open_table(content, options, origin, filling, is_series)
+    return open_table(content, options, origin, purpose, is_series)
 
 
 def as_source(opened: Opened, options: ReadOptions) -> Source:

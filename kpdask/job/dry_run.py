@@ -29,7 +29,7 @@ from kpdask.job.intake import TimedSource
 from kpdask.job.new_data import open_new_data
 from kpdask.job.options import ApplyOptions, CompleteOptions, FillOptions
 from kpdask.job.plan import describe_plan, plan_job
-from kpdask.job.reuse import load_stored_model, refuse_options_of_fit
+from kpdask.job.reuse import HeldModel
 from kpdask.job.workspace import job_folder
 from kpdask.method.settings import Settings
 
@@ -40,7 +40,7 @@ def plan_fill(source: Any, output: PathLike, options: FillOptions) -> dict[str, 
     to_fit = [grid for grid in to_write if grid.needs_fit]
     stores = scratch_stores(destination, len(to_fit))
     # The plans come first, since they refuse from shapes alone what would take long to count.
-    plans = {grid.keys: _plan_of(grid.source, store, options) for grid, store in zip(to_fit, stores, strict=True)}
+    plans = {grid.keys: _plan_of(grid.source, store, job) for grid, store in zip(to_fit, stores, strict=True)}
 
     grids = []
     values: list[SurveyedColumn] = []
@@ -64,21 +64,20 @@ def plan_fill(source: Any, output: PathLike, options: FillOptions) -> dict[str, 
     }
 
 
-def _plan_of(source: Source, scratch_store: Place, options: FillOptions) -> dict[str, Any]:
+def _plan_of(source: Source, scratch_store: Place, job: FillJob) -> dict[str, Any]:
+    options = job.options
     completing = options.part(CompleteOptions)
     store = options.result
     if store is None:
         store = scratch_store.url
         completing = replace(completing, overwrite=True)
-    if options.model is None:
+    if job.model is None:
         return plan_completion(source, store, completing)
-    return _plan_with_model(options.model, source, store, completing)
+    return _plan_with_model(job.model, source, store, completing)
 
 
-def _plan_with_model(result: PathLike, source: Source, store: PathLike, options: CompleteOptions) -> dict[str, Any]:
+def _plan_with_model(model: HeldModel, source: Source, store: PathLike, options: CompleteOptions) -> dict[str, Any]:
     storage = options.storage_options
-    refuse_options_of_fit(options)
-    model = load_stored_model(result, storage)
     new_data = open_new_data(model.fitted, source, options.part(ApplyOptions))
     plan = plan_job(new_data.source, Settings(), options.field_count)
     inputs = source.paths + model.paths

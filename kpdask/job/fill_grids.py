@@ -8,9 +8,10 @@ from math import prod
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, warn
 from kpdask.io.arrays.gridded import decoding_of
-from kpdask.io.arrays.variable import Container, some_names
+from kpdask.io.arrays.variable import Container, own_name, some_names
 from kpdask.io.census import grid_of, has_gaps_and_data, unused_masks, variable_groups
 from kpdask.io.counting import count_columns
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.gaps import UndecodableError
 from kpdask.io.opening import Opened, as_source
 from kpdask.io.options import ReadOptions, as_flags
@@ -51,6 +52,22 @@ def grids_of(opened: Opened, reading: ReadOptions, options: FillOptions) -> list
     if not to_fit:
         _report_no_gaps(grids[0].source, opened, reading)
     return grids
+
+
+def with_fitted_variables(opened: Opened, reading: ReadOptions, fitted: FittedNames) -> ReadOptions:
+    """Naming a model's variables in its order, if the input has them all. So one with no value is filled too."""
+    container = opened.content
+    if not isinstance(container, Container) or reading.var is not None or not fitted.values:
+        return reading
+    measured = [key for group in variable_groups(container, reading, opened.origin) for key in group]
+    places = {key: fitted.place_of(own_name(key, container.variables[key])) for key in measured}
+    known = sorted((place, key) for key, place in places.items() if place is not None)
+    if [place for place, _ in known] != list(range(len(fitted.values))):
+        return reading
+    others = [key for key, place in places.items() if place is None]
+    if others:
+        warn(f"The model does not know these variables, so they are left as they are: {some_names(others)}.")
+    return replace(reading, var=tuple(key for _, key in known))
 
 
 def is_long_table(opened: Opened) -> bool:

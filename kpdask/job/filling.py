@@ -1,5 +1,6 @@
 """Give the user's own file or object back, with its gaps filled."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,7 @@ from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, OutputError, warn
 from kpdask.io.export.destination import Destination
 from kpdask.io.export.original import Original
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.opening import Opened, open_input
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
@@ -22,19 +24,19 @@ from kpdask.io.store import StoredResult, field_arrays, is_result, open_result, 
 from kpdask.io.store.claim import claimed
 from kpdask.io.store.place import Place, writing
 from kpdask.io.store.swap import is_being_replaced
-from kpdask.io.tables.dask_tables import DaskSheet
 from kpdask.io.tables.table import Table
 from kpdask.io.writing.filled_input import GridFills
 from kpdask.io.writing.fills import Fills
 from kpdask.io.writing.read_back import MismatchError
 from kpdask.job.completion import complete_source
 from kpdask.job.exporting import extras_for
-from kpdask.job.fill_grids import FillGrid, grids_of, is_long_table
+from kpdask.job.fill_grids import FillGrid, grids_of, is_long_table, with_fitted_variables
 from kpdask.job.fill_limits import refuse_oversized
+from kpdask.job.fitted_names import fitted_names
 from kpdask.job.kept_fits import KeptFits
 from kpdask.job.lazy_arrays import lazy_values
-from kpdask.job.options import CompleteOptions, FillOptions
-from kpdask.job.reuse import complete_with_stored_model
+from kpdask.job.options import ApplyOptions, CompleteOptions, FillOptions
+from kpdask.job.reuse import HeldModel, complete_with_model, load_stored_model, refuse_options_of_fit
 from kpdask.job.table_summary import as_in_rows
 from kpdask.job.timeline import timeline_of
 
@@ -47,14 +49,17 @@ class FillJob:
     original: Original
     grids: list[FillGrid]
     options: FillOptions
+    model: HeldModel | None = None
 
     @classmethod
     def of(cls, source: Any, options: FillOptions, output: PathLike | None = None) -> "FillJob":
         reading = options.part(ReadOptions)
-        opened = open_input(source, reading, filling=True)
+        model = _model_of(options)
+        names = FittedNames() if model is None else fitted_names(model.fitted)
+        opened = open_input(source, reading, filling=True, fitted=names)
         refuse_oversized(opened, options, output)
-        grids = grids_of(opened, reading, options)
-        return cls(Original(source, opened, reading), grids, options)
+        grids = grids_of(opened, with_fitted_variables(opened, reading, names), options)
+        return cls(Original(source, opened, reading), grids, options, model)
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -74,7 +79,7 @@ class FillJob:
             is_read_by_boxes = True
             store = scratch_store.url
             # Only a fit that is resumed has a use for what an earlier job left there.
-            options = replace(options, overwrite=not options.resume or self.options.model is not None)
+            options = replace(options, overwrite=not options.resume or self.model is not None)
         result = self._complete(source, store, options)
         if store is None or not is_read_by_boxes:
             return Fills(source.labels, result, self.extras, options.denoise, options.regular)
@@ -82,8 +87,6 @@ class FillJob:
 
     def fill_from_kept(self, grid: FillGrid, scratch_store: Place) -> Fills:
         """As `fill`, where an earlier run of this very job has left its result."""
-        if not grid.needs_fit:
-            return self.fill(grid)
         stored = open_result(self.options.result or scratch_store.url, self.options.storage_options)
         for warning in summarise(stored.attrs)["warnings"]:
             warn(warning)
@@ -94,9 +97,21 @@ class FillJob:
         return Fills(grid.source.labels, result, self.extras, self.options.denoise, self.options.regular, stored.path)
 
     def _complete(self, source: Source, store: PathLike | None, options: CompleteOptions) -> xr.Dataset:
-        if self.options.model is None:
+        if self.model is None:
             return complete_source(source, store, options)
-        return complete_with_stored_model(self.options.model, source, store, options, may_grow=False)
+        return complete_with_model(self.model, source, store, options.part(ApplyOptions), may_grow=False)
+
+
+def _model_of(options: FillOptions) -> HeldModel | None:
+    model = options.model
+    if model is None:
+        return None
+    refuse_options_of_fit(options.part(CompleteOptions))
+    if isinstance(model, HeldModel):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise OptionError(f"model must be a Model, or the path of a result store, not a {type(model).__name__}.")
+    return load_stored_model(model, options.storage_options)
 
 
 def fill_object(source: Any, options: FillOptions) -> Any:
@@ -107,7 +122,7 @@ def fill_object(source: Any, options: FillOptions) -> Any:
     job.original.check_returnable(job.extras)
     filled = [(grid.keys, job.fill(grid)) for grid in job.grids if grid.needs_fit or job.extras]
     content = job.original.opened.content
-    if isinstance(content, Table) and not isinstance(content.sheet, DaskSheet):
+    if isinstance(content, Table) and not content.sheet.head.is_lazy:
         filled = [(keys, replace(fills, result=fills.result.load())) for keys, fills in filled]
     return job.original.as_object(filled)
 
@@ -128,11 +143,13 @@ def fill_file(source: Any, output: PathLike, options: FillOptions) -> list[dict[
     opened = job.original.opened
     fingerprint = opened.fingerprint() if opened.paths else None
 
+    to_fit = [grid for grid in grids if grid.needs_fit]
     stores = scratch_stores(destination, len(grids))
     results = stores if options.result is None else [Place.of(options.result, options.storage_options)]
-    kept = KeptFits.of(destination.place, results, [grid.source for grid in grids if grid.needs_fit], options)
+    kept = KeptFits.of(destination.place, results, [grid.source for grid in to_fit], options)
     with destination.claimed() as claim, claim.lent_to(stores):
-        filled = _fits(job, grids, stores, kept)
+        fitted = _fits(job, to_fit, stores, kept) if to_fit else []
+        filled = fitted or [(grid.keys, job.fill(grid)) for grid in grids]
         log.info("Writing %s", destination.place)
         with destination.draft(claim, _FIT_IS_KEPT) as draft:
             try:
@@ -141,8 +158,7 @@ def fill_file(source: Any, output: PathLike, options: FillOptions) -> list[dict[
                 _refuse_if_changed(opened, fingerprint)
                 raise
             _refuse_if_changed(opened, fingerprint)
-        fitted = [fills for (_, fills), grid in zip(filled, grids, strict=True) if grid.needs_fit]
-        summaries = [_summary_of(fills, job, destination) for fills in fitted]
+        summaries = [_summary_of(fills, job, destination) for _, fills in fitted]
         kept.forget()
         _discard(stores)
     return summaries
@@ -168,8 +184,7 @@ def _fits(job: FillJob, grids: list[FillGrid], stores: list[Place], kept: KeptFi
         kept.forget()
         _discard(stores)
         raise
-    if any(grid.needs_fit for grid in grids):
-        kept.note()
+    kept.note()
     return filled
 
 
@@ -185,14 +200,13 @@ def _has_times(grid: FillGrid) -> bool:
 def _destination_of(job: FillJob, output: PathLike) -> Destination:
     options = job.options
     inputs = [path for grid in job.grids for path in grid.source.paths]
-    for store in (options.model, options.result):
-        if store is not None:
-            inputs.append(Place.of(store, options.storage_options).url)
+    stores = [options.result, *(job.model.paths if job.model else ())]
+    inputs += [Place.of(store, options.storage_options).url for store in stores if store is not None]
     return Destination.of(output, inputs, job.extras, options.overwrite, options.storage_options, job.original)
 
 
 def _grids_to_write(job: FillJob, destination: Destination) -> list[FillGrid]:
-    """Empty if a copy of the input's bytes will do."""
+    """Either all of them need a fit, or none does. Empty if a copy of the input's bytes will do."""
     if is_long_table(job.original.opened) and not destination.format.holds_tables:
         # An array has cells for the rows that a long table lacks.
         return [replace(grid, needs_fit=True) for grid in job.grids]

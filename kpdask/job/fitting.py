@@ -58,7 +58,7 @@ class FitJob:
         options = given.part(CompleteOptions)
         opened = open_source(source, options.part(ReadOptions))
         angles = options.angle or ()
-        if list(angles) == [opened.labels.name] and not opened.labels.variables:
+        if [name.replace("/", "_") for name in angles] == [opened.labels.name] and not opened.labels.variables:
             # An angle is fitted as two columns, which need an axis to lie along.
             opened = with_variable_axis(opened)
         needs_positions = options.method == PAPER or options.block is not None or options.inside

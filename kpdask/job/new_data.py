@@ -15,11 +15,13 @@ from kpdask.engine.core import Engine
 from kpdask.engine.restaging import reorder
 from kpdask.errors import InputError, KpdaskError, warn
 from kpdask.io.arrays.stacks import with_variable_axis
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Listed, Source
 from kpdask.job.alignment import Alignment, alignments, index_base_of, knows_indices, shown_after
 from kpdask.job.differences import refuse_moved_columns, warnings_of_differences, warnings_of_errors
+from kpdask.job.fitted_names import fitted_names
 from kpdask.job.intake import TimedSource
 from kpdask.job.options import ApplyOptions
 from kpdask.job.results import Fitted, with_shown_columns
@@ -44,7 +46,7 @@ def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSo
     reading = options.part(ReadOptions)
     if len(old.variables) > 1 and reading.var is None:
         reading = replace(reading, var=fitted.summary["options"]["var"])
-    opened = _open_with_like_ids(source, reading, index_base_of(old))
+    opened = _open_with_like_ids(source, reading, index_base_of(old), fitted_names(fitted))
     if len(old.variables) == 1 and not opened.labels.variables:
         opened = with_variable_axis(opened)
     dims = opened.labels.dims
@@ -66,20 +68,20 @@ def _id_axes(fitted: Fitted) -> list[int] | None:
     return [axis for axis in range(len(fitted.labels.shape)) if knows_indices(fitted, axis)] or None
 
 
-def _open_with_like_ids(source: Any, reading: ReadOptions, index_base: int | str) -> Source:
+def _open_with_like_ids(source: Any, reading: ReadOptions, index_base: int | str, names: FittedNames) -> Source:
     """A list alone may not show whether its ids count from 0 or 1, or are labels. The model's did."""
     if reading.index_base is not None or isinstance(source, Source):
-        return open_source(source, reading)
+        return open_source(source, reading, names)
     like_the_fit = replace(reading, index_base=index_base)
     try:
-        opened = open_source(source, reading)
+        opened = open_source(source, reading, names)
     except InputError as error:
         if "--index-base" not in str(error):
             raise
-        return open_source(source, like_the_fit)
+        return open_source(source, like_the_fit, names)
     if isinstance(opened.data, Listed) and index_base_of(opened.labels) != index_base:
         with suppress(KpdaskError):
-            return open_source(source, like_the_fit)
+            return open_source(source, like_the_fit, names)
     return opened
 
 

@@ -113,8 +113,12 @@ class FlagOptions(Options):
 
 
 class ModelOptions(Options):
-    model: PathLike | None = option(
-        "Method", "Fit nothing, and use the model in this result store.", "RESULT", default=None, shapes_result=False
+    model: PathLike | Any = option(
+        "Method",
+        "Fit nothing, and use the model in this result store. In Python, also a Model.",
+        "RESULT",
+        default=None,
+        shapes_result=False,
     )
 
 

@@ -13,8 +13,9 @@ import xarray as xr
 from kpdask.basics import format_shape
 from kpdask.errors import InputError
 from kpdask.io.arrays.default_fills import DEFAULT_FILL_RULE
+from kpdask.io.arrays.kinds import names_a_mask
 from kpdask.io.arrays.lazy import as_dask
-from kpdask.io.arrays.variable import Container, Variable, is_vector
+from kpdask.io.arrays.variable import Container, Variable, group_of, is_vector, own_name
 from kpdask.io.gaps import Decoding, attribute_numbers, describes_storage, numeric_missing, plan_decoding
 from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.location import digest_text
@@ -51,7 +52,7 @@ def gridded_source(
         missing = numeric_missing(missing)
     decoding, gap_notes = decoding_of(variable, origin, missing)
     labels = Labels(
-        posixpath.basename(key),
+        own_name(key, variable).replace("/", "_"),
         _distinct(variable.dims or default_dims(len(variable.shape))),
         variable.shape,
         decoding.dtype,
@@ -107,9 +108,10 @@ def _distinct(dims: tuple[str, ...]) -> tuple[str, ...]:
 
 def find_variable(container: Container, name: str) -> str | None:
     """The path of the variable that `name` means: its whole path, or a last part that no other shares."""
-    if name.strip("/") in container.variables:
-        return name.strip("/")
-    matches = [key for key in container.variables if posixpath.basename(key) == name]
+    for key in (name, name.strip("/")):
+        if key in container.variables:
+            return key
+    matches = [key for key, variable in container.variables.items() if own_name(key, variable) == name]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -135,7 +137,7 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
     candidates = data_variables(container, options)
     candidates = _without(candidates, [key for key, each in candidates.items() if len(each.shape) == 1])
     candidates = _without(candidates, [key for key, each in candidates.items() if is_vector(each.shape)])
-    masks = [key for key in candidates if "mask" in key.lower() or candidates[key].dtype.kind == "b"]
+    masks = [key for key in candidates if names_a_mask(key) or candidates[key].dtype.kind == "b"]
     candidates = _without(candidates, masks)
     if not candidates:
         raise InputError(f"{origin} has no numeric data variable. It holds: {list_variables(variables)}.")
@@ -164,18 +166,19 @@ def data_variables(container: Container, options: ReadOptions) -> dict[str, Vari
     if isinstance(options.mask, str):
         auxiliary.add(find_variable(container, options.mask))
     for key, each in container.variables.items():
-        auxiliary.update(_linked(key, each.attrs, (*_LINK_ATTRIBUTES, "ancillary_variables", "cell_measures")))
+        links = (*_LINK_ATTRIBUTES, "ancillary_variables", "cell_measures")
+        auxiliary.update(_linked(group_of(key, each), each.attrs, links), each.coordinates)
     auxiliary.update(_linked("", container.attrs, ("coordinates",)))
     found = {}
     for key, each in container.variables.items():
         holds_numbers = len(each.shape) > 0 and all(each.shape) and each.dtype.kind in "biuf"
-        is_coordinate = each.dims == (posixpath.basename(key),)
+        is_coordinate = each.dims == (own_name(key, each),)
         if holds_numbers and not is_coordinate and key not in auxiliary:
             found[key] = each
     return found
 
 
-def _linked(key: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[str]:
+def _linked(group: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[str]:
     """The paths of the variables that CF attributes refer to."""
     paths = []
     for link in links:
@@ -183,7 +186,7 @@ def _linked(key: str, attrs: Mapping[str, Any], links: tuple[str, ...]) -> list[
             # In a grid mapping, a word with a colon names a variable too. In cell measures it is a keyword.
             if link == "cell_measures" and word.endswith(":"):
                 continue
-            path = posixpath.join(posixpath.dirname(key), word.rstrip(":"))
+            path = posixpath.join(group, word.rstrip(":"))
             paths.append(posixpath.normpath(path).lstrip("/"))
     return paths
 
@@ -193,10 +196,12 @@ def coordinate_keys(container: Container, key: str) -> list[str]:
     variables = container.variables
     variable = variables[key]
     sizes = dict(zip(variable.dims or (), variable.shape, strict=False))
-    wanted = [_dimension_key(variables, key, dim) for dim in sizes]
-    wanted += _linked(key, variable.attrs, _LINK_ATTRIBUTES)
+    group = group_of(key, variable)
+    wanted = [_dimension_key(variables, group, dim) for dim in sizes]
+    wanted += [*variable.coordinates, *_linked(group, variable.attrs, _LINK_ATTRIBUTES)]
     wanted = [path for path in wanted if path in variables and path != key]
-    wanted += [link for path in wanted for link in _linked(path, variables[path].attrs, ("bounds", "climatology"))]
+    for path in list(wanted):
+        wanted += _linked(group_of(path, variables[path]), variables[path].attrs, ("bounds", "climatology"))
     return [path for path in dict.fromkeys(wanted) if path in variables and _lies_on(variables[path], sizes)]
 
 
@@ -204,7 +209,8 @@ def coordinates_of(container: Container, key: str) -> xr.Dataset:
     """Those of one variable, with the container's attributes."""
     stored = {}
     for path in coordinate_keys(container, key):
-        stored[posixpath.basename(path)] = _stored_coordinate(container.variables[path], path)
+        coordinate = container.variables[path]
+        stored[own_name(path, coordinate)] = _stored_coordinate(coordinate, path)
     coords = _decode(xr.Dataset(stored))
     coords = coords.set_coords(list(coords.data_vars))
     if container.coords is not None:
@@ -220,9 +226,8 @@ def _lies_on(coordinate: Variable, sizes: Mapping[str, int]) -> bool:
     return all(sizes.get(dim, length) == length for dim, length in axes)
 
 
-def _dimension_key(variables: Mapping[str, Variable], key: str, dim: str) -> str:
+def _dimension_key(variables: Mapping[str, Variable], group: str, dim: str) -> str:
     """Where a dimension's coordinate lies: beside the variable, or in a group above it."""
-    group = posixpath.dirname(key)
     while group and posixpath.join(group, dim) not in variables:
         group = posixpath.dirname(group)
     return posixpath.join(group, dim)

@@ -16,7 +16,13 @@ EMPTY = "empty"
 
 _FLAG_ATTRIBUTES = {"flag_values", "flag_masks", "flag_meanings"}
 _FLAG_NAME = re.compile(r"(^|_)(qc|qa|dqf|flags?)(_|$)|^(data_)?quality|quality_(level|control)")
+_MASK_NAME = re.compile("mask(?!ed)", re.IGNORECASE)
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
+
+
+def names_a_mask(key: str) -> bool:
+    """As landmask does, and sst_masked does not."""
+    return _MASK_NAME.search(key) is not None
 
 
 def kind_of_variable(key: str, variable: Variable) -> str:
@@ -27,7 +33,7 @@ def kind_of_variable(key: str, variable: Variable) -> str:
         return TIME
     if variable.dtype.kind not in "biufc":
         return TEXT
-    if "mask" in key.lower():
+    if names_a_mask(key):
         return MASK
     if variable.dtype.kind == "b" or _FLAG_ATTRIBUTES & variable.attrs.keys():
         return FLAG

@@ -1,5 +1,6 @@
 """Stored arrays as every gridded format presents them, before any decoding."""
 
+import posixpath
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -42,6 +43,10 @@ class Variable:
     """Whether --missing may name words, which the parser has turned into NaN."""
     decoded: bool = False
     """Whether gaps are NaN and values unpacked already, so that no rule may be applied again."""
+    is_in_dataset: bool = False
+    """Whether its key is its name, slashes and all, and no path."""
+    coordinates: tuple[str, ...] = ()
+    """The keys of some that no attribute names. An attribute could not hold a name with a blank."""
 
     @property
     def is_stored(self) -> bool:
@@ -81,6 +86,14 @@ class Container:
     """Coordinates that are decoded already."""
     groups: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The attributes of each group, by its path."""
+
+
+def own_name(key: str, variable: Variable) -> str:
+    return key if variable.is_in_dataset else posixpath.basename(key)
+
+
+def group_of(key: str, variable: Variable) -> str:
+    return "" if variable.is_in_dataset else posixpath.dirname(key)
 
 
 def is_vector(shape: Sequence[int]) -> bool:

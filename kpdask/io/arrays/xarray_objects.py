@@ -55,9 +55,10 @@ def _variable(dataset: xr.Dataset, key: Any) -> Variable:
     encoding = array.encoding
     attrs = _with_true_range(variable, str(key))
     attrs |= {link: encoding[link] for link in ("grid_mapping", "bounds") if link in encoding}
+    description: dict[str, Any] = {"dims": tuple(map(str, variable.dims)), "attrs": attrs, "is_in_dataset": True}
     if key in dataset.data_vars:
-        attrs["coordinates"] = " ".join(map(str, array.coords))
-    description: dict[str, Any] = {"dims": tuple(map(str, variable.dims)), "attrs": attrs}
+        attrs.pop("coordinates", None)
+        description["coordinates"] = tuple(map(str, array.coords))
     description["format_marks"] = _default_fill(variable)
     if variable.dtype.kind == "f" and "missing_value" in encoding and _PACKING.isdisjoint(encoding):
         # xarray overlooks a missing_value that has more digits than the stored type.

@@ -59,7 +59,9 @@ def filled_polars(fills: TableFills) -> Any:
         old_sources = sources.clone().scatter(np.flatnonzero(patch.is_new), None)
         columns = []
         for at, given in enumerate(sheet.frame):
-            if at in patch.new_times or at in fills.table.value_places:
+            if at in fills.table.empty_values and not given.dtype.is_numeric():
+                columns.append(polars.Series(given.name, filled[at]))
+            elif at in patch.new_times or at in fills.table.value_places:
                 columns.append(polars.Series(given.name, filled[at]).cast(given.dtype))
             else:
                 columns.append(given.gather(sources if at in label_columns(fills.table) else old_sources))

@@ -1,12 +1,14 @@
 """What one column holds, judged from its name and its first fields."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from kpdask.errors import warn
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.gaps import as_number, numeric_missing
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables.sheet import SEARCHED_COLUMNS, ColumnKind, Head, Sheet, as_texts, holds_codes, kind_of
@@ -30,12 +32,22 @@ _FEWEST_COUNTED = 20
 """So many rows show a rule, such as steps of one, that fewer might keep by chance."""
 
 
-def with_late_columns(sheet: Sheet, options: ReadOptions) -> Head:
+def fitted_columns(head: Head, fitted: FittedNames) -> set[int]:
+    """Those that a model knows as values. Without names, all must be there."""
+    every = range(len(head.columns))
+    if head.names:
+        known = {at for at in every if fitted.place_of(head.names[at]) is not None}
+    else:
+        known = set(every) if fitted.values == tuple(map(str, every)) else set()
+    return {at for at in known if head.kinds[at] != ColumnKind.TEXT or not any(head.columns[at])}
+
+
+def with_late_columns(sheet: Sheet, options: ReadOptions, known: Collection[int]) -> Head:
     """A column that begins with nothing but gaps may hold remarks further down, or numbers, or stay empty."""
     head = sheet.head
     numerals = head.numerals
     marks = {float(as_number(mark)) for mark in numeric_missing(options.missing)}
-    if not head.names and not _holds_unlike_quantities(head, marks):
+    if not head.names and not known and not _holds_unlike_quantities(head, marks):
         return head
 
     def unmarked(fields: list[str]) -> list[str]:
@@ -44,6 +56,9 @@ def with_late_columns(sheet: Sheet, options: ReadOptions) -> Head:
     kinds = list(head.kinds)
     for at, column in enumerate(head.columns):
         if marks and kinds[at] == ColumnKind.NUMBERS and not unmarked(column[:1]) and not unmarked(column):
+            kinds[at] = ColumnKind.EMPTY
+        # Readers of other libraries give a column without a value the type of text.
+        if at in known and kinds[at] == ColumnKind.TEXT:
             kinds[at] = ColumnKind.EMPTY
     blank = [at for at, kind in enumerate(kinds) if kind == ColumnKind.EMPTY]
     # Of a typed column far to the right, the head has only the first field.
@@ -118,14 +133,24 @@ def is_value(head: Head, at: int) -> bool:
     return head.kinds[at] != ColumnKind.TEXT
 
 
-def is_measured(head: Head, at: int) -> bool:
-    """Of a column of values: whether it holds neither flags nor identifiers, and was ever observed."""
+def is_measured(head: Head, at: int, is_fitted: bool) -> bool:
+    """Of a column of values: whether it holds neither flags nor identifiers, and was observed here or in a fit."""
     name = head.name(at)
-    if at in head.unobserved:
+    if at in head.unobserved and not is_fitted:
         # Nothing can be said of a quantity that was never measured, though it can of a year between others.
         return name[:1].isdigit()
     is_named_code = _IDENTIFIER.fullmatch(name) or name.lower() in ("station", "site")
-    return not (is_flag(head, at) or is_named_code or _holds_serial_numbers(head, at))
+    is_code = is_named_code and not _varies_freely(head, at)
+    return not (is_flag(head, at) or is_code or _holds_serial_numbers(head, at))
+
+
+def _varies_freely(head: Head, at: int) -> bool:
+    """With fractions that seldom repeat, as no flag or code does. A flag may be a share of good readings, though."""
+    values = head.numerals.cells(head.columns[at][:_PROBED_ROWS]).values
+    values = values[np.isfinite(values)]
+    fractions = values[values % 1 != 0]
+    is_share = bool(((fractions > 0) & (fractions < 1)).all())
+    return not is_share and len(np.unique(values)) * 2 > len(values)
 
 
 def _holds_serial_numbers(head: Head, at: int) -> bool:
@@ -142,7 +167,8 @@ def _holds_serial_numbers(head: Head, at: int) -> bool:
 
 def is_flag(head: Head, at: int) -> bool:
     is_boolean = head.is_typed and head.columns[at][0] in ("True", "False")
-    return is_boolean or bool(_QUALITY.fullmatch(head.name(at)))
+    is_named_so = _QUALITY.fullmatch(head.name(at)) is not None
+    return is_boolean or (is_named_so and not _varies_freely(head, at))
 
 
 def is_place(head: Head, at: int) -> bool:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -43,7 +43,8 @@ class DaskSheet:
         if wanted == SAMPLE_ROWS or not len(frame.columns):
             raise InputError(f"{origin} holds no cells.")
         sample = pd.concat([each for each in firsts if len(each)])
-        return cls(frame_head(sample, index_levels(sample.index), origin, is_all=wanted > 0), frame, partitions)
+        head = frame_head(sample, index_levels(sample.index), origin, is_all=wanted > 0)
+        return cls(replace(head, is_lazy=True), frame, partitions)
 
     def parts(self, types: Mapping[int, type]) -> Iterator[Part]:
         size = part_rows(len(self.frame.columns), PART_ROWS)

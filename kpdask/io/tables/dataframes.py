@@ -91,6 +91,8 @@ def stored_type(dtype: Any) -> np.dtype[Any]:
 
 def _column_values(column: pd.Series, origin: str) -> np.ndarray:
     """A column as NumPy numbers. Nulls are masked, so that large integers stay exact."""
+    if column.dtype.kind == "O" and column.isna().all():
+        return np.full(len(column), np.nan)
     if column.dtype.type is Decimal:
         column = column.astype(object).astype("Float64")
     if column.dtype == object:

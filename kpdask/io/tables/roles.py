@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from kpdask.errors import InputError, warn
+from kpdask.io.fitted_names import FittedNames
 from kpdask.io.options import ReadOptions
 from kpdask.io.tables import columns, list_roles
 from kpdask.io.tables.keys import find_keys
@@ -58,15 +59,16 @@ class Roles:
         return f"Read as a {'long' if self.is_long else 'wide'} table. {roles} --index and --var change that."
 
 
-def assign_roles(sheet: Sheet, options: ReadOptions) -> Roles:
-    head = columns.with_late_columns(sheet, options)
+def assign_roles(sheet: Sheet, options: ReadOptions, fitted: FittedNames) -> Roles:
+    known = columns.fitted_columns(sheet.head, fitted)
+    head = columns.with_late_columns(sheet, options, known)
     chosen = _named(head, options.var, "--var")
     if not options.index and list_roles.declares_list(head, options):
         return _as_list(sheet, head, options, chosen)
     told = _named(head, options.index, "--index")
     if not told and head.index_levels > 1:
         told = list(range(head.index_levels))
-    free = _searched(head, options, chosen)
+    free = _searched(head, options, {*chosen, *known})
     times = _times(head, told or free, options)
     axes = _time_axis(sheet, head, times, [] if told else free, options)
     if not told and list_roles.has_timed_pairs(head, options):
@@ -78,10 +80,16 @@ def assign_roles(sheet: Sheet, options: ReadOptions) -> Roles:
     if head.index_levels == 1 and 0 not in (*timed, *labels):
         labels.insert(0, 0)
     values = chosen or _values(head, {*timed, *labels, *told})
-    measured = chosen or [at for at in values if columns.is_measured(head, at)]
+    measured = chosen or [at for at in values if columns.is_measured(head, at, at in known)]
 
+    fitted_axes = _fitted_axes(head, axes, fitted)
     if told:
         roles = _as_told(head, axes, told, values, options)
+    elif known and fitted.is_wide:
+        roles = _wide(head, axes, labels, values, options)
+    elif known and axes and fitted_axes:
+        on_axes = {at for axis in fitted_axes for at in axis.columns}
+        roles = Roles(fitted_axes, tuple(at for at in values if at not in on_axes), is_long=True)
     elif _is_day_by_hour(head, times, options) and list_roles.looks_listed(head, options, [], chosen):
         return replace(_as_list(sheet, head, options, chosen), days_and_hours=axes[0])
     elif not axes and list_roles.looks_listed(head, options, labels, chosen):
@@ -107,6 +115,14 @@ def assign_roles(sheet: Sheet, options: ReadOptions) -> Roles:
     return replace(roles, axes=tuple(in_order))
 
 
+def _fitted_axes(head: Head, times: list[Axis], fitted: FittedNames) -> tuple[Axis, ...]:
+    """Those of a long table that the model was fitted to, or none if this one lacks any."""
+    timed = {at for axis in times for at in axis.columns}
+    named = [at for at in range(len(head.columns)) if at not in timed and fitted.has_dim(head.name(at))]
+    axes = (*times, *(Axis((at,)) for at in named))
+    return axes if len(axes) == len(fitted.dims) > 1 else ()
+
+
 def _with_measured(roles: Roles, head: Head, measured: set[int]) -> Roles:
     others = [at for at in roles.values if at not in measured and (head.name(at) or any(head.columns[at]))]
     left = [at for at in others if at in head.unobserved or head.has_gaps(at)]
@@ -126,7 +142,7 @@ def _named(head: Head, given: str | tuple[str, ...] | None, flag: str) -> list[i
     return [shown.index(name.strip()) for name in names]
 
 
-def _searched(head: Head, options: ReadOptions, chosen: list[int]) -> list[int]:
+def _searched(head: Head, options: ReadOptions, chosen: set[int]) -> list[int]:
     """The columns that may be other than values."""
     first = 1 if options.row_labels is False else 0
     free = [at for at in range(first, len(head.columns)) if at not in chosen]

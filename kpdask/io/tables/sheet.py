@@ -44,6 +44,8 @@ class Head:
     """How many of the first columns come from a pandas index."""
     is_typed: bool = False
     """Whether the columns declare their types, as they do not in text."""
+    is_lazy: bool = False
+    """Whether the rows are computed when they are asked for, and are to be given back so."""
     unobserved: frozenset[int] = frozenset()
     """The columns that are quantities of their own, and have no observed cell in the whole table."""
 

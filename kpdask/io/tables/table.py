@@ -35,6 +35,11 @@ class Table:
         """For each column of values, its place among them."""
         return {at: place for place, at in enumerate(self.roles.values)}
 
+    @cached
+    def empty_values(self) -> frozenset[int]:
+        """The columns of values that have none, and so may have a type that cannot hold their fills."""
+        return self.roles.unobserved.intersection(self.roles.values)
+
     def parts(self) -> Iterator[tuple[SheetRows, np.ndarray, np.ndarray]]:
         """Each part's rows, their cells, and their values with NaN at the gaps. A row of totals has no cell."""
         start = 0

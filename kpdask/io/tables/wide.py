@@ -107,7 +107,9 @@ def _has_text(rows: SheetRows, position: int) -> bool:
     return any(as_texts(pd.unique(rows.labels(position))))
 
 
-def open_wide(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str, may_be_series: bool) -> Table:
+def open_wide(
+    sheet: Sheet, roles: Roles, options: ReadOptions, origin: str, may_be_series: bool, is_width_known: bool
+) -> Table:
     """With `may_be_series`, one column of values makes an array of one axis."""
     head = sheet.head
     time = roles.axes[0].time if roles.axes else None
@@ -121,7 +123,7 @@ def open_wide(sheet: Sheet, roles: Roles, options: ReadOptions, origin: str, may
     if isinstance(sheet, TextSheet) and len(roles.values) + 1 >= len(head.columns) and not roles.axes:
         sheet = replace(sheet, keeps_empty_rows=True)
     survey = _survey(sheet, roles, types)
-    if is_bare:
+    if is_bare and not is_width_known:
         roles = replace(roles, values=roles.values[: _unnamed_width(survey, len(roles.values), options, origin)])
     types = dict.fromkeys(roles.values, np.float64)
     if isinstance(sheet, TextSheet) and survey.empty_rows and _drops_empty_rows(survey, head, roles, options):

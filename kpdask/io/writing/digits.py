@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kpdask.io.tables.table import Table
+from kpdask.io.tables.text.dates import holds_years
 
 _MOST_DECIMALS = 12
 """Digits beyond these are the noise of a float that was printed in full."""
@@ -37,9 +38,11 @@ class ColumnDigits:
             self._decimals[column] = max(counts, default=0)
             if at in table.roles.unobserved:
                 unspelled.append(column)
-        # A year without data, say, is written as the others are.
-        if len(unspelled) < len(self._decimals):
+        # A year without data is written as the others are. Any other column may have a unit of its own.
+        if len(unspelled) < len(self._decimals) and holds_years([head.shown(at) for at in table.roles.values]):
             self._decimals[unspelled] = np.median(np.delete(self._decimals, unspelled)).round()
+        else:
+            self._decimals[unspelled] = _MOST_DECIMALS + 1
 
     def _is_data(self, number: float | None) -> bool:
         return number is not None and number not in self._marks

@@ -8,6 +8,7 @@ import pandas as pd
 
 from kpdask.io.gaps import Decoding
 from kpdask.io.tables.arrow_tables import ArrowRows, arrow
+from kpdask.io.tables.table import Table
 from kpdask.io.writing.filled_tables import added_label, nearest_decimals
 from kpdask.io.writing.packing import pack
 from kpdask.io.writing.table_patches import TableFills, TablePatch, label_columns
@@ -23,14 +24,40 @@ def patched_arrow(fills: TableFills, patch: TablePatch, key_count: int = 0) -> A
     assert isinstance(rows, ArrowRows)
     positions = {place: at for at, place in enumerate(rows.places)}
     own = range(rows.stored.num_columns - key_count)
-    columns = [_patched_column(fills, patch, rows.stored[place], positions.get(place)) for place in own]
+    stored = with_room_for_fills(fills.table, rows)
+    columns = [_patched_column(fills, patch, stored[place], positions.get(place)) for place in own]
     columns += [arrow().array(each.values(patch), from_pandas=True) for each in fills.added]
     return arrow().Table.from_arrays(columns, schema=filled_schema(fills, rows, key_count))
 
 
+def with_room_for_fills(table: Table, rows: ArrowRows) -> Any:
+    """The stored rows, with floats in place of nulls or text in each column of values that is empty."""
+    pyarrow = arrow()
+    types = pyarrow.types
+    stored = rows.stored
+    for place in (rows.places[at] for at in table.empty_values):
+        field = stored.field(place)
+        if not (types.is_floating(field.type) or types.is_integer(field.type) or types.is_decimal(field.type)):
+            floats = pyarrow.nulls(len(stored), pyarrow.float64())
+            stored = stored.set_column(place, field.with_type(floats.type), floats)
+            stored = _declared_as_floats(stored, field.name)
+    return stored
+
+
+def _declared_as_floats(stored: Any, name: str) -> Any:
+    """pandas follows its own record of a column's type."""
+    record = stored.schema.pandas_metadata
+    if not record:
+        return stored
+    for column in record["columns"]:
+        if column.get("field_name") == name:
+            column |= {"pandas_type": "float64", "numpy_type": "float64", "metadata": None}
+    return stored.replace_schema_metadata(stored.schema.metadata | {b"pandas": json.dumps(record).encode()})
+
+
 def filled_schema(fills: TableFills, rows: ArrowRows, key_count: int = 0) -> Any:
     pyarrow = arrow()
-    given = rows.stored.schema
+    given = with_room_for_fills(fills.table, rows).schema
     fields = list(given)[: len(given) - key_count]
     if fills.is_longer:
         fields = [field.with_nullable(True) for field in fields]

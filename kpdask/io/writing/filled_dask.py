@@ -14,7 +14,7 @@ from kpdask.graphs import in_graph_once, task
 from kpdask.io.extras import require
 from kpdask.io.tables.dask_tables import DaskSheet
 from kpdask.io.tables.dataframes import FrameRows, FrameSheet
-from kpdask.io.writing.filled_tables import added_label, patched_frame
+from kpdask.io.writing.filled_tables import added_label, lacks_a_type, patched_frame
 from kpdask.io.writing.table_patches import TableFills, TablePatch, label_columns
 
 # A result may have rounded its observed cells to float32.
@@ -45,6 +45,9 @@ def _filled_meta(fills: TableFills, sheet: DaskSheet) -> pd.DataFrame:
     """The columns and types of every partition."""
     meta = sheet.frame._meta.copy()
     levels = sheet.head.index_levels
+    for position, dtype in enumerate(meta.dtypes):
+        if lacks_a_type(fills.table, position + levels, dtype):
+            meta.isetitem(position, np.empty(0))
     if fills.is_longer:
         never_empty = {*label_columns(fills.table), *fills.table.roles.values}
         for position, dtype in enumerate(meta.dtypes):

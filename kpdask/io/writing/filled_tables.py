@@ -61,6 +61,8 @@ def _filled_column(table: Table, patch: TablePatch, rows: FrameRows, at: int) ->
             column = column.astype(column.dtype.categories.dtype)
         column[patch.is_new] = new_times_as(patch.new_times[at], column.dtype).array
         return column
+    if lacks_a_type(table, at, column.dtype):
+        column = pd.Series(np.nan, column.index)
     place = table.value_places.get(at)
     changed = np.zeros(len(column), bool) if place is None else patch.changed[:, place]
     emptied = patch.is_new & ~changed
@@ -72,6 +74,11 @@ def _filled_column(table: Table, patch: TablePatch, rows: FrameRows, at: int) ->
     if changed.any():
         column = _with_fills(column, changed, patch.values[changed, place], table)
     return column
+
+
+def lacks_a_type(table: Table, at: int, dtype: Any) -> bool:
+    """Whether a column of values is empty, and of a type that is not for numbers. It comes back as floats."""
+    return at in table.empty_values and dtype.kind not in "biuf" and dtype.type is not Decimal
 
 
 def new_times_as(times: np.ndarray, dtype: Any) -> pd.Series:

@@ -9,7 +9,7 @@ from kpdask.io.formats.parquet.read import batches_of, open_parquet, schema_of
 from kpdask.io.formats.parquet.write import SCHEMA_NOTES, FilledParquet, codecs_of
 from kpdask.io.gaps import Decoding
 from kpdask.io.tables.arrow_tables import ArrowRows, arrow
-from kpdask.io.writing.filled_arrow import as_arrow_times, picked
+from kpdask.io.writing.filled_arrow import as_arrow_times, picked, with_room_for_fills
 from kpdask.io.writing.read_back import Difference
 from kpdask.io.writing.table_patches import TableFills, TablePatch, label_columns
 
@@ -116,10 +116,11 @@ def _cell_differences(fills: TableFills, patch: TablePatch, written: Any, start:
     rows = patch.rows
     assert isinstance(rows, ArrowRows)
     positions = {place: at for at, place in enumerate(rows.places)}
+    stored = with_room_for_fills(fills.table, rows)
     own_count = written.num_columns - len(fills.added)
     for place, (field, column) in enumerate(zip(written.schema, written.columns, strict=True)):
         if place < own_count:
-            fault = _column_fault(fills, patch, column, rows.stored[place], positions.get(place))
+            fault = _column_fault(fills, patch, column, stored[place], positions.get(place))
         else:
             values = fills.added[place - own_count].values(patch)
             fault = first_unequal(column, arrow().chunked_array([arrow().array(values, from_pandas=True)]))

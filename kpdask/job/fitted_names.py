@@ -1,0 +1,20 @@
+"""The names by which a model knows its columns, variables and axes."""
+
+from kpdask.diagnostics.column_names import names_along
+from kpdask.io.arrays.gridded import UNNAMED
+from kpdask.io.fitted_names import FittedNames
+from kpdask.job.results import Fitted
+
+
+def fitted_names(fitted: Fitted) -> FittedNames:
+    labels = fitted.labels
+    field = labels.fields[0]
+    is_matrix = not labels.variables and len(labels.shape) == 2 and labels.name == UNNAMED
+    if not is_matrix or fitted.prepared.given.staged.is_sparse:
+        return FittedNames(tuple(each.name for each in labels.fields), field.dims, len(field.dims) == 1)
+    columns = fitted.tables.get("columns")
+    never_observed = set()
+    if columns is not None:
+        never_observed = set(columns["name"].values[columns["observed"].values == 0])
+    names = tuple(name for name in names_along(labels, 1) if name not in never_observed)
+    return FittedNames(names, field.dims, is_wide=True)

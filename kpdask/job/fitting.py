@@ -35,6 +35,7 @@ from kpdask.job.workspace import planned_engine
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.criterion import candidates_for, rank_candidates
+from kpdask.method.least_errors import with_least_errors
 from kpdask.method.model.fill import OutputRules
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.outcome import Outcome
@@ -93,6 +94,7 @@ class FitJob:
         labels = self.timed.labels
         given, notes, reading_warnings = self.timed.stage(engine, fingerprint, self.settings.method != PAPER)
         outcome = engine.journal.step(partial(self._run_method, engine, given))
+        outcome = with_least_errors(outcome, given.staged)
 
         columns = column_table(outcome, labels)
         summary = summarise_fit(outcome, given.staged, self.timed.shown_labels.shape, columns)

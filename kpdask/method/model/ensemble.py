@@ -18,6 +18,9 @@ from kpdask.method.model.rules import Rule
 
 # A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
 _COVERED = 0.912
+# Where that share of the misses is this small beside their mean square, as for rare events, intervals that hold it
+# would have no width. They then follow the mean square.
+_ALL_BUT_EXACT = 1e-6
 TESTED_SHARE = 0.99
 """A calibration holds for the variances of this share of the held-out cells. The rest are too few to test it."""
 
@@ -155,4 +158,7 @@ def calibrated(ensemble: E, values: np.ndarray, estimate: Estimate) -> E:
 
 def covering_factor(misses: np.ndarray, variance: np.ndarray) -> float:
     """What the variance must be multiplied by for 90% intervals to hold their share of these misses."""
-    return float(np.quantile(np.abs(misses) / np.sqrt(np.maximum(variance, 1e-30)), _COVERED) / Z90) ** 2
+    variance = np.maximum(variance, 1e-30)
+    factor = float(np.quantile(np.abs(misses) / np.sqrt(variance), _COVERED) / Z90) ** 2
+    on_average = float(np.mean(np.square(misses, dtype=float)) / np.mean(variance, dtype=float))
+    return factor if factor > _ALL_BUT_EXACT * on_average else on_average

@@ -11,6 +11,9 @@ from kpdask.method.model.spikes import SpikeRule
 PLAIN, ROOT, LOGARITHM, ANGLE = range(4)
 """The forms in which a group's values are fitted. The first three are in the order of TRANSFORMS."""
 
+ROUNDING = 2.0**-24
+"""The members work in float32, which rounds a value of one by up to this."""
+
 # Beyond this the mean of a log-normal rests on a tail that no data have shown.
 _MOST_LOG_VARIANCE = 1.5
 # The steepest power law that still leaves a tail without a variance, as counts of plays or links have.

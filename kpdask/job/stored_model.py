@@ -132,6 +132,8 @@ def _preparation_arrays(preparation: Preparation) -> dict[str, np.ndarray]:
         arrays |= {f"spike_{name}": getattr(preparation.spikes, name) for name in _SPIKE_KEYS}
     if preparation.axes.steps is not None:
         arrays["steps"] = preparation.axes.steps
+    if preparation.least_std is not None:
+        arrays["group_least_std"] = preparation.least_std
     return arrays
 
 
@@ -274,6 +276,8 @@ def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.nd
     # Earlier stores temper no estimate.
     arrays = {"group_tail": np.full(axes.groups_in(shape), np.inf), **arrays}
     groups: dict[str, Any] = {name: arrays[f"group_{name}"] for name in GROUP_ARRAYS}
+    if "group_least_std" in arrays:
+        groups["least_std"] = arrays["group_least_std"]
     if any(array.shape != (axes.groups_in(shape),) for array in groups.values()):
         raise ValueError("the levels and scales do not have the shape of their columns")
     spikes = None

@@ -6,21 +6,23 @@ import numpy as np
 
 from kpdask.engine.cells import Staged
 from kpdask.method.model.preparation import ROUNDING, Preparation
-from kpdask.method.outcome import Outcome
+from kpdask.method.outcome import ColumnErrors, Outcome, Verdict
 from kpdask.method.settings import PAPER
 
-# Fewer cells may all have one value by chance.
-_FEWEST_CONSTANT_CELLS = 30
+# Fewer cells may all have one value, or all be filled exactly, by chance.
+_FEWEST_TELLING_CELLS = 30
+# An error below this share of the mean's is a few roundings.
+_EXACT = 16 * ROUNDING
 # Rounding is worth a warning from this share of the data's deviation on.
 _NOTABLE_ROUNDING = 0.01
 
 
 def with_least_errors(outcome: Outcome, staged: Staged) -> Outcome:
-    if not staged.deviation and staged.observed < _FEWEST_CONSTANT_CELLS:
+    if not staged.deviation and staged.observed < _FEWEST_TELLING_CELLS:
         return _of_few_equal_values(outcome, staged)
     if staged.deviation and outcome.ensemble.method == PAPER:
         return _of_uncentred_values(outcome, staged)
-    return outcome
+    return _of_few_exact_fills(outcome)
 
 
 def _of_few_equal_values(outcome: Outcome, staged: Staged) -> Outcome:
@@ -46,6 +48,24 @@ def _of_uncentred_values(outcome: Outcome, staged: Staged) -> Outcome:
         )
     # At worst, all values are rounded to one.
     return _at_least(outcome, min(ROUNDING, staged.deviation / scale), warnings)
+
+
+def _of_few_exact_fills(outcome: Outcome) -> Outcome:
+    """A line is exact on a state that seldom switches, until a gap hides the switch."""
+    verdict = outcome.verdict
+    least = np.atleast_1d(_least_error(verdict.columns or verdict))
+    if not least.any():
+        return outcome
+    preparation = outcome.preparation
+    by_group = np.repeat(least, len(preparation.level) // len(least))
+    verdict = replace(verdict, rmse=max(verdict.rmse, float(_least_error(verdict))))
+    return replace(outcome, preparation=replace(preparation, least_std=by_group), verdict=verdict)
+
+
+def _least_error(errors: Verdict | ColumnErrors) -> np.ndarray:
+    """0 unless few cells were held out, and all were filled exactly."""
+    is_exact = np.less(errors.rmse, _EXACT * errors.mean_rmse)
+    return np.where(is_exact & (errors.cells < _FEWEST_TELLING_CELLS), errors.mean_rmse / (errors.cells + 2), 0)
 
 
 def _at_least(outcome: Outcome, least: float, warnings: list[str]) -> Outcome:

@@ -135,6 +135,8 @@ def _estimate_on_grid(
         flags[lost] = IRRECOVERABLE
     if ensemble.baseline is not None:
         values, std = ensemble.baseline.overrule(preparation, prepared.cells, asked, groups, values, std)
+    if std is not None and preparation.least_std is not None:
+        std = np.maximum(std, preparation.least_std[groups])
     return _bounded(prepared, rules, query, values), std, flags
 
 

@@ -45,6 +45,8 @@ class Preparation:
     """Calibrates the standard deviation after the way back from a transform."""
     known: np.ndarray
     """False where a group has a unit of its own and no observed cell to tell it."""
+    least_std: np.ndarray | None = None
+    """In the data's units, where some groups have too few held-out cells to show that their fills are exact."""
     separate: bool = False
     """Whether the groups have scales of their own."""
     spikes: SpikeRule | None = None

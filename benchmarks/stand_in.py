@@ -12,13 +12,33 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import s3fs
-from moto.server import DomainDispatcherApplication, create_backend_app
+from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
 BUCKET = "s3://benchmark"
 _DENIED = b"<Code>AccessDenied</Code><Message>Access Denied</Message>"
+# How long a server may take to notice that it is to stop.
+_POLL_SECONDS = 0.05
 
 Environ = dict[str, Any]
+
+
+def s3_application() -> Any:
+    """moto's S3 alone. Its usual server looks through all of its services for each request, which takes longer."""
+    return create_backend_app("s3")
+
+
+@contextmanager
+def served(application: Any) -> Iterator[str]:
+    """Yields the address, on loopback."""
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    server = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=server.serve_forever, args=[_POLL_SECONDS], daemon=True).start()
+    try:
+        yield f"http://127.0.0.1:{server.port}"
+    finally:
+        server.shutdown()
+        server.server_close()
 
 
 class Request(NamedTuple):
@@ -38,7 +58,7 @@ class StandIn:
     """The request is carried out, and the client is told that it failed."""
     requests: list[Request] = field(default_factory=list)
     options: dict[str, str] = field(default_factory=dict)
-    _app: Any = field(default_factory=lambda: DomainDispatcherApplication(create_backend_app))
+    _app: Any = field(default_factory=s3_application)
     # moto looks at a write's condition and stores the object in two steps, where S3 takes one.
     _turn: threading.Lock = field(default_factory=threading.Lock)
 
@@ -87,13 +107,8 @@ class StandIn:
 def stand_in() -> Iterator[StandIn]:
     """With an empty BUCKET. This process and its children then look for credentials nowhere else."""
     os.environ.update(AWS_EC2_METADATA_DISABLED="true", AWS_DEFAULT_REGION="us-east-1", no_proxy="127.0.0.1")
-    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-    server = make_server("127.0.0.1", 0, door := StandIn(), threaded=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    door.options = {"endpoint_url": f"http://127.0.0.1:{server.port}", "key": "benchmark", "secret": "benchmark"}
-    door.files.makedirs(BUCKET, exist_ok=True)
-    try:
+    door = StandIn()
+    with served(door) as address:
+        door.options = {"endpoint_url": address, "key": "benchmark", "secret": "benchmark"}
+        door.files.makedirs(BUCKET, exist_ok=True)
         yield door
-    finally:
-        server.shutdown()
-        server.server_close()

@@ -31,10 +31,11 @@ class Bucket:
 @pytest.fixture(scope="session")
 def s3_endpoint() -> Iterator[str]:
     pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield "http://{}:{}".format(*server.get_host_and_port())
-    server.stop()
+    pytest.importorskip("moto.server")
+    from stand_in import s3_application, served
+
+    with served(s3_application()) as address:
+        yield address
 
 
 @pytest.fixture

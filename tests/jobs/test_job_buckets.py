@@ -4,7 +4,6 @@ import gc
 import io
 import json
 import socket
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +22,7 @@ from kpdask.job import intake
 pytestmark = pytest.mark.slow
 
 s3fs = pytest.importorskip("s3fs")
-moto = pytest.importorskip("moto.server")
-serving = pytest.importorskip("werkzeug.serving")
+stand_in = pytest.importorskip("stand_in")
 
 
 @pytest.fixture
@@ -43,7 +41,7 @@ class FaultyDoor:
     def __init__(self):
         self.fails, self.failed = lambda request: False, []
         self.denies = False
-        self._app = moto.DomainDispatcherApplication(moto.create_backend_app)
+        self._app = stand_in.s3_application()
 
     def __call__(self, environ, start_response):
         request = environ["REQUEST_METHOD"], environ["PATH_INFO"]
@@ -60,14 +58,10 @@ class FaultyDoor:
 @pytest.fixture
 def door(s3):
     door = FaultyDoor()
-    server = serving.make_server("127.0.0.1", 0, door, threaded=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
     no_retries = json.dumps({"retries": {"total_max_attempts": 1}})
-    address = f"http://127.0.0.1:{server.port}"
-    door.flags = as_flags(s3.storage_options | {"endpoint_url": address, "config_kwargs": no_retries})
-    yield door
-    server.shutdown()
-    server.server_close()
+    with stand_in.served(door) as address:
+        door.flags = as_flags(s3.storage_options | {"endpoint_url": address, "config_kwargs": no_retries})
+        yield door
 
 
 def assert_filled_as_from_disk(s3, files, expected):

@@ -249,13 +249,13 @@ def test_a_job_that_wakes_at_any_step_of_its_swap_does_not_harm_its_successor(ou
 
     def take_over():
         successor = successors.enter_context(claim(output, overwrite=True))
-        fill(successor, -1)
+        fill(successor, -number)
         successor.commit({})
         if successor_ends:
             successors.close()
 
+    write_result(output, 2)
     for number in itertools.count():
-        write_result(output, 0, overwrite=True)
         with ExitStack() as successors:
             with suppress(OutputError), claim(output, overwrite=True) as draft:
                 fill(draft, 1)
@@ -263,9 +263,9 @@ def test_a_job_that_wakes_at_any_step_of_its_swap_does_not_harm_its_successor(ou
                     draft.commit({})
             if not came:
                 break
-            assert value_at(output) == -1
+            assert value_at(output) == -number
         with claim(output, resume=True):
-            assert value_at(output) == -1
+            assert value_at(output) == -number
     assert number >= 4
 
 

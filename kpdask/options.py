@@ -71,8 +71,9 @@ class Options:
                 object.__setattr__(self, each.name, _checked(each, details, value))
 
     def part(self, kind: type[R], **more: Any) -> R:
-        """An object of another class of options, with those that both declare."""
-        shared = {each.name: getattr(self, each.name) for each, _ in declared(kind) if hasattr(self, each.name)}
+        """An object of another class of options, with those that both have."""
+        names = [each.name for each in fields(kind)]  # type: ignore[arg-type]
+        shared = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return kind(**(shared | more))
 
 

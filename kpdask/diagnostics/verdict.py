@@ -131,7 +131,9 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
             f"{cause} stopped the search while the residual still has structure, at "
             f"{outcome.residual.over_noise:.1f} times the level of noise. For a better fill, {way_on}."
         )
-    if outcome.outliers and outcome.first_outliers is not None:
+    if outcome.stuck:
+        found.append(_stuck_warning(outcome, labels))
+    elif outcome.outliers and outcome.first_outliers is not None:
         first = _name_cell(labels, outcome.first_outliers[0])
         found.append(
             f"{outcome.outliers:,} observed values look like spikes, the first at {first}. They stay in the output, "
@@ -146,6 +148,20 @@ def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> l
         if len(names):
             found.append(message.format(listed_names(names, rest=", and {:,} more in the result's table of columns")))
     return found
+
+
+def _stuck_warning(outcome: Outcome, labels: Labels) -> str:
+    axes = outcome.preparation.axes
+    names = [labels.name] if axes.column is None else names_along(labels, axes.column)
+    first = outcome.stuck[0]
+    time = axes.time or 0
+    (start,) = names_along(labels, time, slice(first.start, first.start + 1))
+    return (
+        f"These sensors seem to be stuck at times: {listed_names([names[run.column] for run in outcome.stuck])}. "
+        f"{names[first.column]} repeats {first.value:g} for {first.readings:,} readings from {labels.dims[time]} "
+        f"{start}. Such readings and any spikes, {outcome.outliers:,} in all, stay in the output, but the fit and its "
+        "held-out error leave them out. If they are real, pass --keep-outliers."
+    )
 
 
 def _baseline_warnings(outcome: Outcome, labels: Labels) -> list[str]:

@@ -98,6 +98,19 @@ def _regridded(source: Cells, rule: tuple[Axes, Shape], box: Box) -> Remade:
     return Remade(tile, allowed_on_grid(source, axes, box_indices(box)), np.empty(0, np.int64))
 
 
+def with_last_axis(engine: Engine, source: Cells) -> Restaged:
+    """The cells as they were read, with a further axis of length one."""
+    tiling = source.staged.tiling
+    return restage(engine, source, Tiling((*tiling.shape, 1), (*tiling.tile, 1)), _with_last_axis, None)
+
+
+def _with_last_axis(source: Cells, _: None, box: Box) -> Remade:
+    picks = box_indices(box[:-1])
+    indices, values = source.as_read(picks)
+    mask = source.allowed(picks)[..., None] if source.staged.masked else None
+    return Remade(packed(box, (*indices, np.zeros_like(indices[0])), values), mask, np.empty(0, np.int64))
+
+
 def reorder(engine: Engine, source: Cells, sources: Numbering) -> Cells:
     """The cells as they were read, where each index takes those of its source, if it has one."""
     if not sources:

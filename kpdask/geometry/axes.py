@@ -22,6 +22,17 @@ _NIGHT_HOURS = 5
 _YEAR_DAYS = 365.25
 _HALF_YEAR_DAYS = 183
 _SEASON_SLACK_DAYS = 65
+# Uneven times are put on a grid with up to this many steps for each row, which tells an interval to a twentieth of
+# the mean. Past so many cells, and in an array that is mostly gaps already, it has fewer, down to the least.
+_TICKS_PER_ROW = 10
+_FEWEST_TICKS_PER_ROW = 3
+_CHEAP_CELLS = 4_000_000
+_LEAST_RATE = 0.02
+# Intervals count as even if those at these quantiles differ by less than this factor.
+_USUAL_INTERVALS = (0.1, 0.9)
+_EVEN_ENOUGH = 1.5
+# A pause of more than so many median intervals counts as that many, since its ends say little of each other anyway.
+_LONGEST_PAUSE = 50
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,12 @@ class Axes:
     """Columns in degrees. Each is fitted as its sine, with its cosine as a further column after the last."""
     wraps: tuple[int, ...] = ()
     """The axes whose last index lies next to their first, as on a circle of longitude."""
+    mirror: tuple[int, ...] = ()
+    """Two axes that can be swapped without changing the array."""
+    tick: float = 0.0
+    """Where the times are uneven: the length of a step of the fine grid that they are put on, in their unit."""
+    times: np.ndarray | None = None
+    """As numbers. The labels give them, and a model does not keep them."""
 
     @property
     def column(self) -> int | None:
@@ -73,7 +90,38 @@ class Axes:
     def for_steps_of(self, other: "Axes") -> "Axes":
         """With the steps of other data, if their time lies on the same axis."""
         is_same_time = self.time is not None and other.time == self.time
+        if is_same_time and self.tick and other.times is not None:
+            return replace(self, steps=_ticks(other.times, self.tick))
         return replace(self, steps=other.steps if is_same_time else None)
+
+    def spaced_by_times(self, cells: int, rate: float) -> "Axes":
+        """With uneven times as far apart as they are. The array has so many cells, and this share is observed."""
+        per_row = min(_TICKS_PER_ROW, max(_FEWEST_TICKS_PER_ROW, _CHEAP_CELLS / cells), rate / _LEAST_RATE)
+        apart = np.empty(0) if self.times is None else np.diff(np.unique(self.times))
+        if self.times is None or not len(apart) or per_row < _FEWEST_TICKS_PER_ROW:
+            return replace(self, times=None)
+        short, long = np.quantile(apart, _USUAL_INTERVALS)
+        if long < _EVEN_ENOUGH * short and apart.max() < _TICKS_PER_ROW * long:
+            return replace(self, times=None)
+        tick = float(np.minimum(apart, _LONGEST_PAUSE * np.median(apart)).mean() / per_row)
+        return replace(self, steps=_ticks(self.times, tick), tick=tick, times=None)
+
+    def admits(self, block: Shape, shape: Shape) -> bool:
+        """A symmetric array is made of square blocks, or of single rows."""
+        sides = sorted(block[axis] for axis in self.mirror)
+        return not sides or sides[0] == sides[1] or sides == [1, shape[self.mirror[0]]]
+
+    def on_diagonal(self, indices: Picks) -> np.ndarray:
+        """Whether cells are their own mirror images. The indices need only broadcast against each other."""
+        first, second = self.mirror
+        return indices[first] == indices[second]
+
+    def mirrored(self, indices: Picks) -> Picks:
+        first, second = self.mirror
+        swapped = list(indices)
+        swapped[first] = indices[second]
+        swapped[second] = indices[first]
+        return tuple(swapped)
 
     def index_at(self, steps: np.ndarray) -> np.ndarray:
         """The index along time of each step, or of the last before it if it is absent."""
@@ -88,6 +136,17 @@ class Axes:
         if self.steps is not None and self.time is not None:
             placed[self.time] = self.steps[indices[self.time]]
         return tuple(placed)
+
+
+def _ticks(times: np.ndarray, tick: float) -> np.ndarray:
+    """Each time has a step of its own. The longest pauses are cut short, if the grid would be nearly all gaps."""
+    order = np.argsort(times, kind="stable")
+    jumps = np.maximum(np.round(np.diff(times[order]) / tick), 1)
+    while jumps.sum() > _MOST_STEPS_PER_ROW * len(times):
+        jumps = np.minimum(jumps, jumps.max() // 2)
+    steps = np.empty(len(times), np.int64)
+    steps[order] = np.append(0, np.cumsum(jumps))
+    return steps
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import posixpath
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,15 +46,15 @@ class GridSurvey:
     warnings: list[str]
 
 
-def survey_array(grid: FillGrid, angles: Collection[str]) -> GridSurvey:
+def survey_array(grid: FillGrid, named: Mapping[str, str]) -> GridSurvey:
     names, counts = count_columns(grid.source)
     if len(grid.keys) == len(names):
         names = list(grid.keys)
     cells = math.prod(grid.source.labels.shape) // len(names)
-    return _survey(names, counts, cells, counts.masked, angles)
+    return _survey(names, counts, cells, counts.masked, named)
 
 
-def survey_table(table: Table, source: Source, angles: Collection[str]) -> GridSurvey:
+def survey_table(table: Table, source: Source, named: Mapping[str, str]) -> GridSurvey:
     """By its rows, since the cells for which a long table has no row are no gaps of it."""
     names = [table.sheet.head.shown(position) for position in table.roles.values]
     columns = SourceColumns(names)
@@ -68,7 +68,7 @@ def survey_table(table: Table, source: Source, angles: Collection[str]) -> GridS
         counts += count_box(columns, across, np.where(is_left, np.nan, values))
         left += is_left.sum(axis=0)
         row_count += len(values)
-    return _survey(names, counts, row_count, left, angles)
+    return _survey(names, counts, row_count, left, named)
 
 
 def _masked_fields(source: Source, cells: np.ndarray, width: int) -> np.ndarray:
@@ -82,13 +82,13 @@ def _masked_fields(source: Source, cells: np.ndarray, width: int) -> np.ndarray:
 
 
 def _survey(
-    names: list[str], counts: ColumnCounts, cells: int, left: np.ndarray, angles: Collection[str]
+    names: list[str], counts: ColumnCounts, cells: int, left: np.ndarray, named: Mapping[str, str]
 ) -> GridSurvey:
     """Each column has so many `cells`."""
     gaps = cells - counts.observed - counts.infinite - left
     columns = []
     for at, name in enumerate(names):
-        kind = _kind_of_values(counts, at, is_angle=name in angles or posixpath.basename(name) in angles)
+        kind = named.get(name) or named.get(posixpath.basename(name)) or _kind_of_values(counts, at)
         column = SurveyedColumn(name, VALUE, kind, int(counts.observed[at]), max(0, int(gaps[at])), int(left[at]))
         if column.observed:
             column = replace(column, range=(float(counts.low[at]), float(counts.high[at])))
@@ -96,10 +96,8 @@ def _survey(
     return GridSurvey(columns, int(counts.infinite.sum()), counts.marks.warnings(names))
 
 
-def _kind_of_values(counts: ColumnCounts, column: int, is_angle: bool) -> str:
-    """What the options say, or else what every observed value shows."""
-    if is_angle:
-        return kinds.ANGLE
+def _kind_of_values(counts: ColumnCounts, column: int) -> str:
+    """What every observed value shows."""
     if not counts.observed[column]:
         return kinds.EMPTY
     if not counts.fractions[column]:

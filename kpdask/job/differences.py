@@ -69,6 +69,8 @@ def warnings_of_differences(
     new_day = new.timeline.axes.day
     if axes.day and new_day and axes.day != new_day:
         found.append(f"a day has {new_day} steps, not {axes.day}")
+    if new.timeline.is_uneven and axes.time is not None and not axes.tick:
+        found.append("their times are irregular, and the model takes them as evenly spaced")
     if found:
         warnings.append(f"These data differ from those of the model's fit: {'; '.join(found)}. {_CONSEQUENCE}")
     return warnings

@@ -89,10 +89,10 @@ def _plan_with_model(model: HeldModel, source: Source, store: PathLike, options:
 
 def _survey_of(job: FillJob, grid: FillGrid) -> GridSurvey:
     content = job.original.opened.content
-    angles = job.options.angle or ()
+    named = job.options.named_kinds
     if isinstance(content, Table):
-        return survey_table(content, grid.source, angles)
-    return survey_array(grid, angles)
+        return survey_table(content, grid.source, named)
+    return survey_array(grid, named)
 
 
 def _refuse_unfittable(survey: GridSurvey, source: Source) -> None:

@@ -11,12 +11,13 @@ import xarray as xr
 
 from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
 from kpdask.diagnostics.extrapolation import extrapolated_gaps
-from kpdask.diagnostics.rules_text import list_rules
+from kpdask.diagnostics.rules_text import averaged_classes, list_rules
 from kpdask.diagnostics.summary import selection_table, summarise_fit, validation_table
 from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
+from kpdask.engine.restaging import with_last_axis
 from kpdask.errors import warn, without_secrets
 from kpdask.geometry.plan import Plan
 from kpdask.io.arrays.stacks import with_variable_axis
@@ -34,13 +35,14 @@ from kpdask.job.results import Fitted, with_shown_columns
 from kpdask.job.workspace import planned_engine
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.auto.prepare.value_kinds import is_lone_angle
 from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.least_errors import with_least_errors
 from kpdask.method.model.fill import OutputRules
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.outcome import Outcome
 from kpdask.method.paper.fit import fit_paper
-from kpdask.method.settings import PAPER, Settings
+from kpdask.method.settings import CIRCLE, PAPER, Settings
 from kpdask.options import declared
 
 
@@ -58,13 +60,13 @@ class FitJob:
     def of(cls, source: Any, given: FitOptions) -> "FitJob":
         options = given.part(CompleteOptions)
         opened = open_source(source, options.part(ReadOptions))
-        angles = options.angle or ()
-        if [name.replace("/", "_") for name in angles] == [opened.labels.name] and not opened.labels.variables:
+        kinds = {name.replace("/", "_"): kind for name, kind in options.named_kinds.items()}
+        if kinds == {opened.labels.name: CIRCLE} and not opened.labels.variables:
             # An angle is fitted as two columns, which need an axis to lie along.
             opened = with_variable_axis(opened)
         needs_positions = options.method == PAPER or options.block is not None or options.inside
         timed = TimedSource.of(opened, options.regular, ids=None if needs_positions else ())
-        metadata = replace(metadata_for(timed.labels, timed.timeline, angles), unused=timed.unused)
+        metadata = replace(metadata_for(timed.labels, timed.timeline, options), unused=timed.unused)
         rules = output_rules_for(timed.labels, timed.timeline, options, timed.odd_cells)
         settings = checked_settings(timed.source.labels.shape, options)
         return cls(timed, options, settings, metadata, rules)
@@ -83,6 +85,8 @@ class FitJob:
         record = {name: getattr(self.options, name) for name in names}
         record["block"] = self.settings.blocks or None
         record["criterion"] = self.settings.criterion
+        if self.options.snaps:
+            record["snaps"] = True
         if record["missing"]:
             record["missing"] = [str(value) for value in record["missing"]]
         if record["mask"] is not None:
@@ -91,8 +95,16 @@ class FitJob:
 
     def fit(self, engine: Engine, fingerprint: str | None = None) -> Fitted:
         """Stage the source, run the method, and give an account of what it found."""
+        given, notes, warnings = self.timed.stage(engine, fingerprint, self.settings.method != PAPER)
+        may_change_axes = not (self.settings.method == PAPER or self.settings.blocks or self.timed.numbering)
+        if may_change_axes and engine.journal.step(partial(is_lone_angle, engine, given, self.settings, self.metadata)):
+            as_angle = FitJob.of(self.source, replace(self.options, angle=self.timed.labels.name))
+            given = engine.journal.step(partial(with_last_axis, engine, given)).cells(given)
+            return replace(as_angle, options=self.options)._fit_staged(engine, given, notes, warnings)
+        return self._fit_staged(engine, given, notes, warnings)
+
+    def _fit_staged(self, engine: Engine, given: Cells, notes: list[str], reading_warnings: list[str]) -> Fitted:
         labels = self.timed.labels
-        given, notes, reading_warnings = self.timed.stage(engine, fingerprint, self.settings.method != PAPER)
         outcome = engine.journal.step(partial(self._run_method, engine, given))
         outcome = with_least_errors(outcome, given.staged)
 
@@ -124,6 +136,7 @@ class FitJob:
         return [
             *outcome.warnings,
             *concerns_of(outcome, columns, labels),
+            *([] if self.options.snaps else averaged_classes(outcome.ensemble, labels)),
             *self._unenclosed_gaps(engine, given),
             *unobserved_times(engine, given, labels, outcome.preparation.axes),
         ]

@@ -60,7 +60,7 @@ class TimedSource:
         labels = on_regular_grid(source.labels, timeline)
         if timeline.axes.steps is None:
             return cls(source, source.labels, source.labels, timeline)
-        regular_timeline = replace(timeline, axes=replace(timeline.axes, steps=None))
+        regular_timeline = replace(timeline, axes=replace(timeline.axes, steps=None, times=None))
         return cls(source, labels, labels, regular_timeline, source_timeline=timeline)
 
     @property

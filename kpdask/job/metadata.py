@@ -1,6 +1,5 @@
 """What the labels and the options tell the method: the columns, the angles, the axes that wrap, the valid ranges."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from kpdask.io.source import Labels
 from kpdask.job.named_columns import find_columns_named, named_axis
 from kpdask.job.timeline import Timeline
 from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.settings import CIRCLE, MethodOptions
 
 _LONGITUDE_WORDS = {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e"}
 # Two values are neighbours already.
@@ -21,24 +21,28 @@ _SEAM_TOLERANCE = 0.5
 _LEAST_STEP_DEGREES = 1e-9
 
 
-def metadata_for(labels: Labels, timeline: Timeline, angles: Sequence[str]) -> Metadata:
+def metadata_for(labels: Labels, timeline: Timeline, options: MethodOptions) -> Metadata:
     time = timeline.axes.time
-    if angles:
-        column_axis, angle_columns = find_columns_named("--angle", angles, labels)
-    else:
-        column_axis = named_axis(labels, time)
-        angle_columns = []
-    if column_axis is not None and column_axis == time:
-        raise OptionError("--angle names a column or a variable, not a time.")
+    flag = "--kind" if options.kind else "--angle"
+    kinds = options.named_kinds
+    kinds_axis, columns = find_columns_named(flag, list(kinds), labels) if kinds else (None, [])
+    if kinds_axis is not None and kinds_axis == time:
+        raise OptionError(f"{flag} names a column or a variable, not a time.")
+    by_column = dict(zip(columns, kinds.values(), strict=True))
+    angles = [column for column, kind in by_column.items() if kind == CIRCLE]
+    column_axis = named_axis(labels, time) if kinds_axis is None else kinds_axis
     axes = replace(
         timeline.axes,
+        times=timeline.axes.times if timeline.is_uneven else None,
         groups=() if column_axis is None else (column_axis,),
-        angles=tuple(sorted(set(angle_columns))),
+        angles=tuple(sorted(angles)),
         wraps=tuple(axis for axis, dim in enumerate(labels.dims) if circles_the_globe(labels.coords, dim)),
     )
     are_variables = bool(labels.variables or angles)
     valid_ranges = np.array([variable.valid_range for variable in labels.fields])
-    return Metadata(axes, are_variables, valid_ranges)
+    return Metadata(
+        axes, are_variables, valid_ranges, has_columns=kinds_axis is not None, kinds=tuple(by_column.items())
+    )
 
 
 def circles_the_globe(coords: xr.Dataset, dim: str) -> bool:

@@ -28,12 +28,12 @@ from kpdask.job.results import Fitted, with_shown_columns
 from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.auto.prepare.rule_search import those_that_hold
 from kpdask.method.auto.prepare.scaling import adapted
+from kpdask.method.auto.prepare.value_kinds import with_codes_of
 from kpdask.method.auto.retest import retest
 from kpdask.method.effort import effort_for
 from kpdask.method.members.kronecker.sums import is_ordinary
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.prepared import Prepared, prepare
-from kpdask.method.model.rules import Rule
 from kpdask.method.outcome import Outcome, Verdict
 from kpdask.method.settings import PAPER, Settings
 
@@ -106,7 +106,7 @@ def applied(engine: Engine, fitted: Fitted, new: TimedSource, may_grow: bool) ->
     labels, numbering = shown_after(fitted, new, attempt.alignment, may_grow)
     prepared = replace(attempt.prepared, numbering=numbering)
     ensemble = attempt.ensemble.transferred(engine, old.cells, prepared.cells)
-    ensemble = replace(ensemble, rules=_rules_that_hold(engine, fitted, attempt))
+    ensemble = _with_rules_that_hold(engine, fitted, attempt, ensemble)
 
     summary: dict[str, Any] = fitted.summary | describe_model(ensemble)
     summary |= {"cells": count_cells(given.staged, labels.shape), "input": None, "residual_score": None}
@@ -128,14 +128,18 @@ def applied(engine: Engine, fitted: Fitted, new: TimedSource, may_grow: bool) ->
     return replace(moved, summary=moved.summary | {"notes": notes, "warnings": warnings + found})
 
 
-def _rules_that_hold(engine: Engine, fitted: Fitted, attempt: _Attempt) -> tuple[Rule, ...]:
-    """Those of the fit, if the new data have its columns and break none."""
+def _with_rules_that_hold(engine: Engine, fitted: Fitted, attempt: _Attempt, ensemble: Ensemble) -> Ensemble:
+    """Those of the fit, if the new data have its columns and break none. Classes gain any new codes."""
     given = attempt.prepared.given
     axes = attempt.prepared.preparation.axes
     is_as_wide = axes.columns_in(given.staged.shape) == axes.columns_in(fitted.prepared.given.staged.shape)
+    rules = ensemble.rules
+    classes = ensemble.classes
     if not is_as_wide or axes.column in attempt.alignment.foreign:
-        return ()
-    return those_that_hold(engine, given, axes, fitted.ensemble.rules)
+        rules = ()
+        classes = tuple(each for each in classes if each.axis is None)
+    rules = those_that_hold(engine, given, axes, rules)
+    return replace(ensemble, rules=rules, classes=with_codes_of(engine, given, classes))
 
 
 def _best_attempt(engine: Engine, fitted: Fitted, new: TimedSource, given: Cells) -> _Attempt:

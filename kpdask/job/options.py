@@ -72,6 +72,9 @@ class OutputOptions(Options):
         OUTPUT, "Replace an earlier result, once the new one is whole.", default=False, text=bool, shapes_result=False
     )
 
+    snaps: bool = False
+    """No option, but what sets `fill` apart: a class gets one of its codes, and not their mean."""
+
     @property
     def field_count(self) -> int:
         """The arrays of floats that the result has for each variable."""
@@ -126,3 +129,4 @@ class FillOptions(ResumeOptions, ModelOptions, FlagOptions, FitOptions, OutputOp
     result: PathLike | None = option(
         OUTPUT, "Keep the result store too, for `report` and `predict`.", "PATH", default=None, shapes_result=False
     )
+    snaps: bool = True

@@ -30,6 +30,7 @@ def output_rules_for(
         dtype=labels.dtype.name,
         denoise=options.denoise,
         std=options.std,
+        snaps=options.snaps,
         clip=bounds,
         clip_axis=axis,
         max_gap=options.max_gap,

@@ -21,7 +21,7 @@ from kpdask.job.results import Fitted, as_dataset, write_result
 from kpdask.job.stored_model import read_model
 from kpdask.job.timeline import timeline_of
 from kpdask.job.workspace import planned_engine
-from kpdask.method.model.fill import OutputRules
+from kpdask.method.model.fill import OutputRules, reads_cells
 from kpdask.method.settings import Settings
 from kpdask.options import declared, flag_of
 
@@ -46,7 +46,7 @@ def load_stored_model(result: PathLike, storage_options: Storage) -> HeldModel:
     tables |= {name: stored.table(name) for name in ("columns", "outliers") if stored.has(name)}
     fitted = Fitted(prepared, ensemble, stored.labels, summarise(stored.attrs), tables)
     lacks_some = prepared.given.staged.observed < fitted.summary["cells"]["observed"]
-    return HeldModel(fitted, paths=(stored.path,), has_cells=ensemble.needs_cells and not lacks_some)
+    return HeldModel(fitted, paths=(stored.path,), has_cells=reads_cells(prepared, ensemble) and not lacks_some)
 
 
 def save_model(

@@ -28,7 +28,10 @@ from kpdask.method.members.kinds import MEMBER_KINDS
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.model.baseline import FITTED, LINE, MEAN, Baseline
 from kpdask.method.model.blend import Blend
+from kpdask.method.model.classes import Classes
 from kpdask.method.model.ensemble import BY_COLUMN, Ensemble
+from kpdask.method.model.fill import reads_cells
+from kpdask.method.model.frozen import FrozenRule
 from kpdask.method.model.member import saved_axis, whole_numbers
 from kpdask.method.model.preparation import GROUP_ARRAYS, Preparation
 from kpdask.method.model.prepared import Prepared, prepared_again
@@ -60,8 +63,9 @@ def write_model(
 ) -> None:
     """With the `chunk` of fields that hold the observed cells as they were, the model reads them there."""
     preparation = prepared.preparation
-    in_fields = chunk is not None and ensemble.needs_cells
-    pieces = _pieces_of_cells(prepared, ensemble.needs_cells or with_cells, in_fields)
+    needs_cells = reads_cells(prepared, ensemble)
+    in_fields = chunk is not None and needs_cells
+    pieces = _pieces_of_cells(prepared, needs_cells or with_cells, in_fields)
     arrays = {name: getattr(ensemble, name) for name in BY_COLUMN} | _preparation_arrays(preparation)
     term_names = (f"term{number}" for number in itertools.count())
     members = []
@@ -81,12 +85,15 @@ def write_model(
     description: dict[str, Any] = {
         "method": ensemble.method,
         **{key: getattr(ensemble, key) for key in _ENSEMBLE_KEYS},
+        "is_wary": ensemble.is_wary,
         "members": members,
         "cells": given_record,
         "prepared_cells": _describe_cells(prepared.cells.staged) if prepared.is_restaged else None,
-        "axes": {key: getattr(preparation.axes, key) for key in ("time", "day", "groups", "angles")},
+        "axes": {key: getattr(preparation.axes, key) for key in ("time", "day", "groups", "angles", "mirror", "tick")},
         "separate": preparation.separate,
+        "diagonal": preparation.diagonal,
         "rules": [rule.as_record() for rule in ensemble.rules],
+        "classes": [classes.as_record() for classes in ensemble.classes],
     }
     numbering = prepared.numbering.cropped(given.shape)
     for axis, shown in enumerate(numbering.shown):
@@ -130,6 +137,8 @@ def _preparation_arrays(preparation: Preparation) -> dict[str, np.ndarray]:
     arrays = {f"group_{name}": getattr(preparation, name) for name in GROUP_ARRAYS}
     if preparation.spikes:
         arrays |= {f"spike_{name}": getattr(preparation.spikes, name) for name in _SPIKE_KEYS}
+        if preparation.spikes.frozen:
+            arrays |= {f"spike_frozen_{name}": array for name, array in vars(preparation.spikes.frozen).items()}
     if preparation.axes.steps is not None:
         arrays["steps"] = preparation.axes.steps
     if preparation.least_std is not None:
@@ -156,11 +165,12 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
         ensemble = _read_ensemble(description, arrays, preparation.axes.working_shape(shape))
         column_count = preparation.axes.columns_in(shape)
         rules = tuple(load_rule(record, column_count) for record in description.get("rules", ()))
+        classes = tuple(Classes.load(record, shape) for record in description.get("classes", ()))
         given = _read_given(result, description["cells"], shape)
         prepared = _read_prepared(result, description["prepared_cells"], given, preparation)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged: {_fault(error)}. Fit it again.") from error
-    return replace(prepared, numbering=numbering), replace(ensemble, rules=rules)
+    return replace(prepared, numbering=numbering), replace(ensemble, rules=rules, classes=classes)
 
 
 def _read_numbering(arrays: Mapping[str, np.ndarray], result_shape: Shape) -> tuple[Numbering, Shape]:
@@ -190,6 +200,7 @@ def _read_ensemble(description: Mapping[str, Any], arrays: dict[str, np.ndarray]
     member_classes = {kind.member.kind: kind.member for kind in MEMBER_KINDS}
     numbers: dict[str, Any] = {key: description[key] for key in _ENSEMBLE_KEYS}
     numbers |= {key: arrays[key] for key in BY_COLUMN}
+    numbers["is_wary"] = bool(description.get("is_wary"))
     ensemble_class = _ENSEMBLE_CLASSES[description["method"]]
     members = tuple(member_classes[record["kind"]].load(record, arrays, shape) for record in description["members"])
     if "baseline" in description:
@@ -283,8 +294,18 @@ def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.nd
     spikes = None
     if "spike_jump" in arrays:
         thresholds: dict[str, Any] = {name: arrays[f"spike_{name}"] for name in _SPIKE_KEYS}
-        spikes = SpikeRule(**thresholds)
-    return Preparation(axes=axes, separate=description["separate"], spikes=spikes, **groups)
+        spikes = SpikeRule(**thresholds, frozen=_read_frozen(arrays, axes.columns_in(shape)))
+    diagonal = float(description["diagonal"]) if axes.mirror and description["diagonal"] is not None else None
+    return Preparation(axes=axes, separate=description["separate"], spikes=spikes, diagonal=diagonal, **groups)
+
+
+def _read_frozen(arrays: Mapping[str, np.ndarray], columns: int) -> FrozenRule | None:
+    if "spike_frozen_shortest" not in arrays:
+        return None
+    frozen = FrozenRule(arrays["spike_frozen_shortest"], arrays["spike_frozen_ends"])
+    if (frozen.shortest.shape, frozen.ends.shape) != ((columns,), (columns, 2)):
+        raise ValueError("the rule for stuck sensors does not have the shape of its columns")
+    return frozen
 
 
 def _read_axes(record: Mapping[str, Any], steps: np.ndarray | None, shape: Shape) -> Axes:
@@ -295,7 +316,12 @@ def _read_axes(record: Mapping[str, Any], steps: np.ndarray | None, shape: Shape
     day = whole_numbers(record, "day", 0)
     if steps is not None and (steps.shape != (shape[time],) or steps.min() != 0):
         raise ValueError("the steps do not have the shape of their axis")
-    return Axes(time, steps, day, tuple(groups), tuple(angles))
+    mirror = saved_axis({"mirror": [], **record}, "mirror", shape)
+    tick = float(record.get("tick", 0))
+    is_square = len(mirror) == 2 and shape[mirror[0]] == shape[mirror[1]] and mirror[0] != mirror[1]
+    if (mirror and not is_square) or not 0 <= tick < math.inf:
+        raise ValueError("its mirror or its tick is impossible")
+    return Axes(time, steps, day, tuple(groups), tuple(angles), mirror=mirror, tick=tick)
 
 
 def _from_version_1(old: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

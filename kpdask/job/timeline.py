@@ -23,6 +23,10 @@ class Timeline:
     warnings: tuple[str, ...] = ()
 
     @property
+    def is_uneven(self) -> bool:
+        return self.grid is not None and not self.grid.step and self.axes.times is not None
+
+    @property
     def for_runs(self) -> Axes:
         """Along which runs of gaps are measured: time, or else the first axis."""
         return Axes(self.axes.time or 0, self.axes.steps)
@@ -39,16 +43,19 @@ def timeline_of(labels: Labels) -> Timeline:
     coordinate = labels.coords[dim]
     seconds = as_seconds(coordinate.values)
     if seconds is not None:
-        grid = time_grid(seconds, clock=coordinate.dtype.kind == "M")
+        times = seconds
+        grid = time_grid(times, clock=coordinate.dtype.kind == "M")
         day = _steps_in_a_day(grid)
     elif coordinate.dtype.kind in "iuf":
-        grid = time_grid(coordinate.values.astype(float), clock=False)
+        times = coordinate.values.astype(float)
+        grid = time_grid(times, clock=False)
         day = 0
     else:
         return Timeline(Axes(axis))
     is_in_place = np.array_equal(grid.steps, np.arange(len(grid.steps)))
     steps = None if is_in_place else grid.steps
-    return Timeline(Axes(axis, steps, day), grid, _notes_on(grid, dim), _warnings_on(grid, dim))
+    axes = Axes(axis, steps, day, times=times if np.isfinite(times).all() else None)
+    return Timeline(axes, grid, _notes_on(grid, dim), _warnings_on(grid, dim, axes.times is not None))
 
 
 def _time_dim(labels: Labels) -> str | None:
@@ -88,20 +95,19 @@ def _notes_on(grid: TimeGrid, dim: str) -> tuple[str, ...]:
     absent = int(grid.steps.max()) + 1 - len(grid.steps)
     if absent:
         notes.append(f"{absent:,} steps along {dim} are absent. The fit takes them for gaps.")
+    if not grid.step:
+        notes.append(f"The intervals along {dim} are irregular.")
     if (np.diff(grid.steps) < 0).any():
         notes.append(f"{dim} is not in rising order. The fit sorts it.")
     return tuple(notes)
 
 
-def _warnings_on(grid: TimeGrid, dim: str) -> tuple[str, ...]:
+def _warnings_on(grid: TimeGrid, dim: str, has_times: bool) -> tuple[str, ...]:
     warnings = []
     if grid.repeats:
         warnings.append(f"{grid.repeats:,} values of {dim} repeat an earlier one. Each is taken for the step after it.")
-    if not grid.step:
-        warnings.append(
-            f"The intervals along {dim} are irregular, but the fit treats its values as evenly spaced. "
-            "For a better fill, resample the data to a regular step."
-        )
+    if not has_times:
+        warnings.append(f"Some values of {dim} are missing, so the fit takes all as evenly spaced, in the order given.")
     return tuple(warnings)
 
 

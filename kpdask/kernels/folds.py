@@ -85,6 +85,21 @@ def _claim(
 
 
 @dataclass(frozen=True)
+class EdgeHoles:
+    """For each column of a table: the steps at one end of its series that are held out, and their fold."""
+
+    time: int
+    starts: np.ndarray
+    stops: np.ndarray
+    folds: np.ndarray
+
+    def cover(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        steps = indices[self.time]
+        columns = indices[1 - self.time]
+        return (steps >= self.starts[columns]) & (steps < self.stops[columns])
+
+
+@dataclass(frozen=True)
 class FoldRule:
     """Folds 1 to `folds`, each made of holes of the given shapes in the given proportions."""
 
@@ -102,9 +117,21 @@ class FoldRule:
     """For each index along `axis` that stands for itself: another, and in what share of the holes it follows that."""
     offsets: Shape = ()
     """Added to the indices on each axis, so that the holes begin where the gaps do."""
+    mirror: Shape = ()
+    """Two axes whose indices can be swapped. A cell and its mirror image then share a fold."""
+    edges: EdgeHoles | None = None
 
     def assign(self, tile: Tile, box: Box) -> np.ndarray:
         """The fold of each of a tile's cells."""
+        if self.mirror:
+            return self._dealt_in_pairs(_indices_of(tile, box))
+        folds = self._with_companions(tile, box)
+        if self.edges is None:
+            return folds
+        cells = _indices_of(tile, box)
+        return np.where(self.edges.cover(cells), self.edges.folds[cells[self.axis]], folds)
+
+    def _with_companions(self, tile: Tile, box: Box) -> np.ndarray:
         indices = self._stood_in(box_indices(box))
         own = self._dealt(tile, indices)
         if not self.companions:
@@ -144,6 +171,24 @@ class FoldRule:
             _claim(tile, (outer_sum(lines), places), by_cell, draws, _offset(seed), stretch, self.folds, assigned)
         return assigned
 
+    def _dealt_in_pairs(self, cells: Sequence[np.ndarray]) -> np.ndarray:
+        assigned = np.zeros(len(cells[0]), np.uint8)
+        for kind, hole in enumerate(self.holes):
+            draws = mix(self.hole_numbers(hole, cells), hole_key(self.seed, kind)) * 2.0**-64
+            draws *= sum(self.shares[kind:]) / self.shares[kind]
+            is_claimed = (assigned == 0) & (draws < 1)
+            assigned[is_claimed] = 1 + draws[is_claimed] * self.folds
+        return assigned
+
+    def _in_one_triangle(self, cells: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        if not self.mirror:
+            return cells
+        first, second = self.mirror
+        folded = list(cells)
+        folded[first] = np.minimum(cells[first], cells[second])
+        folded[second] = np.maximum(cells[first], cells[second])
+        return folded
+
     def cells_per_hole(self, but_along: int | None = None) -> float:
         """On average. With an axis, those of one index on it."""
         cells = [prod(side for axis, side in enumerate(hole) if axis != but_along) for hole in self.holes]
@@ -155,7 +200,10 @@ class FoldRule:
         return mix(holes, halves_key(self.seed)) % 2 == 0
 
     def hole_numbers(self, hole: Shape, indices: Sequence[np.ndarray]) -> np.ndarray:
-        return self._grid(hole).number_of(self._moved(indices))
+        numbers = self._grid(hole).number_of(self._moved(self._in_one_triangle(indices)))
+        if self.edges is None:
+            return numbers
+        return np.where(self.edges.cover(indices), len(self._grid(hole)) + indices[self.axis], numbers)
 
     def _grid(self, hole: Shape) -> Tiling:
         return Tiling(tuple(self._moved(self.shape)), hole)
@@ -168,6 +216,11 @@ class FoldRule:
         if self.stand_ins:
             replaced[self.axis] = np.array(self.stand_ins)[indices[self.axis]]
         return replaced
+
+
+def _indices_of(tile: Tile, box: Box) -> list[np.ndarray]:
+    local = cell_indices(tile, box_shape(box), slice(0, len(tile.places)))
+    return [index + span.start for index, span in zip(local, box, strict=True)]
 
 
 @lru_cache(8)

@@ -27,6 +27,8 @@ COMPANIONS: Stream = (13,)
 """The windows in which columns that go missing together are looked for."""
 RULE_SAMPLE: Stream = (17,)
 """The rows in which rules are looked for."""
+EDGE_HOLES: Stream = (18,)
+"""The series that lose an end to a fold, and how much of it."""
 
 _WINDOW_ATTEMPTS = 1
 _COLUMN_SAMPLES = 7

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,11 @@ class Verdict:
         depth = rmse / self.rmse if self.rmse else 1.0
         return replace(self, rmse=rmse, linear_rmse=linear_rmse, columns=columns, depth=depth)
 
+    def scaled(self, factor: float) -> "Verdict":
+        """With the fill's errors multiplied by this."""
+        columns = self.columns and replace(self.columns, rmse=self.columns.rmse * factor)
+        return replace(self, rmse=self.rmse * factor, columns=columns)
+
     @property
     def explained(self) -> float:
         """The share of the mean's squared error that the fill removes. Every column with gaps counts alike."""
@@ -83,6 +88,14 @@ class Verdict:
         return 0.0 if self.rmse else 1.0
 
 
+class StuckRun(NamedTuple):
+    column: int
+    start: int
+    """Its index along time."""
+    readings: int
+    value: float
+
+
 @dataclass(frozen=True)
 class Outcome:
     ensemble: Ensemble
@@ -97,3 +110,5 @@ class Outcome:
     outliers: int = 0
     first_outliers: np.ndarray | None = None
     """Their indices, a row for each."""
+    stuck: list[StuckRun] = field(default_factory=list)
+    """The first run of each stuck sensor. All their readings are among the outliers."""

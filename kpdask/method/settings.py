@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -25,6 +25,11 @@ NONE = "none"
 SQRT = "sqrt"
 LOG = "log"
 TRANSFORMS = (NONE, SQRT, LOG)
+NUMBER = "number"
+CLASS = "class"
+COUNTER = "counter"
+CIRCLE = "angle"
+KINDS = (NUMBER, CLASS, COUNTER, CIRCLE)
 
 Blocks = str | Sequence[int] | Sequence[Sequence[int]] | Sequence[str]
 
@@ -44,6 +49,22 @@ def _names(_flag: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, str) or not isinstance(value, Iterable):
         return (str(value),)
     return tuple(map(str, value))
+
+
+def _kinds(flag: str, value: Any) -> dict[str, str] | None:
+    """From a mapping, or from texts such as smokes=class. A name may itself hold an equals sign."""
+    if isinstance(value, Mapping):
+        pairs = [(str(name), kind) for name, kind in value.items()]
+    else:
+        pairs = [text.rpartition("=")[::2] for text in _names(flag, value)]
+    kinds: dict[str, str] = {}
+    for name, kind in pairs:
+        if not name or kind not in KINDS:
+            given = f"{name}={kind}" if name else kind
+            raise OptionError(f"{flag} needs NAME={'|'.join(KINDS)}, as in {flag} cover=class, not {given!r}.")
+        if kinds.setdefault(name, kind) != kind:
+            raise OptionError(f"{flag} calls {name!r} both {kinds[name]} and {kind}. Give it one kind.")
+    return kinds or None
 
 
 def _parse_weights(text: str) -> list[float]:
@@ -136,15 +157,29 @@ class MethodOptions(RankingOptions):
         repeatable=True,
         check=_names,
     )
+    kind: Mapping[Any, str] | str | Sequence[str] | None = option(
+        _GROUP,
+        "What a column or variable is, in place of what is found: a number, class, counter or angle.",
+        "NAME=KIND",
+        default=None,
+        repeatable=True,
+        check=_kinds,
+    )
     keep_outliers: bool = option(
         _GROUP, "Fit to every observed value, even one that looks like a spike.", default=False, text=bool
     )
 
+    @property
+    def named_kinds(self) -> dict[str, str]:
+        """Those of --kind and of --angle together."""
+        texts = [f"{name}={kind}" for name, kind in dict(self.kind or {}).items()]  # type: ignore[arg-type]
+        return _kinds("--kind", texts + [f"{name}={CIRCLE}" for name in self.angle or ()]) or {}
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.method == PAPER and (self.angle or self.transform in (LOG, SQRT)):
+        if self.method == PAPER and (self.named_kinds or self.transform in (LOG, SQRT)):
             raise OptionError(
-                "--angle and --transform go with the default method. The paper's fits the data as they are."
+                "--kind, --angle and --transform go with the default method. The paper's fits the data as they are."
             )
         if self.method == PAPER and self.effort != NORMAL:
             raise OptionError(
@@ -164,6 +199,8 @@ class Settings(MethodOptions):
     criterion: str = DEBIASED
     blocks: tuple[Shape, ...] = ()
     work: Effort = field(default_factory=Effort)
+    inside: bool = False
+    """As the option of the output: whether gaps at the edges are left."""
     has_unordered_rows: bool = False
     """Whether each row of a table is to be filled from its own cells alone. The one block is then a row."""
 

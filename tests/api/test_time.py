@@ -70,11 +70,18 @@ def test_repeated_times_draw_a_warning_and_cannot_be_made_regular():
         on_regular_grid(labels, timeline_of(labels))
 
 
-def test_irregular_times_draw_a_warning_and_cannot_be_made_regular():
-    times = np.datetime64("2024-01-01") + np.cumsum(np.random.default_rng(0).exponential(3600, 80)).astype("m8[s]")
-    series = xr.DataArray(observe(smooth((80,), 4), 0.8), {"time": times})
-    with pytest.warns(kpdask.KpdaskWarning, match="irregular"):
-        kpdask.complete(series, block=4)
+def test_irregular_times_are_used_as_times_and_cannot_be_made_regular(tmp_path):
+    rng = np.random.default_rng(0)
+    hours = np.cumsum(rng.exponential(5, 600))
+    truth = np.sin(hours / 30) + 0.005 * rng.normal(size=600)
+    times = np.datetime64("2024-01-01") + (3600 * hours).astype("m8[s]")
+    series = xr.DataArray(np.where(np.arange(600) % 5 == 2, np.nan, truth), {"time": times}, name="level")
+    line = series.interpolate_na("time").values
+    fitted = kpdask.complete(series[:400], tmp_path / "out.zarr", effort="low")["level"]
+    # Backwards, so that the model must follow the dates.
+    later = kpdask.fill(series[:399:-1], model=tmp_path / "out.zarr")[::-1]
+    assert np.std(fitted - truth[:400]) < 1.2 * np.std((line - truth)[:400])
+    assert np.std(later - truth[400:]) < 1.2 * np.std((line - truth)[400:])
     with pytest.raises(kpdask.OptionError, match="irregular"):
         kpdask.complete(series, regular=True)
 

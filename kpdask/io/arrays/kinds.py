@@ -7,7 +7,6 @@ from kpdask.io.arrays.variable import Variable
 
 NUMBER = "number"
 WHOLE_NUMBER = "whole number"
-ANGLE = "angle"
 TEXT = "text"
 TIME = "time"
 FLAG = "flag"

@@ -19,7 +19,8 @@ def propose(training: Training) -> Proposal:
     for kind in _kinds_to_try(training.settings):
         with_rivals = replace(training, rivals=tuple(pooled.members))
         proposal = training.engine.journal.step(partial(kind.fit, with_rivals))
-        pooled.members.extend(proposal.members)
+        kept = [candidate for candidate in pooled.members if candidate.member.kind != proposal.supersedes]
+        pooled = replace(pooled, members=kept + proposal.members)
         pooled.trials.extend(proposal.trials)
         pooled.selection.extend(proposal.selection)
         pooled = replace(pooled, residual=proposal.residual or pooled.residual)

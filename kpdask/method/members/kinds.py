@@ -8,12 +8,14 @@ from kpdask.method.model.training import MemberKind
 # The cheap kinds come first, so that the dear ones know what they have to beat.
 _REGISTRY = (
     "series.interpolation:INTERPOLATION",
+    "series.walks:WALKS",
     "series.regression_fit:REGRESSION",
     "series.cokriging:COKRIGING",
     "clusters.splitting:MIXTURE",
     "neighbours.fit:NEIGHBOUR_PRIOR",
     "kronecker.search:KRONECKER",
     "kronecker.folded_search:FOLDED",
+    "series.remainder:REMAINDER",
 )
 # Those that can fill a row of a table from its own cells alone.
 _BY_ROWS = ("clusters.splitting:MIXTURE", "kronecker.search:KRONECKER")

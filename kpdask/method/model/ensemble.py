@@ -13,6 +13,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError
 from kpdask.method.model.baseline import Baseline
+from kpdask.method.model.classes import Classes
 from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.model.rules import Rule
 
@@ -43,6 +44,8 @@ class Ensemble(ABC):
     """The paper's d. Later members only fill the cells that are irrecoverable under all before them."""
     sharpness: float = 1.0
     """The power of a member's variance by which the default method divides its weight."""
+    is_wary: bool = False
+    """Whether the default method distrusts a member where it is far from the others. Earlier releases did not."""
     gain: np.ndarray = field(default_factory=partial(np.ones, 1))
     """Shrinks the default method's blend towards the mean."""
     calibration: np.ndarray = field(default_factory=partial(np.ones, 1))
@@ -54,10 +57,13 @@ class Ensemble(ABC):
     baseline: Baseline | None = None
     """Fills in place of the members, where it did better on held-out cells."""
     rules: tuple[Rule, ...] = ()
+    classes: tuple[Classes, ...] = ()
 
     @property
     def needs_cells(self) -> bool:
         if self.rules or (self.baseline is not None and self.baseline.needs_cells):
+            return True
+        if any(classes.weights for classes in self.classes):
             return True
         return any(member.needs_cells for member in self.members)
 

@@ -17,6 +17,8 @@ from kpdask.method.model.lines import in_long_runs
 from kpdask.method.model.member import Query
 from kpdask.method.model.preparation import ANGLE
 from kpdask.method.model.prepared import Prepared
+from kpdask.method.model.snapping import snapped, snapped_within_sums
+from kpdask.method.model.symmetry import MIRROR_ROUNDING, Estimates, averaged, mirror_values
 
 # Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
 _LISTED_SHARE = 0.15
@@ -27,6 +29,8 @@ class OutputRules:
     dtype: str
     denoise: bool = False
     std: bool = False
+    snaps: bool = False
+    """Whether all classes get codes. Those that the user has named always do."""
     clip: np.ndarray | None = None
     """A pair of low and high, for all cells or for each index along `clip_axis`."""
     clip_axis: int | None = None
@@ -43,6 +47,11 @@ class Filled(NamedTuple):
     values: np.ndarray
     flags: np.ndarray
     std: np.ndarray | None
+
+
+def reads_cells(prepared: Prepared, ensemble: Ensemble) -> bool:
+    """Whether a fill needs the observed cells, which must then be saved with the model."""
+    return ensemble.needs_cells or bool(prepared.preparation.axes.mirror)
 
 
 def fill_box(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, box: Box) -> Filled:
@@ -100,17 +109,49 @@ def fill_points(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, indi
 def estimate_cells(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, query: Query) -> Filled:
     axes = prepared.preparation.axes
     query = query._replace(indices=axes.on_grid(query.indices))
-    if ensemble.rules and query.size and axes.time is not None:
+    classes = [each for each in ensemble.classes if rules.snaps or each.is_declared]
+    if classes:
+        query = query._replace(with_variance=True)
+    std: np.ndarray | None
+    if axes.mirror:
+        values, std, flags = _estimate_both_ways(prepared, ensemble, rules, query)
+    elif ensemble.rules and query.size and axes.time is not None:
         wide, places = widened(query, ensemble.rules, axes, prepared.cells.staged.shape[axes.time])
         values, std, flags = _estimate_on_grid(prepared, ensemble, rules, wide)
         assert std is not None
         bounded = partial(_bounded, prepared, rules, wide)
-        values, std = keep_rules(ensemble.rules, prepared.given, axes, wide, (values, std), bounded)
+        keep = partial(keep_rules, ensemble.rules, prepared.given, axes, wide, bounded=bounded)
+        values, std = keep((values, std))
+        values = snapped_within_sums(classes, ensemble.rules, wide, (values, std), keep)
         values, std, flags = (each[places] for each in (values, std, flags))
     else:
         values, std, flags = _estimate_on_grid(prepared, ensemble, rules, query)
+    if classes and std is not None:
+        values, std = snapped(classes, prepared, query, (values, std))
     std = std.astype(rules.dtype).ravel() if rules.std and std is not None else None
     return Filled(values.astype(rules.dtype, copy=False).ravel(), flags.ravel(), std)
+
+
+def _estimate_both_ways(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, query: Query) -> Estimates:
+    axes = prepared.preparation.axes
+
+    def one_way(indices: Picks) -> Estimates:
+        asked = query._replace(indices=indices, with_variance=True)
+        values, std, flags = _estimate_on_grid(prepared, ensemble, rules, asked)
+        assert std is not None
+        return Estimates(values, np.broadcast_to(std, values.shape), flags)
+
+    image = one_way(axes.mirrored(query.indices))
+    if query.crossed:
+        image = Estimates(*(each.swapaxes(*axes.mirror) for each in image))
+    both = averaged(one_way(query.indices), image)
+    copied = np.full(query.shape, np.nan) if rules.denoise else mirror_values(prepared.given, axes, query)
+    if prepared.preparation.diagonal is not None:
+        copied = np.where(axes.on_diagonal(query.spread), prepared.preparation.diagonal, copied)
+    is_copied = ~np.isnan(copied)
+    flags = np.where(is_copied, np.uint8(FILLED), both.flags)
+    std = np.where(is_copied, MIRROR_ROUNDING * np.hypot(copied, both.std), both.std)
+    return Estimates(np.where(is_copied, copied, both.values), std, flags)
 
 
 def _estimate_on_grid(

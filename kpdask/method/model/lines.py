@@ -31,6 +31,8 @@ class Batch(NamedTuple):
     """The columns that `lines` holds, ascending."""
     cells: tuple[np.ndarray, np.ndarray, np.ndarray]
     """The wanted cells as indices into `lines`, in C order."""
+    picks: Picks = ()
+    """Where the lines were read from an array: their indices on each of its axes."""
 
     def by_column(self) -> Iterator[tuple[int, int, slice]]:
         """Each wanted column, its place in `lines`, and its stretch of the cells."""
@@ -105,7 +107,7 @@ def along_lines(
             ascending = np.argsort(places, kind="stable")
             columns = np.zeros(1, np.int64) if axes.column is None else picks[axes.column]
             column, site, step = np.unravel_index(places[ascending], lines.shape)
-            out[:, numbers[ascending]] = work(Batch(lines, columns, (column, site, step)))
+            out[:, numbers[ascending]] = work(Batch(lines, columns, (column, site, step), tuple(picks)))
     return out
 
 

@@ -50,6 +50,8 @@ class Preparation:
     separate: bool = False
     """Whether the groups have scales of their own."""
     spikes: SpikeRule | None = None
+    diagonal: float | None = None
+    """The one value on the diagonal of a symmetric array. It is left out of the fit."""
 
     @classmethod
     def plain(cls, centre: float, scale: float, mean: float) -> Self:
@@ -65,13 +67,22 @@ class Preparation:
         return are_alike and not self.form.any() and bool(self.scale[0])
 
     @property
+    def has_constants(self) -> bool:
+        return not self.scale.all() or self.diagonal is not None
+
+    @property
     def needs_variance(self) -> bool:
         """Whether the way back to the data's units does, even for the values alone."""
         return bool(self.form.any() or np.isfinite(self.tail).any())
 
     @property
     def keeps_tiles(self) -> bool:
-        return self.is_uniform and self.axes.steps is None and self.spikes is None
+        return self.keeps_places and self.spikes is None
+
+    @property
+    def keeps_places(self) -> bool:
+        """Whether the prepared cells are the given ones, centred and scaled, but for any spikes."""
+        return self.is_uniform and self.axes.steps is None and not self.axes.mirror
 
     def forward(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """An angle gives its sine."""

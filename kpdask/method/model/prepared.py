@@ -12,11 +12,12 @@ from kpdask.engine.core import Engine
 from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.numbering import Numbering
-from kpdask.geometry.panels import strides_of
+from kpdask.geometry.panels import Picks, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices, listed_tile, tile_spanning
 from kpdask.kernels.tiles import Tile, pack_listed, without_places
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
+from kpdask.method.model.symmetry import told_by_mirror
 
 # Tiles are kept small, since finding spikes takes several arrays of their size.
 # They grow where fewer than one cell in so many is observed.
@@ -62,7 +63,7 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
     shape = axes.working_shape(staged.shape)
     whole_rows = axes.groups[:1] if axes.angles or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
     cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, _SPARSE_PARTS * staged.density))
-    needs_mask = staged.masked or not preparation.scale.all()
+    needs_mask = staged.masked or preparation.has_constants
     if needs_mask:
         cells = min(cells, _MOST_MASKED_CELLS)
     is_dense = cells <= _MOST_MASKED_CELLS
@@ -77,14 +78,18 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
     real = _without_cosines(box, axes.column, shape)
     if dropped is None:
         spikes = preparation.spikes
-        dropped = places_in(box, spikes.find(given, axes, real)[0]) if spikes else np.empty(0, np.int64)
-    if preparation.is_uniform and axes.steps is None:
+        dropped = np.unique(places_in(box, spikes.left_out(given, axes, real))) if spikes else np.empty(0, np.int64)
+    if preparation.keeps_places:
         return _without_spikes(Prepared.of(given, preparation, None).cells, box, np.sort(dropped))
     indices, values = cells_on_grid(given, axes, box_indices(real))
+    if axes.mirror:
+        indices, values = _with_mirror_images(given, preparation, real, indices, values)
     groups = np.broadcast_to(axes.group_of(indices, shape), values.shape)
     places = places_in(box, indices)
     formed = preparation.forward(values, groups)
     kept = (preparation.scale[groups] > 0) & ~np.isnan(formed) & ~np.isin(places, dropped)
+    if preparation.diagonal is not None:
+        kept &= ~axes.on_diagonal(indices)
     all_places = [places[kept]]
     all_values = [formed[kept]]
     picks = list(box_indices(real))
@@ -97,12 +102,24 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
         picks[axes.column] = np.append(picks[axes.column], angle)
     tile = pack_listed(np.concatenate(all_places), np.concatenate(all_values).astype(np.float32), box_shape(box))
     mask = allowed_on_grid(given, axes, tuple(picks))
-    is_constant = preparation.scale == 0
-    if is_constant.any():
+    if preparation.has_constants:
         # Masked, so that nothing takes them for gaps.
-        varies = ~is_constant[axes.group_of(np.ix_(*picks), shape)]
+        varies = preparation.scale[axes.group_of(np.ix_(*picks), shape)] > 0
+        if preparation.diagonal is not None:
+            varies = varies & ~axes.on_diagonal(np.ix_(*picks))
         mask = np.broadcast_to(varies if mask is None else varies & mask, box_shape(box))
     return Remade(tile, mask, np.sort(dropped))
+
+
+def _with_mirror_images(
+    given: Cells, preparation: Preparation, box: Box, indices: Picks, values: np.ndarray
+) -> tuple[Picks, np.ndarray]:
+    more_indices, more_values = told_by_mirror(given, preparation.axes, box, indices)
+    is_tame = np.ones(len(more_values), bool)
+    if preparation.spikes:
+        is_tame = ~preparation.spikes.is_wild(more_values, preparation.axes.group_of(more_indices, given.staged.shape))
+    joined = (np.append(own, more[is_tame]) for own, more in zip(indices, more_indices, strict=True))
+    return tuple(joined), np.append(values, more_values[is_tame])
 
 
 def _without_spikes(scaled: Cells, box: Box, dropped: np.ndarray) -> Remade:

@@ -112,12 +112,14 @@ class NeverFalls(Rule):
 
     reach: int = LONGEST_REACH
     """The steps from which the observed cells at both ends of any gap can be seen."""
+    may_reset: bool = False
+    """Whether the user has called it a counter, so that a fall is taken for a new start."""
 
     def words(self, names: Sequence[str]) -> str:
-        return f"{names[self.columns[0]]} never falls"
+        return f"{names[self.columns[0]]} never falls" + (", unless it is set back" if self.may_reset else "")
 
     def holds(self, lines: np.ndarray) -> bool:
-        return not (lines < np.fmax.accumulate(lines, axis=-1)).any()
+        return self.may_reset or not (lines < np.fmax.accumulate(lines, axis=-1)).any()
 
     def kept(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
         is_gap = variances > 0
@@ -128,11 +130,18 @@ class NeverFalls(Rule):
         # A counter that was set back between two readings says nothing of the time between them.
         is_bound = is_gap & (floor <= ceiling)
         clipped = np.where(is_bound, np.clip(values, floor, ceiling), values)
-        if not self.holds(np.where(is_gap, np.nan, values)):
-            return clipped
-        rising = np.maximum.accumulate(clipped, axis=-1)
-        falling = np.minimum.accumulate(clipped[..., ::-1], axis=-1)[..., ::-1]
-        return np.where(is_gap, (rising + falling) / 2, values)
+        runs = np.cumsum(np.diff(is_gap, prepend=False), axis=-1)
+        rising = _highest_so_far(clipped, runs)
+        falling = -_highest_so_far(-clipped[..., ::-1], -runs[..., ::-1])[..., ::-1]
+        return np.where(is_bound, (rising + falling) / 2, values)
+
+
+def _highest_so_far(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Along each line, within each of the rising `runs`. Complex numbers are ordered by their real parts first."""
+    pairs = np.empty(values.shape, complex)
+    pairs.real = runs
+    pairs.imag = values
+    return np.maximum.accumulate(pairs, axis=-1).imag
 
 
 def load_rule(record: Mapping[str, Any], column_count: int) -> Rule:
@@ -142,7 +151,7 @@ def load_rule(record: Mapping[str, Any], column_count: int) -> Rule:
     if kind == Order.kind and len(columns) == 2:
         return Order(columns)
     if kind == NeverFalls.kind and len(columns) == 1:
-        return NeverFalls(columns, whole_numbers(record, "reach", 1, LONGEST_REACH))
+        return NeverFalls(columns, whole_numbers(record, "reach", 1, LONGEST_REACH), bool(record["may_reset"]))
     if kind == ExactSum.kind and len(record["signs"]) == len(columns) > 0:
         return ExactSum(columns, whole_numbers(record, "signs", -1, 1), float(record["total"]), float(record["slack"]))
     raise ValueError("a rule is impossible")

@@ -14,6 +14,7 @@ from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.folds import mix
 from kpdask.kernels.spikes import lies_level, stand_out, within_reach
 from kpdask.kernels.streams import SPARED_SPIKES_KEY
+from kpdask.method.model.frozen import FrozenRule
 
 # With more columns than this a row is not read whole, and other columns cannot vouch for a peak.
 WIDEST_ROW = 256
@@ -49,6 +50,17 @@ class SpikeRule:
     """How far from its neighbours a value must be."""
     halved: bool = False
     """Whether to spare every other one that is not wild, to see if those foretell the rest."""
+    frozen: FrozenRule | None = None
+
+    def is_wild(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        return (values < self.wild[groups, 0]) | (values > self.wild[groups, 1])
+
+    def left_out(self, given: Cells, axes: Axes, box: Box) -> Picks:
+        """The spikes in a box of the regular grid, and the readings of stuck sensors. A cell may come twice."""
+        spikes, _, _ = self.find(given, axes, box)
+        if self.frozen is None:
+            return spikes
+        return tuple(map(np.append, spikes, self.frozen.find(given, axes, box)))
 
     def find(self, given: Cells, axes: Axes, box: Box) -> tuple[Picks, np.ndarray, np.ndarray]:
         """The spikes in a box of the regular grid: their indices, their values, and those that they stand out from."""
@@ -58,7 +70,6 @@ class SpikeRule:
         groups = axes.group_of(indices, shape)
         jumps = np.abs(away) > self.jump[groups]
         is_far = (values < self.far[groups, 0]) | (values > self.far[groups, 1])
-        is_wild = (values < self.wild[groups, 0]) | (values > self.wild[groups, 1])
         company_needed = np.where(is_far, 2, 1)
         alone = jumps & (company < company_needed)
         if alone.any() and may_vouch and axes.column is not None:
@@ -73,7 +84,7 @@ class SpikeRule:
             alone &= vouching_others < np.maximum(1, _VOUCHING * others[row])
         if self.halved:
             alone &= mix(np.ravel_multi_index(indices, axes.working_shape(shape)), SPARED_SPIKES_KEY) % 2 == 0
-        found = alone | is_wild
+        found = alone | self.is_wild(values, groups)
         rooted = np.broadcast_to(self.rooted[groups], values.shape)[found]
         middle = np.where(rooted, (np.sqrt(np.abs(values[found])) - away[found]) ** 2, values[found] - away[found])
         return tuple(index[found] for index in indices), values[found], middle
@@ -103,7 +114,7 @@ class SpikeRule:
             if may_be_dense:
                 groups = axes.group_of(indices, shape)
                 places = places_in(around, indices)
-                tame = (values >= self.wild[groups, 0]) & (values <= self.wild[groups, 1])
+                tame = ~self.is_wild(values, groups)
                 dense = np.full(box_shape(around), np.nan)
                 formed = np.where(self.rooted[groups], np.sqrt(np.abs(values)), values)
                 dense.ravel()[places[tame]] = formed[tame]

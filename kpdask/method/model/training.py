@@ -126,6 +126,8 @@ class Proposal:
     selection: list[Scored] = field(default_factory=list)
     residual: ResidualScore | None = None
     """Of the search's own fit, if no other does better."""
+    supersedes: str = ""
+    """The kind of the earlier candidates that these stand in for."""
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ _MOST_CORRECTION = 4
 # With fewer fits than this, the held-out cells are cut up to _MOST_CUTS times, so that no core idles.
 _FEW_FITS = 3
 _MOST_CUTS = 3
+# In deviations of the data. A symmetric array has each held-out cell twice, and a few wild pairs would choose its fits.
+_WILDEST_PAIR = 3.0
 
 LEAST_SKILL = 0.02
 """The share of the mean's squared error that a model must remove to count as having found anything."""
@@ -59,7 +61,10 @@ class HeldOut:
             return np.array([self.holes])
         counts = np.bincount(self.indices[axis], minlength=self.rule.shape[axis])
         at_least = np.minimum(counts, 1)
-        return np.maximum(counts / self.rule.cells_per_hole(axis), at_least)
+        at_edges = np.zeros_like(counts)
+        if self.rule.edges is not None:
+            at_edges = np.bincount(self.indices[axis], self.rule.edges.cover(self.indices), len(counts))
+        return np.maximum((counts - at_edges) / self.rule.cells_per_hole(axis) + np.minimum(at_edges, 1), at_least)
 
     def has_skill(self, error: float) -> bool:
         """For centred data."""
@@ -79,7 +84,10 @@ class HeldOut:
         """The mean squared error."""
         if not len(self):
             return 0.0
-        return float(np.mean((self.values - predicted) ** 2, dtype=np.float64))
+        misses = self.values - predicted
+        if self.rule.mirror:
+            misses = misses.clip(-_WILDEST_PAIR, _WILDEST_PAIR)
+        return float(np.mean(misses**2, dtype=np.float64))
 
 
 def hold_out(

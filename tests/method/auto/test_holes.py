@@ -138,7 +138,7 @@ def test_lost_days_are_held_out_as_single_days(staged):
 def test_only_a_longitude_that_circles_the_globe_wraps(name, degrees, wraps):
     array = xr.DataArray(np.ones((3, len(degrees))), {name: degrees}, ("lat", name))
     labels = open_source(array, ReadOptions()).labels
-    assert metadata_for(labels, timeline_of(labels), ()).axes.wraps == (1,) * wraps
+    assert metadata_for(labels, timeline_of(labels), Settings()).axes.wraps == (1,) * wraps
 
 
 def test_the_stated_error_is_that_of_holes_too_large_to_hold_out():

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 import kpdask
 from kpdask.geometry.axes import Axes
 from kpdask.method.auto.prepare.bounds import _is_pressed
+from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.auto.prepare.rule_search import find_rules
 from kpdask.method.model.keeping import keep_rules
 from kpdask.method.model.member import Query
@@ -48,7 +49,7 @@ def test_any_estimates_are_made_to_keep_every_rule_found(staged, seed):
     query = Query(tuple(map(np.arange, given.shape)), crossed=True, gaps_only=True)
     std = rng.lognormal(size=given.shape)
     with staged(given, tile_cells=1000) as (engine, cells):
-        rules = find_rules(engine, cells, Settings(), TABLE)
+        rules = find_rules(engine, cells, Settings(), TABLE, Metadata())
         kept, _ = keep_rules(rules, cells, TABLE, query, (truth + 5 * rng.normal(size=std.shape), std), np.asarray)
     expected = {(Order, (0, 1)), (Order, (1, 2)), (ExactSum, (3, 4, 5)), (NeverFalls, (6,))}
     assert expected <= {(type(rule), rule.columns) for rule in rules}
@@ -67,7 +68,7 @@ def test_no_rule_is_found_in_data_that_have_none(staged, seed):
     nearly_a_sum = walks[:, 0] + sensors[:, 0] + 0.1 * noise[:, 6]
     table = np.column_stack([sensors, walks, nearly_a_sum, np.exp(noise[:, 7]), 1000 + noise[:, 8]]).round(2)
     with staged(with_gaps(table, rng)) as (engine, cells):
-        assert find_rules(engine, cells, Settings(), TABLE) == ()
+        assert find_rules(engine, cells, Settings(), TABLE, Metadata()) == ()
     for values in (*table.T, (3 * noise[:, 0]).round(), rng.poisson(20, rows)):
         assert not _is_pressed(values, values.max())
 
@@ -77,7 +78,7 @@ def test_one_cell_outside_the_sample_voids_a_rule(staged, monkeypatch):
     given = lawful(np.random.default_rng(0), rows=5000)
     given[-1, 5] += 3
     with staged(given) as (engine, cells):
-        kinds = {type(rule) for rule in find_rules(engine, cells, Settings(), TABLE)}
+        kinds = {type(rule) for rule in find_rules(engine, cells, Settings(), TABLE, Metadata())}
     assert kinds == {Order, NeverFalls}
 
 
@@ -112,3 +113,10 @@ def test_a_column_that_rests_on_zero_has_that_floor_among_others_that_do_not():
     model = kpdask.fit(np.column_stack([air, snow]), block=(1, 5))
     assert model.summary["rules"] == ["4 >= 0"]
     assert model.complete()["data"][:, 4].min() == 0
+
+
+def test_a_named_counter_may_be_set_back():
+    values = np.array([[[5.0, 9, 4, 7, 8, 3, 1, 9, -2, 4]]])
+    is_gap = np.isin(np.arange(10), [1, 2, 5, 7, 8])
+    kept = NeverFalls((0,), may_reset=True).kept(values, np.where(is_gap, 1.0, 0.0)[None, None])
+    np.testing.assert_array_equal(kept[0, 0], [5, 6, 6, 7, 8, 3, 1, 2.5, 2.5, 4])

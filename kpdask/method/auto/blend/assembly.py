@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from kpdask.engine.progress import log
 from kpdask.method.auto.blend.blender import Blender
 from kpdask.method.auto.proposals import refit_members
 from kpdask.method.members.kronecker.sums import is_ordinary, terms_of
+from kpdask.method.members.series.walks import Walks
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.ensemble import calibrated
 from kpdask.method.model.member import Estimate, Member
 from kpdask.method.model.training import Candidate, Proposal, Training, Trial
-from kpdask.method.model.validation import VALIDATION_FOLD, joined, predict_held_out
+from kpdask.method.model.validation import VALIDATION_FOLD, HeldOut, joined, predict_held_out
 
-# Data are taken for noise if so many holes show no gain of this many standard errors.
+# A gain is real from this many standard errors. Data are taken for noise if so many holes show none.
 _FEWEST_HOLES = 100
 _SIGNIFICANCE = 3
 # Another block may beat ordinary low rank by this factor through chance alone.
@@ -50,16 +52,34 @@ def blend_candidates(training: Training, proposal: Proposal, separate: bool) -> 
     blender = Blender(training, separate)
     folds = blender.folds_needed
     if folds > 1:
-        training, pool = _on_more_folds(training, blender.choose(pool, generous=True), folds)
+        leading = blender.choose(pool, generous=True)
+        leading += [walks for walks in _walks_among(pool) if not _walks_among(leading)]
+        training, pool = _on_more_folds(training, leading, folds)
         blender = Blender(training, separate)
     chosen = blender.choose(pool)
     ensemble, estimate = blender.fit(chosen)
+    for walks in _walks_among(pool):
+        if not _is_clearly_better(training.held, estimate, walks.estimate):
+            chosen = [walks]
+            ensemble, estimate = replace(blender, may_shrink=False).fit(chosen)
     trials += _growth(blender, chosen, estimate)
 
     spare = _spare_term(training, ensemble, kronecker_sums, min(candidate.error for candidate in pool))
     if spare is not None:
         ensemble = ensemble.with_reserve(spare.member)
     return Blended(training, ensemble, estimate, trials)
+
+
+def _walks_among(pool: list[Candidate[Member]]) -> list[Candidate[Member]]:
+    return [candidate for candidate in pool if isinstance(candidate.member, Walks)]
+
+
+def _is_clearly_better(held: HeldOut, estimate: Estimate, rival: Estimate) -> bool:
+    """Series that wander seem alike by chance, and some blend of other members always seems to gain by that."""
+    gains = (held.values - rival.mean) ** 2 - (held.values - estimate.mean) ** 2
+    holes = held.rule.hole_numbers(max(held.rule.holes, key=prod), held.indices)
+    by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], gains)
+    return bool(by_hole.sum() > _SIGNIFICANCE * np.linalg.norm(by_hole - by_hole.mean()))
 
 
 def _spare_term(

@@ -43,6 +43,8 @@ class Blender:
     training: Training
     separate: bool
     """Whether zero is each column's own mean."""
+    may_shrink: bool = True
+    """Whether the blend may be drawn towards zero, which makes no sense for series that return to no level."""
 
     @cached
     def axis(self) -> int | None:
@@ -178,12 +180,13 @@ class Blender:
             weights = column_weights(values, parts, columns, self.holes * share, common, pull)
         blended = blend(parts, list(weights[:, columns])).mean
         gain = learn_gain(values, blended, held.holes * share) * ones
-        if self.separate and pull != _SHARED:
+        if not self.may_shrink:
+            gain = ones
+        elif self.separate and pull != _SHARED:
             for column, cells in self._by_column(columns):
                 gain[column] = learn_gain(values[cells], blended[cells], self.holes[column] * share)
-        return Blend(
-            weights=weights, axis=self.axis, sharpness=sharpness, gain=gain, calibration=ones, calibrated_up_to=ones
-        )
+        uncalibrated = Blend(weights=weights, axis=self.axis, sharpness=sharpness, is_wary=True, gain=gain)
+        return replace(uncalibrated, calibration=ones, calibrated_up_to=ones)
 
     def _calibrated(self, ensemble: Blend, estimates: Sequence[Estimate]) -> Blend:
         values = self.training.held.values
@@ -192,7 +195,8 @@ class Blender:
         ones = np.ones(len(self.holes))
         factors = common.calibration * ones
         limits = common.calibrated_up_to * ones
-        if self.axis is not None:
+        # The ends that are held out are not those of the columns that lack theirs.
+        if self.axis is not None and self.training.held.rule.edges is None:
             for column, cells in self._by_column(self.columns):
                 factor = covering_factor((values - estimate.mean)[cells], estimate.variance[cells])
                 stray = np.log((factor + 1e-12) / (factors[column] + 1e-12))

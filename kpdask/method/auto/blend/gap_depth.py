@@ -10,6 +10,7 @@ from kpdask.geometry.panels import Picks, picked
 from kpdask.kernels import streams
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.member import Query
+from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Ignored, Training, drop_ignored
 from kpdask.method.model.validation import HeldOut
 from kpdask.method.outcome import Verdict
@@ -28,6 +29,16 @@ def allow_for_depth(verdict: Verdict, training: Training, ensemble: Ensemble, he
         return verdict
     overall, by_column = _depth_factors(training, ensemble, held_variance)
     return verdict.deepened(overall, by_column)
+
+
+def allow_for_copies(verdict: Verdict, prepared: Prepared) -> Verdict:
+    """In a symmetric array, the gaps whose mirror images are observed have no error."""
+    if not prepared.preparation.axes.mirror:
+        return verdict
+    gaps, left = (
+        prod(each.shape) - each.masked - each.observed for each in (prepared.given.staged, prepared.cells.staged)
+    )
+    return verdict.scaled(min(1.0, left / max(1, gaps)) ** 0.5)
 
 
 def may_lie_deeper(held: HeldOut) -> bool:
@@ -63,6 +74,9 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     if not trust.any():
         return 1.0, np.ones(count)
     overall = float(real @ np.where(trust > 0, gaps, 0) / (tested @ gaps))
+    if held.rule.edges is not None:
+        # Ends are held out in other columns than those that lack them, so only all columns together compare.
+        overall = float(variance.mean() / held_variance.mean())
     share = trust / (trust + _PULL_CELLS)
     own = (real / np.where(trust > 0, tested, 1)) ** share * overall ** (1 - share)
     return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))

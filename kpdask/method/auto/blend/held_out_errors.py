@@ -33,6 +33,9 @@ class Misses:
     fill: np.ndarray
     mean: np.ndarray
     line: np.ndarray | None
+    truth: np.ndarray
+    is_real: np.ndarray
+    """Which of all the held-out cells these are. The others are the angles' cosines."""
 
     def under(self, baseline: Baseline | None) -> "Misses":
         """With the baseline's in place of the blend's, where it fills."""
@@ -81,7 +84,8 @@ def measure_misses(training: Training, prepared: Prepared, profile: Profile, est
         second, _ = back(later)
         line = first + share_of_later(before, after)[real] * preparation.difference(second, first, groups)
         line_misses = preparation.difference(np.where(np.isnan(line), means, line), truth, groups)
-    return Misses(columns[real], held.holes_along(axes.column)[:count], std, fill_misses, mean_misses, line_misses)
+    holes = held.holes_along(axes.column)[:count]
+    return Misses(columns[real], holes, std, fill_misses, mean_misses, line_misses, truth, real)
 
 
 def _means_without_folds(

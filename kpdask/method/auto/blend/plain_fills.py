@@ -20,7 +20,7 @@ def winning_baseline(misses: Misses, preparation: Preparation) -> Baseline | Non
     if not len(misses.fill):
         return None
     rivals = {MEAN: misses.mean}
-    if misses.line is not None and not preparation.axes.angles:
+    if misses.line is not None and not preparation.axes.angles and not preparation.axes.mirror:
         rivals[LINE] = misses.line
     overall = min(rivals, key=lambda kind: root_mean_square(rivals[kind]))
     to_match = root_mean_square(rivals[overall]) + _ROUNDING * root_mean_square(misses.mean)
@@ -37,7 +37,9 @@ def winning_baseline(misses: Misses, preparation: Preparation) -> Baseline | Non
     cells = np.bincount(misses.columns, minlength=len(own))
     is_beaten = (own > least) & _loses_clearly(misses, misses.under(Baseline(best, own)).fill, own)
     unit = np.nanmax(errors[0]) or 1.0
-    gains = np.nan_to_num(cells * ((own / unit) ** 2 - (least / unit) ** 2))
+    # A column that has not lost beyond chance can only go to the plain fill that is best for the whole.
+    best = np.where(is_beaten, best, overall)
+    gains = np.nan_to_num(cells * ((own / unit) ** 2 - (np.where(best == LINE, errors[1], errors[0]) / unit) ** 2))
     excess = np.nansum(cells * (own / unit) ** 2) - cells.sum() * (to_match / unit) ** 2 - gains[is_beaten].sum()
     for column in np.argsort(-gains):
         if excess > 0 and gains[column] > 0 and not is_beaten[column]:

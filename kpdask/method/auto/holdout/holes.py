@@ -62,6 +62,20 @@ def measure_holes(
     return holes, starts
 
 
+def measure_uneven_holes(
+    observed: np.ndarray, gaps: np.ndarray, time: int, staged: Staged, count: int, rng: np.random.Generator
+) -> list[Shape]:
+    """On the fine grid of uneven times, most steps lie between rows. So holes are measured in rows, and stretched."""
+    is_row = np.moveaxis(observed | gaps, time, 0).reshape(gaps.shape[time], -1).any(axis=1)
+    of_rows = gaps.compress(is_row, time)
+    holes, _ = measure_holes(observed.compress(is_row, time), of_rows, of_rows, staged, count, rng)
+    steps_per_row = len(is_row) / max(1, int(is_row.sum()))
+    sides = np.array(holes, int).reshape(-1, gaps.ndim)
+    stretched = np.minimum(np.round(sides[:, time] * steps_per_row), staged.shape[time])
+    sides[:, time] = np.where(sides[:, time] > 1, stretched, 1)
+    return list(map(tuple, sides.tolist()))
+
+
 def grid_offset(starts: np.ndarray, sides: Shape, length: int) -> int:
     """Days are lost from midnight, and repeated readings from their first. A part of either would tell the rest."""
     side = min((side for side in sides if 1 < side < length), default=1)

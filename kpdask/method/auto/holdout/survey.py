@@ -17,7 +17,15 @@ from kpdask.geometry.panels import sample_windows
 from kpdask.kernels import streams
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.auto.holdout.companions import find_companions
-from kpdask.method.auto.holdout.holes import capped, grid_offset, in_whole_periods, measure_holes, typical
+from kpdask.method.auto.holdout.edges import Edges, may_have_edges, measure_edges, with_edge_holes
+from kpdask.method.auto.holdout.holes import (
+    capped,
+    grid_offset,
+    in_whole_periods,
+    measure_holes,
+    measure_uneven_holes,
+    typical,
+)
 from kpdask.method.auto.holdout.periods import (
     CLEAR,
     HINT,
@@ -81,10 +89,13 @@ class _Look(NamedTuple):
     """Those of the day and the week."""
 
 
-def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, ignored: Ignored = ()) -> Survey:
+def survey(
+    engine: Engine, cells: Cells, settings: Settings, axes: Axes, ignored: Ignored = (), edges: Edges | None = None
+) -> Survey:
+    """The gaps at the `edges` are not measured."""
     shape = cells.staged.shape
     windows = min(settings.work.survey_windows, -(-prod(shape) // settings.work.survey_cells))
-    found = engine.each("Surveying the gaps", _look, ignored, range(windows), cells, settings, axes, windows)
+    found = engine.each("Surveying the gaps", _look, (ignored, edges), range(windows), cells, settings, axes, windows)
     periods = []
     seasons = []
     for axis in range(len(shape)):
@@ -109,7 +120,10 @@ def survey(engine: Engine, cells: Cells, settings: Settings, axes: Axes, ignored
     return Survey(shapes, shares, offsets, float(oversized), tuple(periods), tuple(seasons), distinct)
 
 
-def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, ignored: Ignored, number: int) -> _Look:
+def _look(
+    cells: Cells, settings: Settings, axes: Axes, windows: int, left_out: tuple[Ignored, Edges | None], number: int
+) -> _Look:
+    ignored, edges = left_out
     rng = settings.random(streams.survey_window(number))
     picks = sample_windows(cells.staged.shape, settings.work.survey_cells, rng, per_axis=1)
     values = cells.dense(picks)
@@ -120,6 +134,8 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, ignored: I
     drop_ignored(gaps, picks, [entry for entry in ignored if entry[0] != axes.time])
     asked = gaps.copy()
     drop_ignored(asked, picks, ignored)
+    if edges is not None:
+        edges.drop_from(asked, picks, axes)
     gappiness = gaps.mean() / max(1e-9, 1 - cells.staged.rate)
     count = round(_GAPS_MEASURED / windows * min(_MOST_PARTS, gappiness + 0.5))
     peaks = []
@@ -134,6 +150,9 @@ def _look(cells: Cells, settings: Settings, axes: Axes, windows: int, ignored: I
                 peaks[-1].insert(0, peak._replace(period=fundamental(correlation, peak.period)))
             periods = (p for p in (axes.day, 7 * axes.day) if 2 < p <= values.shape[axis] // _FEWEST_CYCLES)
             hinted = [Peak(period, score_of(correlation, period)) for period in periods]
+    if axes.tick and axes.time is not None:
+        holes = measure_uneven_holes(observed, asked, axes.time, cells.staged, count, rng)
+        return _Look(holes, [pick[:0] for pick in picks], peaks, hinted)
     holes, starts = measure_holes(observed, gaps, asked, cells.staged, count, rng)
     return _Look(holes, [pick[own] for pick, own in zip(picks, starts, strict=True)], peaks, hinted)
 
@@ -145,19 +164,19 @@ def hold_out_like_gaps(
     ignored = [(axis, indices) for axis, indices in enumerate(unused) if len(indices)]
     axes = prepared.preparation.axes
     if axes.time is not None and axes.steps is not None:
-        ignored.append((axes.time, _steps_in_outages(axes.steps)))
+        ignored.append((axes.time, _steps_in_outages(axes.steps, 1 if axes.tick else _SHORTEST_OUTAGE)))
     training, found = begin_training(engine, prepared.cells, settings, axes, gaps, None, ignored)
     holes = ", ".join(map(format_shape, found.holes))
     log.info("Holding out 1 in %d cells, in holes of %s", training.held.rule.folds, holes)
     return replace(training, ignored=ignored), found
 
 
-def _steps_in_outages(steps: np.ndarray) -> np.ndarray:
+def _steps_in_outages(steps: np.ndarray, shortest: int) -> np.ndarray:
     """Absent steps are gaps to the fit, but the result does not have them."""
     present = np.sort(steps)
     absent = np.setdiff1d(np.arange(present[-1]), present)
     run_lengths = np.diff(present)[np.searchsorted(present, absent) - 1] - 1
-    return absent[run_lengths >= _SHORTEST_OUTAGE]
+    return absent[run_lengths >= shortest]
 
 
 def begin_training(
@@ -178,17 +197,22 @@ def begin_training(
     has_whole_columns = bool(gaps.any() and not gaps.all())
     if has_whole_columns and axes.column is not None:
         ignored = [*ignored, (axes.column, np.flatnonzero(gaps[list(stand_ins)] == 0))]
-    found = step(partial(survey, engine, cells, settings, axes, ignored))
+    edges = None
+    if may_have_edges(cells, axes) and not settings.has_unordered_rows:
+        (edges,) = engine.each("Surveying the gaps", measure_edges, None, [axes], cells)
+    found = step(partial(survey, engine, cells, settings, axes, ignored, edges))
     if rule is None:
         folds = settings.folds or settings.work.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
         rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
-        rule = replace(rule, offsets=found.offsets, stand_ins=stand_ins if axes.angles else ())
+        rule = replace(rule, offsets=found.offsets, stand_ins=stand_ins if axes.angles else (), mirror=axes.mirror)
         if _FEWEST_COMPANIONS <= len(gaps) <= _MOST_COMPANIONS and not staged.is_sparse:
             (companions,) = engine.each("Surveying the gaps", find_companions, axes, [len(gaps)], cells, settings)
             if any(share for _, share in companions):
                 rule = replace(rule, companions=tuple(companions))
         if has_whole_columns:
             rule = replace(rule, sizes=tuple(1.0 if gaps[column] else _WITHOUT_GAPS for column in stand_ins))
+        if edges is not None and not settings.inside:
+            rule = with_edge_holes(rule, edges, cells, settings, axes)
     entire = settings.work.validated_whole(axes.groups[:1], len(gaps))
     held = step(partial(hold_out, engine, cells, settings, rule, VALIDATION_FOLD, entire))
     training = Training(

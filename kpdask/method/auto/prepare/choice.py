@@ -11,11 +11,11 @@ from kpdask.engine.core import Engine
 from kpdask.engine.restaging import regrid
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes
-from kpdask.method.auto.prepare.columns import Metadata, find_columns, with_groups
+from kpdask.method.auto.prepare.columns import FoundColumns, Metadata, with_groups
 from kpdask.method.auto.prepare.pilots import Pilot
 from kpdask.method.auto.prepare.profile import Profile, profile
 from kpdask.method.auto.prepare.scaling import is_skewed, preparation_for, tail_of
-from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, Preparation
+from kpdask.method.model.preparation import LOGARITHM, PLAIN, ROOT, Preparation
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import LOG, NONE, SQRT, TRANSFORMS, Settings
@@ -40,11 +40,10 @@ class _Suspects:
 
 
 def choose_preparation(
-    engine: Engine, given: Cells, settings: Settings, metadata: Metadata
+    engine: Engine, given: Cells, settings: Settings, metadata: Metadata, columns: FoundColumns
 ) -> tuple[Preparation, Profile]:
     staged = given.staged
-    (columns,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
-    found = engine.journal.step(partial(profile, engine, given, settings, columns.axes))
+    found = engine.journal.step(partial(profile, engine, given, settings, columns.axes, columns.without_spikes))
     (window,) = engine.each("Sampling", _window, columns.axes, [0], given, settings)
     (suspects,) = engine.each("Looking for spikes", _suspects, (found, columns.axes), [window], given, settings)
     has_wild = bool((found.tame != found.ends)[found.observed > 0].any())
@@ -140,9 +139,8 @@ def _suspects(
     counts = np.bincount(groups[moved], minlength=len(rule.jump))
     ordered = np.append(sizes[np.lexsort((sizes, groups[moved]))], np.inf)
     usual = ordered[np.cumsum(counts) - counts + (_USUAL_SHARE * counts).astype(int)]
-    testable = (counts >= _FEWEST_JUMPS) & np.isnan(found.level[:, ANGLE])
-    if settings.keep_outliers:
-        testable[:] = False
+    # Where every value is to be kept, none is far.
+    testable = (counts >= _FEWEST_JUMPS) & np.isfinite(found.far).any(axis=1)
     rule = replace(rule, jump=np.where(testable, _JUMP * usual, np.inf))
     _, spikes, _ = rule.find(given, axes, box)
     return _Suspects(rule, len(values), len(spikes))

@@ -60,6 +60,11 @@ class Metadata:
     """The declared range of all values, or of each variable."""
     unused: tuple[np.ndarray, ...] = ()
     """For each axis, ids that no cell uses. No one asks for their gaps."""
+    has_columns: bool = False
+    """Whether the axis in `groups` is certain to hold the columns, though they may share a unit."""
+    has_one_unit: bool = False
+    kinds: tuple[tuple[int, str], ...] = ()
+    """Columns, each with the kind that the user has given it. Without `has_columns`, 0 stands for the whole array."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,8 @@ class FoundColumns:
     may_differ: bool = False
     is_mixed: bool = False
     """Whether their units plainly differ."""
+    without_spikes: tuple[int, ...] = ()
+    """Those in which no value is suspect, however far it lies from the others."""
 
 
 def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -> FoundColumns:
@@ -77,7 +84,12 @@ def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -
     observed = cells.staged.observed
     given = metadata.axes
     long_axes = [axis for axis, n in enumerate(shape) if n > 1]
-    possible = [a for a in long_axes if a != given.time and shape[a] <= min(settings.work.most_columns, observed)]
+    most_columns = min(settings.work.most_columns, observed)
+    possible = [a for a in long_axes if a != given.time and shape[a] <= most_columns]
+    if metadata.has_one_unit:
+        return FoundColumns(with_groups(given, shape, given.groups), is_certain=True)
+    if metadata.has_columns:
+        possible = [axis for axis in possible if axis == given.column]
     if metadata.are_variables:
         column = given.groups[0]
         contrast = _MIXED
@@ -97,7 +109,7 @@ def find_columns(cells: Cells, settings: Settings, metadata: Metadata, _: int) -
 
         column = max(possible, key=merit)
         contrast = contrasts[column]
-        is_certain = column == tabular
+        is_certain = column == tabular or metadata.has_columns
         if contrast < _WORTH_TRYING and not is_certain:
             return FoundColumns(with_groups(given, shape, ()))
     else:

@@ -18,6 +18,7 @@ from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import Picks
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.auto.blend.weights import learn_weights
+from kpdask.method.auto.holdout.edges import blind_to_edges
 from kpdask.method.auto.holdout.survey import begin_training
 from kpdask.method.auto.prepare.profile import Profile, gaps_to_mimic
 from kpdask.method.members.kronecker.fitter import Fitter
@@ -152,6 +153,10 @@ class Pilot:
         """The first candidate finds the folds and the blocks, and the others use them."""
         preparation = replace(preparation, axes=replace(preparation.axes, steps=None))
         fitter = self._fitter(preparation, first.rule if first else None)
+        blinded = blind_to_edges(fitter, preparation)
+        if blinded is not None:
+            preparation = blinded
+            fitter = self._fitter(preparation, fitter.held.rule)
         blocks = first.blocks if first else _leading_blocks(fitter)
         rule = fitter.held.rule
         if not blocks:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kpdask.basics import box_shape
+from kpdask.basics import Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
@@ -65,7 +65,7 @@ class Profile:
     """What one value in a thousand exceeds: in each group, and in all together."""
 
 
-def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Profile:
+def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes, without_spikes: Shape = ()) -> Profile:
     staged = cells.staged
     count = axes.groups_in(cells.staged.shape)
     axes = Axes(groups=axes.groups, angles=axes.angles)
@@ -86,10 +86,11 @@ def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes) -> Pro
     ends_of_groups = np.cumsum(np.bincount(groups, minlength=count))
     by_group = np.split(values[np.lexsort((values, groups))], ends_of_groups[:-1])
     per_column = count // axes.columns_in(staged.shape)
-    described = [
-        _describe(sample, census[_LOWEST:, number], number // per_column in axes.angles, settings.keep_outliers)
-        for number, sample in enumerate(by_group)
-    ]
+    described = []
+    for number, sample in enumerate(by_group):
+        column = number // per_column
+        keeps_all = settings.keep_outliers or column in without_spikes
+        described.append(_describe(sample, census[_LOWEST:, number], column in axes.angles, keeps_all))
     observed, gaps = census[[_OBSERVED, _GAPS]].astype(np.int64)
     fields: list[Any] = [np.array(field) for field in zip(*described, strict=True)]
     fields += [np.array([_top(sample) for sample in by_group]), _top(np.sort(values))]

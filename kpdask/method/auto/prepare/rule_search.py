@@ -10,14 +10,16 @@ from scipy.special import ndtr
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.geometry.tiling import Tiling, box_indices, tile_spanning
 from kpdask.kernels import streams
 from kpdask.kernels.kriging import nearest_observed
+from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.model.keeping import observed_lines
 from kpdask.method.model.rules import LONGEST_REACH, ExactSum, NeverFalls, Order, Rule
-from kpdask.method.settings import Settings
+from kpdask.method.settings import COUNTER, Settings
 
 # Every pair of columns is compared, so they must be few.
 _MOST_COLUMNS = 64
@@ -39,11 +41,21 @@ _MOST_DECIMALS = 6
 _FLOAT_ROUNDING = 2.0**-22
 
 
-def find_rules(engine: Engine, given: Cells, settings: Settings, axes: Axes) -> tuple[Rule, ...]:
-    if axes.time is None or given.staged.is_sparse or axes.columns_in(given.staged.shape) > _MOST_COLUMNS:
+def find_rules(engine: Engine, given: Cells, settings: Settings, axes: Axes, metadata: Metadata) -> tuple[Rule, ...]:
+    count = axes.columns_in(given.staged.shape)
+    kinds = dict(metadata.kinds)
+    if kinds and not metadata.has_columns:
+        kinds = dict.fromkeys(range(count), kinds[0])
+    named = [NeverFalls((column,), may_reset=True) for column, kind in kinds.items() if kind == COUNTER]
+    if axes.time is None or given.staged.is_sparse or axes.mirror:
+        if named:
+            raise OptionError("--kind names a counter, but these data are no series through time. Leave it out.")
         return ()
-    (shown,) = engine.each("Looking for rules", _shown_in_sample, axes, [0], given, settings)
-    return those_that_hold(engine, given, axes, shown)
+    shown = []
+    if count <= _MOST_COLUMNS:
+        (shown,) = engine.each("Looking for rules", _shown_in_sample, axes, [0], given, settings)
+    shown = [rule for rule in shown if not (isinstance(rule, NeverFalls) and rule.columns[0] in kinds)]
+    return those_that_hold(engine, given, axes, shown + named)
 
 
 def those_that_hold(engine: Engine, given: Cells, axes: Axes, rules: Sequence[Rule]) -> tuple[Rule, ...]:

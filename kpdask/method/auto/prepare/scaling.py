@@ -9,6 +9,7 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
+from kpdask.method.auto.prepare.mirror_search import diagonal_of_new_data, is_symmetric
 from kpdask.method.auto.prepare.profile import Profile, profile
 from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, Preparation
 from kpdask.method.settings import Settings
@@ -111,6 +112,9 @@ def adapted(
     Groups along a `foreign` axis are other ones, even if they are as many.
     """
     axes = preparation.axes.for_steps_of(time)
+    if axes.mirror and not is_symmetric(engine, new, axes):
+        axes = replace(axes, mirror=())
+    preparation = replace(preparation, diagonal=diagonal_of_new_data(engine, new, axes, preparation.diagonal))
     staged = new.staged
     if not axes.groups and not preparation.spikes and np.isinf([preparation.low, preparation.high]).all():
         moved = replace(preparation, axes=axes, mean=np.array([staged.mean]))

@@ -25,7 +25,7 @@ def folded(training: Training, folding: Folding) -> Fitter:
 def screen_folded(training: Training) -> tuple[Folding, list[Screened]] | None:
     """The quick fits under the period that does best."""
     axis = training.axes.time
-    if axis is None:
+    if axis is None or training.axes.mirror:
         return None
     found = []
     for period in training.cycles[: training.effort.most_foldings]:

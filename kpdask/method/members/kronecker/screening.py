@@ -164,6 +164,8 @@ def _is_worthwhile(fitter: Fitter, configuration: Configuration, shifted: bool) 
         return False
     if settings.blocks:
         return True
+    if not fitter.axes.admits(configuration.block, staged.shape):
+        return False
     if configuration.short_side < (settings.min_side or (1 if shifted else 2)):
         return False
     if_unmasked = staged.rate * prod(staged.shape)

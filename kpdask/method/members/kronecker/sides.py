@@ -67,6 +67,7 @@ def entrants_for(training: Training, found: Sides) -> Sequence[Configuration]:
     if not settings.blocks:
         hinted = tuple(own + more for own, more in zip(training.periods, found, strict=True))
         entrants = _combinations(staged.shape, hinted, settings.min_side, staged.rate)
+        entrants = [each for each in entrants if training.axes.admits(each.block, each.shape)]
     entrants = entrants or candidates_for(staged.shape, settings)
     return [each for each in entrants if each.short_side >= settings.rank] if settings.rank else entrants
 
@@ -92,7 +93,7 @@ def look_alikes(training: Training, configuration: Configuration) -> list[Config
         for times, parts in product(range(1, _LARGEST_RATIO + 1), repeat=2):
             if side * times % parts == 0 and side * times <= parts * shape[axis]:
                 blocks.add((*configuration.block[:axis], side * times // parts, *configuration.block[axis + 1 :]))
-    alike = (Configuration.of(shape, block) for block in sorted(blocks))
+    alike = (Configuration.of(shape, block) for block in sorted(blocks) if training.axes.admits(block, shape))
     return [
         each
         for each in alike

@@ -49,7 +49,7 @@ def run(command: Sequence[object], **environment: str) -> Run:
             with suppress(psutil.Error, OSError):
                 for each in [process, *process.children(recursive=True)]:
                     if each is process or "spawn_main" in " ".join(each.cmdline()):
-                        peaks[each.pid] = max(peaks.get(each.pid, 0), _peak_bytes(each.pid))
+                        peaks[each.pid] = max(peaks.get(each.pid, 0), peak_bytes(each.pid))
             with suppress(psutil.TimeoutExpired):
                 process.wait(min(0.25, 0.02 + (time.perf_counter() - start) / 50))
         seconds = time.perf_counter() - start
@@ -60,7 +60,7 @@ def run(command: Sequence[object], **environment: str) -> Run:
         return Run(seconds, out.read(), peaks.pop(process.pid, 0), list(peaks.values()))
 
 
-def _peak_bytes(pid: int) -> int:
+def peak_bytes(pid: int) -> int:
     """Linux's high-water mark of resident memory, which misses no peak between two looks."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next((int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM")), 0)

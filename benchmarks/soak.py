@@ -1,6 +1,6 @@
 """Strike jobs with seeded random faults, resume them, and look for a wrong or lost result, or an untrue excuse.
 
-Usage: python benchmarks/soak.py [--faults 300] [--seed 0] [--only NAME]
+Usage: python benchmarks/soak.py [--faults 300] [--update-faults 60] [--seed 0] [--only NAME]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from inputs import Sea, Sensors
 from soak_faults import FAULTS, Fault
 from soak_rig import SoakError, scale_down, services
 from soak_rounds import OUTPUTS, Case, Rig, Round, Variant, opened
+from soak_updates import prepare_nights, soak_updates
 
 import kpdask
 from kpdask import cli
@@ -107,6 +108,7 @@ def soak(rig: Rig, variants: dict[str, list[Variant]], faults: list[Fault], want
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--faults", type=int, default=300, help="how many (default: 300)")
+    parser.add_argument("--update-faults", type=int, default=60, help="how many more, in updates (default: 60)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the cases, faults and moments (default: 0)")
     parser.add_argument("--only", choices=[fault.strike.__name__ for fault in FAULTS], help="one kind of fault")
     arguments = parser.parse_args()
@@ -117,11 +119,14 @@ def main() -> None:
         # A pool of threads would not come through a fork.
         with dask.config.set(scheduler="synchronous"):
             rig = Rig(Path(name), served, random.Random(arguments.seed))
-            variants = variants_of_jobs(rig.root)
+            variants = variants_of_jobs(rig.root) if arguments.faults else {}
+            nights = prepare_nights(rig.root)
             try:
                 for _ in range(WORKERS):
                     rig.add_worker()
                 failures = soak(rig, variants, faults, arguments.faults)
+                if arguments.only is None:
+                    failures += soak_updates(rig, nights, arguments.update_faults)
             finally:
                 for worker in rig.workers:
                     worker.kill()

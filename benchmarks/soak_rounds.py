@@ -60,13 +60,13 @@ class Rig:
         self.workers.append(Child(self.fresh_log(), run_worker, self.services.scheduler(), self.root / "workers"))
 
 
-def opened(path: Path) -> xr.Dataset | None:
+def opened(path: Path, **how: bool) -> xr.Dataset | None:
     with suppress(OSError, ValueError):
-        return xr.load_dataset(path, engine="netcdf4" if path.suffix == ".nc" else "zarr")
+        return xr.load_dataset(path, engine="netcdf4" if path.suffix == ".nc" else "zarr", **how)
     return None
 
 
-def _is_same(found: xr.Dataset | None, expected: xr.Dataset) -> bool:
+def is_same(found: xr.Dataset | None, expected: xr.Dataset) -> bool:
     if found is None or (set(found), found.sizes) != (set(expected), expected.sizes):
         return False
     return all(np.allclose(found[name], expected[name], rtol=1e-4, atol=1e-4, equal_nan=True) for name in expected)
@@ -144,7 +144,7 @@ class Round:
     def judge(self, job: Child) -> bool:
         """Wait for the attempt. True if it succeeded, and False if it gave a true reason, whose advice is followed."""
         if job.wait() == 0:
-            if not _is_same(self._read(self._name), self._begun[-1].expected[self.case.command]):
+            if not is_same(self._read(self._name), self._begun[-1].expected[self.case.command]):
                 raise SoakError(f"a job succeeded, and its result is not the uninterrupted one:\n{job.log}")
             self._has_output = True
             return True
@@ -184,7 +184,7 @@ class Round:
             raise SoakError(f"the job left {left[:5]} behind")
 
     def _is_a_result(self, found: xr.Dataset | None) -> bool:
-        return any(_is_same(found, variant.expected[self.case.command]) for variant in self._begun)
+        return any(is_same(found, variant.expected[self.case.command]) for variant in self._begun)
 
     def _drafts(self) -> list[str]:
         files = self.rig.bucket if self.case.storage == "output" else fsspec.filesystem("file")

@@ -11,7 +11,7 @@ from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, O
 if TYPE_CHECKING:
     from kpdask.api.arrays import open_array, rearrange, unrearrange
     from kpdask.api.imputer import Imputer
-    from kpdask.api.jobs import complete, fill, fit, select
+    from kpdask.api.jobs import complete, fill, fit, select, update
     from kpdask.api.model import Model, load_model
     from kpdask.api.simulation import simulate
 
@@ -33,6 +33,7 @@ __all__ = [
     "select",
     "simulate",
     "unrearrange",
+    "update",
 ]
 # `from kpdask import *` must work without the extra that Imputer needs.
 with suppress(ImportError):
@@ -52,6 +53,7 @@ _HOMES = {
     "select": "jobs",
     "simulate": "simulation",
     "unrearrange": "arrays",
+    "update": "jobs",
 }
 
 

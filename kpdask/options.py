@@ -121,6 +121,10 @@ class OfSourceAndOutput(Protocol[P, R_co]):
     def __call__(self, source: Any, output: PathLike | None = None, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
 
 
+class OfResultAndSource(Protocol[P, R_co]):
+    def __call__(self, result: PathLike, source: Any, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+
 class _BoundMethod(Protocol[P, R_co]):
     def __call__(
         self, source: Any = None, output: PathLike | None = None, *args: P.args, **kwargs: P.kwargs
@@ -138,6 +142,11 @@ def takes(options: Callable[P, Options]) -> Callable[[Callable[..., R]], OfSourc
 
 def takes_with_output(options: Callable[P, Options]) -> Callable[[Callable[..., R]], OfSourceAndOutput[P, R]]:
     """Likewise for `function(source, output=None, **options)`."""
+    return lambda function: _with_keywords(options, function)
+
+
+def takes_with_result(options: Callable[P, Options]) -> Callable[[Callable[..., R]], OfResultAndSource[P, R]]:
+    """Likewise for `function(result, source, **options)`."""
     return lambda function: _with_keywords(options, function)
 
 

@@ -1,7 +1,6 @@
-"""Complete many stores on one cluster. Finished ones are skipped, and a failure does not stop the rest."""
+"""Complete many stores on one cluster. Only new and changed ones are done, and a failure does not stop the rest."""
 
 import argparse
-import re
 import sys
 import time
 from contextlib import ExitStack
@@ -9,28 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from again import complete_if_changed, in_script_words, noted_warnings, shown
 from distributed import Client
 from local_cluster import add_common_arguments, start_cluster
 
-import kpdask
-
 
 def complete_one(source: str, output: Path, options: dict[str, Any]) -> dict[str, Any]:
-    # An output appears only when it is whole. Resuming it checks that its input and options are unchanged.
-    status, error, problem = "skipped" if output.exists() else "done", None, ""
+    row = {"input": shown(source), "status": "failed", "heldout_rmse": None, "seconds": 0.0, "problem": ""}
     start = time.monotonic()
-    try:
-        error = kpdask.complete(source, output, resume=True, **options).attrs.get("kpdask_heldout_rmse")
-    except Exception as failure:  # Whatever one store does, the others must still run.
-        status, problem = "failed", f"{type(failure).__name__}: {failure}"
-    print(f"{shown(source)}: {status}. {problem}", file=sys.stderr)
-    seconds = round(time.monotonic() - start, 1)
-    return {"input": shown(source), "status": status, "heldout_rmse": error, "seconds": seconds, "problem": problem}
-
-
-def shown(source: str) -> str:
-    """A URL may hold a password or a token."""
-    return re.sub(r"(?<=://)[^/]*(?=@)|(?<=\?).*=.*", "***", source) if "://" in source else source
+    with noted_warnings() as warnings:
+        try:
+            result, row["status"] = complete_if_changed(source, output, **options)
+            row["heldout_rmse"] = result.attrs.get("kpdask_heldout_rmse")
+        except Exception as failure:  # Whatever one store does, the others must still run.
+            row["problem"] = f"{type(failure).__name__}: {in_script_words(failure)}"
+    row["seconds"] = round(time.monotonic() - start, 1)
+    print(f"{row['input']}: {row['status']}. {row['problem']}", file=sys.stderr)
+    return row | {"warnings": " ".join(warnings)}
 
 
 def as_text(name: str) -> str:
@@ -58,9 +52,11 @@ def main() -> None:
         stack.enter_context(Client(cluster))
         table = pd.DataFrame([complete_one(sources[output], output, arguments.options) for output in sources])
 
-    table.assign(input=table["input"].map(as_text)).to_csv(arguments.into / "summary.csv", index=False)
-    print(table.drop(columns="problem").to_string(index=False, na_rep=""))
-    if failed := (table["status"] == "failed").sum():
+    texts = {name: table[name].map(as_text) for name in ("input", "warnings")}
+    table.assign(**texts).to_csv(arguments.into / "summary.csv", index=False)
+    print(table.drop(columns=["problem", "warnings"]).to_string(index=False, na_rep=""))
+    failed = (table["status"] == "failed").sum()
+    if failed:
         sys.exit(f"{failed} of {len(table)} failed. The reasons are in {arguments.into / 'summary.csv'}.")
 
 

@@ -1,11 +1,13 @@
 """Fill the clouds in a (time, lat, lon) cube, leave the land alone, and list how sure each image is."""
 
 import argparse
+import inspect
 import json
 import sys
 
 import pandas as pd
 import xarray as xr
+from again import complete_or_exit, in_script_words
 
 import kpdask
 
@@ -32,17 +34,17 @@ def main() -> None:
     parser.add_argument("--options", type=json.loads, default={}, help="keywords of kpdask.complete, as JSON")
     arguments = parser.parse_args()
 
+    options = {"var": arguments.var, "mask": arguments.mask} | arguments.options
+    reading = {key: options[key] for key in inspect.signature(kpdask.open_array).parameters if key in options}
     try:
-        cube = kpdask.open_array(arguments.input, var=arguments.var)
+        cube = kpdask.open_array(arguments.input, **reading)
         if cube.ndim != 3:
             parser.error(f"The input must be (time, lat, lon), and its dimensions are {cube.dims}.")
         # Land and cloud often share one fill value. Without a mask, the land would be filled too.
-        sea = arguments.mask or cube.notnull().any(cube.dims[:1]).compute()
-        result = kpdask.complete(
-            arguments.input, arguments.output, var=arguments.var, mask=sea, std=True, **arguments.options
-        )
+        sea = options["mask"] or cube.notnull().any(cube.dims[:1]).compute()
     except kpdask.KpdaskError as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {in_script_words(error)}")
+    result = complete_or_exit(arguments.input, arguments.output, **(options | {"mask": sea, "std": True}))
     print(image_table(result, str(cube.name)).to_string(float_format="{:.3f}".format))
     print(result.attrs["kpdask_verdict"])
 

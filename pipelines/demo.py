@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from again import complete_or_exit
 from matplotlib.figure import Figure
 from skimage.data import camera
-
-import kpdask
 
 NOISE, OBSERVED_SHARE = 0.1, 0.2
 
@@ -26,10 +25,13 @@ def main() -> None:
     random = np.random.default_rng(0)
     noisy = truth + NOISE * random.standard_normal(truth.shape)
     observed = np.where(random.random(truth.shape) < OBSERVED_SHARE, noisy, np.nan).astype(np.float32)
-    xr.Dataset({"camera": (("y", "x"), observed)}).to_zarr(source, mode="w", consolidated=False)
+    dataset = xr.Dataset({"camera": (("y", "x"), observed)})
+    # Written again, it would count as a changed input.
+    if not source.exists() or not xr.open_zarr(source, consolidated=False).equals(dataset):
+        dataset.to_zarr(source, mode="w", consolidated=False)
 
     print(f"Completing {source}. The first run also compiles the kernels.", flush=True)
-    filled = kpdask.complete(source, output, denoise=True, overwrite=True)["camera"].values
+    filled = complete_or_exit(source, output, denoise=True)["camera"].values
     print(f"Error: {np.mean((filled - truth) ** 2) / truth.var():.4f} (squared error over the variance)")
 
     panels = {f"Input: noisy, {OBSERVED_SHARE:.0%} observed": observed, "Result": filled, "Original": truth}

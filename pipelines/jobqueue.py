@@ -11,10 +11,9 @@ import re
 import signal
 import sys
 
+from again import complete_or_exit
 from dask_jobqueue import JobQueueCluster, PBSCluster, SLURMCluster
 from distributed import Client
-
-import kpdask
 
 CLUSTERS = {"slurm": SLURMCluster, "pbs": PBSCluster}
 # The share of a job's time after which its worker hands over its results and leaves.
@@ -78,10 +77,7 @@ def main() -> None:
         cluster.adapt(minimum_jobs=arguments.jobs, maximum_jobs=arguments.jobs)
         with Client(cluster) as client:
             client.wait_for_workers(1)  # A queue can take longer than kpdask would wait.
-            try:
-                result = kpdask.complete(arguments.input, arguments.output, resume=True, **arguments.options)
-            except kpdask.KpdaskError as error:
-                sys.exit(f"Error: {error}")
+            result = complete_or_exit(arguments.input, arguments.output, **arguments.options)
     print(result.attrs["kpdask_verdict"])
 
 

@@ -1,10 +1,10 @@
-"""Complete one store on a cluster of processes on this machine. Run it again to go on after a stop."""
+"""Complete one store on a cluster of processes on this machine. Run it again after a stop, or a change of input."""
 
 import argparse
 import json
 import logging
-import sys
 
+from again import complete_or_exit
 from distributed import Client, LocalCluster
 
 import kpdask
@@ -40,10 +40,7 @@ def main() -> None:
 
     # kpdask computes on whichever Client is current.
     with start_cluster(arguments.workers, arguments.memory_limit) as cluster, Client(cluster):
-        try:
-            kpdask.complete(arguments.input, arguments.output, resume=True, **arguments.options)
-        except kpdask.KpdaskError as error:
-            sys.exit(f"Error: {error}")
+        complete_or_exit(arguments.input, arguments.output, **arguments.options)
     print(kpdask.load_model(arguments.output, storage_options=arguments.options.get("storage_options")))
 
 

@@ -33,9 +33,18 @@ def sea(rng: np.random.Generator) -> xr.Dataset:
     return xr.Dataset({"sst": sst, "mask": (("lat", "lon"), is_sea.astype("i1"))}, grid)
 
 
+def main() -> None:
+    writers = {
+        "station.csv": station(np.random.default_rng(0)).to_csv,
+        "sea.nc": sea(np.random.default_rng(1)).to_netcdf,
+    }
+    for name, write in writers.items():
+        if Path(name).exists():
+            print(f"{name} is there already, and is left as it is.")
+        else:
+            write(name)
+            print(f"Wrote {name}.")
+
+
 if __name__ == "__main__":
-    if taken := [name for name in ("station.csv", "sea.nc") if Path(name).exists()]:
-        raise SystemExit(f"{taken[0]} exists already, and is not replaced. Run this in another folder.")
-    station(np.random.default_rng(0)).to_csv("station.csv")
-    sea(np.random.default_rng(1)).to_netcdf("sea.nc")
-    print("Wrote station.csv and sea.nc.")
+    main()

@@ -5,6 +5,7 @@ import logging
 import os
 import runpy
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -76,12 +77,34 @@ def test_batch_skips_the_finished_and_goes_on_past_a_failure(run: Run, store: Pa
     np.save("=empty.npy", np.full((64, 64), np.nan))
     np.save("old.npy", kpdask.open_array(store).values)
     kpdask.complete("old.npy", "out/old.zarr", **json.loads(QUICK[1]))
-    with pytest.raises(SystemExit, match="1 of 3 failed"):
-        run("batch.py", "=empty.npy", "old.npy", store, "--into", "out", "--workers", 1, *QUICK)
+    shutil.copytree("out/old.zarr", "out/changed.zarr")
+    np.save("changed.npy", np.where(np.eye(64), -999, np.load("old.npy")))
+    with pytest.raises(SystemExit, match="1 of 4 failed"):
+        run("batch.py", "=empty.npy", "old.npy", "changed.npy", store, "--into", "out", "--workers", 1, *QUICK)
     table = pd.read_csv("out/summary.csv")
-    assert list(table["status"]) == ["failed", "skipped", "done"]
+    assert list(table["status"]) == ["failed", "skipped", "redone", "done"]
+    assert '"missing" (in --options)' in table["warnings"][2] and "--missing" not in table["problem"][0]
     assert table["input"][0] == "'=empty.npy" and "InputError" in table["problem"][0]
     assert_recovered("out/in.zarr", store)
+
+
+def test_nightly_begins_an_archive_and_adds_only_what_is_new(
+    run: Run, store: Path, capsys: pytest.CaptureFixture[str]
+) -> None:
+    days = xr.DataArray(kpdask.open_array(store).values, {"time": pd.date_range("2024", periods=64)}, ("time", "x"))
+    days[:56].to_netcdf("old.nc")
+    days[56:60].to_netcdf("first.nc")
+    days[60:].to_netcdf("second.nc")
+    days[60:, 1:].to_netcdf("narrow.nc")
+    flags = ["--begin-with", "old.nc", "--revise", 1, *QUICK]
+    printed = run("nightly.py", "all.zarr", "first.nc", *flags)
+    assert "old.nc: fitted" in printed and "first.nc: 4 added, 1 revised; held-out RMSE" in printed
+    with pytest.raises(SystemExit, match="1 of 3 failed"):
+        run("nightly.py", "all.zarr", "first.nc", "narrow.nc", "second.nc", *flags)
+    first, narrow, second = capsys.readouterr().out.splitlines()
+    assert first == "first.nc: unchanged"
+    assert narrow.startswith("narrow.nc: failed.") and second.startswith("second.nc: 4 added")
+    assert xr.open_zarr("all.zarr").sizes["time"] == 64
 
 
 def test_batch_keeps_the_secrets_of_urls(run: Run, capsys: pytest.CaptureFixture[str]) -> None:
@@ -109,6 +132,9 @@ def test_clouds_are_filled_and_land_is_not(run: Run, mask: list[str]) -> None:
     options = json.dumps({"method": "paper", "block": [12, 4, 4], "rank": 1, "folds": 2})
     assert "cloud_share" in run("clouds.py", "in.zarr", "out.zarr", "--var", "sst", *mask, "--options", options)
     assert (np.isfinite(xr.open_zarr("out.zarr")["sst"].values) == sea).all()
+    written = Path("out.zarr/zarr.json").stat().st_mtime_ns
+    run("clouds.py", "in.zarr", "out.zarr", "--var", "sst", *mask, "--options", options)
+    assert Path("out.zarr/zarr.json").stat().st_mtime_ns == written
 
 
 @pytest.fixture

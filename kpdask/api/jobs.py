@@ -1,4 +1,4 @@
-"""select, fit, complete and fill."""
+"""select, fit, complete, fill and update."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ import xarray as xr
 from kpdask.api.model import Model
 from kpdask.api.nesting import nestable
 from kpdask.basics import PathLike
+from kpdask.io.store import open_result
 from kpdask.job.completion import complete_source
 from kpdask.job.filling import fill_file, fill_object
 from kpdask.job.fitting import fit_source, rank_configurations
-from kpdask.job.options import CompleteOptions, FillOptions, FitOptions, SelectOptions
+from kpdask.job.nights.updating import update_result
+from kpdask.job.options import CompleteOptions, FillOptions, FitOptions, SelectOptions, UpdateOptions
 from kpdask.job.reuse import HeldModel
-from kpdask.options import takes, takes_with_output
+from kpdask.options import takes, takes_with_output, takes_with_result
 
 
 @takes(SelectOptions)
@@ -135,3 +137,42 @@ def fill(source: Any, output: PathLike | None = None, **keywords: Any) -> Any:
         return fill_object(source, options)
     fill_file(source, output, options)
     return None
+
+
+@takes_with_result(UpdateOptions)
+@nestable
+def update(result: PathLike, source: Any, **keywords: Any) -> xr.Dataset:
+    """Add new time steps to a result store, in place. Its model fills them from the steps before.
+
+    A step that the store has already is replaced if it differs. The mask, the reading options and the rules of the
+    output are the stored ones.
+
+    Parameters
+    ----------
+    result : path or URL
+        A store that `complete` wrote.
+    source : path, URL or array-like
+        The new steps, on the store's grid. Anything that `open_array` reads.
+
+    Returns
+    -------
+    xarray.Dataset
+        The whole store, lazily. The attribute `kpdask_updates` has the held-out error of the new steps.
+
+    Examples
+    --------
+    >>> import kpdask
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> days = np.arange(42)
+    >>> values = np.outer(np.sin(days / 3), np.arange(1.0, 9))
+    >>> values[::5, 2] = np.nan
+    >>> data = xr.DataArray(values, {"time": days}, ("time", "site"), "level")
+    >>> fitted = kpdask.complete(data[:40], "archive.zarr", method="paper", block=(1, 8), rank=2, folds=2)
+    >>> archive = kpdask.update("archive.zarr", data[40:])
+    >>> archive.sizes["time"], int(archive["level"].isnull().sum())
+    (42, 0)
+    """
+    options = UpdateOptions(**keywords)
+    update_result(result, source, options)
+    return open_result(result, options.storage_options).dataset()

@@ -15,7 +15,7 @@ from kpdask.job.options import ApplyOptions
 from kpdask.job.pickling import MOST_PICKLED_BYTES, PackedModel, bytes_to_pack, pack, unpack, why_too_large
 from kpdask.job.prediction import predict_points
 from kpdask.job.results import Fitted
-from kpdask.job.reuse import HeldModel, complete_with_model, load_stored_model, save_model
+from kpdask.job.reuse import HeldModel, complete_with_model, load_stored_model, save_model, with_own_cells
 from kpdask.options import method_takes
 
 
@@ -61,7 +61,8 @@ class Model:
         >>> term["A"].shape, term["B"].shape
         ((1, 8, 4), (1, 4, 8))
         """
-        return factor_datasets(self._fitted, self.summary["terms"])
+        fitted = with_own_cells(self._held)
+        return factor_datasets(fitted, summarise(to_attrs(fitted.summary))["terms"])
 
     def predict(self, points: Any, *, std: bool = False, flags: bool = False) -> xr.Dataset:
         """Estimate listed cells, whether or not they were observed.
@@ -91,7 +92,7 @@ class Model:
         >>> model.predict([[2, 3], [9, 9]])["data"].values.round().tolist()
         [12.0, 100.0]
         """
-        return predict_points(self._fitted, points, std, flags)
+        return predict_points(self._held, points, std, flags)
 
     @method_takes(ApplyOptions)
     @nestable
@@ -102,7 +103,8 @@ class Model:
         ----------
         source : path, URL or array-like, optional
             New data, whose size may differ. They are lined up with the model by their labels. What it learned of the
-            axes that they share is kept, and the rest is solved from the new cells.
+            axes that they share is kept, and the rest is solved from the new cells. If their times continue those of
+            its own data, it also draws on those.
         output : path or URL, optional
             The zarr store to write.
 
@@ -159,10 +161,10 @@ class Model:
         return Model, (self._fitted, self._held)
 
     def __repr__(self) -> str:
-        return model_as_text(self._fitted.labels, self.summary)
+        return model_as_text(self._held.labels, self.summary)
 
     def _repr_html_(self) -> str:
-        return model_as_html(self._fitted.labels, self.summary)
+        return model_as_html(self._held.labels, self.summary)
 
 
 def _unpickled(packed: PackedModel) -> Model:

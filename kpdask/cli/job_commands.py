@@ -1,4 +1,4 @@
-"""The commands that compute on dask: complete, select and simulate."""
+"""The commands that compute on dask: complete, update, select and simulate."""
 
 import atexit
 import gc
@@ -17,7 +17,7 @@ from kpdask.cli.console import running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.errors import without_secrets
 from kpdask.io.options import ReadOptions, StorageOptions
-from kpdask.job.options import CompleteOptions, ModelOptions, SelectOptions, WorkOptions
+from kpdask.job.options import CompleteOptions, ModelOptions, SelectOptions, UpdateOptions, WorkOptions
 from kpdask.method.settings import RankingOptions, SeedOptions
 from kpdask.options import parse_sizes
 
@@ -84,6 +84,22 @@ def complete(source: str, output: str, dry_run: bool, as_json: bool, model: str 
         else:
             result = complete_with_stored_model(model, source, output, options)
         show(summarise(result.attrs), as_json, format_summary)
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("result")
+@click.argument("source", metavar="NEW")
+@flags(UpdateOptions, PrintOptions, ClusterOptions)
+def update(result: str, source: str, as_json: bool, **keywords: Any) -> None:
+    """Add NEW's time steps to the store RESULT, in place.
+
+    RESULT's model fills them from the steps before. A step that RESULT has already is replaced if it differs.
+    """
+    with computing(keywords, "To finish the update, run the same command again."):
+        from kpdask.diagnostics.summary_text import format_night
+        from kpdask.job.nights.updating import update_result
+
+        show(update_result(result, source, UpdateOptions(**keywords)), as_json, format_night)
 
 
 @click.command(cls=GroupedCommand)

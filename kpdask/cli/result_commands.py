@@ -61,9 +61,9 @@ def predict(result: str, points: str, std: bool, with_flags: bool, quiet: bool, 
         from kpdask.job.prediction import open_dims, predict_indices
         from kpdask.job.reuse import load_stored_model
 
-        fitted = load_stored_model(result, read["storage_options"]).fitted
-        frame, indices = read_points(points, fitted.labels.fields[0], ReadOptions(**read), open_dims(fitted))
-        predicted = predict_indices(fitted, indices, std, with_flags)
+        model = load_stored_model(result, read["storage_options"])
+        frame, indices = read_points(points, model.labels.fields[0], ReadOptions(**read), open_dims(model.fitted))
+        predicted = predict_indices(model, indices, std, with_flags)
         columns = {str(name): variable.values for name, variable in predicted.data_vars.items()}
         write_predictions(frame, columns, sys.stdout)
 

@@ -25,7 +25,7 @@ from kpdask.method.outcome import Outcome, Verdict
 from kpdask.method.settings import TRANSFORMS
 
 # Stored as JSON text, since netCDF cannot hold nested attributes.
-_NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns", "rules")
+_NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns", "rules", "updates")
 # So that the attributes of a wide table stay small. The table of columns has them all.
 _MOST_COLUMNS = 200
 

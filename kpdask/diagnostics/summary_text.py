@@ -24,7 +24,32 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         lines.append(f"  {member}")
     if summary.get("rules"):
         lines.append(printable(rules_line(summary)))
-    return "\n".join(lines + _format_validation(summary))
+    lines += _format_validation(summary)
+    if summary.get("updates"):
+        lines += [updates_line(summary), format_night(summary["updates"]["last"])]
+    return "\n".join(lines)
+
+
+def updates_line(summary: Mapping[str, Any]) -> str:
+    return f"Those errors are the fit's. It has had {summary['updates']['count']:,} update(s) since. The last:"
+
+
+def format_night(night: Mapping[str, Any]) -> str:
+    """The account of one update."""
+    counts = [f"{night[kind]:,} {kind}" for kind in ("added", "skipped", "replaced", "revised") if night[kind]]
+    if not counts:
+        return f"Nothing has changed. The archive has {night['steps']:,} steps."
+    lines = [f"Steps: {', '.join(counts)}. The archive has {night['steps']:,}."]
+    if "heldout_rmse" not in night:
+        return f"{lines[0]}\nToo few new cells are observed to hold any out, so their error is unknown."
+    if night["has_one_unit"]:
+        fit = f", against {night['fit_rmse']:.4g} in the fit" if "fit_rmse" in night else ""
+        lines.append(
+            f"Held-out RMSE on the new steps: {night['heldout_rmse']:.4g}{fit} ({night['heldout_cells']:,} cells)"
+        )
+    if night.get("columns"):
+        lines += _format_columns(night["columns"])
+    return "\n".join(lines)
 
 
 def rules_line(summary: Mapping[str, Any]) -> str:

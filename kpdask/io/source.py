@@ -37,6 +37,11 @@ class Labels:
         """What the result has a NAME, NAME_flag and NAME_std for."""
         return self.variables or (self,)
 
+    def with_coords(self, coords: xr.Dataset, shape: tuple[int, ...] | None = None) -> "Labels":
+        """`shape` is that of one variable."""
+        fields = [replace(each, shape=shape or each.shape, coords=coords) for each in self.fields]
+        return Labels.joined(fields, coords) if self.variables else fields[0]
+
     @classmethod
     def joined(cls, variables: Sequence["Labels"], coords: xr.Dataset) -> "Labels":
         """The labels of variables that share their dimensions, side by side."""

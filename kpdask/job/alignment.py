@@ -115,7 +115,7 @@ def _ids(fitted: Fitted, new: TimedSource, axis: int) -> tuple[pd.Index, pd.Inde
         fitted_length = fitted.prepared.given.staged.shape[axis]
         then = pd.Index(fitted.prepared.numbering.to_shown(axis, np.arange(fitted_length)))
         now = pd.Index(new.numbering.to_shown(axis, np.arange(new.labels.shape[axis])))
-    elif not (_is_id_like(then) or _is_id_like(now)):
+    elif not (is_id_like(then) or is_id_like(now)):
         are_listed_ids = is_listed and then.dtype.kind in "iu" and now.dtype.kind in "iu"
         if not ((are_listed_ids or then.equals(now)) and knows_indices(fitted, axis)):
             return None
@@ -125,7 +125,7 @@ def _ids(fitted: Fitted, new: TimedSource, axis: int) -> tuple[pd.Index, pd.Inde
     return (then, now) if then.is_unique and now.is_unique else None
 
 
-def _is_id_like(index: pd.Index) -> bool:
+def is_id_like(index: pd.Index) -> bool:
     """Evenly spaced numbers are more likely the coordinates of a grid."""
     if index.dtype.kind in "iu":
         return len(np.unique(np.diff(index))) > 1
@@ -142,7 +142,7 @@ def _has_other_labels(fitted: Fitted, new: TimedSource, axis: int) -> bool:
     now = new.labels.coords.indexes.get(new.labels.dims[axis])
     if then is None or now is None or then.equals(now):
         return False
-    return _is_id_like(then) or _is_id_like(now)
+    return is_id_like(then) or is_id_like(now)
 
 
 def shown_after(fitted: Fitted, new: TimedSource, alignment: Alignment, may_grow: bool) -> tuple[Labels, Numbering]:

@@ -39,6 +39,11 @@ def time_between(first: Any, last: Any, steps_on: int, steps_apart: int, step_se
     return first + (last - first) / int(steps_apart) * int(steps_on)
 
 
+def nominal_step(seconds: float) -> float:
+    """A step of whole months has the length of mean ones, whichever months it was measured on."""
+    return _whole_months(seconds) * _MONTH_SECONDS or seconds
+
+
 def _whole_months(seconds: float) -> int:
     """0 for a span that is no whole number of months."""
     months = seconds / _MONTH_SECONDS

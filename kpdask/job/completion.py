@@ -1,5 +1,6 @@
 """Claim an output, and run a job that can be resumed until its result is in place."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from kpdask.engine.folders import Folder
 from kpdask.engine.progress import log
 from kpdask.errors import OptionError, warn
 from kpdask.geometry.plan import Plan
+from kpdask.io.source import Source
 from kpdask.io.store import Draft, StoredResult, check_output, claim_output, is_result, open_result
 from kpdask.io.store.output import Room
 from kpdask.io.suffixes import warn_if_named_as_file
@@ -39,7 +41,7 @@ def plan_completion(source: Any, output: PathLike, options: CompleteOptions) -> 
     """What `complete_source` would need, after making its refusals. Nothing is written."""
     job = FitJob.of(source, options)
     plan = job.plan(options.field_count)
-    room = _check_output(job, output)
+    room = _check_output(job.source, output, options)
     folder = job_folder(room, options.work_dir, options.storage_options, options.resume)
     check_space(plan, job.source, folder, room.free_bytes)
     return describe_plan(plan, job.source, folder, room.free_bytes)
@@ -55,19 +57,31 @@ def _complete_in_memory(job: FitJob, plan: Plan) -> xr.Dataset:
 
 
 def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:
-    options = job.options
-    needs = JobNeeds(job.source.paths, options.storage_options, plan.budget, memory_need(plan))
-    room = _check_output(job, output)
+    fingerprint = job.source.fingerprint()
+    identity = {"input": fingerprint, "options": job.recorded_options}
+    write = partial(_fit_and_write, job, fingerprint)
+    run_into_store(job.source, output, job.options, plan, identity, write)
+
+
+def run_into_store(
+    source: Source,
+    output: PathLike,
+    options: CompleteOptions,
+    plan: Plan,
+    identity: dict[str, Any],
+    write: Callable[[Engine, Draft], None],
+) -> None:
+    """`write` does all the work, and commits the draft. `identity` has the result's "input" and "options"."""
+    needs = JobNeeds(source.paths, options.storage_options, plan.budget, memory_need(plan))
+    room = _check_output(source, output, options)
     folder = job_folder(room, options.work_dir, options.storage_options, options.resume)
     is_resumed = _can_resume(options, folder, output)
     if not is_resumed:
-        check_space(plan, job.source, folder, room.free_bytes)
-    fingerprint = job.source.fingerprint()
-    identity = {"input": fingerprint, "options": job.recorded_options}
+        check_space(plan, source, folder, room.free_bytes)
     warn_if_named_as_file(output)
     with claim_output(
         output,
-        inputs=job.source.paths,
+        inputs=source.paths,
         overwrite=options.overwrite,
         resume=is_resumed,
         storage_options=options.storage_options,
@@ -77,14 +91,13 @@ def _complete_into_store(job: FitJob, plan: Plan, output: PathLike) -> None:
             remove_job(folder, draft.claim)
             return
         with resumable_engine(folder, draft.claim, needs, identity, is_resumed) as engine:
-            _fit_and_write(engine, job, fingerprint, draft)
+            write(engine, draft)
 
 
-def _check_output(job: FitJob, output: PathLike) -> Room:
-    options = job.options
+def _check_output(source: Source, output: PathLike, options: CompleteOptions) -> Room:
     return check_output(
         output,
-        inputs=job.source.paths,
+        inputs=source.paths,
         overwrite=options.overwrite,
         resume=options.resume,
         storage_options=options.storage_options,
@@ -112,7 +125,7 @@ def _accept_finished(result: StoredResult, identity: dict[str, Any]) -> None:
         warn(warning)
 
 
-def _fit_and_write(engine: Engine, job: FitJob, fingerprint: str, draft: Draft) -> None:
+def _fit_and_write(job: FitJob, fingerprint: str, engine: Engine, draft: Draft) -> None:
     fitted = job.fit(engine, fingerprint)
     fitted = replace(fitted, summary={**fitted.summary, "input": fingerprint})
     rules = None

@@ -1,26 +1,39 @@
 """Say where new data are not of the kind that a model was fitted to."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from kpdask.diagnostics.blind_spots import unobserved_places
 from kpdask.diagnostics.column_names import first_names, names_along
+from kpdask.engine.cells import Cells
+from kpdask.engine.core import Engine
 from kpdask.errors import InputError
 from kpdask.geometry.axes import Axes
 from kpdask.io.source import Labels
 from kpdask.job.alignment import Alignment
 from kpdask.job.intake import TimedSource
 from kpdask.job.named_columns import named_axis
+from kpdask.job.options import OutputOptions
 from kpdask.job.results import Fitted
 from kpdask.method.outcome import Verdict
 from kpdask.method.settings import PAPER
 
 _CONSEQUENCE = "The fill may be far worse than that of the fitted data. Convert them, or fit a new model."
-# New data have a warning if their error is so many times the fit's, on enough cells, and is not next to nothing.
+# New data have a warning if their error is so many times the fit's, and is not next to nothing.
+# That of a few cells is itself rough, so it must be further off, and that of a handful says nothing.
 _FAR_WORSE = 2.0
+_FAR_WORSE_ON_FEW = 3.0
 _FEWEST_CELLS = 100
+_FEWEST_JUDGED = 10
 _NEGLIGIBLE_SHARE = 0.01
+# A fit under this share of a straight line's error may owe that to the steps on both sides of a gap, and the last
+# steps have one side alone. No new fit would help them, so up to so many times the fit's error is expected there.
+_SHARE_OF_A_LINE = 0.3
+_MOST_FOR_ONE_SIDE = 2.5
+_ERRORS = ("rmse", "mean_rmse", "linear_rmse")
+# The words by which a fit's warning of such places is known.
+_NEVER_OBSERVED = "never observed at any"
 
 
 def refuse_moved_columns(fitted: Fitted, new: TimedSource) -> None:
@@ -76,18 +89,72 @@ def warnings_of_differences(
     return warnings
 
 
-def warnings_of_errors(summary: Mapping[str, Any], verdict: Verdict) -> list[str]:
-    """Errors are compared as shares of the mean's, which columns of any unit have in common."""
-    if "heldout_explained" not in summary or verdict.cells < _FEWEST_CELLS:
+def warnings_of_errors(fitted: Fitted, verdict: Verdict, continues: bool) -> list[str]:
+    """`continues` says that the tested steps came after the model's own."""
+    summary = fitted.summary
+    if "heldout_rmse" not in summary or verdict.cells < _FEWEST_JUDGED:
         return []
-    then = max(1 - summary["heldout_explained"], _NEGLIGIBLE_SHARE**2) ** 0.5
-    now = max(1 - verdict.explained, 0) ** 0.5
-    if now < _FAR_WORSE * then or verdict.rmse < _FAR_WORSE * summary["heldout_rmse"]:
+    # What deeper gaps add to the error, they would add to a new model's too.
+    ratio = _error_ratio(fitted, verdict, continues) / verdict.depth
+    if ratio < (_FAR_WORSE if verdict.cells >= _FEWEST_CELLS else _FAR_WORSE_ON_FEW):
         return []
-    return [
-        f"On these data the model's held-out RMSE is {verdict.rmse:.3g}, and on those of its fit it was "
-        f"{summary['heldout_rmse']:.3g}. Unless they merely have more gaps, fit a new model."
-    ]
+    errors = f"is {verdict.rmse:.3g}, and on those of its fit it was {summary['heldout_rmse']:.3g}"
+    if fitted.prepared.preparation.separate:
+        errors = f"is {ratio:.1f} times what its fit leads one to expect, over the columns"
+    return [f"On these data the model's held-out RMSE {errors}. Unless they merely have more gaps, fit a new model."]
+
+
+def _error_ratio(fitted: Fitted, verdict: Verdict, continues: bool) -> float:
+    """Of the error to that which the fit leads one to expect. Columns with units of their own count one by one."""
+    summary = fitted.summary
+    if not fitted.prepared.preparation.separate:
+        errors = (summary.get(f"heldout_{name}", np.nan) for name in _ERRORS)
+        expected = float(_expected_error(*errors, continues=continues))
+        return verdict.rmse / expected if expected else 0.0
+    table = fitted.tables.get("columns")
+    columns = verdict.columns
+    if table is not None and columns is not None and table.sizes["column"] == len(columns.rmse):
+        by_column = _expected_error(*(table[name].values for name in _ERRORS), continues=continues)
+        is_judged = (by_column > 0) & (columns.cells > 0)
+        if is_judged.any():
+            ratios = columns.rmse[is_judged] / by_column[is_judged]
+            return float(np.average(ratios**2, weights=columns.cells[is_judged]) ** 0.5)
+    # Other columns have only the share of their mean's error in common with the fitted ones.
+    fitted_share = max(1 - summary["heldout_explained"], _NEGLIGIBLE_SHARE**2)
+    return float((max(1 - verdict.explained, 0) / fitted_share) ** 0.5)
+
+
+def _expected_error(rmse: Any, mean_rmse: Any, linear_rmse: Any, *, continues: bool) -> Any:
+    expected = np.maximum(rmse, _NEGLIGIBLE_SHARE * mean_rmse)
+    if not continues:
+        return expected
+    return np.clip(np.nan_to_num(_SHARE_OF_A_LINE * linear_rmse), expected, _MOST_FOR_ONE_SIDE * expected)
+
+
+def warnings_of_empty_places(
+    engine: Engine, fitted: Fitted, new: TimedSource, given: Cells, options: OutputOptions
+) -> list[str]:
+    """Of places that the fit left empty or never saw, such as land, and that would now be filled without a word."""
+    if options.inside or options.max_gap is not None:
+        return []
+    summary = fitted.summary
+    recorded = summary["options"]
+    has_new_mask = bool(given.staged.masked and not summary["cells"]["masked"])
+    if summary["cells"]["masked"] and not given.staged.masked:
+        return ["The model's fit had a mask, and these data have none, so every place is filled. Pass --mask."]
+    if has_new_mask:
+        return []
+    leaves_places = recorded.get("inside") or recorded.get("max_gap") is not None
+    if leaves_places and summary["cells"].get("unfilled"):
+        return ["The model's fit left gaps unfilled, by --inside or --max-gap. Here all are filled. Pass it again."]
+    has_time = new.timeline.axes.time is not None
+    was_warned = any(_NEVER_OBSERVED in warning for warning in summary.get("warnings", ()))
+    if was_warned or unobserved_places(engine, given, new.labels, new.timeline.for_runs, has_time, None):
+        return [
+            f"Some places are {_NEVER_OBSERVED} step that the model was given. They are filled anyway. "
+            "If they should stay empty, as land or a dead sensor would, pass --mask."
+        ]
+    return []
 
 
 def _unknown_labels(moved: Fitted) -> list[str]:

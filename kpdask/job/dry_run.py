@@ -1,7 +1,6 @@
 """What `fill` would do, found by reading the input and making the job's refusals. Nothing is written."""
 
 import math
-import tempfile
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -26,7 +25,7 @@ from kpdask.job.completion import plan_completion
 from kpdask.job.fill_grids import FillGrid
 from kpdask.job.filling import FillJob, checked_fill, scratch_stores
 from kpdask.job.intake import TimedSource
-from kpdask.job.new_data import open_new_data
+from kpdask.job.new_data import open_new_data, timed_for
 from kpdask.job.options import ApplyOptions, CompleteOptions, FillOptions
 from kpdask.job.plan import describe_plan, plan_job
 from kpdask.job.reuse import HeldModel
@@ -78,12 +77,14 @@ def _plan_of(source: Source, scratch_store: Place, job: FillJob) -> dict[str, An
 
 def _plan_with_model(model: HeldModel, source: Source, store: PathLike, options: CompleteOptions) -> dict[str, Any]:
     storage = options.storage_options
-    new_data = open_new_data(model.fitted, source, options.part(ApplyOptions))
+    opened = open_new_data(model.fitted, source, options.part(ApplyOptions))
+    new_data = timed_for(model.fitted, opened, options.regular)
     plan = plan_job(new_data.source, Settings(), options.field_count)
     inputs = source.paths + model.paths
-    room = check_output(store, inputs=inputs, overwrite=options.overwrite, resume=False, storage_options=storage)
-    # Such a job has no checkpoints to keep beside its output.
-    folder = job_folder(room, options.work_dir or tempfile.gettempdir(), storage, resume=False)
+    room = check_output(
+        store, inputs=inputs, overwrite=options.overwrite, resume=options.resume, storage_options=storage
+    )
+    folder = job_folder(room, options.work_dir, storage, options.resume)
     return describe_plan(plan, source, folder, room.free_bytes)
 
 

@@ -35,8 +35,8 @@ from kpdask.job.fill_limits import refuse_oversized
 from kpdask.job.fitted_names import fitted_names
 from kpdask.job.kept_fits import KeptFits
 from kpdask.job.lazy_arrays import lazy_values
-from kpdask.job.options import ApplyOptions, CompleteOptions, FillOptions
-from kpdask.job.reuse import HeldModel, complete_with_model, load_stored_model, refuse_options_of_fit
+from kpdask.job.options import CompleteOptions, FillOptions
+from kpdask.job.reuse import HeldModel, complete_resumably, load_stored_model, refuse_options_of_fit
 from kpdask.job.table_summary import as_in_rows
 from kpdask.job.timeline import timeline_of
 
@@ -79,7 +79,7 @@ class FillJob:
             is_read_by_boxes = True
             store = scratch_store.url
             # Only a fit that is resumed has a use for what an earlier job left there.
-            options = replace(options, overwrite=not options.resume or self.model is not None)
+            options = replace(options, overwrite=not options.resume)
         result = self._complete(source, store, options)
         if store is None or not is_read_by_boxes:
             return Fills(source.labels, result, self.extras, options.denoise, options.regular)
@@ -99,7 +99,7 @@ class FillJob:
     def _complete(self, source: Source, store: PathLike | None, options: CompleteOptions) -> xr.Dataset:
         if self.model is None:
             return complete_source(source, store, options)
-        return complete_with_model(self.model, source, store, options.part(ApplyOptions), may_grow=False)
+        return complete_resumably(self.model, source, store, options, may_grow=False)
 
 
 def _model_of(options: FillOptions) -> HeldModel | None:

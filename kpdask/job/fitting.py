@@ -31,7 +31,7 @@ from kpdask.job.metadata import metadata_for
 from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.plan import plan_job
-from kpdask.job.results import Fitted, with_shown_columns
+from kpdask.job.results import Fitted, with_history_line, with_shown_columns
 from kpdask.job.workspace import planned_engine
 from kpdask.method.auto.fit import fit_auto
 from kpdask.method.auto.prepare.columns import Metadata
@@ -123,7 +123,8 @@ class FitJob:
 
         prepared = replace(Prepared.of(given, outcome.preparation, outcome.restaged), numbering=self.timed.numbering)
         tables = self._tables_of(outcome, columns)
-        fitted = Fitted(prepared, outcome.ensemble, self.timed.shown_labels, summary, tables, odd_cells=self.rules.left)
+        shown_labels = with_history_line(self.timed.shown_labels, f"fitted a model to {self.source.origin}")
+        fitted = Fitted(prepared, outcome.ensemble, shown_labels, summary, tables, odd_cells=self.rules.left)
         return with_shown_columns(fitted)
 
     def _run_method(self, engine: Engine, given: Cells) -> Outcome:

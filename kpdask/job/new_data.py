@@ -10,26 +10,33 @@ import numpy as np
 from kpdask.diagnostics.rules_text import list_rules
 from kpdask.diagnostics.summary import count_cells, describe_model, state_errors
 from kpdask.diagnostics.verdict import column_table, in_words
-from kpdask.engine.cells import Cells
+from kpdask.engine.cells import Cells, Staged
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import reorder
 from kpdask.errors import InputError, KpdaskError, warn
+from kpdask.geometry.numbering import ABSENT, Numbering
+from kpdask.geometry.tiling import box_indices
 from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.fitted_names import FittedNames
 from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Listed, Source
 from kpdask.job.alignment import Alignment, alignments, index_base_of, knows_indices, shown_after
-from kpdask.job.differences import refuse_moved_columns, warnings_of_differences, warnings_of_errors
+from kpdask.job.differences import (
+    refuse_moved_columns,
+    warnings_of_differences,
+    warnings_of_empty_places,
+    warnings_of_errors,
+)
 from kpdask.job.fitted_names import fitted_names
 from kpdask.job.intake import TimedSource
-from kpdask.job.options import ApplyOptions
-from kpdask.job.results import Fitted, with_shown_columns
+from kpdask.job.options import ApplyOptions, OutputOptions
+from kpdask.job.results import Fitted, with_history_line, with_shown_columns
 from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.auto.prepare.rule_search import those_that_hold
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.auto.prepare.value_kinds import with_codes_of
-from kpdask.method.auto.retest import retest
+from kpdask.method.auto.retest import NewSteps, retest
 from kpdask.method.effort import effort_for
 from kpdask.method.members.kronecker.sums import is_ordinary
 from kpdask.method.model.ensemble import Ensemble
@@ -41,7 +48,18 @@ _NOT_MEASURED = " That is for the data that the model was fitted to: these were 
 _MEASURED = " That was measured on these data, with the model of an earlier fit."
 
 
-def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSource:
+@dataclass(frozen=True)
+class NewData:
+    timed: TimedSource
+    odd_cells: np.ndarray | None = None
+    """As flat positions in the result."""
+    steps: NewSteps | None = None
+    """Those that are new, where the source also has some of the model's own."""
+    is_own: bool = False
+    """Whether all are the model's own, so that there is nothing to test or to warn of."""
+
+
+def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> Source:
     old = fitted.labels
     reading = options.part(ReadOptions)
     if len(old.variables) > 1 and reading.var is None:
@@ -56,7 +74,12 @@ def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> TimedSo
             f"The model was fitted to dimensions {old.dims}, and {opened.origin} has {dims}. "
             "Give data with the same dimensions in the same order."
         )
-    new = TimedSource.of(opened, options.regular, _id_axes(fitted))
+    return opened
+
+
+def timed_for(fitted: Fitted, source: Source, regular: bool) -> TimedSource:
+    """Refuses columns that cannot be lined up with the model's."""
+    new = TimedSource.of(source, regular, _id_axes(fitted))
     column = fitted.prepared.preparation.axes.column
     if not any(column in (*each.kept, *each.foreign) for each in alignments(fitted, new)):
         refuse_moved_columns(fitted, new)
@@ -98,18 +121,25 @@ class _Attempt:
     verdict: Verdict | None
 
 
-def applied(engine: Engine, fitted: Fitted, new: TimedSource, may_grow: bool) -> Fitted:
-    """The model of `fitted`, with `new` as the data that it completes."""
+def applied(engine: Engine, fitted: Fitted, data: NewData, options: OutputOptions, may_grow: bool) -> Fitted:
+    """The model of `fitted`, with `data` as what it completes."""
     old = fitted.prepared
-    given, notes, warnings = new.stage(engine, None, follows_time=old.preparation.axes.time is not None)
-    attempt = _best_attempt(engine, fitted, new, given)
+    new = data.timed
+    follows_time = old.preparation.axes.time is not None and not data.is_own
+    given, notes, warnings = new.stage(engine, None, follows_time)
+    attempt = _best_attempt(engine, fitted, data, given)
     labels, numbering = shown_after(fitted, new, attempt.alignment, may_grow)
     prepared = replace(attempt.prepared, numbering=numbering)
     ensemble = attempt.ensemble.transferred(engine, old.cells, prepared.cells)
     ensemble = _with_rules_that_hold(engine, fitted, attempt, ensemble)
 
     summary: dict[str, Any] = fitted.summary | describe_model(ensemble)
-    summary |= {"cells": count_cells(given.staged, labels.shape), "input": None, "residual_score": None}
+    summary |= {"input": None, "residual_score": None, "updates": None}
+    if data.is_own:
+        return Fitted(prepared, ensemble, labels, summary, fitted.tables)
+    counted = given.staged if data.steps is None else _counted_where_shown(engine, prepared)
+    summary["cells"] = count_cells(counted, labels.shape)
+    labels = with_history_line(labels, f"applied an earlier model to {new.source.origin}")
     summary["verdict"] = fitted.summary["verdict"].removesuffix(_NOT_MEASURED).removesuffix(_MEASURED) + _NOT_MEASURED
     outliers = list_outliers(engine, prepared)[0]
     if "preparation" in summary:
@@ -122,10 +152,31 @@ def applied(engine: Engine, fitted: Fitted, new: TimedSource, may_grow: bool) ->
 
     found = warnings_of_differences(fitted, moved, new, attempt.alignment, attempt.strays)
     if not found and attempt.verdict is not None:
-        found = warnings_of_errors(fitted.summary, attempt.verdict)
+        found = warnings_of_errors(fitted, attempt.verdict, continues=data.steps is not None)
+    found += warnings_of_empty_places(engine, fitted, new, given, options)
     for warning in found:
         warn(warning)
     return replace(moved, summary=moved.summary | {"notes": notes, "warnings": warnings + found})
+
+
+def is_tested(moved: Fitted) -> bool:
+    """For what `applied` gives: whether its errors were measured on the new data."""
+    return bool(moved.summary["verdict"].endswith(_MEASURED))
+
+
+def _counted_where_shown(engine: Engine, prepared: Prepared) -> Staged:
+    cells = prepared.observed
+    counts = engine.each("Counting", _count_shown, prepared.numbering, range(len(cells.staged.tiling)), cells)
+    observed, masked = np.sum(counts, axis=0).tolist()
+    return replace(cells.staged, observed=observed, masked=masked)
+
+
+def _count_shown(cells: Cells, numbering: Numbering, number: int) -> list[int]:
+    indices = box_indices(cells.staged.tiling.box(number))
+    picks = tuple(index[numbering.to_shown(axis, index) != ABSENT] for axis, index in enumerate(indices))
+    if not all(map(len, picks)):
+        return [0, 0]
+    return [cells.count_within(picks), int(np.count_nonzero(~cells.allowed(picks)))]
 
 
 def _with_rules_that_hold(engine: Engine, fitted: Fitted, attempt: _Attempt, ensemble: Ensemble) -> Ensemble:
@@ -142,8 +193,9 @@ def _with_rules_that_hold(engine: Engine, fitted: Fitted, attempt: _Attempt, ens
     return replace(ensemble, rules=rules, classes=with_codes_of(engine, given, classes))
 
 
-def _best_attempt(engine: Engine, fitted: Fitted, new: TimedSource, given: Cells) -> _Attempt:
+def _best_attempt(engine: Engine, fitted: Fitted, data: NewData, given: Cells) -> _Attempt:
     """That with the least error on held-out cells, or the likeliest where none could be held out."""
+    new = data.timed
     attempts = []
     refusals = []
     for alignment in alignments(fitted, new):
@@ -153,7 +205,7 @@ def _best_attempt(engine: Engine, fitted: Fitted, new: TimedSource, given: Cells
             refusals.append(refusal)
         else:
             ensembles = [ensemble, *_ordinary_part(ensemble, new, alignment)]
-            attempts += [_attempt(engine, fitted, new, given, alignment, each) for each in ensembles]
+            attempts += [_attempt(engine, fitted, data, given, alignment, each) for each in ensembles]
     if not attempts:
         raise refusals[0]
     errors = [_squared_error(attempt.verdict, attempt.prepared) for attempt in attempts if attempt.verdict is not None]
@@ -188,8 +240,9 @@ def _ordinary_part(ensemble: Ensemble, new: TimedSource, alignment: Alignment) -
 
 
 def _attempt(
-    engine: Engine, fitted: Fitted, new: TimedSource, given: Cells, alignment: Alignment, ensemble: Ensemble
+    engine: Engine, fitted: Fitted, data: NewData, given: Cells, alignment: Alignment, ensemble: Ensemble
 ) -> _Attempt:
+    new = data.timed
     old = fitted.prepared
     observed = known = reorder(engine, given, alignment.sources)
     if observed.staged.shape != alignment.known_shape:
@@ -202,9 +255,10 @@ def _attempt(
     if observed is not known:
         prepared = replace(prepared, with_unknown=observed)
     verdict = None
-    if ensemble.method != PAPER and ensemble.members:
+    if ensemble.members and not data.is_own:
         settings = Settings(seed=fitted.summary.get("seed", 0), work=effort_for(known.staged.shape))
-        verdict = retest(engine, ensemble, old.cells, prepared, settings, alignment.free)
+        verdict, widening = retest(engine, ensemble, old.cells, prepared, settings, alignment.free, data.steps)
+        ensemble = replace(ensemble, calibration=ensemble.calibration * widening)
     return _Attempt(alignment, prepared, ensemble, strays, verdict)
 
 

@@ -125,6 +125,17 @@ class ModelOptions(Options):
     )
 
 
+class UpdateOptions(WorkOptions, ReadOptions):
+    revise: int = option(
+        OUTPUT,
+        "Also fill again the N steps before the new ones, which these tell more about.",
+        "N",
+        default=0,
+        text=int,
+        check=partial(whole_number, least=0),
+    )
+
+
 class FillOptions(ResumeOptions, ModelOptions, FlagOptions, FitOptions, OutputOptions):
     result: PathLike | None = option(
         OUTPUT, "Keep the result store too, for `report` and `predict`.", "PATH", default=None, shapes_result=False

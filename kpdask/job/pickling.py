@@ -9,7 +9,7 @@ from typing import Any
 
 from kpdask.engine.cluster import on_this_thread
 from kpdask.job.plan import format_bytes
-from kpdask.job.reuse import HeldModel, load_stored_model, save_model
+from kpdask.job.reuse import HeldModel, load_stored_model, save_model, up_to_date
 from kpdask.method.members.kronecker.sums import terms_of
 
 # A pickle is held in memory twice over, and has neither checks nor a promise that later releases will read it.
@@ -48,6 +48,7 @@ def pack(model: HeldModel) -> PackedModel:
     """In this thread: workers may not see the temporary folder, and a client may be the one that is pickling."""
     with tempfile.TemporaryDirectory(prefix="kpdask-") as folder, on_this_thread():
         store = Path(folder, "model.zarr")
+        model = up_to_date(replace(model, work_dir=None))
         save_model(
             replace(model, work_dir=None), store, overwrite=False, storage_options=None, with_cells=model.has_cells
         )

@@ -16,9 +16,11 @@ from kpdask.io.source import Labels
 from kpdask.io.store.labels import field_names, storable
 from kpdask.io.tables.points import locate
 from kpdask.job.alignment import has_own_units, knows_indices
+from kpdask.job.nights.past import Reach
 from kpdask.job.options import OutputOptions
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.results import Fitted
+from kpdask.job.reuse import HeldModel, over_steps
 from kpdask.job.timeline import Timeline, timeline_of
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import Filled, OutputRules
@@ -27,10 +29,12 @@ from kpdask.method.model.renumbered import fill_renumbered_points
 
 # One task takes the points of a region, and this bounds what it reads. A sparse array has larger regions.
 _CELLS_PER_REGION = 1_000_000
+# So that the steps around a stretch are a small part of its cost.
+_MARGINS_PER_STRETCH = 8
 
 
-def predict_points(fitted: Fitted, points: Any, std: bool, flags: bool) -> xr.Dataset:
-    return predict_indices(fitted, _indices_of(points, fitted), std, flags)
+def predict_points(model: HeldModel, points: Any, std: bool, flags: bool) -> xr.Dataset:
+    return predict_indices(model, _indices_of(points, model), std, flags)
 
 
 def open_dims(fitted: Fitted) -> list[str]:
@@ -46,8 +50,27 @@ def open_dims(fitted: Fitted) -> list[str]:
     return dims
 
 
-def predict_indices(fitted: Fitted, indices: np.ndarray, std: bool, flags: bool) -> xr.Dataset:
+def predict_indices(model: HeldModel, indices: np.ndarray, std: bool, flags: bool) -> xr.Dataset:
     """`indices` has a row for each axis, with ABSENT for a label that the model does not know."""
+    if model.archive is None or model.past is None or not indices.size:
+        return _predict_with(model.fitted, indices, std, flags)
+    # The steps that the fit does not describe are solved a stretch at a time.
+    axis = model.past.axis
+    reach = Reach.of(model.fitted, axis, max_gap=None)
+    stretches = indices[axis] // (reach.fitted_steps if reach.is_fixed else _MARGINS_PER_STRETCH * reach.margin)
+    is_fitted = (indices[axis] < model.fitted.labels.shape[axis]) & model.fit_has_its_cells
+    stretches[is_fitted | (indices[axis] >= model.past.length)] = ABSENT
+    parts = []
+    for stretch in np.unique(stretches):
+        own = indices[:, stretches == stretch]
+        fitted = model.fitted
+        if stretch != ABSENT:
+            fitted = over_steps(model, slice(int(own[axis].min()), int(own[axis].max()) + 1))
+        parts.append(_predict_with(fitted, own, std, flags))
+    return xr.concat(parts, "point").isel(point=np.argsort(np.argsort(stretches, kind="stable")))
+
+
+def _predict_with(fitted: Fitted, indices: np.ndarray, std: bool, flags: bool) -> xr.Dataset:
     labels = fitted.labels
     point_count = indices.shape[1]
     indices = np.array([fitted.prepared.numbering.to_staged(*on_axis) for on_axis in enumerate(indices)])
@@ -82,11 +105,11 @@ def _warn_of_unknown(indices: np.ndarray, labels: Labels) -> None:
     )
 
 
-def _indices_of(points: Any, fitted: Fitted) -> np.ndarray:
+def _indices_of(points: Any, model: HeldModel) -> np.ndarray:
     """One row for each axis."""
-    labels = fitted.labels.fields[0]
+    labels = model.labels.fields[0]
     if hasattr(points, "keys"):
-        return locate(labels, dict(points), open_dims(fitted))
+        return locate(labels, dict(points), open_dims(model.fitted))
     ndim = len(labels.shape)
     positions = np.asarray(points)
     if positions.ndim == 1 and (ndim == 1 or len(positions) in (0, ndim)):

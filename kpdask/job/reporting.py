@@ -6,7 +6,7 @@ from kpdask.basics import PathLike
 from kpdask.io.extras import require
 from kpdask.io.store import StoredResult, open_result
 from kpdask.job.options import Storage
-from kpdask.job.stored_model import read_model
+from kpdask.job.reuse import model_in, with_own_cells
 from kpdask.method.members.kronecker.standard_form import standard_form
 from kpdask.method.members.kronecker.sums import terms_of
 
@@ -23,11 +23,11 @@ def write_report(result: PathLike, page: PathLike, *, overwrite: bool = False, s
 
 def _leading_term(stored: StoredResult) -> xr.Dataset | None:
     """`Model.factors` would also make a pass over the data for each of the other terms."""
-    prepared, ensemble = read_model(stored)
-    terms = terms_of(ensemble.members)
+    fitted = with_own_cells(model_in(stored))
+    terms = terms_of(fitted.ensemble.members)
     if not terms:
         return None
-    strength, grid, block = standard_form(prepared.cells, terms[0])
+    strength, grid, block = standard_form(fitted.prepared.cells, terms[0])
     grid_dims = ["component", *(f"{dim}, in blocks" for dim in stored.labels.dims)]
     block_dims = ["component", *(f"{dim}, within a block" for dim in stored.labels.dims)]
     return xr.Dataset({"lambda": ("component", strength), "A": (grid_dims, grid), "B": (block_dims, block)})

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -12,7 +12,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from kpdask._version import __version__
-from kpdask.basics import IRRECOVERABLE, UNFILLED, box_shape, cached, format_shape, whole
+from kpdask.basics import IRRECOVERABLE, UNFILLED, Box, Shape, box_shape, cached, format_shape, whole
 from kpdask.diagnostics.summary import to_attrs
 from kpdask.engine.cells import Cells
 from kpdask.engine.cluster import own_scheduler
@@ -24,10 +24,12 @@ from kpdask.errors import ResourceError, warn
 from kpdask.geometry.numbering import ABSENT, Numbering
 from kpdask.geometry.tiling import Tiling, compact_tile
 from kpdask.graphs import assemble, in_graph_once, task
+from kpdask.io.provenance import HISTORY, history_after, history_line
 from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
-from kpdask.io.store.labels import field_arrays
+from kpdask.io.store.labels import field_arrays, field_names
 from kpdask.job.stored_model import write_model
+from kpdask.job.timeline import timeline_of
 from kpdask.job.unused_ids import staged_labels
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import OutputRules, fill_box
@@ -43,8 +45,12 @@ _MOST_LAZY_CHUNKS = 1_000_000
 _LINE_CELLS = 512
 # A result of up to this many cells is not cut merely to share its work, since each task has a fixed cost.
 _UNCUT_CELLS = 100_000
+# Along time a chunk has a multiple of so many steps: enough to make a file worth its overhead, up to so many days.
+_CHUNK_STEPS = 24
+_SMALLEST_CHUNK_CELLS = 2**16
+_MOST_CHUNK_DAYS = 120
 
-_Model = tuple[Preparation, Numbering, Ensemble, OutputRules]
+FillModel = tuple[Preparation, Numbering, Ensemble, OutputRules]
 """What all chunks share. It may be large, so tasks get it by reference."""
 
 
@@ -87,10 +93,18 @@ class Fitted:
         prepared = _with_scratch(self.prepared, engine, frozenset(scratch_names))
         return replace(self, prepared=prepared, ensemble=replace(self.ensemble, members=tuple(members)))
 
+    def for_tasks(self, rules: OutputRules) -> FillModel:
+        return self.prepared.preparation, self.prepared.numbering, self.ensemble, rules
+
     def with_options(self, **options: Any) -> "Fitted":
         """With these in place of the options that its summary records."""
         recorded = {**self.summary["options"], **options}
         return replace(self, summary={**self.summary, "options": recorded})
+
+
+def with_history_line(labels: Labels, action: str) -> Labels:
+    history = history_after(labels.coords.attrs, history_line(action))
+    return labels.with_coords(labels.coords.assign_attrs({HISTORY: history}))
 
 
 def with_shown_columns(fitted: Fitted) -> Fitted:
@@ -119,6 +133,8 @@ class _Chunks(NamedTuple):
     given: Cells
     prepared: Cells
     with_unknown: Cells | None
+    stored: Shape
+    """The store's chunks. A task may write several along time."""
 
 
 def write_result(
@@ -127,11 +143,12 @@ def write_result(
     """Write the store and put it in place. With no `rules` it holds the model alone, and any cells that it needs."""
     log.info("Writing the result")
     draft = replace(draft, flushes=engine.scratch.folder.is_flushing)
-    draft.write_labels(fitted.labels, has_fields=rules is not None)
+    growing = None if rules is None else _growing_axis(fitted.labels)
+    draft.write_labels(fitted.labels, rules is not None, growing)
     summary = fitted.summary
     chunk_with_observed = None
     if rules is not None:
-        chunks = _chunks_of(fitted, engine.budget.tile_cells)
+        chunks = _chunks_of(fitted, engine.budget.tile_cells, growing)
         counts = _write_fields(engine, draft, fitted, rules, chunks)
         summary = _with_flag_counts(fitted, counts)
         if not rules.denoise and not fitted.prepared.numbering:
@@ -144,9 +161,8 @@ def write_result(
 
 def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> np.ndarray:
     """Returns what `_count_flags` would for the whole result."""
-    writer = draft.create_fields(fitted.labels, chunks.tiling.tile, std=rules.std)
-    model = (fitted.prepared.preparation, fitted.prepared.numbering, fitted.ensemble, rules)
-    counts = engine.each("Writing", _write_chunk, model, range(len(chunks.tiling)), chunks, writer)
+    writer = draft.create_fields(fitted.labels, chunks.stored, std=rules.std)
+    counts = engine.each("Writing", _write_chunk, fitted.for_tasks(rules), range(len(chunks.tiling)), chunks, writer)
     return np.sum(counts, axis=0)
 
 
@@ -180,7 +196,7 @@ def as_dataset(engine: Engine, fitted: Fitted, rules: OutputRules) -> xr.Dataset
 
 
 def _filling_tasks(fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> list[Delayed]:
-    model = in_graph_once((fitted.prepared.preparation, fitted.prepared.numbering, fitted.ensemble, rules))
+    model = in_graph_once(fitted.for_tasks(rules))
     return [task(_fill, chunks, number, after=[model]) for number in range(len(chunks.tiling))]
 
 
@@ -200,7 +216,19 @@ def _lazy_arrays(tiling: Tiling, filled: list[Delayed], dtypes: list[np.dtype[An
     return arrays
 
 
-def _chunks_of(fitted: Fitted, most_cells: int) -> _Chunks:
+def _growing_axis(labels: Labels) -> tuple[int, int] | None:
+    """That of time, and the steps in a chunk. An update writes the last chunk again, so they ignore the length."""
+    axes = timeline_of(labels).axes
+    if axes.time is None:
+        return None
+    shape = labels.fields[0].shape
+    steps = _SMALLEST_CHUNK_CELLS * shape[axes.time] / prod(shape)
+    if axes.day:
+        steps = min(steps, _MOST_CHUNK_DAYS * axes.day)
+    return axes.time, ceil(steps / _CHUNK_STEPS) * _CHUNK_STEPS
+
+
+def _chunks_of(fitted: Fitted, most_cells: int, growing: tuple[int, int] | None = None) -> _Chunks:
     """The tiling is that of one variable. A task fills the same chunk of all."""
     variables = fitted.labels.fields
     shape = variables[0].shape
@@ -210,8 +238,14 @@ def _chunks_of(fitted: Fitted, most_cells: int) -> _Chunks:
     unit = [1] * len(shape)
     if len(shape) > 2:
         (unit[-1],) = compact_tile(shape[-1:], min(_LINE_CELLS, cells**0.5))
-    tiling = Tiling(shape, compact_tile(shape, cells, tuple(unit)))
-    return _Chunks(tiling, fitted.prepared.given, fitted.prepared.cells, fitted.prepared.with_unknown)
+    tile = stored = compact_tile(shape, cells, tuple(unit))
+    if growing is not None and tile[growing[0]] > growing[1]:
+        axis, steps = growing
+        unit[axis] = steps
+        tile = compact_tile(shape, cells, tuple(unit))
+        stored = (*tile[:axis], steps, *tile[axis + 1 :])
+    prepared = fitted.prepared
+    return _Chunks(Tiling(shape, tile), prepared.given, prepared.cells, prepared.with_unknown, stored)
 
 
 def _count_flags(arrays: Sequence[Any], rules: OutputRules) -> np.ndarray:
@@ -244,10 +278,31 @@ def _with_flag_counts(fitted: Fitted, counts: np.ndarray) -> dict[str, Any]:
     return {**summary, "cells": cells}
 
 
-def _fill(chunks: _Chunks, number: int, model: _Model) -> list[np.ndarray]:
-    """One chunk of each array in the result: for each variable its values, its flags and any standard deviation."""
+@dataclass(frozen=True)
+class BoxFiller:
+    """Gives any box of every array that a result has for each cell. It is small, and the model comes by reference."""
+
+    chunks: _Chunks
+    names: tuple[str, ...]
+    flag_names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fitted: Fitted, rules: OutputRules) -> "BoxFiller":
+        described = field_arrays(fitted.labels, rules.std)
+        flag_names = tuple(field_names(field.name)[1] for field in storable(fitted.labels).fields)
+        return cls(_chunks_of(fitted, prod(fitted.labels.shape)), tuple(described), flag_names)
+
+    def fill(self, box: Box, model: FillModel) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, _fill_box(self.chunks, box, model), strict=True))
+
+
+def _fill(chunks: _Chunks, number: int, model: FillModel) -> list[np.ndarray]:
+    return _fill_box(chunks, chunks.tiling.box(number), model)
+
+
+def _fill_box(chunks: _Chunks, box: Box, model: FillModel) -> list[np.ndarray]:
+    """A box of each array in the result: for each variable its values, its flags and any standard deviation."""
     preparation, numbering, ensemble, rules = model
-    box = chunks.tiling.box(number)
     all_variables = whole(chunks.given.staged.shape[len(box) :])
     prepared = Prepared(chunks.given, preparation, chunks.prepared, numbering, chunks.with_unknown)
     if numbering:
@@ -264,7 +319,7 @@ def _pick(position: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.n
     return arrays[position].astype(dtype, copy=False)
 
 
-def _write_chunk(chunks: _Chunks, writer: FieldWriter, model: _Model, number: int) -> np.ndarray:
+def _write_chunk(chunks: _Chunks, writer: FieldWriter, model: FillModel, number: int) -> np.ndarray:
     *_, rules = model
     arrays = _fill(chunks, number, model)
     writer.write(chunks.tiling.box(number), *arrays)

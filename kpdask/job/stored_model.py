@@ -157,10 +157,12 @@ def _copy(shelf: Shelf, name: str, writer: PieceWriter, _: None, number: int) ->
 def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
     """Kernels check no bounds, so every number that a store gives them is checked here or by its member."""
     description, arrays = result.model()
+    fitted_shape = result.fitted_shape
     try:
-        if result.attrs["kpdask_format_version"] == 1:
+        # An update raises a store's version, and leaves its model as it is.
+        if "centre" in description:
             description, arrays = _from_version_1(description, arrays)
-        numbering, shape = _read_numbering(arrays, result.labels.shape)
+        numbering, shape = _read_numbering(arrays, fitted_shape)
         preparation = _read_preparation(description, arrays, shape)
         ensemble = _read_ensemble(description, arrays, preparation.axes.working_shape(shape))
         column_count = preparation.axes.columns_in(shape)

@@ -13,7 +13,15 @@ from kpdask.diagnostics.report import figures, grading, model_figures
 from kpdask.diagnostics.report.markup import Html, document, join, table, tag
 from kpdask.diagnostics.report.pictures import FLAG_COLOURS, ResultArrays, views
 from kpdask.diagnostics.report.time_series import time_series
-from kpdask.diagnostics.summary_text import COLUMN_HEADINGS, column_row, other_members, rules_line, worst_columns
+from kpdask.diagnostics.summary_text import (
+    COLUMN_HEADINGS,
+    column_row,
+    format_night,
+    other_members,
+    rules_line,
+    updates_line,
+    worst_columns,
+)
 from kpdask.method.settings import PAPER
 
 # These keep the page short enough to read, and its file small.
@@ -65,6 +73,9 @@ def _opening(contents: ReportContents) -> Iterator[Html]:
     )
     if summary.get("rules"):
         yield tag("p", rules_line(summary))
+    if summary.get("updates"):
+        yield tag("p", updates_line(summary))
+        yield tag("pre", "\n".join([format_night(summary["updates"]["last"]), *summary["updates"]["last"]["warnings"]]))
     yield _bar_of_flags(contents)
 
 

@@ -17,6 +17,7 @@ from kpdask.io.formats.registry import format_by_suffix, format_of
 from kpdask.io.location import Location, reading
 from kpdask.io.opening import Opened
 from kpdask.io.options import ReadOptions
+from kpdask.io.provenance import HISTORY, history_after
 from kpdask.io.source import Labels
 from kpdask.io.store.place import Place
 from kpdask.io.tables.table import Table
@@ -161,7 +162,9 @@ class Original:
 
     def _as_groups(self, grids: GridFills) -> Groups:
         stores = [fills.store for _, fills in grids if fills.store is not None]
-        return Groups({"": self.as_object(grids)}, reads=[*self.opened.paths, *stores])
+        dataset = self.as_object(grids)
+        history = history_after(dataset.attrs, self._with_fills(grids).history_line)
+        return Groups({"": dataset.assign_attrs({HISTORY: history})}, reads=[*self.opened.paths, *stores])
 
     def _name_dropped(self, filled: FilledInput, is_whole: bool) -> None:
         parts = left_out(filled, is_whole)

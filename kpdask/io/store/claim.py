@@ -18,6 +18,7 @@ from kpdask.basics import remove_if_empty
 from kpdask.errors import OutputError
 from kpdask.io.store.layout import DRAFT, NEW, ROOT, UNFINISHED
 from kpdask.io.store.locks import Lease, refuse_if_locked
+from kpdask.io.store.patch import PATCH, swap_of
 from kpdask.io.store.place import Place, writing
 from kpdask.io.store.swap import Swap, cannot_delete
 
@@ -42,7 +43,7 @@ class Claim:
         return self.draft_of(self.attempt)
 
     def draft_of(self, attempt: str) -> Place:
-        return Swap.of(self.output.beside(DRAFT) / attempt, self.output).new
+        return swap_of(self.output.beside(DRAFT) / attempt, self.output).new
 
     def publish(self, outdated: Collection[str] = ()) -> None:
         """Put the draft in the output's place. From its seal on, a later job finishes what a kill leaves undone.
@@ -50,7 +51,7 @@ class Claim:
         The `outdated` files beside the output are removed with the earlier one.
         """
         writing(self.output, self._cut_off_earlier_swaps)
-        swap = writing(self.output, partial(Swap.of(self.folder, self.output).seal, self.lease.check, outdated))
+        swap = writing(self.output, partial(swap_of(self.folder, self.output).seal, self.lease.check, outdated))
         self._finish(swap)
         writing(self.output, swap.retire)
 
@@ -133,21 +134,26 @@ class Claim:
             if has_succeeded:
                 self.discard_drafts()
             if has_succeeded or not self.draft.exists() or self._is_draft_orphaned():
-                Swap.of(self.folder, self.output).remove()
+                swap_of(self.folder, self.output).remove()
         self.output.beside(DRAFT).remove_if_empty()
 
     def _is_draft_orphaned(self) -> bool:
-        """Whether another job has taken over, and is not about to finish this one's swap."""
-        return self.lease.is_lost() and not Swap.of(self.folder, self.output).is_sealed()
+        """Whether no job will resume it, as none does a patch, nor is about to finish its swap."""
+        is_abandoned = self.attempt.startswith(PATCH) or self.lease.is_lost()
+        return is_abandoned and not swap_of(self.folder, self.output).is_sealed()
 
 
 @contextmanager
-def claimed(output: Place) -> Iterator[Claim]:
-    """Refuses if another job holds the output. Otherwise first finishes any swap that was stopped."""
+def claimed(output: Place, in_place: bool = False) -> Iterator[Claim]:
+    """Refuses if another job holds the output. Otherwise first finishes any swap that was stopped.
+
+    With `in_place`, the draft's files are put into the output, whose other files stay.
+    """
     with ExitStack() as stack:
         _make_parents(output, stack)
         lease = _borrowed_lease(output) or stack.enter_context(Lease(output))
-        claim = Claim(output, lease, _fresh_attempt())
+        prefix = PATCH if in_place else ""
+        claim = Claim(output, lease, prefix + _fresh_attempt())
         has_succeeded = False
         try:
             writing(output, claim._finish_earlier_swaps)
@@ -156,9 +162,10 @@ def claimed(output: Place) -> Iterator[Claim]:
         except Exception as error:
             if lease.is_lost():
                 # Whatever failed, this is why: the other job has cleared this one's files away.
+                again = "again" if in_place else "again with --resume"
                 raise OutputError(
                     f"This job has lost its lock on {output}: another has taken over, or the storage is away. "
-                    "If no other job has written it, run this one again with --resume."
+                    f"If no other job has written it, run this one {again}."
                 ) from error
             raise
         finally:
@@ -193,7 +200,7 @@ def _fresh_attempt() -> str:
 
 def _swaps_of(output: Place) -> list[Swap]:
     drafts = output.beside(DRAFT)
-    return [Swap.of(drafts / name, output) for name in drafts.names()]
+    return [swap_of(drafts / name, output) for name in drafts.names()]
 
 
 def _make_parents(output: Place, stack: ExitStack) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -29,6 +29,7 @@ from kpdask.io.store.labels import (
     long_counts,
     node_name,
     storable,
+    with_chunks_along,
 )
 from kpdask.io.store.pieces import PieceWriter, piece_keys, require_pieces
 from kpdask.io.store.place import Place, writing
@@ -117,11 +118,17 @@ class Draft:
 
         return self._edit(create)
 
-    def write_labels(self, labels: Labels, has_fields: bool = True) -> None:
-        """Write the coordinates and the input's attributes. A model alone only notes the axes that count from 1."""
+    def write_labels(self, labels: Labels, has_fields: bool = True, growing: tuple[int, int] | None = None) -> None:
+        """Write the coordinates and the input's attributes. A model alone only notes the axes that count from 1.
+
+        `growing` is the axis that updates may lengthen, and the steps in a chunk of the fields.
+        """
         stored = storable(labels)
         counted = [] if has_fields else long_counts(stored)
         coords = freshly_encoded(stored.coords.drop_vars(counted))
+        if growing is not None:
+            axis, steps = growing
+            coords = with_chunks_along(coords, stored.dims[axis], max(steps, layout.COORDINATE_STEPS))
 
         def write(root: zarr.Group) -> None:
             self._record_labels(root, stored, counted)
@@ -195,25 +202,30 @@ class Draft:
         self.claim.publish()
 
     def _verify(self, root: zarr.Group) -> None:
-        files = self._place.files()
-        # Left by writers that were killed.
-        self._place.remove_files([name for name in files if name.endswith(".partial")])
-        fs, path = self._place.filesystem()
-
-        def is_whole(key: str) -> bool:
-            if key not in files or files[key]["size"] < _HEADER_BYTES:
-                return False
-            if fs.async_impl:
-                return True  # An object store has all of a file or none.
-            header = fs.cat_file(f"{path}/{key}", 0, _HEADER_BYTES)
-            return bool(int.from_bytes(header[-4:], "little") == files[key]["size"])
-
-        lost = [key for key in _expected_keys(root) if not is_whole(key)]
+        lost = lost_chunks(self._place, _expected_keys(root))
         if lost:
             raise LostChunksError(
                 f"{len(lost)} of the chunks written for {self.claim.output} are missing or torn, {lost[0]!r} among "
                 "them. Check that all workers see the same storage, then add --resume to write them again."
             )
+
+
+def lost_chunks(draft: Place, expected: Iterable[str]) -> list[str]:
+    """Those that are missing or torn."""
+    files = draft.files()
+    # Left by writers that were killed.
+    draft.remove_files([name for name in files if name.endswith(".partial")])
+    fs, path = draft.filesystem()
+
+    def is_whole(key: str) -> bool:
+        if key not in files or files[key]["size"] < _HEADER_BYTES:
+            return False
+        if fs.async_impl:
+            return True  # An object store has all of a file or none.
+        header = fs.cat_file(f"{path}/{key}", 0, _HEADER_BYTES)
+        return bool(int.from_bytes(header[-4:], "little") == files[key]["size"])
+
+    return [key for key in expected if not is_whole(key)]
 
 
 def _expected_keys(root: zarr.Group) -> Iterator[str]:

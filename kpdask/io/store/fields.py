@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import zarr
+from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 from zarr.storage import StorePath, WrapperStore
 
-from kpdask.basics import Box
+from kpdask.basics import Box, whole
 from kpdask.errors import OutputError
 from kpdask.flushing import flush
 from kpdask.io.store.place import Place, writing
@@ -47,9 +49,12 @@ def require_array(
             attributes=dict(attrs),
             overwrite=True,
         )
-    # Chunks of the fill value alone are stored too, so that an absent chunk is always a lost one.
-    metadata: Any = array.metadata
-    store_path = StorePath(_WriteOnly(array.store), array.path)
+    return for_whole_chunks(array.metadata, array.store, array.path)
+
+
+def for_whole_chunks(metadata: Any, store: Store, path: str) -> zarr.Array:
+    """Chunks of the fill value alone are stored too, so that an absent chunk is always a lost one."""
+    store_path = StorePath(_WriteOnly(store), path)
     return zarr.Array(zarr.AsyncArray(metadata, store_path, config={"write_empty_chunks": True}))
 
 
@@ -92,8 +97,14 @@ class ChunkSink:
 
 def field_keys(array: zarr.Array) -> Iterator[str]:
     """The files of a whole array."""
-    counts = (math.ceil(size / chunk) for size, chunk in zip(array.shape, array.chunks, strict=True))
-    return (chunk_key(array, index) for index in np.ndindex(*counts))
+    return box_keys(array, whole(array.shape))
+
+
+def box_keys(array: zarr.Array, box: Box) -> Iterator[str]:
+    """The files that hold a box."""
+    spans = zip(box, array.chunks, strict=True)
+    indices = product(*(range(span.start // side, math.ceil(span.stop / side)) for span, side in spans))
+    return (chunk_key(array, index) for index in indices)
 
 
 @dataclass(frozen=True)
@@ -104,17 +115,16 @@ class FieldWriter:
     arrays: tuple[zarr.Array, ...]
 
     def write(self, box: Box, *fields: np.ndarray | None) -> None:
-        """Write one chunk of each array: in a result, the values, the flags, and the std or None."""
+        """Write whole chunks of each array: in a result, the values, the flags, and the std or None."""
         first = self.arrays[0]
-        for part, size, chunk in zip(box, first.shape, first.chunks, strict=True):
-            start, stop, _ = part.indices(size)
-            if start % chunk or stop != min(start + chunk, size):
-                raise ValueError(f"{box} is not one chunk of shape {first.chunks}")
+        box = tuple(slice(*span.indices(size)[:2]) for span, size in zip(box, first.shape, strict=True))
+        for span, size, chunk in zip(box, first.shape, first.chunks, strict=True):
+            if span.start % chunk or (span.stop % chunk and span.stop != size):
+                raise ValueError(f"{box} is not made of whole chunks of shape {first.chunks}")
         pairs = list(zip(self.arrays, (field for field in fields if field is not None), strict=True))
-        index = tuple((span.start or 0) // side for span, side in zip(box, first.chunks, strict=True))
 
         def write_chunks() -> None:
             for array, field in pairs:
                 array[box] = field
 
-        self.sink.write((chunk_key(array, index) for array in self.arrays), write_chunks)
+        self.sink.write((key for array in self.arrays for key in box_keys(array, box)), write_chunks)

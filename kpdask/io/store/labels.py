@@ -165,6 +165,17 @@ def freshly_encoded(dataset: xr.Dataset) -> xr.Dataset:
     return fresh.set_coords(list(dataset.coords))
 
 
+def with_chunks_along(coords: xr.Dataset, dim: str, steps: int) -> xr.Dataset:
+    """For writing. A coordinate with many cells in each step gets fewer steps in a chunk."""
+    coords = coords.copy()
+    for variable in coords.variables.values():
+        if dim in variable.dims and variable.chunks is None:
+            step_cells = variable.size // variable.sizes[dim]
+            own_steps = max(1, steps // max(1, step_cells))
+            variable.encoding["chunks"] = tuple(own_steps if each == dim else n for each, n in variable.sizes.items())
+    return coords
+
+
 def _fresh_variable(variable: xr.Variable, present: Collection[Any]) -> xr.Variable:
     links = {key: variable.encoding[key] for key in ("bounds", "grid_mapping") if key in variable.encoding}
     attrs = true_attrs({**links, **variable.attrs}, present)
@@ -174,7 +185,10 @@ def _fresh_variable(variable: xr.Variable, present: Collection[Any]) -> xr.Varia
         chunked = variable.to_base_variable().chunk(dict.fromkeys(variable.dims, "auto"))
         even = chunked.chunk({dim: max(sizes) for dim, sizes in chunked.chunksizes.items()})
         return xr.Variable(variable.dims, even.data, attrs)
-    values = np.asarray(variable.values)
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
+    else:
+        values = np.asarray(variable.values)
     is_cftime = values.size > 0 and hasattr(values.flat[0], "calendar")
     if values.dtype.kind in "OSUT" and not is_cftime:
         # Only strings of variable length have a settled form in zarr v3.

@@ -10,7 +10,7 @@ ROOT = "zarr.json"
 SUCCESS = "_SUCCESS"
 """By this empty file, Spark and Hadoop tell that a folder is whole."""
 UNFINISHED = b"kpdask has not finished writing this store.\n"
-"""Stands in for the root metadata while a store is copied into a bucket, so that no zarr reader opens it."""
+"""Stands in for the root metadata while a store is copied into a bucket or patched, so that no zarr reader opens it."""
 
 # Suffixes of what lies beside an output while it is being written.
 DRAFT = ".kpdask-draft"
@@ -33,6 +33,8 @@ VERSIONS: dict[StoreKind, int] = {"result": FORMAT_VERSION, "simulation": 1}
 ATTR_PREFIX = "kpdask_"
 LABELS_ATTR = "kpdask_labels"
 MODEL = "model"
+COORDINATE_STEPS = 4096
+"""The fewest steps in a chunk of a coordinate along time. Readers fetch all its chunks, and an update the last."""
 
 
 def labels_record(root_attrs: Mapping[str, Any]) -> dict[str, Any]:

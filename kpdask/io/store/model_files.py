@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +11,7 @@ from kpdask.basics import Box
 from kpdask.errors import InputError
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import digest_text, reading
-from kpdask.io.store.fields import chunk_key
+from kpdask.io.store.fields import box_keys, chunk_key
 from kpdask.io.store.labels import field_names, node_name
 from kpdask.io.store.layout import ATTR_PREFIX
 from kpdask.io.store.pieces import piece_keys
@@ -37,7 +36,9 @@ class ModelFiles:
     def read(self, action: Callable[[], T]) -> T:
         """Another fit's pieces could pass every check, and give nonsense with this one's factors."""
         if fit_digest(reading(self.place.root_attrs, str(self.place))) != self.digest:
-            raise InputError(f"{self.place} has been replaced or removed since its model was loaded. Load it again.")
+            raise InputError(
+                f"{self.place} has been updated, replaced or removed since its model was loaded. Load it again."
+            )
         return reading(action, str(self.place))
 
     def array(self, path: str) -> zarr.Array:
@@ -90,9 +91,7 @@ class Observed:
         parts = []
         for path in paths:
             array = self.files.array(path)
-            spans = zip(box, array.chunks, strict=False)
-            indices = product(*(range(span.start // side, -(-span.stop // side)) for span, side in spans))
-            require_files(self.files.place, (chunk_key(array, index) for index in indices))
+            require_files(self.files.place, box_keys(array, box[: array.ndim]))
             parts.append(np.asarray(array[box[: array.ndim]]))
         if len(box) == parts[0].ndim:
             return parts[0]

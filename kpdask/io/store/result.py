@@ -9,14 +9,14 @@ import xarray as xr
 import zarr
 from zarr.storage import WrapperStore
 
-from kpdask.basics import PathLike, cached
+from kpdask.basics import PathLike, Shape, cached
 from kpdask.errors import InputError, OutputError
 from kpdask.io.arrays.zarr_wrappers import with_length_check
 from kpdask.io.location import reading
 from kpdask.io.source import Labels
 from kpdask.io.store import layout
 from kpdask.io.store.fields import field_keys
-from kpdask.io.store.labels import inherited_attrs, labels_from_record, node_name
+from kpdask.io.store.labels import field_names, inherited_attrs, labels_from_record, node_name
 from kpdask.io.store.model_files import ModelFiles, Observed, StoredPieces, fit_digest
 from kpdask.io.store.place import Place, require_files
 from kpdask.io.store.swap import is_being_replaced
@@ -55,12 +55,64 @@ class StoredResult:
         return self.place.url
 
     @cached
-    def labels(self) -> Labels:
+    def record(self) -> dict[str, Any]:
+        """That of the labels. xarray's `append_dim` lengthens the arrays behind its back, and may drop it."""
         record = layout.labels_record(self.attrs)
-        dataset = self.dataset()
-        coords = dataset.drop_vars([name for name in dataset.variables if name not in record["coords"]])
+        sizes = self.unindexed.sizes
+        recorded = zip(record.get("dims", ()), record.get("shape", ()), strict=True)
+        if not record or any(sizes.get(dim, length) != length for dim, length in recorded):
+            raise InputError(
+                f"Another program has changed the shape or the attributes of {self.place}, so they no longer fit its "
+                "model. Make it again with `kpdask complete`, and add later steps with `kpdask update`."
+            )
+        return record
+
+    @cached
+    def labels(self) -> Labels:
+        return labels_from_record(self.record, self._coords_of(self.dataset()))
+
+    def labels_across(self, dim: str) -> Labels:
+        """Without the coordinates along `dim`, which are not read."""
+        coords = self._coords_of(self.unindexed).drop_dims(dim, errors="ignore")
+        return labels_from_record(self.record, reading(lambda: _indexed(coords), str(self.place)))
+
+    def coords_along(self, dim: str, span: slice) -> xr.Dataset:
+        """The coordinates that have this dimension, of which only the span is read."""
+        coords = self._coords_of(self.unindexed)
+        along = {name: each.isel({dim: span}) for name, each in coords.variables.items() if dim in each.dims}
+        return reading(lambda: xr.Dataset(coords=along).load(), str(self.place))
+
+    def _coords_of(self, dataset: xr.Dataset) -> xr.Dataset:
+        coords = dataset.drop_vars([name for name in dataset.variables if name not in self.record["coords"]])
         coords.attrs = inherited_attrs(dataset.attrs)
-        return labels_from_record(record, coords)
+        return coords
+
+    @cached
+    def unindexed(self) -> xr.Dataset:
+        """Opening it costs the same at any length, since no coordinate is read whole."""
+        store: Any = self.place.store(read_only=True)
+        how: dict[str, Any] = {"chunks": None, "zarr_format": 3, "create_default_indexes": False}
+        return reading(lambda: xr.open_dataset(store, engine="zarr", cache=False, **how), str(self.place))
+
+    def arrays_along(self, dim: str) -> dict[str, zarr.Array]:
+        """Those of the root that have this dimension. A chunk of kpdask's own fields that has gone is an error."""
+        fields = {name for field in self.variable_names for name in field_names(field)}
+        others = [str(name) for name in self.unindexed.variables if name not in fields]
+        store = _NoChunkAbsent(self.place.store(read_only=True), str(self.place), others)
+        arrays = reading(lambda: dict(zarr.open_group(store, mode="r", zarr_format=3).arrays()), str(self.place))
+        return {name: with_length_check(each) for name, each in arrays.items() if dim in self.unindexed[name].dims}
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return tuple(each["name"] for each in self.record.get("variables", [self.record]))
+
+    @property
+    def fitted_shape(self) -> Shape:
+        """That of the array which the model was fitted to. Updates do not change it."""
+        shape = tuple(self.record.get("fitted_shape", self.record["shape"]))
+        if "variables" in self.record:
+            return (*shape, len(self.variable_names))
+        return shape
 
     @cached
     def _files(self) -> ModelFiles:
@@ -72,7 +124,7 @@ class StoredResult:
 
     @property
     def observed(self) -> Observed:
-        return Observed(self._files, tuple(field.name for field in self.labels.fields))
+        return Observed(self._files, self.variable_names)
 
     def dataset(self) -> xr.Dataset:
         """The fields and their coordinates, lazily. A result that is only a model has no fields."""
@@ -118,6 +170,13 @@ class StoredResult:
         return group
 
 
+def _indexed(coords: xr.Dataset) -> xr.Dataset:
+    for dim in coords.dims:
+        if dim in coords.variables:
+            coords = coords.assign_coords({dim: coords.variables[dim].to_index_variable()})
+    return coords
+
+
 def is_result(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> bool:
     """Whether a finished result, of any format version, is there."""
     place = Place.of(path, storage_options)
@@ -144,7 +203,7 @@ def open_result(path: PathLike, storage_options: Mapping[str, Any] | None = None
         if is_unfinished(path, storage_options):
             raise InputError(
                 f"{place} is an unfinished result: its job is still running, or was stopped. "
-                "To finish a stopped job, run its command again with --resume."
+                "To finish a stopped job, run its command again: an update as it was, and any other with --resume."
             )
         problem = "is not a kpdask result" if reading(place.exists, str(place)) else "does not exist"
         raise InputError(f"{place} {problem}. Give the output of `kpdask complete`.")

@@ -12,18 +12,18 @@ import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kpdask.errors import OutputError
 from kpdask.flushing import flush, flush_tree
 from kpdask.io.location import ZARR_METADATA, digest_files
-from kpdask.io.store.layout import BACKUP, NEW, SUCCESS, UNFINISHED
+from kpdask.io.store.layout import BACKUP, NEW, ROOT, SUCCESS, UNFINISHED
 from kpdask.io.store.place import Place
 
-_SEAL = "seal"
+SEAL = "seal"
 _OLD = "old"
-_PLACEHOLDER = "placeholder"
+PLACEHOLDER = "placeholder"
 _SEALED = ".sealed"
 # The files by which a reader opens a folder.
 _ROOT_FILES = (*ZARR_METADATA, ".zmetadata")
@@ -40,12 +40,6 @@ class Swap(ABC):
     folder: Place
     """An attempt's."""
     output: Place
-
-    @staticmethod
-    def of(folder: Place, output: Place) -> "Swap":
-        if output.is_local:
-            return _Renaming(folder, output)
-        return _Copying(folder, output)
 
     @property
     def new(self) -> Place:
@@ -100,7 +94,7 @@ class Swap(ABC):
         record["outdated"] = [name for name in outdated if name not in files]
         # So what it replaces is not the result of a job that has taken over.
         check()
-        (self.folder / _SEAL).write(json.dumps(record).encode())
+        (self.folder / SEAL).write(json.dumps(record).encode())
 
     def _remove_outdated(self) -> None:
         for name in self._record().get("outdated", ()):
@@ -111,7 +105,7 @@ class Swap(ABC):
 
     def _record(self) -> dict[str, Any]:
         try:
-            return dict(json.loads((self.folder / _SEAL).read() or b""))
+            return dict(json.loads((self.folder / SEAL).read() or b""))
         except (TypeError, ValueError):
             return {}
 
@@ -134,7 +128,7 @@ class Swap(ABC):
         return digest_files(map(self.output.sibling, roots))
 
 
-class _Renaming(Swap):
+class RenamingSwap(Swap):
     """On a disk. A sealed folder has a name of its own, under which no late task can make it again."""
 
     def seal(self, check: Check, outdated: Collection[str]) -> Swap:
@@ -142,7 +136,7 @@ class _Renaming(Swap):
         if not sealed.folder.exists():
             self._write_seal((self.folder / NEW).file_names(), outdated, check)
             flush_tree((self.folder / NEW).url)
-            flush((self.folder / _SEAL).url)
+            flush((self.folder / SEAL).url)
             self.folder.rename(sealed.folder)
         return sealed
 
@@ -187,7 +181,7 @@ class _Renaming(Swap):
         return self.new.exists()
 
     def _sealed_as(self, attempt: str) -> Swap:
-        return _Renaming(self.folder.sibling(attempt + _SEALED), self.output)
+        return replace(self, folder=self.folder.sibling(attempt + _SEALED))
 
     def _rename_one(self, new: Place, target: Place) -> None:
         if not os.path.exists(target.url):
@@ -206,14 +200,14 @@ class _Renaming(Swap):
             os.replace(new.url, target.url)
 
 
-class _Copying(Swap):
+class CopyingSwap(Swap):
     """An object store cannot rename. The draft stays whole until its copy, made by the server, is."""
 
     def seal(self, check: Check, outdated: Collection[str]) -> Swap:
         files = (self.folder / NEW).file_names()
         if self._stale_files(files):
             self._refuse_unless_deleting_works()
-        (self.folder / _PLACEHOLDER).write(UNFINISHED)
+        (self.folder / PLACEHOLDER).write(UNFINISHED)
         try:
             self._copy_in_batches(self.output, self.output.file_names(), self.backup, check)
             self._write_seal(files, outdated, check)
@@ -294,15 +288,15 @@ class _Copying(Swap):
         for start in range(0, len(names), _COPIES_PER_BATCH):
             check()
             batch = names[start : start + _COPIES_PER_BATCH]
-            (self.folder / _PLACEHOLDER).copy_to([self.output.sibling(name) for name in batch])
+            (self.folder / PLACEHOLDER).copy_to([self.output.sibling(name) for name in batch])
 
     def retire(self) -> None:
-        (self.folder / _SEAL).write(b"{}")
+        (self.folder / SEAL).write(b"{}")
         self.backup.remove()
 
     def remove(self) -> None:
         # So that no swap is rolled back from half a backup.
-        (self.folder / _SEAL).remove()
+        (self.folder / SEAL).remove()
         self.backup.remove()
         self.folder.remove()
 
@@ -325,7 +319,7 @@ class _Copying(Swap):
 
     def _refuse_unless_deleting_works(self) -> None:
         """Find that out while the earlier output is whole."""
-        trial = self.folder / _PLACEHOLDER
+        trial = self.folder / PLACEHOLDER
         trial.write(UNFINISHED)
         trial.remove()
         if trial.exists():
@@ -339,9 +333,9 @@ def _contents(folder: Place) -> dict[str, str | None]:
 
 
 def is_being_replaced(output: Place) -> bool:
-    """Whether a folder in a bucket has a placeholder for its root, or for a part, so that no reader opens it."""
+    """Whether a folder has a placeholder for its root, or for a part, so that no reader opens it."""
     if output.is_local:
-        return False
+        return (output / ROOT).read() == UNFINISHED
     roots = [(output / name).read() for name in ZARR_METADATA]
     if any(root is not None for root in roots):
         return UNFINISHED in roots

@@ -69,12 +69,12 @@ def converted(filled: FilledInput) -> Groups:
     container = filled.container
     variables = {key: each for key, each in container.variables.items() if can_convert(each)}
     given = {key: Entry(array=ReaderArray(each.bare()), chunks=each.chunks) for key, each in variables.items()}
-    plan = CopyPlan.of(filled, {"": Entry(), **given})
+    plan = CopyPlan.of(filled, {"": Entry(attrs=container.attrs), **given}, has_history=True)
     plan.give_notes()
     members: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
     for key, variable in _variables(plan, variables):
         members[posixpath.dirname(key)][posixpath.basename(key)] = variable
-    attrs = {**container.groups, "": container.attrs}
+    attrs = {**container.groups, "": {**container.attrs, **plan.root_attrs}}
     datasets = {path: xr.Dataset(members[path], attrs=attrs.get(path)) for path in [*members, *attrs]}
     if not all(each.is_stored for each in variables.values()):
         return Groups(datasets, reads=None)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kpdask.errors import OutputError, warn
+from kpdask.io.provenance import HISTORY, history_after
 from kpdask.io.writing.cell_checks import Readable, plain
 from kpdask.io.writing.filled_input import FilledInput
 from kpdask.io.writing.fills import FLAG, ArrayFills, ReaderArray
@@ -59,9 +60,12 @@ class CopyPlan:
     lengthened: dict[str, Readable]
     """Those that gain steps, before they are filled."""
     added: dict[str, AddedArray]
+    root_attrs: dict[str, Any]
+    """Those that the writer sets on the root."""
 
     @classmethod
-    def of(cls, filled: FilledInput, given: Inventory) -> "CopyPlan":
+    def of(cls, filled: FilledInput, given: Inventory, has_history: bool = False) -> "CopyPlan":
+        """`has_history` says that the format follows CF, whose `history` gains a line."""
         stored = {key: entry.array for key, entry in given.items() if entry.array is not None}
         unwritten = {key: entry.unwritten for key, entry in given.items()}
         longer = lengthened(filled, stored, unwritten)
@@ -86,7 +90,11 @@ class CopyPlan:
             for suffix, key in filled.extra_keys(each, taken=given).items():
                 planned = PlannedArray(key, each.cells(suffix), size)
                 added[key] = AddedArray(planned, each.key, suffix, _attrs_of_extra(each, suffix))
-        return cls(filled, given, arrays, longer, added)
+        root_attrs = {}
+        if has_history:
+            root = given.get("") or given[filled.arrays[0].key]
+            root_attrs[HISTORY] = history_after(root.attrs, filled.history_line)
+        return cls(filled, given, arrays, longer, added, root_attrs)
 
     @property
     def is_bare(self) -> bool:
@@ -162,7 +170,10 @@ class CopyPlan:
         entry = self.given[key]
         if key in self.arrays:
             entry = replace(entry, array=self.arrays[key].given)
-        return replace(entry, attrs={**entry.attrs, **self.links(key)})
+        attrs = {**entry.attrs, **self.links(key)}
+        if not key or self.is_bare:
+            attrs |= self.root_attrs
+        return replace(entry, attrs=attrs)
 
     def _added_differences(self, key: str, written: Inventory) -> Iterator[Difference]:
         """Each format has its own types and its own marks, so only the attributes that were asked for count."""

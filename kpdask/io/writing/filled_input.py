@@ -8,6 +8,7 @@ from kpdask.io.arrays.gridded import decoding_of
 from kpdask.io.arrays.variable import Container, Variable
 from kpdask.io.location import Location
 from kpdask.io.options import ReadOptions
+from kpdask.io.provenance import history_line
 from kpdask.io.tables.cell_lists import CellList
 from kpdask.io.tables.table import Table
 from kpdask.io.writing.fills import ArrayFills, Fills
@@ -33,6 +34,11 @@ class FilledInput:
     def location(self) -> Location:
         assert self.stored_at is not None
         return self.stored_at
+
+    @cached
+    def history_line(self) -> str:
+        """Made once, so that the writer and its check have the same time in it."""
+        return history_line(f"filled the gaps in {self.origin}")
 
     @property
     def is_longer(self) -> bool:

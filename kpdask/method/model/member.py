@@ -95,6 +95,10 @@ class Member(ABC):
         """The same member, in a form that knows no single index on this axis, if it has one."""
         return self
 
+    def cycle_along(self, axis: int) -> int:
+        """It knows the places within a cycle of so many indices, so other data should begin where one does."""
+        return 1
+
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
         """The member that describes `new` with what was learned from `old`."""
         return self

@@ -59,6 +59,7 @@ def test_a_dataset_on_disk_keeps_its_variables_attributes_and_packing(fill, data
     back = xr.load_dataset(f"out{suffix}")
     assert back["a"].attrs.pop("ancillary_variables", "a_std a_flag") == "a_std a_flag"
     back["b"].attrs.clear()
+    assert back.attrs.pop("history").endswith(f"Z: kpdask {kpdask.__version__} filled the gaps in in{suffix}")
     xr.testing.assert_identical(back[list(dataset)].where(dataset.notnull()), dataset)
     assert {key: back["a"].encoding[key] for key in PACKED} == PACKED
     assert_allclose(back["a"], TRUTH, rtol=0.05)

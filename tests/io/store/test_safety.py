@@ -274,7 +274,7 @@ def test_a_stopped_swap_does_not_replace_what_has_come_since(local, monkeypatch)
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr("kpdask.io.store.swap._Renaming.finish", die)
+        patch.setattr("kpdask.io.store.swap.RenamingSwap.finish", die)
         write_result(local, 1)
     zarr.create_group(local.url, attributes={"mine": True})
     with pytest.raises(OutputError, match="not a kpdask result"), claim(local, overwrite=True):

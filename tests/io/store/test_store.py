@@ -198,8 +198,8 @@ def test_a_piece_that_was_never_put_stops_the_commit(tmp_path):
             draft.commit({})
 
 
-def test_a_box_that_is_not_one_chunk_is_refused(tmp_path):
-    with claim(tmp_path / "out.zarr") as draft, pytest.raises(ValueError, match="not one chunk"):
+def test_a_box_that_cuts_a_chunk_is_refused(tmp_path):
+    with claim(tmp_path / "out.zarr") as draft, pytest.raises(ValueError, match="not made of whole chunks"):
         draft.create_fields(labelled(), (3, 5), std=False).write(np.s_[0:2, 0:5], VALUES[:2], FLAGS[:2], None)
 
 

@@ -35,7 +35,7 @@ def _write(filled: FilledInput, path: Path) -> None:
         return
     copy_input(filled.location, path)
     with _without_rounding(filled, path), netcdf_file(path, "r+") as file:
-        plan = CopyPlan.of(filled, inventory_of(file))
+        plan = CopyPlan.of(filled, inventory_of(file), has_history=True)
         targets = {key: plan.arrays[key].given for key in plan.rewritten}
         _finish(plan, file, targets, copied=plan.rewritten)
 
@@ -43,7 +43,7 @@ def _write(filled: FilledInput, path: Path) -> None:
 def _write_anew(filled: FilledInput, path: Path) -> None:
     """Only an unlimited dimension can grow, and only at its end."""
     with _input_file(filled, path) as source, netcdf_file(path, "w", format=source.data_model) as file:
-        plan = CopyPlan.of(filled, inventory_of(source))
+        plan = CopyPlan.of(filled, inventory_of(source), has_history=True)
         with HDF5_LOCK:
             targets = define_like(source, file, {key: each.shape for key, each in plan.arrays.items()})
         _finish(plan, file, targets, copied=[])
@@ -51,6 +51,7 @@ def _write_anew(filled: FilledInput, path: Path) -> None:
 
 def _finish(plan: CopyPlan, file: Any, targets: Mapping[str, Any], copied: list[str]) -> None:
     with HDF5_LOCK:
+        set_attributes(file, plan.root_attrs)
         added = {key: _define_added(file, key, each) for key, each in plan.added.items()}
         for key in plan.rewritten:
             if plan.links(key):
@@ -116,7 +117,7 @@ def _input_file(filled: FilledInput, output: Path) -> Iterator[Any]:
 
 def _check(filled: FilledInput, path: Path) -> Iterator[Difference]:
     with _input_file(filled, path) as source, netcdf_file(path) as written:
-        yield from CopyPlan.of(filled, inventory_of(source)).differences(inventory_of(written))
+        yield from CopyPlan.of(filled, inventory_of(source), has_history=True).differences(inventory_of(written))
 
 
 COPY: FileWriter[FilledInput] = FileWriter(_write, _check, allows=FOLLOWS_THE_VALUES)

@@ -77,7 +77,7 @@ def _plan(filled: FilledInput) -> CopyPlan:
     for each in filled.arrays:
         # The reader masks the chunks that are absent and have no fill value, where zarr gives zeros.
         given[each.key] = replace(given[each.key], array=ReaderArray(each.stored.bare()))
-    return CopyPlan.of(filled, given)
+    return CopyPlan.of(filled, given, has_history=True)
 
 
 def _runner(filled: FilledInput, draft: Place) -> Run:
@@ -109,6 +109,11 @@ def _write(filled: FilledInput, draft: Place) -> None:
             arrays[key] = _define_added(_place_of(plan, key, draft), added, arrays[added.beside])
         for key, ends in plan.write(arrays, run).items():
             arrays[key].attrs[ACTUAL_RANGE] = json_ready(ends)
+        if plan.is_bare:
+            root = arrays[filled.arrays[0].key]
+        else:
+            root = zarr.open_group(draft.store(), mode="r+", use_consolidated=False)
+        root.attrs.update(plan.root_attrs)
         if _is_consolidated(filled.location):
             zarr.consolidate_metadata(draft.store())
 

@@ -53,6 +53,11 @@ class FoldedSum(Member):
     def misfit(self, shape: Shape) -> str:
         return self.inner.misfit(self.folding.shape(shape))
 
+    def cycle_along(self, axis: int) -> int:
+        if axis == self.folding.axis:
+            return self.folding.period * self.inner.cycle_along(axis)
+        return self.inner.cycle_along(axis + 1 if axis > self.folding.axis else axis)
+
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
         return replace(self, inner=self.inner.transferred(engine, self.folding.view(old), self.folding.view(new)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from math import lcm
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -60,6 +61,9 @@ class KroneckerSum(Member):
 
     def freed_along(self, axis: int) -> Self:
         return replace(self, terms=tuple(_freed(term, axis) for term in self.terms))
+
+    def cycle_along(self, axis: int) -> int:
+        return lcm(*(term.configuration.block[axis] for term in self.terms))
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
         return replace(self, terms=transfer_terms(engine, old, new, self.terms))

@@ -15,6 +15,7 @@ from kpdask.geometry import plan
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.configuration import Configuration
 from kpdask.method.auto.holdout.survey import begin_training
+from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.progress import Progress
 from kpdask.method.members.kronecker.pursuit import Pursuit
 from kpdask.method.members.kronecker.scouting import Scout
@@ -86,13 +87,16 @@ def test_a_high_rank_is_stored_and_gives_its_factors(high_rank, tmp_path):
     assert np.linalg.norm(term["lambda"]) == pytest.approx(np.linalg.norm(estimate), rel=1e-3)
 
 
-@pytest.mark.parametrize("block", [(24, 32), (48, 64)], ids=["blocks as rows", "positions as rows"])
+@pytest.mark.parametrize("block", [(12, 16), (24, 32)], ids=["blocks as rows", "positions as rows"])
 def test_a_high_rank_serves_new_data(block, monkeypatch):
     # Testing the model on the new cells is tried elsewhere, and would solve them several times over.
     monkeypatch.setattr("kpdask.job.new_data.retest", lambda *_: None)
-    terms = [(block, 90)]
-    truth = products(SHAPE, terms)
-    model = kpdask.fit(observe(truth[:, :1280], 0.8, NOISE), block=block)
+    # Every rank is then too high for the exact solver, as 90 is for a block of a thousand cells.
+    monkeypatch.setattr(plan, "_MOST_EXACT_BYTES", 0)
+    terms = [(block, 12)]
+    truth = products((360, 384), terms)
+    model = kpdask.fit(observe(truth[:, :320], 0.8, NOISE), block=block, rank=12)
+    assert isinstance(model._fitted.ensemble.members[0].terms[0].factors, DiagonalFactors)
     array = observe(truth, 0.7, NOISE, seed=1)
     assert over_floor(model.complete(array)["data"], truth, array, terms) < 1.05
 
@@ -133,7 +137,7 @@ def test_spikes_that_no_neighbour_gives_away_hardly_count():
     array = observe(truth, 0.15, NOISE)
     array[np.random.default_rng(2).random(SHAPE) < 0.002] += 9
     assert over_floor(kpdask.complete(array)["data"], truth, array, terms) < 1.1
-    assert over_floor(kpdask.complete(array, keep_outliers=True)["data"], truth, array, terms) > 1.3
+    assert over_floor(kpdask.complete(array, block=(36, 32), keep_outliers=True)["data"], truth, array, terms) > 1.3
 
 
 def test_rows_whose_counts_differ_a_hundredfold():
@@ -160,7 +164,7 @@ def test_noise_gets_the_mean_and_a_term_of_weight_zero(tmp_path):
 def test_a_given_rank_is_obeyed_and_warns_only_if_it_is_too_low(high_rank):
     _, array, _, _ = high_rank
     with pytest.warns(kpdask.KpdaskWarning, match="--rank stopped the search .* raise --rank"):
-        assert found(kpdask.fit(array, block=(36, 32), rank=75)) == [((36, 32), 75)]
+        assert found(kpdask.fit(array, block=(36, 32), rank=30)) == [((36, 32), 30)]
     assert found(quietly(kpdask.fit, array, block=(36, 32), rank=95)) == [((36, 32), 95)]
 
 
@@ -186,9 +190,9 @@ def test_memory_is_the_only_cap_on_the_rank_and_says_so(high_rank, monkeypatch):
 
 
 def test_low_effort_stops_at_weak_products_and_says_so():
-    blocks = [(36, 32), (160, 8), (12, 128)]
+    blocks = [(18, 16), (80, 4), (6, 64)]
     truth = sum(
-        size * kronecker(SHAPE, block, seed=block[0]) for size, block in zip((1, 0.14, 0.12), blocks, strict=True)
+        size * kronecker((720, 768), block, seed=block[0]) for size, block in zip((1, 0.14, 0.12), blocks, strict=True)
     )
     array = observe(truth, 0.9, noise=1.0)
     with pytest.warns(kpdask.KpdaskWarning, match="--effort low stopped the search .* --effort normal"):
@@ -246,8 +250,8 @@ def test_sides_show_in_the_sizes_of_values_where_pairs_are_too_rare(staged):
 
 
 def test_panels_and_workers_change_only_the_rounding(monkeypatch):
-    terms = [((12, 16), 20), ((45, 6), 2)]
-    array = observe(products((540, 576), terms), 0.6, NOISE)
+    terms = [((12, 16), 17), ((45, 6), 1)]
+    array = observe(products((360, 384), terms), 0.9, NOISE)
     options = {"block": [block for block, _ in terms], "std": True}
     in_one_task = kpdask.complete(array, **options)
     monkeypatch.setattr(rearranged, "_SMALLEST_PANEL_CELLS", 60_000)

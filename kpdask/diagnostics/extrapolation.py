@@ -70,7 +70,8 @@ def extrapolated_gaps(engine: Engine, given: Cells, labels: Labels, enclosure: E
     ]
 
 
-def _measure_ends(given: Cells, directions: list[Axes], number: int) -> _EndRuns:
+def _measure_ends(given: Cells, directions: list[Axes], number: int) -> list[float]:
+    """The fields of `_EndRuns`, as plain numbers, which a checkpoint can hold."""
     is_gap, is_observed = _sample_lines(given, directions[number])
     has_values = is_observed.any(axis=1)
     is_gap = is_gap[has_values]
@@ -83,7 +84,7 @@ def _measure_ends(given: Cells, directions: list[Axes], number: int) -> _EndRuns
     gaps = int(is_gap.sum())
     cells = gaps + int(is_observed.sum())
     if not cells:
-        return _EndRuns()
+        return list(_EndRuns())
 
     steps = np.arange(length)
     between = is_gap & (steps >= leading[:, None]) & (steps < length - trailing[:, None])
@@ -93,7 +94,8 @@ def _measure_ends(given: Cells, directions: list[Axes], number: int) -> _EndRuns
     like_inner = np.sum(inner_runs * (inner_runs + 1) / 2) / (cells - ends.sum())
     like_scattered = gaps / (cells - gaps)
     is_long = ends >= max(_LONG_STEPS, _LONG_SHARE * length)
-    return _EndRuns(cells, gaps, int(ends.sum()), int(ends[is_long].sum()), len(ends) * max(like_inner, like_scattered))
+    by_chance = float(len(ends) * max(like_inner, like_scattered))
+    return [cells, gaps, int(ends.sum()), int(ends[is_long].sum()), by_chance]
 
 
 def _sample_lines(given: Cells, direction: Axes) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from kpdask.job.results import Fitted
 
 
 def fitted_names(fitted: Fitted) -> FittedNames:
-    labels = fitted.labels
+    labels = fitted.model_labels
     field = labels.fields[0]
     is_matrix = not labels.variables and len(labels.shape) == 2 and labels.name == UNNAMED
     if not is_matrix or fitted.prepared.given.staged.is_sparse:

@@ -149,6 +149,19 @@ def test_only_much_that_lies_outside_draws_a_warning(staged, is_gap, is_named):
     assert ("--inside" in "".join(warnings)) == is_named
 
 
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_job_that_stopped_before_writing_is_resumed(inside, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    options = {"method": "paper", "block": (8, 8), "rank": 1, "folds": 2, "inside": inside, "resume": True}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("kpdask.job.results._write_fields", interrupt)
+        kpdask.complete(with_gaps(footprint()), tmp_path / "out.zarr", **options)
+    result = kpdask.complete(with_gaps(footprint()), tmp_path / "out.zarr", **options)
+    assert np.array_equal(result["data"].isnull(), footprint() & inside)
+
+
 def test_jobs_and_models_leave_the_ends_of_a_table(tmp_path):
     table = pd.DataFrame(np.outer(np.arange(40.0) + 9, [1, 2, 3, 4]), DAYS, list("abcd"))
     table.iloc[:15, 0] = table.iloc[20:23, 1] = table.iloc[-2:, 2] = np.nan

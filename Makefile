@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint check test bounds
+.PHONY: demo lint bytecode check test bounds
 
 demo: $(VENV)/demo-installed
 	$(BIN)/python pipelines/demo.py demo-output
@@ -14,10 +14,14 @@ lint: $(VENV)/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-check: lint
+# The tests start many processes, each of which would compile the package if Python is set to write no bytecode.
+bytecode: $(VENV)/dev-installed
+	$(BIN)/python -m compileall -q kpdask
+
+check: lint bytecode
 	$(PYTEST) -m "not slow"
 
-test: lint
+test: lint bytecode
 	$(PYTEST)
 
 # Jobs that use every extra at the lower bounds of pyproject.toml, and the newest versions on the newest Python at hand.

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 
 import s3fs
 from moto.server import create_backend_app
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
+from werkzeug.test import run_wsgi_app
+from werkzeug.wsgi import get_input_stream
 
 BUCKET = "s3://benchmark"
 _DENIED = b"<Code>AccessDenied</Code><Message>Access Denied</Message>"
@@ -28,11 +30,32 @@ def s3_application() -> Any:
     return create_backend_app("s3")
 
 
+class _KeepsConnections(WSGIRequestHandler):
+    """As S3 does. werkzeug's own handler ends the connection, and its thread, after each request."""
+
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def run_wsgi(self) -> None:
+        environ = self.make_environ()
+        # All of it, since the next request follows.
+        environ["wsgi.input"] = io.BytesIO(get_input_stream(environ).read())
+        parts, status, headers = run_wsgi_app(self.server.app, environ, buffered=True)
+        content = b"".join(parts)
+        self.send_response_only(int(status.split()[0]))
+        headers.setdefault("Content-Length", str(len(content)))
+        for name, value in headers:
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+
 @contextmanager
 def served(application: Any) -> Iterator[str]:
     """Yields the address, on loopback."""
     logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-    server = make_server("127.0.0.1", 0, application, threaded=True)
+    server = make_server("127.0.0.1", 0, application, threaded=True, request_handler=_KeepsConnections)
     threading.Thread(target=server.serve_forever, args=[_POLL_SECONDS], daemon=True).start()
     try:
         yield f"http://127.0.0.1:{server.port}"

@@ -27,6 +27,7 @@ _SEASON_SLACK_DAYS = 65
 _TICKS_PER_ROW = 10
 _FEWEST_TICKS_PER_ROW = 3
 _CHEAP_CELLS = 4_000_000
+# Below this observed share, even the fewest would leave the array too sparse for any member that follows time.
 _LEAST_RATE = 0.02
 # Intervals count as even if those at these quantiles differ by less than this factor.
 _USUAL_INTERVALS = (0.1, 0.9)
@@ -96,13 +97,12 @@ class Axes:
 
     def spaced_by_times(self, cells: int, rate: float) -> "Axes":
         """With uneven times as far apart as they are. The array has so many cells, and this share is observed."""
-        per_row = min(_TICKS_PER_ROW, max(_FEWEST_TICKS_PER_ROW, _CHEAP_CELLS / cells), rate / _LEAST_RATE)
-        apart = np.empty(0) if self.times is None else np.diff(np.unique(self.times))
-        if self.times is None or not len(apart) or per_row < _FEWEST_TICKS_PER_ROW:
+        if self.times is None:
+            return self
+        apart = np.diff(np.unique(self.times))
+        if rate < _LEAST_RATE or _are_even(apart):
             return replace(self, times=None)
-        short, long = np.quantile(apart, _USUAL_INTERVALS)
-        if long < _EVEN_ENOUGH * short and apart.max() < _TICKS_PER_ROW * long:
-            return replace(self, times=None)
+        per_row = np.clip(min(_CHEAP_CELLS / cells, rate / _LEAST_RATE), _FEWEST_TICKS_PER_ROW, _TICKS_PER_ROW)
         tick = float(np.minimum(apart, _LONGEST_PAUSE * np.median(apart)).mean() / per_row)
         return replace(self, steps=_ticks(self.times, tick), tick=tick, times=None)
 
@@ -136,6 +136,13 @@ class Axes:
         if self.steps is not None and self.time is not None:
             placed[self.time] = self.steps[indices[self.time]]
         return tuple(placed)
+
+
+def _are_even(apart: np.ndarray) -> bool:
+    if not len(apart):
+        return True
+    short, long = np.quantile(apart, _USUAL_INTERVALS)
+    return bool(long < _EVEN_ENOUGH * short and apart.max() < _TICKS_PER_ROW * long)
 
 
 def _ticks(times: np.ndarray, tick: float) -> np.ndarray:

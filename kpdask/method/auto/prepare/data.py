@@ -61,7 +61,9 @@ def prepare_data(engine: Engine, given: Cells, settings: Settings, metadata: Met
     metadata = replace(metadata, axes=metadata.axes.spaced_by_times(prod(staged.shape), staged.rate))
     mirror = engine.journal.step(partial(find_mirror, engine, given, settings, metadata))
     if mirror and not metadata.are_variables:
-        metadata = replace(metadata, axes=replace(metadata.axes, groups=mirror[1:]), has_one_unit=True)
+        are_few = staged.shape[mirror[0]] <= settings.work.most_series_columns and not staged.is_sparse
+        axes = replace(metadata.axes, groups=mirror[1:] if are_few else ())
+        metadata = replace(metadata, axes=axes, has_one_unit=True)
     (columns,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
     kinds = engine.journal.step(partial(find_kinds, engine, given, settings, metadata, columns))
     columns, settings = _allowing_for(kinds, columns, settings)

@@ -74,6 +74,9 @@ def _is_shown_in_sample(given: Cells, settings: Settings, axes: Axes, _: int) ->
 
 def constant_diagonal(engine: Engine, given: Cells, axes: Axes) -> float | None:
     """The one value of all observed cells on the diagonal, such as a distance's 0 or a correlation's 1."""
+    # It is left out by a mask, which is dense.
+    if given.staged.is_sparse:
+        return None
     values = _diagonal(engine, given, axes)
     if len(values) < _FEWEST_ON_DIAGONAL or not _agree(values, values[:1]):
         return None

@@ -13,6 +13,7 @@ from kpdask.geometry.tiling import Tiling, box_indices, tile_spanning
 from kpdask.method.auto.prepare.profile import Profile
 from kpdask.method.model.frozen import FrozenRule, may_rest, runs_of
 from kpdask.method.model.keeping import observed_lines
+from kpdask.method.model.lines import read_lines
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import SpikeRule
 from kpdask.method.outcome import StuckRun
@@ -60,11 +61,23 @@ def with_stuck_sensors(
     return replace(preparation, spikes=spikes), sorted(first_runs.values())
 
 
+def _has_long_run(line: np.ndarray) -> bool:
+    values = line[~np.isnan(line)]
+    starts, lengths = runs_of(values)
+    return bool(values[starts[lengths >= _SHORTEST_STUCK]].any())
+
+
 def _in_box(given: Cells, tiling: Tiling, shared: tuple[Axes, np.ndarray], number: int) -> _Found:
     axes, ends = shared
     picks = box_indices(tiling.box(number))
     found = _Found(np.zeros(len(ends), np.int64), [])
-    for column, line in enumerate(observed_lines(given, axes, picks)[:, 0]):
+    # Equal values are equal as float32 too, and are read far faster so.
+    columns = [at for at, line in enumerate(read_lines(given, axes, picks)[:, 0]) if _has_long_run(line)]
+    if not columns:
+        return found
+    if axes.column is not None:
+        picks = (*picks[: axes.column], np.array(columns), *picks[axes.column + 1 :])
+    for column, line in zip(columns, observed_lines(given, axes, picks)[:, 0], strict=True):
         places = np.flatnonzero(~np.isnan(line))
         starts, lengths = runs_of(line[places])
         values = line[places[starts]]

@@ -23,8 +23,9 @@ from kpdask.method.model.member import Estimate, Member, Query, Saved
 from kpdask.method.model.training import MemberKind, Proposal, Training
 from kpdask.method.settings import Settings
 
-# The steps that it looks for the ends of a gap. It bounds what is read around a chunk.
-_REACH = 16_384
+# It looks for the ends of a gap as far as holds so many cells, since all columns are read, within these steps.
+_REACHES = (256, 16_384)
+_CELLS_IN_REACH = 500_000
 # It is tried only where a straight line has less than this many times the error of kriging, and of the columns' means.
 _BESIDE_KRIGING = 1.5
 _BESIDE_MEAN = 0.5
@@ -68,15 +69,19 @@ class Walks(Member):
     def needs_cells(self) -> bool:
         return True
 
+    @property
+    def _reach(self) -> int:
+        return int(np.clip(_CELLS_IN_REACH // len(self.units), *_REACHES))
+
     def estimate(self, cells: Cells, query: Query) -> Estimate:
         count = len(self.units)
         everyone = np.broadcast_to(np.arange(count), (count, count))
-        return as_estimate(along_lines(cells, self.axes, query, _REACH, self._walked, BLANK, self.fold, everyone))
+        return as_estimate(along_lines(cells, self.axes, query, self._reach, self._walked, BLANK, self.fold, everyone))
 
     def _walked(self, batch: Batch) -> np.ndarray:
         steps = self.shares[:, None, None] * _common_steps(batch.lines, self.units) + self.drifts[:, None, None]
         paths = _added_up(steps)
-        first, second, before, after = either_side(batch._replace(lines=batch.lines - paths), _REACH)
+        first, second, before, after = either_side(batch._replace(lines=batch.lines - paths), self._reach)
         is_found = ~np.isnan(first)
         later = share_of_later(before, after)
         mean = paths[batch.cells] + first + later * (second - first)

@@ -11,7 +11,7 @@ from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.member import Estimate, Member, Query
 from kpdask.method.settings import AUTO
 
-# A member's weight is divided by one and so many times its squared distance from the blend, in its own deviations.
+# A member's weight is divided by one and so many times its squared distance from the blend, in deviations.
 _DISTRUST = 3.0
 # One that lies beyond all the others by more than so many of their deviations is taken to be that much less sure.
 _FARTHEST = 2.5
@@ -87,7 +87,9 @@ def wary_blend(estimates: Sequence[Estimate], weights: Sequence[Any], sharpness:
         shares = own_weights / variances**sharpness
         shares /= shares.sum(axis=0)
         first_guess = (shares * means).sum(axis=0)
-        wary_shares = shares / (1 + _DISTRUST * (means - first_guess) ** 2 / variances)
+        # Not in its own deviations alone, or a member that is all but exact would lose to the slightest pull.
+        expected = (variances + (shares * variances).sum(axis=0)) / 2
+        wary_shares = shares / (1 + _DISTRUST * (means - first_guess) ** 2 / expected)
         wary_shares /= wary_shares.sum(axis=0)
         mean[part] = (wary_shares * means).sum(axis=0)
         # Disagreement between members is uncertainty that none of them knows of.

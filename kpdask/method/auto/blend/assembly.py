@@ -22,6 +22,8 @@ _FEWEST_HOLES = 100
 _SIGNIFICANCE = 3
 # Another block may beat ordinary low rank by this factor through chance alone.
 _NEARLY_AS_GOOD = 1.2
+# A member with so many times the blend's error has lost, even if a few holes make most of that.
+_FAR_BEHIND = 1.5
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ def _walks_among(pool: list[Candidate[Member]]) -> list[Candidate[Member]]:
 
 def _is_clearly_better(held: HeldOut, estimate: Estimate, rival: Estimate) -> bool:
     """Series that wander seem alike by chance, and some blend of other members always seems to gain by that."""
+    if held.error(rival.mean) > _FAR_BEHIND * held.error(estimate.mean):
+        return True
     gains = (held.values - rival.mean) ** 2 - (held.values - estimate.mean) ** 2
     holes = held.rule.hole_numbers(max(held.rule.holes, key=prod), held.indices)
     by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], gains)

@@ -29,6 +29,7 @@ _CHECKED_AT_ONCE = 1_000_000
 _FEWEST_RISES = 30
 # An order needs this many breaches to have been expected, and one more for each e-fold of the pairs that were tried.
 _EXPECTED_BREACHES = 5
+_USUAL_DIFFERENCES = (0.02, 0.98)
 # A sum is sought in whole rows, of which there must be this many more than columns.
 _SPARE_ROWS = 20
 # A column is nearly a sum of others if they leave less than this share of its deviation, and a slope nearly whole
@@ -126,9 +127,13 @@ def _expected_breaches(lower: np.ndarray, upper: np.ndarray) -> float:
     upper = upper[both]
     if not _varies(upper - lower):
         return 0.0
-    apart = upper - lower - np.mean(upper - lower)
+    # One spike would make the difference seem wide, and quick to change.
+    difference = np.clip(upper - lower, *np.quantile(upper - lower, _USUAL_DIFFERENCES))
+    if not _varies(difference):
+        return 0.0
+    apart = difference - difference.mean()
     if_unrelated = np.searchsorted(np.sort(upper), lower).mean() / len(upper)
-    if_gaussian = ndtr(-np.mean(upper - lower) / apart.std())
+    if_gaussian = ndtr(-difference.mean() / apart.std())
     # A difference that wanders slowly is seen afresh only now and then.
     persistence = max(0.0, apart[1:] @ apart[:-1] / (apart @ apart))
     return float(min(if_unrelated, if_gaussian) * len(apart) * (1 - persistence) / (1 + persistence))

@@ -22,7 +22,7 @@ _FEWEST_HOLES = 100
 _SIGNIFICANCE = 3
 # Another block may beat ordinary low rank by this factor through chance alone.
 _NEARLY_AS_GOOD = 1.2
-# A member with so many times the blend's error has lost, even if a few holes make most of that.
+# A member with so many times the blend's error is far behind.
 _FAR_BEHIND = 1.5
 
 
@@ -78,12 +78,18 @@ def _walks_among(pool: list[Candidate[Member]]) -> list[Candidate[Member]]:
 
 def _is_clearly_better(held: HeldOut, estimate: Estimate, rival: Estimate) -> bool:
     """Series that wander seem alike by chance, and some blend of other members always seems to gain by that."""
-    if held.error(rival.mean) > _FAR_BEHIND * held.error(estimate.mean):
+    numbers = held.rule.hole_numbers(max(held.rule.holes, key=prod), held.indices)
+    _, holes = np.unique(numbers, return_inverse=True)
+    own, of_rival = (np.bincount(holes, (held.values - each.mean) ** 2) for each in (estimate, rival))
+    if _is_significant(of_rival - own):
         return True
-    gains = (held.values - rival.mean) ** 2 - (held.values - estimate.mean) ** 2
-    holes = held.rule.hole_numbers(max(held.rule.holes, key=prod), held.indices)
-    by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], gains)
-    return bool(by_hole.sum() > _SIGNIFICANCE * np.linalg.norm(by_hole - by_hole.mean()))
+    # A few wild holes can hide a large gain, or be all of it. So each also counts alike.
+    shares = (of_rival - own) / np.maximum(of_rival + own, np.finfo(float).tiny)
+    return bool(of_rival.sum() > _FAR_BEHIND * own.sum()) and _is_significant(shares)
+
+
+def _is_significant(gains: np.ndarray) -> bool:
+    return bool(gains.sum() > _SIGNIFICANCE * np.linalg.norm(gains - gains.mean()))
 
 
 def _spare_term(

@@ -89,8 +89,6 @@ def test_a_high_rank_is_stored_and_gives_its_factors(high_rank, tmp_path):
 
 @pytest.mark.parametrize("block", [(12, 16), (24, 32)], ids=["blocks as rows", "positions as rows"])
 def test_a_high_rank_serves_new_data(block, monkeypatch):
-    # Testing the model on the new cells is tried elsewhere, and would solve them several times over.
-    monkeypatch.setattr("kpdask.job.new_data.retest", lambda *_: None)
     # Every rank is then too high for the exact solver, as 90 is for a block of a thousand cells.
     monkeypatch.setattr(plan, "_MOST_EXACT_BYTES", 0)
     terms = [(block, 12)]

@@ -19,7 +19,7 @@ from kpdask.method.members.kronecker.pursuit import Pursuit
 from kpdask.method.members.kronecker.race import Race
 from kpdask.method.members.kronecker.refitting import refit_sums
 from kpdask.method.members.kronecker.scouting import Scout
-from kpdask.method.members.kronecker.screening import Screened, screen, without_outshifted
+from kpdask.method.members.kronecker.screening import Screened, screen, screen_blocks, without_outshifted
 from kpdask.method.members.kronecker.shortlist import Shortlist, draw_up_shortlist
 from kpdask.method.members.kronecker.sums import KroneckerSum
 from kpdask.method.members.kronecker.term import Term
@@ -33,8 +33,6 @@ _ADDS = 0.01
 _LONG_ROW = 20
 # The pursuit's residual stands for the fill's if its error is within this factor of the least.
 _LEADS = 1.02
-# No step is tried on held-out cells to confirm it, so a residual must have this many times the score of noise.
-_BEYOND_DOUBT = 2.0
 
 
 def _fit(training: Training) -> Proposal:
@@ -83,11 +81,11 @@ def _fit_as_given(fitter: Fitter, shortlist: Shortlist) -> Proposal:
     trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
     best = min(pool, key=lambda candidate: candidate.error)
     (term,) = best.member.terms
-    residual = step(partial(_score_left_by, fitter, term)) if term.shifts == 1 else None
+    residual = step(partial(_score_left_by, fitter, term, best.error)) if term.shifts == 1 else None
     return Proposal(pool, trials, shortlist.selection, residual)
 
 
-def _score_left_by(fitter: Fitter, term: Term) -> ResidualScore:
+def _score_left_by(fitter: Fitter, term: Term, error: float) -> ResidualScore | None:
     """In the term's own block, on a sample. It shows whether the given rank is too low."""
     cells = fitter.cells
     configuration = term.configuration
@@ -95,9 +93,13 @@ def _score_left_by(fitter: Fitter, term: Term) -> ResidualScore:
     spent = term.factors.rank * (configuration.rows + configuration.columns) / cells.staged.observed
     race = Race(fitter, residual, [configuration], {configuration}, spent=spent)
     (standing,) = race.run(race.sizes(passes=1)[-1:])
-    if standing.over_noise < _BEYOND_DOUBT:
+    if not standing.is_clear:
         return ResidualScore(standing.over_noise)
-    return ResidualScore(standing.over_noise, RANK)
+    # Where rows are short, the residual of the fitted cells looks like structure, so held-out cells must confirm it.
+    higher = replace(fitter, settings=replace(fitter.settings, rank=term.factors.rank + 1))
+    if any(entry.error < (1 - _ADDS) * error for entry in screen_blocks(higher, [], leaders=[configuration])):
+        return ResidualScore(standing.over_noise, RANK)
+    return None
 
 
 def _is_pursuit_first(fitter: Fitter) -> bool:

@@ -97,3 +97,26 @@ def test_version_3_baseline(tmp_path):
     assert model.summary["members"][-1]["kind"] == "baseline"
     gaps = result["data_flag"].values == 1
     np.testing.assert_allclose(model.predict(np.argwhere(gaps))["data"], result["data"].values[gaps], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "rule"),
+    [
+        ("kinds", "interpolation", "cars + vans = total"),
+        ("walks", "walks", "data >= 0"),
+        ("symmetric", "remainder", "data is symmetric in row and column, with 0 on the diagonal"),
+        ("mixture", "mixture", None),
+    ],
+)
+def test_version_3_rules_and_members(name, kind, rule, tmp_path):
+    """The first has uneven times, a stuck sensor, a named class, an angle that was found, a sum and a counter."""
+    archive = Path(__file__).parents[1] / "fixtures" / f"version3-{name}.zarr.zip"
+    shutil.unpack_archive(archive, tmp_path / "result.zarr")
+    result = xr.open_zarr(tmp_path / "result.zarr").load()
+    model = kpdask.load_model(tmp_path / "result.zarr")
+    assert kind in {member["kind"] for member in model.summary["members"] if member["weight"] > 0.05}
+    assert rule is None or rule in model.summary["rules"]
+    gaps = result["data_flag"].values == 1
+    predicted = model.predict(np.argwhere(gaps), std=True)
+    for field in ("data", "data_std"):
+        np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)

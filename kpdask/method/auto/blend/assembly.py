@@ -73,7 +73,7 @@ def blend_candidates(training: Training, proposal: Proposal, separate: bool) -> 
 
 
 def _walks_among(pool: list[Candidate[Member]]) -> list[Candidate[Member]]:
-    return [candidate for candidate in pool if isinstance(candidate.member, Walks)]
+    return [each for each in pool if isinstance(each.member, Walks) and each.member.wanders]
 
 
 def _is_clearly_better(held: HeldOut, estimate: Estimate, rival: Estimate) -> bool:

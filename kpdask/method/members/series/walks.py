@@ -26,7 +26,8 @@ from kpdask.method.settings import Settings
 # It looks for the ends of a gap as far as holds so many cells, since all columns are read, within these steps.
 _REACHES = (256, 16_384)
 _CELLS_IN_REACH = 500_000
-# It is tried only where a straight line has less than this many times the error of kriging, and of the columns' means.
+# It is tried where series start late, or a straight line has less than this many times the error of kriging, and of
+# the columns' means.
 _BESIDE_KRIGING = 1.5
 _BESIDE_MEAN = 0.5
 # The common step is the mean of so many others at least, and no column counts in it beyond so many of its usual steps.
@@ -38,6 +39,8 @@ _LEAST_SPREAD_OF_SHARES = 0.3
 _DRIFT_CHANCE = 2.0
 # How fast the variance may grow with the lag: from half as fast as a random walk's to nearly a smooth curve's.
 _POWERS = (0.5, 1.9)
+# A random walk has a power of 1, and a short one seems to have a little less.
+_WANDERING = 0.7
 _LONGEST_MEASURED_LAG = 64
 _LEAST_VARIANCE = 1e-12
 _ARRAYS = ("units", "shares", "drifts", "doubts", "variances", "powers")
@@ -68,6 +71,11 @@ class Walks(Member):
     @property
     def needs_cells(self) -> bool:
         return True
+
+    @property
+    def wanders(self) -> bool:
+        """Whether most columns do, and are not noise about a level."""
+        return bool(np.median(self.powers) >= _WANDERING)
 
     @property
     def _reach(self) -> int:
@@ -217,7 +225,8 @@ def _fit(training: Training) -> Proposal:
     is_table = prod(shape) == shape[axes.time or 0] * axes.columns_in(shape)
     columns = 0 if axes.column is None else training.held.indices[axes.column]
     to_beat = min(_BESIDE_KRIGING * kriging.error, _BESIDE_MEAN * training.held.error(line.member.level[columns]))
-    if not is_table or line.error >= to_beat:
+    has_late_starts = training.held.rule.edges is not None
+    if not is_table or (line.error >= to_beat and not has_late_starts):
         return Proposal([])
     return Proposal(training.judged(_learned(training, axes)))
 

@@ -12,7 +12,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +33,12 @@ REVISED_DAYS = 4
 
 def sea(days: int, side: int) -> tuple[xr.DataArray, np.ndarray]:
     """The cloudy cube, and its truth."""
-    truth, clouds = map(np.array, zip(*islice(Sea((days, side, side)).days(), days), strict=True))
+    # A smaller sea could be all land.
+    drawn = max(side, 96)
+    corner = (slice(side), slice(side))
+    truth, clouds = np.array(
+        [(day[corner], cloud[corner]) for day, cloud in Sea((days, drawn, drawn)).days()]
+    ).swapaxes(0, 1)
     values = np.where(clouds, np.nan, truth).astype(np.float32)
     return xr.DataArray(values, {"time": pd.date_range("2000", periods=days)}, ("time", "y", "x"), "sst"), truth
 

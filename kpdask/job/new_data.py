@@ -32,11 +32,12 @@ from kpdask.job.fitted_names import fitted_names
 from kpdask.job.intake import TimedSource
 from kpdask.job.options import ApplyOptions, OutputOptions
 from kpdask.job.results import Fitted, with_history_line, with_shown_columns
+from kpdask.method.auto.new_steps import NewSteps, retest_steps
 from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.auto.prepare.rule_search import those_that_hold
 from kpdask.method.auto.prepare.scaling import adapted
 from kpdask.method.auto.prepare.value_kinds import with_codes_of
-from kpdask.method.auto.retest import NewSteps, retest
+from kpdask.method.auto.retest import retest
 from kpdask.method.effort import effort_for
 from kpdask.method.members.kronecker.sums import is_ordinary
 from kpdask.method.model.ensemble import Ensemble
@@ -257,8 +258,13 @@ def _attempt(
     verdict = None
     if ensemble.members and not data.is_own:
         settings = Settings(seed=fitted.summary.get("seed", 0), work=effort_for(known.staged.shape))
-        verdict, widening = retest(engine, ensemble, old.cells, prepared, settings, alignment.free, data.steps)
-        ensemble = replace(ensemble, calibration=ensemble.calibration * widening)
+        if data.steps is None:
+            verdict = retest(engine, ensemble, old.cells, prepared, settings, alignment.free)
+        else:
+            verdict, widening = retest_steps(engine, ensemble, old.cells, prepared, settings, data.steps)
+            ensemble = replace(ensemble, calibration=ensemble.calibration * widening)
+            # They were held against the steps before them. A trend may have led far from the fit, and do no harm.
+            strays = np.zeros_like(strays)
     return _Attempt(alignment, prepared, ensemble, strays, verdict)
 
 

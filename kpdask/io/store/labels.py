@@ -13,6 +13,7 @@ import xarray as xr
 
 from kpdask.basics import FLAG_MEANINGS
 from kpdask.io.source import Labels
+from kpdask.io.store.fields import CODEC
 from kpdask.io.store.layout import ATTR_PREFIX, ROOT
 
 _SUFFIXES = ("", "_flag", "_std")
@@ -173,6 +174,8 @@ def with_chunks_along(coords: xr.Dataset, dim: str, steps: int) -> xr.Dataset:
             step_cells = variable.size // variable.sizes[dim]
             own_steps = max(1, steps // max(1, step_cells))
             variable.encoding["chunks"] = tuple(own_steps if each == dim else n for each, n in variable.sizes.items())
+            # Even times take next to no room under this one.
+            variable.encoding["compressors"] = (CODEC,)
     return coords
 
 

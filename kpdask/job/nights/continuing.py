@@ -8,7 +8,7 @@ from kpdask.errors import InputError
 from kpdask.geometry.numbering import ABSENT, Numbering
 from kpdask.io.source import Labels, Listed, Source
 from kpdask.job.intake import TimedSource
-from kpdask.job.new_data import NewData, NewSteps, timed_for
+from kpdask.job.new_data import NewData, timed_for
 from kpdask.job.nights.arrival import arrival_of, with_every_step
 from kpdask.job.nights.lineup import Lineup, line_up, rows_around, stored_lineup
 from kpdask.job.nights.past import Past, Reach
@@ -16,6 +16,7 @@ from kpdask.job.nights.tallies import WindowTally, refuse_other_levels, tally
 from kpdask.job.nights.window import StepWindow
 from kpdask.job.results import Fitted
 from kpdask.job.unused_ids import with_coordinate
+from kpdask.method.auto.new_steps import NewSteps
 
 
 def window_around(fitted: Fitted, past: Past, lineup: Lineup, wanted: np.ndarray, reach: Reach) -> slice:

@@ -1,15 +1,16 @@
 """A look through a window before it is filled: what has changed, and whether the new steps are like the old."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
-from dask.tokenize import tokenize
 
 from kpdask.diagnostics.column_names import first_names, names_along
 from kpdask.engine.scheduler import compute
 from kpdask.errors import InputError
 from kpdask.geometry.numbering import ABSENT
 from kpdask.graphs import task
+from kpdask.io.location import digest_text
 from kpdask.job.nights.arrival import Arrival
 from kpdask.job.nights.window import StepWindow, WindowBox
 from kpdask.job.results import Fitted
@@ -37,9 +38,14 @@ def _changed_in(axis: int, found: WindowBox) -> np.ndarray:
 
 
 def digest_of_new(arrival: Arrival) -> str:
-    """Of their times and values, in whatever file they come."""
-    blocks = compute([task(tokenize, after=[block]) for block in arrival.values.to_delayed().flat], lambda _: None)
-    return tokenize(blocks, arrival.places, [str(each.values.tolist()) for each in arrival.coords.variables.values()])
+    """Of their times and values."""
+    tasks = [task(_digest_of, after=[block]) for block in arrival.values.to_delayed().flat]
+    times = [str(time) for index in arrival.coords.indexes.values() for time in index]
+    return digest_text(*compute(tasks, lambda _: None), *times, *map(_digest_of, arrival.places))
+
+
+def _digest_of(array: np.ndarray) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()
 
 
 def _by_index(array: np.ndarray, axis: int | None) -> np.ndarray:

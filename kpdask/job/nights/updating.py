@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kpdask.basics import FLAG_MEANINGS, Box, PathLike
+from kpdask.basics import FLAG_MEANINGS, IRRECOVERABLE, Box, PathLike
 from kpdask.diagnostics.column_names import first_names
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
@@ -91,10 +91,7 @@ def _write_night(
     others = [name for name in draft.arrays if name not in filler.names and name not in coords.variables]
     for name in others:
         draft.write_steps(name, None)
-    warnings = [*night.warnings, *moved.summary["warnings"]]
-    if others:
-        warnings.append(f"kpdask did not write {first_names(others)}, so the new steps are empty there.")
-        warn(warnings[-1])
+    warnings = [*night.warnings, *moved.summary["warnings"], *_warn_of_written(flag_changes, others)]
 
     account = night.counts | {"steps": night.change.length, "warnings": warnings} | _errors_of(fitted, moved)
     earlier = fitted.summary.get("updates") or {}
@@ -104,6 +101,18 @@ def _write_night(
     attrs = attrs_after(stored, axis, night.change.length, flag_changes, updates)
     draft.commit(attrs | history_attrs(stored, draft, source.origin, night.in_words()), filler.names)
     return account
+
+
+def _warn_of_written(flag_changes: np.ndarray, others: list[str]) -> list[str]:
+    """`others` are the arrays along time that another program has added."""
+    warnings = []
+    if flag_changes[IRRECOVERABLE] > 0:
+        warnings.append(f"{flag_changes[IRRECOVERABLE]:,} more cells are irrecoverable. They have flag 2 and a mean.")
+    if others:
+        warnings.append(f"kpdask did not write {first_names(others)}, so the new steps are empty there.")
+    for warning in warnings:
+        warn(warning)
+    return warnings
 
 
 def _errors_of(fitted: Fitted, moved: Fitted) -> dict[str, Any]:

@@ -27,8 +27,9 @@ _FAR_WORSE_ON_FEW = 3.0
 _FEWEST_CELLS = 100
 _FEWEST_JUDGED = 10
 _NEGLIGIBLE_SHARE = 0.01
-# A fit under this share of a straight line's error may owe that to the steps on both sides of a gap, and the last
-# steps have one side alone. No new fit would help them, so up to so many times the fit's error is expected there.
+# The last steps have others on one side alone, which no new fit would mend. On the cloudy cube that costs the least
+# factor. A fit under this share of a straight line's error may owe more to the other side, up to the most.
+_LEAST_FOR_ONE_SIDE = 1.25
 _SHARE_OF_A_LINE = 0.3
 _MOST_FOR_ONE_SIDE = 2.5
 _ERRORS = ("rmse", "mean_rmse", "linear_rmse")
@@ -128,7 +129,9 @@ def _expected_error(rmse: Any, mean_rmse: Any, linear_rmse: Any, *, continues: b
     expected = np.maximum(rmse, _NEGLIGIBLE_SHARE * mean_rmse)
     if not continues:
         return expected
-    return np.clip(np.nan_to_num(_SHARE_OF_A_LINE * linear_rmse), expected, _MOST_FOR_ONE_SIDE * expected)
+    return np.clip(
+        np.nan_to_num(_SHARE_OF_A_LINE * linear_rmse), _LEAST_FOR_ONE_SIDE * expected, _MOST_FOR_ONE_SIDE * expected
+    )
 
 
 def warnings_of_empty_places(

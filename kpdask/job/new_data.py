@@ -262,7 +262,9 @@ def _attempt(
             verdict = retest(engine, ensemble, old.cells, prepared, settings, alignment.free)
         else:
             verdict, widening = retest_steps(engine, ensemble, old.cells, prepared, settings, data.steps)
-            ensemble = replace(ensemble, calibration=ensemble.calibration * widening)
+            # One calibration serves all that is written, and revised steps need no widening.
+            new_share = len(data.steps.indices) / new.shown_labels.shape[data.steps.axis]
+            ensemble = replace(ensemble, calibration=ensemble.calibration * (1 + new_share * (widening - 1)))
             # They were held against the steps before them. A trend may have led far from the fit, and do no harm.
             strays = np.zeros_like(strays)
     return _Attempt(alignment, prepared, ensemble, strays, verdict)

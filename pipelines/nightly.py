@@ -33,7 +33,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def attributes_of(archive: str, storage_options: dict[str, Any] | None) -> dict[str, Any] | None:
     """None if nothing is there. A store that a stopped update has left closed has none."""
-    files, path = fsspec.url_to_fs(archive, **(storage_options or {}))
+    files, path = fsspec.core.url_to_fs(archive, **(storage_options or {}))
     files.invalidate_cache()
     try:
         return json.loads(files.cat_file(f"{path}/zarr.json"))["attributes"]

@@ -28,6 +28,8 @@ _LONGEST_USUAL_RUN = 8
 # It is stuck in a run that is so many times as long as those, and has so many readings.
 _TIMES_USUAL = 10
 _SHORTEST_STUCK = 20
+# Calm spells come in all lengths, so it must also be so many times as long as the longest of the rest.
+_TIMES_THE_NEXT = 4
 # A counter stands still for as long as nothing happens. Any other series falls in this share of its changes.
 _LEAST_FALLING = 0.05
 # A value that the column keeps coming back to for long is a setting.
@@ -67,6 +69,16 @@ def _has_long_run(line: np.ndarray) -> bool:
     return bool(values[starts[lengths >= _SHORTEST_STUCK]].any())
 
 
+def _shortest_stuck(lengths: np.ndarray) -> int:
+    """From which length runs are cut off from all the others, or 0 if none are."""
+    longest = np.sort(lengths)[int(_USUAL_SHARE * (len(lengths) - 1)) :]
+    bars = np.maximum(_TIMES_THE_NEXT * longest[:-1], max(_SHORTEST_STUCK, _TIMES_USUAL * longest[0]))
+    cuts = np.flatnonzero(longest[1:] >= bars)
+    if longest[0] > _LONGEST_USUAL_RUN or not len(cuts):
+        return 0
+    return int(bars[cuts[0]])
+
+
 def _in_box(given: Cells, tiling: Tiling, shared: tuple[Axes, np.ndarray], number: int) -> _Found:
     axes, ends = shared
     picks = box_indices(tiling.box(number))
@@ -84,11 +96,10 @@ def _in_box(given: Cells, tiling: Tiling, shared: tuple[Axes, np.ndarray], numbe
         is_tested = ~may_rest(values, ends[column])
         if np.count_nonzero(is_tested) < _FEWEST_RUNS or np.mean(np.diff(values) < 0) < _LEAST_FALLING:
             continue
-        usual = int(np.quantile(lengths[is_tested], _USUAL_SHARE, method="lower"))
-        shortest = max(_SHORTEST_STUCK, _TIMES_USUAL * usual)
-        stuck = np.flatnonzero(is_tested & (lengths >= shortest))
-        if usual > _LONGEST_USUAL_RUN or not len(stuck):
+        shortest = _shortest_stuck(lengths[is_tested])
+        if not shortest:
             continue
+        stuck = np.flatnonzero(is_tested & (lengths >= shortest))
         if np.unique(values[stuck], return_counts=True)[1].max() < _VISITS_OF_A_SETTING:
             first = stuck[0]
             step = picks[axes.time or 0][places[starts[first]]]

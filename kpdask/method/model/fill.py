@@ -120,7 +120,8 @@ def estimate_cells(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, q
         values, std, flags = _estimate_on_grid(prepared, ensemble, rules, wide)
         assert std is not None
         bounded = partial(_bounded, prepared, rules, wide)
-        keep = partial(keep_rules, ensemble.rules, prepared.given, axes, wide, bounded=bounded)
+        tame = prepared.cells if prepared.preparation.spikes else None
+        keep = partial(keep_rules, ensemble.rules, prepared.given, axes, wide, bounded=bounded, without_spikes=tame)
         values, std = keep((values, std))
         values = snapped_within_sums(classes, ensemble.rules, wide, (values, std), keep)
         values, std, flags = (each[places] for each in (values, std, flags))

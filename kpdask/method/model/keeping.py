@@ -11,7 +11,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.method.model.lines import as_lines, from_lines
 from kpdask.method.model.member import Query
-from kpdask.method.model.rules import NeverFalls, Rule
+from kpdask.method.model.rules import ExactSum, NeverFalls, Rule
 
 # Keeping one rule can break another, so all are kept in turn until nothing moves by this share of its deviation.
 _SETTLED = 1e-8
@@ -56,16 +56,24 @@ def keep_rules(
     query: Query,
     estimates: tuple[np.ndarray, np.ndarray],
     bounded: Callable[[np.ndarray], np.ndarray],
+    without_spikes: Cells | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and deviations of a widened query, in its shape. `bounded` clips such values."""
+    """The values and deviations of a widened query, in its shape. `bounded` clips such values.
+
+    A spike binds no fill, unless an exact sum bears it out.
+    """
     observed = observed_lines(given, axes, query.indices)
+    columns = np.zeros(1, np.int64) if axes.column is None else query.indices[axes.column]
     is_gap = np.isnan(observed)
+    if without_spikes is not None:
+        summed = [column for rule in rules if isinstance(rule, ExactSum) for column in rule.columns]
+        is_unsummed = ~np.isin(columns, summed)[:, None, None]
+        is_gap |= is_unsummed & np.isnan(as_lines(without_spikes.dense(query.indices), axes))
     values = as_lines(estimates[0], axes)
     # A gap is known by having a variance.
     variances = np.maximum(as_lines(estimates[1], axes) ** 2, np.finfo(float).tiny)
     gap_variances = np.where(is_gap, variances, 0)
     bounds = np.array([as_lines(bounded(np.full(query.shape, far)), axes) for far in (-_FAR, _FAR)])
-    columns = np.zeros(1, np.int64) if axes.column is None else query.indices[axes.column]
     placed = [(rule, np.searchsorted(columns, rule.columns)) for rule in rules]
     counters = [pair for pair in placed if isinstance(pair[0], NeverFalls)]
     in_rows = [pair for pair in placed if not isinstance(pair[0], NeverFalls)]

@@ -120,3 +120,13 @@ def test_a_named_counter_may_be_set_back():
     is_gap = np.isin(np.arange(10), [1, 2, 5, 7, 8])
     kept = NeverFalls((0,), may_reset=True).kept(values, np.where(is_gap, 1.0, 0.0)[None, None])
     np.testing.assert_array_equal(kept[0, 0], [5, 6, 6, 7, 8, 3, 1, 2.5, 2.5, 4])
+
+
+def test_a_spike_does_not_drag_the_fill_beside_it():
+    rng = np.random.default_rng(0)
+    truth = lawful(rng)[:, :3]
+    given = with_gaps(truth, rng)
+    given[200] = 5000, np.nan, np.nan
+    result = kpdask.complete(given, effort="low")
+    assert "0 <= 1" in result.attrs["kpdask_rules"]
+    assert np.abs(result["data"].values[200, 1:] - truth[200, 1:]).max() < 5

@@ -97,7 +97,7 @@ class FitJob:
         """Stage the source, run the method, and give an account of what it found."""
         given, notes, warnings = self.timed.stage(engine, fingerprint, self.settings.method != PAPER)
         may_change_axes = not (self.settings.method == PAPER or self.settings.blocks or self.timed.numbering)
-        if may_change_axes and engine.journal.step(partial(is_lone_angle, engine, given, self.settings, self.metadata)):
+        if may_change_axes and is_lone_angle(engine, given, self.settings, self.metadata):
             as_angle = FitJob.of(self.source, replace(self.options, angle=self.timed.labels.name))
             given = engine.journal.step(partial(with_last_axis, engine, given)).cells(given)
             return replace(as_angle, options=self.options)._fit_staged(engine, given, notes, warnings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -114,16 +115,18 @@ class Blender:
         estimates = [candidate.estimate for candidate in chosen]
         pulls = self._pulls
         sharpnesses = self._sharpnesses(len(estimates))
-        crossed = {(pulls[0], each): self.cross_fitted(estimates, pulls[0], each) for each in sharpnesses}
+        # They are chosen under the rule that the weights are learned for.
+        plainly = partial(self.cross_fitted, estimates, is_wary=False)
+        crossed = {(pulls[0], each): plainly(pulls[0], each) for each in sharpnesses}
         _, sharpness = self._best(crossed)
-        crossed |= {(pull, sharpness): self.cross_fitted(estimates, pull, sharpness) for pull in pulls[1:]}
+        crossed |= {(pull, sharpness): plainly(pull, sharpness) for pull in pulls[1:]}
         best = self._best(crossed)
         ensemble = self._weighed(estimates, np.ones(len(held), bool), *best)
         ensemble = self._calibrated(
             replace(ensemble, members=tuple(candidate.member for candidate in chosen)), estimates
         )
         _, variance, seen = ensemble.combine(estimates, self.columns)
-        return ensemble, Estimate(crossed[best], variance, seen)
+        return ensemble, Estimate(self.cross_fitted(estimates, *best), variance, seen)
 
     @property
     def _pulls(self) -> tuple[float, ...]:
@@ -143,13 +146,13 @@ class Blender:
         return (_SHARP, _BLUNT)
 
     def cross_fitted(
-        self, estimates: Sequence[Estimate], pull: float = _SHARED, sharpness: float = _SHARP
+        self, estimates: Sequence[Estimate], pull: float = _SHARED, sharpness: float = _SHARP, is_wary: bool = True
     ) -> np.ndarray:
         held = self.training.held
         first = held.rule.halves(held.indices)
         predicted = np.zeros(len(held))
         for half in (first, ~first):
-            ensemble = self._weighed(estimates, ~half, pull, sharpness)
+            ensemble = replace(self._weighed(estimates, ~half, pull, sharpness), is_wary=is_wary)
             predicted[half] = ensemble.combine(estimates, self.columns).mean[half]
         return predicted
 

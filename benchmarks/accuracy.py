@@ -1,6 +1,6 @@
 """The default method's error, through the command line, beside its peers at their best settings.
 
-python benchmarks/accuracy.py [--alone] [CASE ...]
+python benchmarks/accuracy.py [--alone] [--seeds N] [CASE ...]
 
 The peers need `pip install cmfrec pydineof`; --alone leaves them out.
 """
@@ -18,15 +18,17 @@ from peers import PEERS, als_given_the_rank
 from threadpoolctl import threadpool_limits
 
 
-def ours(case: Case) -> tuple[float, str, str]:
-    """The error, the share of hidden cells inside their 90% intervals, and the seconds taken."""
+def ours(case: Case, seed: int) -> tuple[float, float, str, str]:
+    """The error, the true RMSE over the stated one, the share inside the 90% intervals, and the seconds taken."""
     with tempfile.TemporaryDirectory() as folder:
         source, options = case.as_command(Path(folder))
-        done = complete(source, *options)
+        done = complete(source, *options, "--seed", seed)
         result = xr.open_zarr(result_of(source)).load()
-    inside = np.abs(result["data"].values - case.hidden) <= 1.645 * result["data_std"].values
+    misses = np.abs(result["data"].values - case.hidden)
+    inside = misses <= 1.645 * result["data_std"].values
     return (
         case.error(result["data"].values),
+        float(np.sqrt(np.nanmean(misses**2)) / done.json["heldout_rmse"]),
         f"{inside[~np.isnan(case.hidden)].mean():.0%}",
         f"{done.seconds:.0f}",
     )
@@ -41,13 +43,16 @@ def theirs(name: str) -> list[float | str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--alone", action="store_true")
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     arguments = parser.parse_args()
-    header("case", "error", "90% intervals hold", "seconds")
-    errors = {}
+    header("case", "seed", "error", "true RMSE over the stated", "90% intervals hold", "seconds")
+    errors: dict[str, float] = {}
     for name in arguments.cases:
-        errors[name], *rest = ours(CASES[name]())
-        row(name, errors[name], *rest)
+        for seed in range(arguments.seeds):
+            error, *rest = ours(CASES[name](), seed)
+            errors.setdefault(name, error)
+            row(name, seed, error, *rest)
     if arguments.alone:
         return
     header("case", "kpdask", *PEERS)

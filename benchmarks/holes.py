@@ -1,4 +1,4 @@
-"""Clouds and outages: the error, the error that was stated, and the intervals, beside the published records.
+"""Clouds, outages and three kinds of matrix: the error, the error that was stated, and the intervals.
 
 KPDASK_DATA=FOLDER python benchmarks/holes.py [--effort LEVEL] [--seeds N] [CASE ...]
 python benchmarks/holes.py --region FOLDER
@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.io
 import xarray as xr
 from cases import public
@@ -26,7 +27,7 @@ import kpdask
 
 @dataclass(frozen=True)
 class Case:
-    given: np.ndarray
+    given: np.ndarray | pd.DataFrame
     hidden: np.ndarray
     """The truth at the scored cells, and NaN elsewhere."""
     mask: np.ndarray | None = None
@@ -57,6 +58,21 @@ def metro(lost: float, whole_days: bool) -> Case:
     return Case(*(np.where(side & (flow > 0), flow, np.nan).reshape(80, -1).T for side in (~is_lost, is_lost)))
 
 
+def scattered(name: str, lost: float, in_pairs: bool = False) -> Case:
+    truth = np.load(public(name))["truth"].astype(float)
+    is_lost = np.random.default_rng(0).random(truth.shape) < lost
+    if in_pairs:
+        is_lost = np.triu(is_lost, 1)
+        is_lost = is_lost | is_lost.T
+    return Case(np.where(is_lost, np.nan, truth), np.where(is_lost, truth, np.nan))
+
+
+def panel() -> Case:
+    arrays = np.load(public("pwt_log_gdp.npz"))
+    given = pd.DataFrame(arrays["given"], pd.Index(arrays["years"], name="year"))
+    return Case(given, np.where(given.isna(), arrays["truth"], np.nan))
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "land temperature": partial(published, "heaton_lst.npz"),
     "Alboran": real_clouds,
@@ -65,6 +81,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "Hangzhou, 90% of cells": partial(metro, 0.9, False),
     "Hangzhou, 40% of days": partial(metro, 0.4, True),
     "Hangzhou, 70% of days": partial(metro, 0.7, True),
+    "letters": partial(scattered, "letter.npz", 0.2),
+    "latency, cells": partial(scattered, "planetlab.npz", 0.7),
+    "latency, pairs": partial(scattered, "planetlab.npz", 0.7, in_pairs=True),
+    "panel": panel,
 }
 
 

@@ -68,7 +68,8 @@ def prepare_data(engine: Engine, given: Cells, settings: Settings, metadata: Met
     kinds = engine.journal.step(partial(find_kinds, engine, given, settings, metadata, columns))
     columns, settings = _allowing_for(kinds, columns, settings)
     preparation, profile = engine.journal.step(partial(choose_preparation, engine, given, settings, metadata, columns))
-    if mirror:
+    # An angle's sine and cosine are held out together, which pairs of mirror images would undo.
+    if mirror and not columns.axes.angles:
         preparation = _mirrored(engine, given, preparation, mirror)
     if not preparation.scale[profile.observed > 0].any():
         return ConstantData(replace(preparation, spikes=None))

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint bytecode check test bounds
+.PHONY: demo lint compiled ready check test bounds
 
 demo: $(VENV)/demo-installed
 	$(BIN)/python pipelines/demo.py demo-output
@@ -14,14 +14,19 @@ lint: $(VENV)/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The tests start many processes, each of which would compile the package if Python is set to write no bytecode.
-bytecode: $(VENV)/dev-installed
+# The tests start many processes, each of which would otherwise compile the package and its kernels for itself.
+compiled: $(VENV)/dev-installed
 	$(BIN)/python -m compileall -q kpdask
+	$(BIN)/python tests/support/warm_up.py
 
-check: lint bytecode
+# Each keeps one core busy.
+ready: $(VENV)/dev-installed
+	$(MAKE) --no-print-directory --jobs 2 lint compiled
+
+check: ready
 	$(PYTEST) -m "not slow"
 
-test: lint bytecode
+test: ready
 	$(PYTEST)
 
 # Jobs that use every extra at the lower bounds of pyproject.toml, and the newest versions on the newest Python at hand.

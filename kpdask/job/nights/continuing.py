@@ -12,11 +12,14 @@ from kpdask.job.new_data import NewData, timed_for
 from kpdask.job.nights.arrival import arrival_of, with_every_step
 from kpdask.job.nights.lineup import Lineup, line_up, rows_around, stored_lineup
 from kpdask.job.nights.past import Past, Reach
-from kpdask.job.nights.tallies import WindowTally, refuse_other_levels, tally
+from kpdask.job.nights.tallies import WindowTally, changed_steps, refuse_other_levels, tally
 from kpdask.job.nights.window import StepWindow
 from kpdask.job.results import Fitted
 from kpdask.job.unused_ids import with_coordinate
 from kpdask.method.auto.new_steps import NewSteps
+
+# So many steps, or a day's, may be corrections. More are long enough to be filled on their own.
+_MOST_CORRECTED_STEPS = 8
 
 
 def window_around(fitted: Fitted, past: Past, lineup: Lineup, wanted: np.ndarray, reach: Reach) -> slice:
@@ -80,6 +83,8 @@ def _continued(fitted: Fitted, past: Past, alone: TimedSource, reach: Reach, may
     given = window.lineup.given
     if (given != ABSENT).all() and (arrival.allowed is not None or not found.masked.any()):
         return None
+    if _contradict(window, fitted):
+        return None
 
     labels = alone.shown_labels
     shown: list[np.ndarray | None] = [None] * len(labels.shape)
@@ -97,6 +102,16 @@ def _continued(fitted: Fitted, past: Past, alone: TimedSource, reach: Reach, may
         timed = replace(timed, source=replace(timed.source, notes=(*timed.source.notes, note)))
     rows = np.flatnonzero(given != ABSENT)
     return NewData(timed, alone.odd_cells, new_steps(window, found, rows, reach.cycle))
+
+
+def _contradict(window: StepWindow, fitted: Fitted) -> bool:
+    """Whether the new data rewrite most of a long stretch, as another station's or another run's would."""
+    shared = np.flatnonzero((window.lineup.stored != ABSENT) & (window.lineup.given != ABSENT))
+    most_corrected = max(_MOST_CORRECTED_STEPS, fitted.prepared.preparation.axes.day)
+    if len(shared) <= most_corrected:
+        return False
+    changed = np.count_nonzero(changed_steps(StepWindow.of(window.past, window.lineup, shared, window.arrival)))
+    return bool(changed > max(most_corrected, len(shared) / 2))
 
 
 def _follows_on(lineup: Lineup, wanted: np.ndarray, reach: Reach) -> bool:

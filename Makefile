@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo lint compiled ready check test bounds
+.PHONY: demo lint compiled ready check test exhaustive bounds
 
 demo: $(VENV)/demo-installed
 	$(BIN)/python pipelines/demo.py demo-output
@@ -24,10 +24,13 @@ ready: $(VENV)/dev-installed
 	$(MAKE) --no-print-directory --jobs 2 lint compiled
 
 check: ready
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test: ready
-	$(PYTEST)
+	$(PYTEST) -m "not exhaustive"
+
+exhaustive: ready
+	$(PYTEST) -m exhaustive
 
 # Jobs that use every extra at the lower bounds of pyproject.toml, and the newest versions on the newest Python at hand.
 bounds: $(VENV)/dev-installed

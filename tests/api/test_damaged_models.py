@@ -53,6 +53,12 @@ def test_no_count_or_axis_may_be_negative_fractional_or_text(store, monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "store",
+    [pytest.param(path, marks=[pytest.mark.exhaustive] if "kinds" in path.name else []) for path in ARCHIVES],
+    ids=lambda path: path.name,
+    indirect=True,
+)
 def test_other_counts_are_refused_or_give_numbers(store, monkeypatch):
     (description, arrays), labels = store.model(), store.labels.fields[0]
     points, loaded = np.array([[0] * len(labels.shape), np.subtract(labels.shape, 1)]), kpdask.load_model(store.path)

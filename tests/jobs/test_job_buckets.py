@@ -71,7 +71,9 @@ def assert_filled_as_from_disk(s3, files, expected):
     assert not list(Path("temp").glob("*kpdask*"))
 
 
-@pytest.mark.parametrize("workers", [(), ("--workers", 2)], ids=["threads", "workers"])
+@pytest.mark.parametrize(
+    "workers", [pytest.param((), marks=pytest.mark.exhaustive), ("--workers", 2)], ids=["threads", "workers"]
+)
 def test_from_bucket_to_bucket(workers, s3, files, small, uninterrupted):
     flags, output = as_flags(s3.storage_options), f"{s3.url}/out.zarr"
     done = succeed("complete", f"{s3.url}/in.zarr", output, *QUICK, "--denoise", *flags, *workers)
@@ -90,7 +92,9 @@ def test_a_store_that_fails_on_and_off(s3, files, door, small, uninterrupted):
     assert_filled_as_from_disk(s3, files, uninterrupted(small, *QUICK))
 
 
-@pytest.mark.parametrize("on_workers", [False, True], ids=["threads", "workers"])
+@pytest.mark.parametrize(
+    "on_workers", [False, pytest.param(True, marks=pytest.mark.exhaustive)], ids=["threads", "workers"]
+)
 def test_an_input_out_of_reach_keeps_its_checkpoints(
     on_workers, s3, files, door, small, uninterrupted, request, monkeypatch
 ):

@@ -14,7 +14,7 @@ from kpdask.method import effort
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("method", SEARCHES)
+@pytest.mark.parametrize("method", ["auto", pytest.param("paper", marks=pytest.mark.exhaustive)])
 def test_threads_workers_and_a_scheduler_agree(method, small, cluster, uninterrupted):
     flags = ("--method", method, "--min-side", "64", "--folds", "3")
     for name, where in {"workers": 2, "scheduler": cluster.address}.items():

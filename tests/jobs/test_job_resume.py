@@ -45,7 +45,7 @@ def run_into(job, stage, done):
     return finished_work(job)
 
 
-@pytest.mark.parametrize("method", SEARCHES)
+@pytest.mark.parametrize("method", ["auto", pytest.param("paper", marks=pytest.mark.exhaustive)])
 def test_a_job_killed_in_every_stage_repeats_none(method, large, tight, start, uninterrupted):
     flags, source, done, logs = (*SEARCHES[method], *tight), contents(large), {}, {}
     for stage in STAGES:

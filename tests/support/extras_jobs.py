@@ -127,5 +127,7 @@ def test_a_batch_script_is_made(monkeypatch, capsys):
     monkeypatch.setattr(
         "sys.argv", ["jobqueue.py", "slurm", "in.zarr", "out.zarr", "--interface", "lo", "--show-script"]
     )
-    runpy.run_path(str(Path(__file__).parents[2] / "pipelines/jobqueue.py"), run_name="__main__")
+    pipelines = Path(__file__).parents[2] / "pipelines"
+    monkeypatch.syspath_prepend(pipelines)
+    runpy.run_path(str(pipelines / "jobqueue.py"), run_name="__main__")
     assert "#SBATCH" in capsys.readouterr().out

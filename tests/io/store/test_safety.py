@@ -242,7 +242,11 @@ def test_a_kill_at_any_step_of_the_swap_leaves_a_whole_result(output, monkeypatc
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("successor_ends", [True, False])
+@pytest.mark.parametrize(
+    ("output", "successor_ends"),
+    [("local", True), ("local", False), ("remote", True), pytest.param("remote", False, marks=pytest.mark.exhaustive)],
+    indirect=["output"],
+)
 def test_a_job_that_wakes_at_any_step_of_its_swap_does_not_harm_its_successor(output, successor_ends, monkeypatch):
     monkeypatch.setattr(retry, "PAUSES", ())
     monkeypatch.setattr(locks, "wait_until_gone", lambda _: True)

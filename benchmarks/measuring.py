@@ -86,9 +86,9 @@ def result_of(source: Path) -> Path:
     return source.with_name(f"{source.stem}-filled.zarr")
 
 
-def process_pool() -> ProcessPoolExecutor:
+def process_pool(workers: int | None = None) -> ProcessPoolExecutor:
     """Spawned, since a fork would inherit the locks of dask's and zarr's threads."""
-    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+    return ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
 
 
 def row(*cells: object) -> None:

@@ -11,7 +11,7 @@ import shutil
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -71,37 +71,45 @@ def _table_archive(folder: Path, days: int, _: int) -> list[Path]:
     return nights
 
 
-def _measure(archive: Path, nights: list[Path]) -> tuple[float, float, float]:
-    """In a fresh process: a night's processor seconds, the peak in MB, and the MB that a night reads and writes."""
+def _one_night(archive: Path, night: Path) -> tuple[float, float, float]:
+    """Its processor seconds, the process's peak in MB, and the MB that it reads and writes."""
     warnings.simplefilter("ignore", kpdask.KpdaskWarning)
-    # The first loads the libraries and the kernels.
-    kpdask.update(archive, nights[0])
     before = psutil.Process().io_counters()
     start = time.process_time()
-    for night in nights[1:]:
-        kpdask.update(archive, night)
+    kpdask.update(archive, night)
     seconds = time.process_time() - start
     after = psutil.Process().io_counters()
     moved = after.read_chars + after.write_chars - before.read_chars - before.write_chars
-    return seconds / NIGHTS, peak_bytes(os.getpid()) / 1e6, moved / NIGHTS / 1e6
+    return seconds, peak_bytes(os.getpid()) / 1e6, moved / 1e6
 
 
-def _in_a_process(work: Callable[..., object], *arguments: object) -> object:
-    with process_pool() as pool:
-        return pool.submit(work, *arguments).result()
+def _measure(nights: dict[Path, list[Path]]) -> np.ndarray:
+    """A row for each archive. Each has a process of its own, and they take turns, since a machine's speed drifts."""
+    with ExitStack() as stack:
+        pools = {archive: stack.enter_context(process_pool(workers=1)) for archive in nights}
+        by_night = [
+            [pool.submit(_one_night, archive, nights[archive][number]).result() for archive, pool in pools.items()]
+            for number in range(NIGHTS + 1)
+        ]
+    # The first loads the libraries and the kernels.
+    seconds, peaks, moved = np.array(by_night[1:]).T
+    return np.column_stack([seconds.mean(axis=1), peaks.max(axis=1), moved.mean(axis=1)])
 
 
 def cost(folder: Path, days: int, side: int) -> bool:
     header("archive", "days", "a night, processor s", "peak memory, MB", "read and written in a night, MB")
     is_flat = True
     for name, make in ((f"cube of {side} x {side}", _cube_archive), ("hourly table", _table_archive)):
-        figures = []
-        for length in (days, 10 * days):
-            own = folder / "nights"
+        lengths = (days, 10 * days)
+        nights = {}
+        for length in lengths:
+            own = folder / f"nights-{length}"
             shutil.rmtree(own, ignore_errors=True)
             own.mkdir(parents=True)
-            figures.append(_in_a_process(_measure, own / "archive.zarr", make(own, length, side)))
-            row(name, f"{length:,}", *figures[-1])
+            nights[own / "archive.zarr"] = make(own, length, side)
+        figures = _measure(nights)
+        for length, own_figures in zip(lengths, figures.tolist(), strict=True):
+            row(name, f"{length:,}", *own_figures)
         ratios = np.divide(figures[1], figures[0])
         row(name, "ratio", *ratios.tolist())
         is_flat &= bool(ratios.max() <= MOST_COST_RATIO)

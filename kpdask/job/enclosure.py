@@ -6,10 +6,7 @@ from kpdask.io.map_axes import MOST_COLOURS, map_axes
 from kpdask.io.source import Labels
 from kpdask.job.metadata import circles_the_globe
 from kpdask.job.timeline import Timeline
-
-# A matrix without labels is a table if it is this many times as long as it is wide, and no wider than this.
-_TABLE_ASPECT = 4
-_WIDEST_TABLE = 512
+from kpdask.method.auto.prepare.columns import TABLE_ASPECT, has_table_shape
 
 
 def enclosure_of(labels: Labels, timeline: Timeline) -> Enclosure:
@@ -43,12 +40,12 @@ def _unnamed_raster(field: Labels, time: int | None) -> tuple[int, ...]:
 def _is_table(matrix: Labels) -> bool:
     rows, columns = (dim in matrix.coords.variables for dim in matrix.dims)
     has_header_alone = columns and not rows
-    return has_header_alone or min(matrix.shape) <= min(_WIDEST_TABLE, max(matrix.shape) / _TABLE_ASPECT)
+    return has_header_alone or has_table_shape(matrix.shape)
 
 
 def _along_rows(field: Labels) -> Axes | None:
     """The first axis that has an order, but for a matrix without labels that lies on its side."""
     is_bare = not any(dim in field.coords.variables for dim in field.dims)
-    if is_bare and len(field.shape) == 2 and field.shape[1] >= _TABLE_ASPECT * field.shape[0]:
+    if is_bare and len(field.shape) == 2 and field.shape[1] >= TABLE_ASPECT * field.shape[0]:
         return Axes(1)
     return next(map(Axes, _ordered_axes(field)), None)

@@ -11,7 +11,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.method.model.lines import as_lines, from_lines
 from kpdask.method.model.member import Query
-from kpdask.method.model.rules import ExactSum, NeverFalls, Rule
+from kpdask.method.model.rules import NeverFalls, Rule, summed_columns
 
 # Keeping one rule can break another, so all are kept in turn until nothing moves by this share of its deviation.
 _SETTLED = 1e-8
@@ -66,8 +66,7 @@ def keep_rules(
     columns = np.zeros(1, np.int64) if axes.column is None else query.indices[axes.column]
     is_gap = np.isnan(observed)
     if without_spikes is not None:
-        summed = [column for rule in rules if isinstance(rule, ExactSum) for column in rule.columns]
-        is_unsummed = ~np.isin(columns, summed)[:, None, None]
+        is_unsummed = ~np.isin(columns, summed_columns(rules))[:, None, None]
         is_gap |= is_unsummed & np.isnan(as_lines(without_spikes.dense(query.indices), axes))
     values = as_lines(estimates[0], axes)
     # A gap is known by having a variance.

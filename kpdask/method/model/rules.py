@@ -144,6 +144,10 @@ def _highest_so_far(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(pairs, axis=-1).imag
 
 
+def summed_columns(rules: Sequence[Rule]) -> list[int]:
+    return [column for rule in rules if isinstance(rule, ExactSum) for column in rule.columns]
+
+
 def load_rule(record: Mapping[str, Any], column_count: int) -> Rule:
     """Raises KeyError, TypeError or ValueError for what `as_record` cannot have written."""
     columns = whole_numbers(record, "columns", 0, column_count - 1)

@@ -7,7 +7,7 @@ import numpy as np
 from kpdask.method.model.classes import Classes
 from kpdask.method.model.member import Query
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.rules import ExactSum, Rule
+from kpdask.method.model.rules import Rule, summed_columns
 
 Pair = tuple[np.ndarray, np.ndarray]
 """Values and their deviations, in the shape of a query."""
@@ -30,7 +30,7 @@ def snapped_within_sums(
 ) -> np.ndarray:
     """One column at a time, while the others make up for it. Else three indicators at a third each would all be 0."""
     values, std = estimates
-    summed = {column for rule in rules if isinstance(rule, ExactSum) for column in rule.columns}
+    summed = summed_columns(rules)
     is_settled = np.zeros(query.shape, bool)
     for classes in wanted:
         if classes.column in summed:

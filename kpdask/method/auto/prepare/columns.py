@@ -17,7 +17,7 @@ _LONGEST_SAMPLED_AXIS = 8192
 # The most columns that the shape alone suggests: of a matrix that is so many times as long as wide,
 # of one with labels, and of a picture's last axis.
 _WIDEST_BARE_TABLE = 512
-_TABLE_ASPECT = 4
+TABLE_ASPECT = 4
 _WIDEST_TABLE = 4096
 _MOST_BANDS = 4
 # How unlike neighbouring indices are, in decades: enough to try a scale for each, to call them columns, to insist.
@@ -145,9 +145,14 @@ def _tabular_axis(staged: Staged, hinted: Axes) -> int | None:
         return len(shape) - 1 if shape[-1] <= _MOST_BANDS else None
     if hinted.time is not None:
         return 1 - hinted.time if shape[1 - hinted.time] <= _WIDEST_TABLE else None
-    if min(shape) <= min(_WIDEST_BARE_TABLE, max(shape) / _TABLE_ASPECT):
+    if has_table_shape(shape):
         return int(np.argmin(shape))
     return None
+
+
+def has_table_shape(shape: Shape) -> bool:
+    """Whether a matrix without labels is long and narrow enough to be taken for a table."""
+    return min(shape) <= min(_WIDEST_BARE_TABLE, max(shape) / TABLE_ASPECT)
 
 
 def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> tuple[np.ndarray, np.ndarray]:

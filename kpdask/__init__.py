@@ -1,12 +1,14 @@
 """Fill the gaps in matrices and gridded arrays too large for memory."""
 
-from contextlib import suppress
+import sys
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from kpdask._version import __version__
 from kpdask.errors import InputError, KpdaskError, KpdaskWarning, OptionError, OutputError, ResourceError
+from kpdask.importing import importing_libraries
 
 if TYPE_CHECKING:
     from kpdask.api.arrays import open_array, rearrange, unrearrange
@@ -60,7 +62,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kpdask' has no attribute {name!r}")
-    return getattr(import_module(f"kpdask.api.{_HOMES[name]}"), name)
+    home = f"kpdask.api.{_HOMES[name]}"
+    with nullcontext() if home in sys.modules else importing_libraries():
+        return getattr(import_module(home), name)
 
 
 def __dir__() -> list[str]:

@@ -16,6 +16,7 @@ from kpdask.basics import format_shape
 from kpdask.cli.console import running, show
 from kpdask.cli.flags import ClusterOptions, GroupedCommand, MessageOptions, PrintOptions, flags
 from kpdask.errors import without_secrets
+from kpdask.importing import importing_libraries
 from kpdask.io.options import ReadOptions, StorageOptions
 from kpdask.job.options import CompleteOptions, ModelOptions, SelectOptions, UpdateOptions, WorkOptions
 from kpdask.method.settings import RankingOptions, SeedOptions
@@ -34,14 +35,11 @@ def computing(keywords: dict[str, Any], if_stopped: str = "") -> Iterator[None]:
 
 
 def _import_quickly() -> None:
-    """The collector would walk the libraries' objects again and again as they load, and once more at the exit."""
+    """The process is ours, so the collector may leave the libraries' objects alone for good, and at the exit."""
     if "kpdask.api.jobs" not in sys.modules:
-        gc.disable()
-        try:
+        with importing_libraries():
             import_module("kpdask.api.jobs")
-        finally:
             gc.freeze()
-            gc.enable()
         atexit.register(gc.freeze)
 
 

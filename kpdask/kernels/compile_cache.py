@@ -19,6 +19,7 @@ import numba
 import numpy as np
 from numba.core import types
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 _ROOT = Path(__file__).parents[2]
@@ -37,9 +38,11 @@ class KernelCache(FunctionCache):
         code = [_digest(file) for file in sorted(source_files(Path(function.__code__.co_filename)))]
         self._cache_file = _Entries(Path(self.cache_path), self._impl.filename_base, repr((code, _COMPILER)))
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import its whole compiler. Finished code needs only its allocator."""
         with suppress(Exception):  # Unpickling can raise anything.
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, *arguments: Any) -> None:

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
-import distributed
 import numpy as np
 import xarray as xr
 
@@ -17,13 +16,16 @@ from kpdask.io.writing.planned import unfilled_box_size
 from kpdask.io.writing.read_back import Difference
 from kpdask.io.writing.workers import in_waves
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _TIME_TOLERANCE = np.timedelta64(1, "ms")
 """For times that are stored as floats. In days since the year 1, a double's last digit is worth ten microseconds."""
 
 
 def group_differences(
-    datasets: Mapping[str, xr.Dataset], source: Any, client: distributed.Client | None = None, **how_to_open: Any
+    datasets: Mapping[str, xr.Dataset], source: Any, client: "Client | None" = None, **how_to_open: Any
 ) -> Iterator[Difference]:
     """With a `client`, its workers compare the chunks of dask arrays."""
     for path, due in datasets.items():
@@ -88,7 +90,7 @@ def _attributes_among(found: Mapping[Any, Any], wanted: Mapping[Any, Any]) -> En
 
 
 def _variable_differences(
-    key: str, written: xr.Variable, due: xr.Variable, client: distributed.Client | None
+    key: str, written: xr.Variable, due: xr.Variable, client: "Client | None"
 ) -> Iterator[Difference]:
     found = replace(_attributes_among({**written.encoding, **written.attrs}, due.attrs), facts=_layout(written, due))
     yield from entry_differences(key, found, replace(_attributes(due.attrs), facts=_layout(due, due)))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
-import distributed
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -151,9 +150,11 @@ def _as_text(item: Any) -> str:
 
 def computable_here(dataset: xr.Dataset) -> xr.Dataset:
     """What has been persisted on a cluster is fetched a chunk at a time, by tasks that this process can run."""
+    from distributed import futures_of
+
     dataset = dataset.copy()
     for variable in dataset.variables.values():
-        if variable.chunks is not None and distributed.futures_of(variable.data):
+        if variable.chunks is not None and futures_of(variable.data):
             variable.data = as_lazy(_Fetched(variable.data), variable.chunks)
     return dataset
 
@@ -184,4 +185,6 @@ class _Fetched:
         self.dtype = array.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return self._array[box].compute(scheduler=distributed.futures_of(self._array)[0].client)
+        from distributed import futures_of
+
+        return self._array[box].compute(scheduler=futures_of(self._array)[0].client)

@@ -1,16 +1,19 @@
 """Write or check the parts of a folder on the workers."""
 
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
-import distributed
 from dask.delayed import Delayed
 
 from kpdask.graphs import task
 from kpdask.io.store.place import Place, writing
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 
@@ -18,7 +21,7 @@ _JOBS_PER_WAVE = 512
 """So that the graph stays small, however many parts there are."""
 
 
-def workers_that_see(draft: Place, reads: Iterable[str] = ()) -> distributed.Client | None:
+def workers_that_see(draft: Place, reads: Iterable[str] = ()) -> "Client | None":
     """None if there is no cluster, or if a worker cannot see the draft or a local path of `reads`."""
     client = _current_client()
     if client is None or not _all_workers_see(client, draft, list(reads)):
@@ -41,7 +44,7 @@ def run_parts(jobs: Iterable[Callable[[], T]], draft: Place, reads: Iterable[str
     yield from in_waves((task(_write_or_check, job) for job in remaining), client)
 
 
-def in_waves(tasks: Iterable[Delayed], client: distributed.Client | None) -> Iterator[Any]:
+def in_waves(tasks: Iterable[Delayed], client: "Client | None") -> Iterator[Any]:
     """Their results, in order. Without a client, this process computes them one after another."""
     remaining = iter(tasks)
     while wave := list(islice(remaining, _JOBS_PER_WAVE)):
@@ -52,14 +55,17 @@ def _write_or_check(job: Callable[[], T]) -> T:
     return job()
 
 
-def _current_client() -> distributed.Client | None:
+def _current_client() -> "Client | None":
+    # It is slow to import, and whoever has a Client has done so.
+    if "distributed" not in sys.modules:
+        return None
     try:
-        return distributed.default_client()
+        return sys.modules["distributed"].default_client()
     except ValueError:
         return None
 
 
-def _all_workers_see(client: distributed.Client, draft: Place, reads: list[str]) -> bool:
+def _all_workers_see(client: "Client", draft: Place, reads: list[str]) -> bool:
     # Above the folder that is put in place.
     mark = draft.parent.sibling(f"mark-{uuid.uuid4().hex}")
     writing(draft, lambda: mark.write(b"kpdask"))

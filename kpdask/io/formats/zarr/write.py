@@ -1,8 +1,8 @@
 """New zarr stores, written by xarray. Workers write and check the chunks."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-import distributed
 import xarray as xr
 from zarr.abc.codec import BaseCodec
 
@@ -14,6 +14,9 @@ from kpdask.io.writing.datasets import Groups, Rules, computable_here, conformed
 from kpdask.io.writing.names import note_changed_names
 from kpdask.io.writing.read_back import Difference, FolderWriter
 from kpdask.io.writing.workers import workers_that_see
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LONGEST_NAME_BYTES = 240
 """Of the 255 that a folder's name may have, some are left for the number of a name that repeats."""
@@ -55,7 +58,7 @@ _RULES = Rules(_allowed_name, _allowed_attribute_name, json_ready, _allowed_vari
 
 def _where_to_run(
     groups: Groups, datasets: dict[str, xr.Dataset], draft: Place
-) -> tuple[dict[str, xr.Dataset], distributed.Client | None]:
+) -> tuple[dict[str, xr.Dataset], "Client | None"]:
     client = None if groups.reads is None else workers_that_see(draft, groups.reads)
     if client is None:
         return {group: computable_here(dataset) for group, dataset in datasets.items()}, None

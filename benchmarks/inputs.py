@@ -163,6 +163,8 @@ class Sea:
     shape: tuple[int, int, int]
     scattered: float = 0.0
     """The share of single cells that are lost, in place of the clouds."""
+    spikes: float = 0.0
+    """The share of the readings that are far off. The truth does not have them."""
 
     def days(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each day's truth, which is NaN on land, and its clouds."""
@@ -191,16 +193,28 @@ class Sea:
                 clouds = np.random.default_rng([1, day]).random(frame, np.float32) < self.scattered
             yield np.where(ground > 0.7, np.nan, sea), clouds
 
+    def _with_spikes(self, values: np.ndarray, first_day: int) -> np.ndarray:
+        rng = np.random.default_rng([2, first_day])
+        count = round(self.spikes * values.size)
+        spiked = values.copy()
+        spiked.flat[rng.integers(values.size, size=count)] += rng.choice([-1, 1], count) * rng.uniform(8, 40, count)
+        return spiked
+
     def write(self, folder: Path) -> Path:
         """A store of `data`, `truth` and `mask`."""
-        path, days = folder / f"sea-{'-'.join(map(str, (*self.shape, round(1000 * self.scattered))))}.zarr", self.days()
+        name = "-".join(map(str, ("sea", *self.shape, round(1000 * self.scattered))))
+        if self.spikes:
+            name += f"-spikes-{self.spikes:g}"
+        path = folder / f"{name}.zarr"
+        days = self.days()
         if not path.exists():
             group, dims = zarr.open_group(path.with_suffix(".part"), mode="w"), ("time", "y", "x")
             layout = {"shape": self.shape, "chunks": (8, *self.shape[1:]), "dtype": "f4", "fill_value": np.nan}
             data, truth = (group.create_array(name, dimension_names=dims, **layout) for name in ("data", "truth"))
             for start in range(0, self.shape[0], 8):
                 whole, clouds = map(np.array, zip(*islice(days, 8), strict=True))
-                truth[start : start + 8], data[start : start + 8] = whole, np.where(clouds, np.nan, whole)
+                truth[start : start + 8] = whole
+                data[start : start + 8] = np.where(clouds, np.nan, self._with_spikes(whole, start))
             group.create_array("mask", data=np.isfinite(truth[0]).astype("i1"), dimension_names=dims[1:])
             path.with_suffix(".part").rename(path)
         return path

@@ -19,6 +19,7 @@ from kpdask.kernels.routes import (
     Route,
     copy_cells,
     count_cells,
+    cut_out,
     find_stretches,
     paste_cells,
     route,
@@ -85,6 +86,8 @@ class Cells:
     folds: str = FOLDS
     exact: bool = False
     """Whether rows hold float64, so that values come as they were read."""
+    dropped: str = ""
+    """The name on the shelf of the places whose cells count as gaps. Only whole tiles, listed or pasted, have them."""
 
     def using(self, column: str) -> "Cells":
         return self if column == self.column else replace(self, column=column, centre=0.0, scale=1.0)
@@ -116,9 +119,10 @@ class Cells:
     def dense(self, picks: Picks, fold: int = 0) -> np.ndarray:
         """The Cartesian product of `picks`, with NaN at the gaps and at the cells of `fold`."""
         out = np.full(tuple(map(len, picks)), np.nan, np.float32)
-        for number, path in self._routes(self._lines(picks)):
+        lines = out.reshape(-1, out.shape[-1])
+        for number, path, stretches in self._stretches(self._lines(picks)):
             folds = self.shelf.get(self.folds, number) if fold else _NO_FOLDS
-            scatter_cells(self.tile(number), folds, fold, path, self._scaling, out.reshape(-1, out.shape[-1]))
+            scatter_cells(self.tile(number), folds, fold, path, stretches, self._scaling, lines)
         return out
 
     def as_read(self, picks: Picks) -> tuple[Picks, np.ndarray]:
@@ -202,7 +206,10 @@ class Cells:
 
     def _stretches(self, wanted: RowSet) -> Iterator[tuple[int, Route, np.ndarray]]:
         for number, path in self._routes(wanted):
-            stretches = find_stretches(self.shelf.get(STARTS, number), self.shelf.get(PLACES, number), path)
+            places = self.shelf.get(PLACES, number)
+            stretches = find_stretches(self.shelf.get(STARTS, number), places, path)
+            if self.dropped:
+                stretches = cut_out(stretches, places, path, self.shelf.get(self.dropped, number))
             if len(stretches):
                 yield number, path, stretches
 

@@ -12,6 +12,7 @@ import numpy as np
 from kpdask.basics import MASKED, OBSERVED, Shape
 from kpdask.engine.cells import MASK, PLACES, STARTS, VALUES, Cells, Staged
 from kpdask.engine.core import Engine
+from kpdask.engine.dropping import Dropped, RetiledShelf
 from kpdask.engine.restaging import DROPPED
 from kpdask.engine.scratch import Shelf
 from kpdask.engine.shelves import CachedShelf, CheckedShelf, RebuiltShelf
@@ -78,6 +79,8 @@ def write_model(
 
     given = prepared.given.staged
     given_record = _describe_cells(given) | {"in_fields": in_fields}
+    if prepared.cells.dropped:
+        given_record["dropped"] = {"tile": given.tiling.tile, "count": given.observed - prepared.cells.staged.observed}
     # A residual is listed in the order of the tiles, which must then stay as they are.
     has_residual = not prepared.is_restaged and any(name.endswith(VALUES) for name in pieces)
     if chunk and in_fields and not has_residual:
@@ -118,7 +121,8 @@ def _pieces_of_cells(prepared: Prepared, needs_cells: bool, in_fields: bool) -> 
             names.append(MASK)
     pieces = {name: _PieceSource(given.shelf, name, len(given.staged.tiling)) for name in names}
     if needs_cells and prepared.preparation.spikes:
-        pieces[DROPPED] = _PieceSource(prepared.cells.shelf, DROPPED, len(prepared.cells.staged.tiling))
+        cells = prepared.cells
+        pieces[DROPPED] = _PieceSource(cells.shelf, cells.dropped or DROPPED, len(cells.staged.tiling))
     return pieces
 
 
@@ -169,7 +173,7 @@ def read_model(result: StoredResult) -> tuple[Prepared, Ensemble]:
         rules = tuple(load_rule(record, column_count) for record in description.get("rules", ()))
         classes = tuple(Classes.load(record, shape) for record in description.get("classes", ()))
         given = _read_given(result, description["cells"], shape)
-        prepared = _read_prepared(result, description["prepared_cells"], given, preparation)
+        prepared = _read_prepared(result, description, given, preparation)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"The model in {result.path!r} is damaged: {_fault(error)}. Fit it again.") from error
     return replace(prepared, numbering=numbering), replace(ensemble, rules=rules, classes=classes)
@@ -218,13 +222,20 @@ def _read_given(result: StoredResult, record: Mapping[str, Any], shape: Shape) -
     shelf = cast(Shelf, result.shelf)
     if record.get("in_fields"):
         shelf = RebuiltShelf(shelf, partial(_tile_from_fields, result.observed, staged.tiling))
+    if "dropped" in record:
+        listed_by = _read_staged({**record, "tile": record["dropped"]["tile"]}, shape).tiling
+        shelf = RetiledShelf(shelf, listed_by, staged.tiling)
     return _checked_cells(result, shelf, staged)
 
 
 def _read_prepared(
-    result: StoredResult, record: Mapping[str, Any] | None, given: Cells, preparation: Preparation
+    result: StoredResult, description: Mapping[str, Any], given: Cells, preparation: Preparation
 ) -> Prepared:
     """Prepared cells are not stored. Each tile is made again from the given ones."""
+    if "dropped" in description["cells"]:
+        count = whole_numbers(description["cells"]["dropped"], "count", 0, given.staged.observed - 1)
+        return Prepared.of(given, preparation, Dropped(DROPPED, count))
+    record = description["prepared_cells"]
     if record is None:
         return Prepared.of(given, preparation, None)
     axes = preparation.axes

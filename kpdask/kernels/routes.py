@@ -127,6 +127,47 @@ def find_stretches(starts: np.ndarray, places: np.ndarray, path: Route) -> np.nd
 
 
 @inner_kernel
+def _count_below(rising: np.ndarray, wanted: int) -> int:
+    """As `np.searchsorted`, which is slow to compile."""
+    low = 0
+    high = len(rising)
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def cut_out(stretches: np.ndarray, places: np.ndarray, path: Route, dropped: np.ndarray) -> np.ndarray:
+    """The stretches, split at the cells that lie at these rising places of the tile in C order."""
+    kept = np.empty((len(stretches) + len(dropped), 4), np.uint32)
+    count = 0
+    for number in range(len(stretches)):
+        line_start = path.lines[stretches[number, LINE]] * path.extent
+        begin = np.int64(stretches[number, BEGIN])
+        end = np.int64(stretches[number, END])
+        at = _count_below(dropped, line_start + places[begin])
+        while begin < end:
+            stop = end
+            while stop == end and at < len(dropped) and dropped[at] <= line_start + places[end - 1]:
+                cell = _seek(places, begin, end, dropped[at] - line_start, path.extent)
+                if places[cell] == dropped[at] - line_start:
+                    stop = cell
+                at += 1
+            if stop > begin:
+                kept[count, LINE] = stretches[number, LINE]
+                kept[count, RUN] = stretches[number, RUN]
+                kept[count, BEGIN] = begin
+                kept[count, END] = stop
+                count += 1
+            begin = stop + 1
+    return kept[:count]
+
+
+@inner_kernel
 def _cells(tile: Tile, stretches: np.ndarray, number: int) -> range:
     """Those of one stretch. A later one's are fetched meanwhile."""
     later = min(number + _AHEAD // 2, len(stretches) - 1)
@@ -194,20 +235,32 @@ def copy_cells(
 
 @kernel
 def scatter_cells(
-    tile: Tile, folds: np.ndarray, fold: int, path: Route, scaling: tuple[float, float], out: np.ndarray
+    tile: Tile,
+    folds: np.ndarray,
+    fold: int,
+    path: Route,
+    stretches: np.ndarray,
+    scaling: tuple[float, float],
+    out: np.ndarray,
 ) -> None:
-    """Write the wanted cells that are not of `fold` into dense lines, which are the route's rows."""
-    starts, places, values = tile
+    """Write the wanted cells that are not of `fold` into dense lines, which are the route's rows.
+
+    Their columns are the wanted places in order, so a run's cells need no table.
+    """
+    _, places, values = tile
+    flat = out.reshape(-1)
     centre = scaling[0]
     inverse = 1.0 / scaling[1]
-    stretches = find_stretches(starts, places, path)
-    place_column = path.place_column
     for number in range(len(stretches)):
-        row = np.uint64(path.line_row[stretches[number, LINE]])
-        skipped = np.uint64(path.runs[stretches[number, RUN], _SKIPPED])
-        for cell in _cells(tile, stretches, number):
-            if not fold or folds[cell] != fold:
-                out[row, place_column[places[cell] - skipped]] = (values[cell] - centre) * inverse
+        row = np.int64(path.line_row[stretches[number, LINE]])
+        first = row * out.shape[1] + path.place_column[0] - path.runs[stretches[number, RUN], _SKIPPED]
+        if fold:
+            for cell in _cells(tile, stretches, number):
+                if folds[cell] != fold:
+                    flat[np.uint64(first + places[cell])] = (values[cell] - centre) * inverse
+        else:
+            for cell in _cells(tile, stretches, number):
+                flat[np.uint64(first + places[cell])] = (values[cell] - centre) * inverse
 
 
 @kernel

@@ -5,9 +5,11 @@ from math import prod
 
 import numpy as np
 
-from kpdask.basics import Shape
+from kpdask.basics import Box, Shape
 from kpdask.geometry.panels import strides_of
+from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.jit import kernel
+from kpdask.kernels.tiles import outer_sum
 
 # More than one, so that two spikes side by side do not hide each other.
 _EACH_SIDE = 2
@@ -87,18 +89,54 @@ def within_reach(shape: Shape, axes: Sequence[int], reach: int, places: np.ndarr
     return marks
 
 
-def lies_level(dense: np.ndarray, axes: Sequence[int], jump: np.floating) -> np.ndarray:
-    """A flat mask of cells that cannot stand out by `jump`, since most of their neighbours are nearer than that."""
-    alike = np.zeros(dense.shape, np.uint8)
-    for axis in axes:
-        values = np.moveaxis(dense, axis, 0)
-        counts = np.moveaxis(alike, axis, 0)
-        for distance in range(1, _EACH_SIDE + 1):
-            apart = values[distance:] - values[:-distance]
-            is_alike = (np.abs(apart, out=apart) < jump).view(np.uint8)
-            counts[distance:] += is_alike
-            counts[:-distance] += is_alike
-    return alike.ravel() > _EACH_SIDE * len(axes)
+@kernel
+def _count_alike(own: np.ndarray, other: np.ndarray, nearness: float, alike: np.ndarray) -> None:
+    for at in range(len(own)):
+        alike[at] += np.int32(abs(own[at] - other[at]) < nearness)
+
+
+@kernel
+def _lacking_company(
+    flat: np.ndarray, starts: np.ndarray, width: int, lengths: np.ndarray, strides: np.ndarray, nearness: float
+) -> np.ndarray:
+    """Among the lines of `width` cells that begin at `starts`."""
+    found = np.empty(len(starts) * width, np.int64)
+    count = 0
+    alike = np.empty(width, np.int32)
+    # One neighbour in four may go along by chance, and a far value needs two more.
+    enough = _EACH_SIDE * len(lengths) // 2 + 2
+    for start in starts:
+        line = flat[start : start + width]
+        alike[:] = 0
+        for axis in range(len(lengths)):
+            at = start // strides[axis] % lengths[axis]
+            for step in range(-_EACH_SIDE, _EACH_SIDE + 1):
+                first = 0
+                last = width
+                if strides[axis] == 1:
+                    first = max(0, -step - at)
+                    last = min(width, lengths[axis] - at - step)
+                elif not 0 <= at + step < lengths[axis]:
+                    continue
+                if step and first < last:
+                    other = start + step * strides[axis]
+                    _count_alike(line[first:last], flat[other + first : other + last], nearness, alike[first:last])
+        for place in range(width):
+            if (alike[place] < enough) & (line[place] == line[place]):
+                found[count] = start + place
+                count += 1
+    return found[:count]
+
+
+def lacking_company(dense: np.ndarray, core: Box, axes: Sequence[int], jump: np.floating) -> np.ndarray:
+    """The flat places of the core's observed cells, but for those that would have company if they stood out."""
+    *leading, last = core
+    lines = [
+        index * stride for index, stride in zip(box_indices(tuple(leading)), strides_of(dense.shape), strict=False)
+    ]
+    nearness = np.float32((1 - _COMPANY) * jump)
+    steps = _steps_along(dense.shape, axes)
+    return _lacking_company(dense.ravel(), outer_sum(lines) + last.start, last.stop - last.start, *steps, nearness)
 
 
 def stand_out(dense: np.ndarray, axes: Sequence[int], reach: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kpdask.engine.dropping import Dropped
 from kpdask.engine.restaging import Restaged
 from kpdask.geometry.candidates import Scored
 from kpdask.method.model.ensemble import Ensemble
@@ -101,7 +102,7 @@ class Outcome:
     ensemble: Ensemble
     preparation: Preparation
     verdict: Verdict = field(default_factory=Verdict)
-    restaged: Restaged | None = None
+    restaged: Restaged | Dropped | None = None
     """The prepared cells, unless they are the given ones, merely centred and scaled."""
     selection: list[Scored] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)

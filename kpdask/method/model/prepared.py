@@ -9,11 +9,12 @@ import numpy as np
 from kpdask.basics import Box, Shape, box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.dropping import Dropped, drop
 from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
 from kpdask.engine.scratch import Shelf
 from kpdask.geometry.numbering import Numbering
 from kpdask.geometry.panels import Picks, strides_of
-from kpdask.geometry.tiling import Tiling, box_indices, listed_tile, tile_spanning
+from kpdask.geometry.tiling import Tiling, box_indices, compact_tile, listed_tile, tile_spanning
 from kpdask.kernels.tiles import Tile, pack_listed, without_places
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.spikes import WIDEST_ROW
@@ -23,6 +24,8 @@ from kpdask.method.model.symmetry import told_by_mirror
 # They grow where fewer than one cell in so many is observed.
 _TILE_CELLS = 1_000_000
 _SPARSE_PARTS = 20
+# Finding where a stretch of a line begins takes as long as reading many cells, so lines are cut no shorter.
+_LINE_CELLS = 1024
 # A mask is dense, however sparse the cells.
 _MOST_MASKED_CELLS = 20_000_000
 
@@ -38,12 +41,13 @@ class Prepared:
     """The given cells, and after them those of any labels that the model does not know."""
 
     @classmethod
-    def of(cls, given: Cells, preparation: Preparation, restaged: Restaged | None) -> Self:
-        if restaged is not None:
+    def of(cls, given: Cells, preparation: Preparation, restaged: Restaged | Dropped | None) -> Self:
+        if isinstance(restaged, Restaged):
             return cls(given, preparation, restaged.cells(given))
         centre = float(preparation.level[0])
         scale = float(preparation.scale[0]) or 1.0
-        return cls(given, preparation, replace(given, centre=centre, scale=scale))
+        scaled = replace(given, centre=centre, scale=scale)
+        return cls(given, preparation, scaled if restaged is None else restaged.cells(scaled))
 
     @property
     def observed(self) -> Cells:
@@ -54,10 +58,12 @@ class Prepared:
         return self.cells.shelf is not self.given.shelf
 
 
-def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged | None:
+def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged | Dropped | None:
     """Write the prepared tiles, unless the given ones will do."""
     if preparation.keeps_tiles:
         return None
+    if preparation.keeps_places and not preparation.axes.groups:
+        return drop(engine, given, _spikes_in, preparation)
     axes = preparation.axes
     staged = given.staged
     shape = axes.working_shape(staged.shape)
@@ -69,6 +75,18 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
     is_dense = cells <= _MOST_MASKED_CELLS
     tile = tile_spanning(shape, cells, whole_rows) if is_dense or whole_rows else listed_tile(shape, cells)
     return restage(engine, given, Tiling(shape, tile), prepared_tile, preparation)
+
+
+def _spikes_in(given: Cells, preparation: Preparation, tile: Box) -> Picks:
+    assert preparation.spikes is not None
+    shape = box_shape(tile)
+    cells = _TILE_CELLS / min(1, _SPARSE_PARTS * given.staged.density)
+    unit = (*[1] * (len(shape) - 1), _LINE_CELLS)
+    found = []
+    for part in Tiling(shape, compact_tile(shape, cells, unit)):
+        box = tuple(slice(t.start + p.start, t.start + p.stop) for t, p in zip(tile, part, strict=True))
+        found.append(preparation.spikes.left_out(given, preparation.axes, box))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.ndarray | None = None) -> Remade:

@@ -5,14 +5,14 @@ from math import prod
 
 import numpy as np
 
-from kpdask.basics import Box, box_shape
+from kpdask.basics import Box, box_shape, within
 from kpdask.engine.cells import Cells
 from kpdask.engine.restaging import cells_on_grid, places_in
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.folds import mix
-from kpdask.kernels.spikes import lies_level, stand_out, within_reach
+from kpdask.kernels.spikes import lacking_company, stand_out, within_reach
 from kpdask.kernels.streams import SPARED_SPIKES_KEY
 from kpdask.method.model.frozen import FrozenRule
 
@@ -29,10 +29,10 @@ _MOST_DENSE_CELLS = 1 << 24
 _REACHES = {1: 16, 2: 8, 3: 4}
 _SHORTEST_REACH = 2
 # Two values that are a jump apart cannot both lie within half a jump of any one level, so only cells near those beyond
-# are measured. Any middling level will do, so one value in so many gives it.
-_MEDIAN_STRIDE = 64
-# In a smooth field most values are that far from any one level. Past this share of the cells, it pays to rule out first
-# those that lie level with their neighbours.
+# are measured. Any middling level will do, so one value in so many gives it, and shows how many lie beyond.
+_SAMPLE_STRIDE = 64
+# In a smooth field most values are that far from any one level. Past this share of the cells, it is quicker to rule out
+# those that have company.
 _MANY_EXTREMES = 0.02
 
 
@@ -94,7 +94,7 @@ class SpikeRule:
     ) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
         """The box's cells, their values, how far each stands from its neighbours, and how many go with it.
 
-        With `only_jumps`, cells that are neither wild nor near a jump may be left out, or unmeasured.
+        With `only_jumps`, cells that cannot be spikes may be left out, or unmeasured.
         """
         shape = given.staged.shape
         along = [axis for axis, n in enumerate(shape) if axis not in axes.groups and n > 1]
@@ -105,8 +105,8 @@ class SpikeRule:
             spans[axis] = slice(max(0, box[axis].start - reach), min(length, box[axis].stop + reach))
         around = tuple(spans)
         may_be_dense = not given.staged.is_sparse and prod(box_shape(around)) <= _MOST_DENSE_CELLS
-        if only_jumps and may_be_dense and self._is_plain(given, axes):
-            indices, values, away, company = self._near_jumps(given, around, along, reach)
+        if only_jumps and may_be_dense and not axes.groups and axes.steps is None:
+            indices, values, away, company = self._near_jumps(given, around, within(box, around), along, reach)
         else:
             indices, values = cells_on_grid(given, axes, box_indices(around))
             away = np.full(len(values), np.nan)
@@ -120,32 +120,55 @@ class SpikeRule:
                 dense.ravel()[places[tame]] = formed[tame]
                 wanted = np.ones(len(values), bool)
                 if only_jumps and tame.any():
-                    is_extreme = np.abs(formed - np.median(formed[tame][::_MEDIAN_STRIDE])) > self.jump[groups] / 2
+                    is_extreme = np.abs(formed - np.median(formed[tame][::_SAMPLE_STRIDE])) > self.jump[groups] / 2
                     wanted = within_reach(dense.shape, along, reach, places[is_extreme])[places]
                 away[wanted], company[wanted] = stand_out(dense, along, reach, places[wanted])
         inside = np.all([(i >= s.start) & (i < s.stop) for i, s in zip(indices, box, strict=True)], axis=0)
         return tuple(index[inside] for index in indices), values[inside], away[inside], company[inside]
 
-    def _is_plain(self, given: Cells, axes: Axes) -> bool:
-        """Whether all cells are compared as they are, so that none need be listed to be judged."""
-        has_wild = given.staged.low < self.wild[0, 0] or given.staged.high > self.wild[0, 1]
-        return not (axes.groups or axes.steps is not None or self.rooted[0] or has_wild)
-
     def _near_jumps(
-        self, given: Cells, around: Box, along: list[int], reach: int
+        self, given: Cells, around: Box, core: Box, along: list[int], reach: int
     ) -> tuple[Picks, np.ndarray, np.ndarray, np.ndarray]:
+        """With one group and no steps to move, the cells can be judged without being listed."""
         staged = given.staged
+        level = staged.mean
+        unit = staged.deviation
+        has_wild = staged.low < self.wild[0, 0] or staged.high > self.wild[0, 1]
+        if has_wild:
+            # Beside their mean, all other values might round to one.
+            level = self.far[0].mean()
+            unit = np.ptp(self.far[0])
+        centre = 0.0 if self.rooted[0] else level
         picks = box_indices(around)
-        dense = replace(given, centre=staged.mean, scale=staged.deviation).dense(picks)
-        extremes = np.flatnonzero(np.abs(dense) > np.float32(self.jump[0] / 2 / staged.deviation))
-        may_jump = within_reach(dense.shape, along, reach, extremes)
-        if len(extremes) > _MANY_EXTREMES * dense.size:
-            may_jump &= ~lies_level(dense, along, np.float32(self.jump[0] / staged.deviation))
-        places = np.flatnonzero(may_jump)
-        places = places[~np.isnan(dense.ravel()[places])]
-        away, company = stand_out(dense, along, reach, places)
-        values = dense.ravel()[places].astype(np.float64) * staged.deviation + staged.mean
-        return picked(picks, places), values, away * staged.deviation, company
+        scaled = replace(given, centre=centre, scale=unit).dense(picks)
+        formed = scaled
+        formed_unit = unit
+        wild = np.empty(0, np.int64)
+        if has_wild:
+            low, high = (self.wild[0] - centre) / unit
+            is_wild = (scaled < low) | (scaled > high)
+            wild = np.flatnonzero(is_wild)
+            formed = np.where(is_wild, np.float32(np.nan), scaled)
+        if self.rooted[0]:
+            formed = np.sqrt(np.abs(formed))
+            formed_unit = unit**0.5
+        middle = np.float32(abs(level / unit) ** 0.5 if self.rooted[0] else 0)
+        places = np.append(_may_jump(formed, core, along, reach, middle, np.float32(self.jump[0] / formed_unit)), wild)
+        away, company = stand_out(formed, along, reach, places)
+        values = scaled.ravel()[places].astype(np.float64) * unit + centre
+        return picked(picks, places), values, away * formed_unit, company
+
+
+def _may_jump(
+    dense: np.ndarray, core: Box, along: list[int], reach: int, middle: np.float32, jump: np.float32
+) -> np.ndarray:
+    """The flat places of observed cells, among which are all spikes of the `core`."""
+    sample = dense.ravel()[::_SAMPLE_STRIDE]
+    if np.count_nonzero(np.abs(sample - middle) > jump / 2) > _MANY_EXTREMES * len(sample):
+        return lacking_company(dense, core, along, jump)
+    extremes = np.flatnonzero((dense > middle + jump / 2) | (dense < middle - jump / 2))
+    places = np.flatnonzero(within_reach(dense.shape, along, reach, extremes))
+    return places[~np.isnan(dense.ravel()[places])]
 
 
 def _in_first_column(indices: Picks, axis: int) -> Picks:

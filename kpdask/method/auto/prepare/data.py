@@ -8,6 +8,7 @@ import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.dropping import Dropped
 from kpdask.engine.restaging import Restaged
 from kpdask.method.auto.prepare.bounds import with_bounds
 from kpdask.method.auto.prepare.choice import choose_preparation
@@ -34,7 +35,7 @@ class ConstantData:
 @dataclass(frozen=True)
 class PreparedData:
     prepared: Prepared
-    restaged: Restaged | None
+    restaged: Restaged | Dropped | None
     profile: Profile
     outliers: np.ndarray
     """How many each column has."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kpdask.basics import box_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.dropping import dropped_in
 from kpdask.engine.restaging import DROPPED
 from kpdask.geometry.axes import Axes
 from kpdask.method.model.prepared import Prepared
@@ -19,7 +19,8 @@ def list_outliers(engine: Engine, prepared: Prepared) -> tuple[np.ndarray, np.nd
     axes = prepared.preparation.axes
     shape = prepared.given.staged.shape
     tiles = len(prepared.cells.staged.tiling)
-    if prepared.preparation.spikes is None or not prepared.is_restaged:
+    has_lost_cells = prepared.cells.staged.observed < prepared.given.staged.observed
+    if prepared.preparation.spikes is None or not (prepared.is_restaged or has_lost_cells):
         return np.zeros(axes.columns_in(shape), np.int64), np.empty((0, len(shape)), np.int64)
     runs = [range(first, tiles, _COUNTING_TASKS) for first in range(min(tiles, _COUNTING_TASKS))]
     found = engine.each("Counting outliers", _outliers_in, axes, runs, prepared.cells, axes.columns_in(shape))
@@ -34,10 +35,7 @@ def _outliers_in(cells: Cells, columns: int, axes: Axes, tiles: range) -> tuple[
     counts = np.zeros(columns, np.int64)
     examples = np.empty((0, len(cells.staged.shape)), np.int64)
     for number in tiles:
-        box = cells.staged.tiling.box(number)
-        local = np.unravel_index(cells.shelf.get(DROPPED, number), box_shape(box))
-        origin = [span.start for span in box]
-        at = np.column_stack(local) + origin
+        at = dropped_in(cells.shelf, cells.dropped or DROPPED, cells.staged.tiling, number)
         counts += len(at) if axes.column is None else np.bincount(at[:, axes.column], minlength=columns)
         examples = _first(np.concatenate([examples, at]))
     return counts, examples

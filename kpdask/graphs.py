@@ -27,7 +27,7 @@ _FAN_IN = 4
 _M_TRIM_THRESHOLD = -1
 _M_TOP_PAD = -2
 _M_MMAP_THRESHOLD = -3
-_MALLOC = {_M_TRIM_THRESHOLD: 64 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 16 << 20}
+_MALLOC = {_M_TRIM_THRESHOLD: 64 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
 
 
 _guard: ContextVar[Callable[[], None] | None] = ContextVar("guard", default=None)

@@ -74,6 +74,10 @@ class Axes:
             group = group * shape[axis] + indices[axis]
         return group
 
+    def across_time(self, shape: Shape) -> Shape:
+        """The axes that can be cut without cutting a series."""
+        return tuple(axis for axis in range(len(shape)) if axis != self.time)
+
     def regular_shape(self, shape: Shape) -> Shape:
         """With every step of time."""
         lengths = list(shape)

@@ -176,7 +176,8 @@ def fit_source(source: Any, options: FitOptions) -> Fitted:
     """The model's scratch data last as long as it does."""
     job = FitJob.of(source, options)
     with _engine_without_output(job) as engine:
-        return job.fit(engine)
+        # Whatever is asked of the model later, its windows are then solved already.
+        return job.fit(engine).ready_for(engine, OutputRules(job.rules.dtype, std=True))
 
 
 def rank_configurations(source: Any, options: SelectOptions) -> xr.Dataset:

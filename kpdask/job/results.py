@@ -32,7 +32,7 @@ from kpdask.job.stored_model import write_model
 from kpdask.job.timeline import timeline_of
 from kpdask.job.unused_ids import staged_labels
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import OutputRules, fill_box
+from kpdask.method.model.fill import OutputRules, fill_box, needs_variance
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.renumbered import fill_renumbered_box
@@ -78,10 +78,11 @@ class Fitted:
     def ready_for(self, engine: Engine, rules: OutputRules) -> "Fitted":
         """With what would otherwise be worked out again for every chunk."""
         gaps_only = not rules.denoise
+        with_variance = needs_variance(self.prepared, self.ensemble, rules)
         members = []
         scratch_names = set()
         for member in self.ensemble.members:
-            solved = member.solved_ahead(engine, self.prepared.cells, gaps_only)
+            solved = member.solved_ahead(engine, self.prepared.cells, gaps_only, with_variance)
             members.append(solved)
             if solved is not member:
                 scratch_names.add(getattr(solved, "solved", ""))

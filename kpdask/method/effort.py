@@ -101,6 +101,8 @@ class Effort:
     """The cells on which it is learned, in up to `neighbour_samples` boxes."""
     neighbour_samples: int = 2
     neighbour_rounds: int = 4
+    neighbour_pull: float = 1.0
+    """How strongly it is drawn to the usual one, which guards against a sample with few holes."""
     trial_iterations: int = 3
     neighbour_iterations: int = 5
     window_cells: int = 3_400_000
@@ -211,13 +213,14 @@ _LARGE = {
     "member_gain": 0.01,
     "specialist_lag": 0.5,
     "waves": 160,
+    "neighbour_pull": 0.05,
     "refit_sweeps": 2,
     "shifted_refit_sweeps": 2,
 }
 # These go all the way to their figure, up or down.
 _LARGE_AT: dict[str, dict[str, int]] = {
     LOW: {"trial_iterations": 0, "neighbour_iterations": 0},
-    NORMAL: {"trial_iterations": 4, "neighbour_iterations": 4},
+    NORMAL: {"neighbour_rounds": 3, "neighbour_iterations": 3},
     HIGH: {},
 }
 _RISING = ("leader_share", "member_gain")

@@ -40,7 +40,11 @@ def refit(training: Training, ensemble: Blend) -> Blend:
     """With its members fitted to all observed cells."""
     log.info("Fitting to all observed cells: %s", "; ".join(member.label for member in ensemble.members))
     on_all_cells = replace(training, fold=0)
-    members = training.engine.journal.step(partial(refit_members, on_all_cells, ensemble.members))
+    engine = training.engine
+    members = engine.journal.step(partial(refit_members, on_all_cells, ensemble.members))
+    if not ensemble.has_one_voice:
+        # Its variance needs the members' means too. A lone member waits until it is known what the result needs.
+        members = tuple(member.solved_ahead(engine, training.cells, gaps_only=True) for member in members)
     return replace(ensemble, members=members)
 
 

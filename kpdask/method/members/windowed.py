@@ -14,7 +14,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.scratch import WHOLE, Parts
 from kpdask.errors import InputError
-from kpdask.geometry.panels import Picks, crossing
+from kpdask.geometry.panels import crossing
 from kpdask.geometry.windows import Windows
 from kpdask.method.model.member import Estimate, Member, Query, whole_numbers
 from kpdask.method.model.training import Training
@@ -35,6 +35,8 @@ class Windowed(Member):
     fold: int = 0
     solved: str = ""
     """The name on the shelf of the windows' means and variances. Those it lacks are solved when asked for."""
+    lacks_variances: bool = False
+    """Whether those windows hold the means alone, with NaN where they had nothing to go by."""
 
     def __post_init__(self) -> None:
         whole_numbers(vars(self), "window_cells", _FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS)
@@ -48,30 +50,51 @@ class Windowed(Member):
     def solve(self, cells: Cells, box: Box) -> Sequence[np.ndarray]:
         """The box's means and variances. These are infinite where it has nothing to go by."""
 
+    def means(self, cells: Cells, box: Box) -> np.ndarray:
+        """Alone, and NaN where it has nothing to go by."""
+        mean, variance = self.solve(cells, box)
+        return np.where(variance < np.inf, mean, np.nan)
+
+    def variances(self, cells: Cells, box: Box) -> np.ndarray:
+        return self.solve(cells, box)[1]
+
     @property
     def needs_cells(self) -> bool:
         return True
 
     def estimate(self, cells: Cells, query: Query) -> Estimate:
-        if self.fold:
-            mean, variance = self._near(cells, tuple(map(query.along, range(len(self.shape)))))
+        if self.lacks_variances and query.with_variance:
+            return replace(self, solved="", lacks_variances=False).estimate(cells, query)
+        piece = lru_cache(1)(partial(self._piece, cells))
+        if self.lacks_variances:
+            (mean,) = faded(self.windows, piece, query, layers=1)
+            is_unseen = np.isnan(mean)
+            mean[is_unseen] = 0
+            return Estimate(mean, mean[:0], (~is_unseen).view(np.uint8))
+        if self.fold or not (query.with_mean or self.solved):
+            mean, variance = self._near(cells, query)
         else:
-            mean, variance = faded(self.windows, lru_cache(1)(partial(self._piece, cells)), query)
+            mean, variance = faded(self.windows, piece, query)
         seen = variance < np.inf
         variance = np.where(seen, variance, np.float32(1)) if query.with_variance else variance[:0]
         return Estimate(mean, variance, seen.view(np.uint8))
 
-    def _near(self, cells: Cells, indices: Picks) -> np.ndarray:
+    def _near(self, cells: Cells, query: Query) -> np.ndarray:
         """For validation, whose cells are bunched: each window shrinks to those that it holds."""
-        out = np.empty((2, len(indices[0])), np.float32)
+        indices = tuple(map(query.along, range(len(self.shape))))
+        out = np.zeros((2, len(indices[0])), np.float32)
         cores = self.windows.cores_of(indices)
         for number in np.unique(cores):
-            own = [index[cores == number] for index in indices]
+            here = np.flatnonzero(cores == number)
+            own = [index[here] for index in indices]
             box = tuple(
                 cut.around(i.min(), i.max() + 1, cut.halo) for cut, i in zip(self.windows.cuts, own, strict=True)
             )
             local = tuple(index - span.start for index, span in zip(own, box, strict=True))
-            out[:, cores == number] = [part[local] for part in self.solve(cells, box)]
+            if query.with_mean:
+                out[:, here] = [part[local] for part in self.solve(cells, box)]
+            else:
+                out[1, here] = self.variances(cells, box)[local]
         return out
 
     def _piece(self, cells: Cells, number: int) -> np.ndarray:
@@ -79,6 +102,8 @@ class Windowed(Member):
             piece = cells.shelf.get(self.solved, number)
             if len(piece):
                 return piece
+        if self.lacks_variances:
+            return kept_part(self.windows, lambda box: [self.means(cells, box)], number)
         return kept_part(self.windows, partial(self.solve, cells), number)
 
     @property
@@ -92,11 +117,14 @@ class Windowed(Member):
     def _piece_if_needed(self, cells: Cells, number: int) -> np.ndarray:
         return self._piece(cells, number) if self.is_needed(cells, self.windows.kept(number)) else _NO_PIECE
 
-    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool) -> Self:
-        if self.solved and (gaps_only or not self.skips_windows):
+    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool, with_variance: bool = True) -> Self:
+        member = self
+        if not self.solved or (self.lacks_variances and with_variance):
+            member = replace(self, solved="", lacks_variances=not with_variance)
+        elif gaps_only or not self.skips_windows:
             return self
-        piece = partial(self._piece_if_needed if gaps_only else self._piece, cells)
-        return replace(self, solved=store_pieces(engine, self.windows, piece))
+        piece = partial(member._piece_if_needed if gaps_only else member._piece, cells)
+        return replace(member, solved=store_pieces(engine, self.windows, piece))
 
 
 def kept_part(windows: Windows, solve: Callable[[Box], Sequence[np.ndarray]], number: int) -> np.ndarray:

@@ -67,6 +67,11 @@ class Ensemble(ABC):
             return True
         return any(member.needs_cells for member in self.members)
 
+    @property
+    def has_one_voice(self) -> bool:
+        """Whether one member has all the weight, so that the mean needs no variance, nor the variance a mean."""
+        return bool(np.count_nonzero(self.weights.any(axis=1)) <= 1)
+
     def columns_of(self, query: Query) -> Columns:
         return 0 if self.axis is None else query.along(self.axis)
 

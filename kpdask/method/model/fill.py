@@ -54,6 +54,13 @@ def reads_cells(prepared: Prepared, ensemble: Ensemble) -> bool:
     return ensemble.needs_cells or bool(prepared.preparation.axes.mirror)
 
 
+def needs_variance(prepared: Prepared, ensemble: Ensemble, rules: OutputRules) -> bool:
+    """Whether a fill will ask the members for theirs."""
+    preparation = prepared.preparation
+    shapes_values = preparation.needs_variance or preparation.axes.mirror or ensemble.rules or ensemble.classes
+    return bool(rules.std or shapes_values or not ensemble.has_one_voice)
+
+
 def fill_box(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, box: Box) -> Filled:
     given = prepared.given
     shape = box_shape(box)

@@ -22,6 +22,8 @@ class Query(NamedTuple):
     with_variance: bool = True
     gaps_only: bool = False
     """Whether any value will do at the observed cells."""
+    with_mean: bool = True
+    """Without it any mean will do."""
 
     @property
     def size(self) -> int:
@@ -103,7 +105,7 @@ class Member(ABC):
         """The member that describes `new` with what was learned from `old`."""
         return self
 
-    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool) -> Self:
+    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool, with_variance: bool = True) -> Self:
         """With whatever is cheaper to solve once, into the scratch data, than for each chunk of a result."""
         return self
 

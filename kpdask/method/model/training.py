@@ -93,9 +93,9 @@ class Training:
             return self
         return replace(self, held=list_held_out(self.engine, self.cells, self.held.rule, self.held.windows, folds))
 
-    def judged(self, members: Sequence[M]) -> list[Candidate[M]]:
-        """The members as candidates, each with what it predicts for the held-out cells."""
-        estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members))
+    def judged(self, members: Sequence[M], along: Sequence[int] = ()) -> list[Candidate[M]]:
+        """The members as candidates, each with what it predicts for the held-out cells, which may be cut `along`."""
+        estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members), along)
         pairs = zip(members, estimates, strict=True)
         return [Candidate(member, estimate, self.held.error(estimate.mean)) for member, estimate in pairs]
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice
 from math import prod
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
-from kpdask.geometry.panels import Picks, sample_windows
+from kpdask.geometry.panels import Picks, picked, sample_windows
 from kpdask.kernels import streams
 from kpdask.kernels.folds import FoldRule
 from kpdask.method.model.member import Estimate, Estimator, Query
@@ -27,9 +28,11 @@ _TOO_MANY = 1.5
 # One freak draw must not throw the next far off, so the span is divided by no less and no more than these.
 _LEAST_CORRECTION = 0.5
 _MOST_CORRECTION = 4
-# With fewer fits than this, the held-out cells are cut up to _MOST_CUTS times, so that no core idles.
+# With fewer fits than this, the held-out cells are cut even where that repeats some work, so that no core idles.
 _FEW_FITS = 3
+# On one axis, and in all. Smaller patches would be mostly overhead.
 _MOST_CUTS = 3
+_MOST_PATCHES = 16
 # In deviations of the data. A symmetric array has each held-out cell twice, and a few wild pairs would choose its fits.
 _WILDEST_PAIR = 3.0
 
@@ -71,7 +74,8 @@ class HeldOut:
         return error < (1 - LEAST_SKILL) * self.error(0.0)
 
     def of_fold(self, fold: int) -> Picks:
-        return tuple(index[self.folds == fold] for index in self.indices)
+        here = self.folds == fold
+        return self.indices if here.all() else tuple(index[here] for index in self.indices)
 
     def only(self, fold: int) -> "HeldOut":
         here = self.folds == fold
@@ -108,12 +112,13 @@ def list_held_out(engine: Engine, cells: Cells, rule: FoldRule, windows: Picks, 
 
 def _list_held_out(cells: Cells, shared: tuple[FoldRule, Picks], folds_used: int) -> HeldOut:
     rule, windows = shared
-    indices, rows = cells.within(windows, with_folds=True)
+    rows = cells.lines(windows, with_folds=True)
     held = np.flatnonzero((rows.folds >= 1) & (rows.folds <= folds_used))
+    places = (np.searchsorted(rows.starts, held, side="right") - 1) * len(windows[-1]) + rows.columns[held]
     # In a fixed order, so that sums over them do not depend on the tiling.
-    keys = [index[held] for index in reversed(indices)]
-    held = held[np.lexsort([*keys, rows.folds[held]])]
-    indices = tuple(index[held] for index in indices)
+    order = np.lexsort([places, rows.folds[held]])
+    held = held[order]
+    indices = picked(windows, places[order])
     counts = [len(np.unique(rule.hole_numbers(hole, indices))) for hole in rule.holes]
     # The effective number of holes, where each shape carries its share of the cells.
     holes = 1 / sum(share**2 / max(1.0, n * share) for share, n in zip(rule.shares, counts, strict=True))
@@ -140,28 +145,69 @@ def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shap
     return best
 
 
+@dataclass(frozen=True)
+class Patches:
+    """Cells in windows that lie apart, divided among tasks. A small array has one window, and so one patch."""
+
+    numbers: np.ndarray
+    """Of each cell's patch."""
+    count: int
+
+    @classmethod
+    def of(cls, windows: Picks, indices: Picks, along: Sequence[int]) -> Self:
+        """They are cut along these axes alone, and along the earlier ones first."""
+        numbers = np.zeros(len(indices[0]), np.uint8)
+        count = 1
+        for axis in along:
+            picks = windows[axis]
+            starts = picks[1:][np.diff(picks) > 1][:_MOST_CUTS]
+            if count * (len(starts) + 1) > _MOST_PATCHES:
+                break
+            for start in starts:
+                numbers[indices[axis] >= start] += count
+            count *= len(starts) + 1
+        return cls(numbers, count)
+
+    def query(self, indices: Picks, patch: int) -> Query:
+        here = np.flatnonzero(self.numbers == patch)
+        return Query(tuple(index[here] for index in indices))
+
+    def gathered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """The results for each patch in turn, with their last axis in the order of the cells."""
+        by_patch = np.concatenate(parts, axis=-1)
+        if self.count == 1:
+            return by_patch
+        in_order = np.empty_like(by_patch)
+        in_order[..., np.argsort(self.numbers, kind="stable")] = by_patch
+        return in_order
+
+
 def predict_held_out(
-    engine: Engine, cells: Cells, held: HeldOut, fits: Sequence[Estimator], folds: Sequence[int]
+    engine: Engine,
+    cells: Cells,
+    held: HeldOut,
+    fits: Sequence[Estimator],
+    folds: Sequence[int],
+    along: Sequence[int] = (),
 ) -> list[Estimate]:
-    """Each fit's estimate at the cells of the fold that it left out."""
-    along_first = held.windows[0]
-    cuts = []
-    if len(fits) < _FEW_FITS:
-        window_starts = along_first[1:][np.diff(along_first) > 1]
-        cuts = window_starts[:_MOST_CUTS].tolist()
-    edges = [int(along_first[0]), *cuts, int(along_first[-1]) + 1]
-    items = [(number, fold, start, stop) for start, stop in pairwise(edges) for number, fold in enumerate(folds)]
-    parts = engine.each("Validating", _predict, (list(fits), held), items, cells)
-    by_stretch = [parts[at : at + len(fits)] for at in range(0, len(parts), max(1, len(fits)))]
-    return joined(by_stretch)
+    """Each fit's estimate at the cells of the fold that it left out. Cuts `along` some axes cost these fits nothing."""
+    if len(fits) < _FEW_FITS and all(np.ptp(held.windows[axis]) < len(held.windows[axis]) for axis in along):
+        along = (0,)
+    patches = {fold: Patches.of(held.windows, held.of_fold(fold), along) for fold in set(folds)}
+    items = [(number, fold, patch) for number, fold in enumerate(folds) for patch in range(patches[fold].count)]
+    parts = iter(engine.each("Validating", _predict, (list(fits), held, list(along)), items, cells))
+    estimates = []
+    for fold in folds:
+        own = islice(parts, patches[fold].count)
+        estimates.append(Estimate(*map(patches[fold].gathered, zip(*own, strict=True))))
+    return estimates
 
 
-def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut], item: tuple[int, ...]) -> Estimate:
-    fits, held = shared
-    number, fold, start, stop = item
+def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut, list[int]], item: tuple[int, ...]) -> Estimate:
+    fits, held, along = shared
+    number, fold, patch = item
     indices = held.of_fold(fold)
-    part = slice(*np.searchsorted(indices[0], (start, stop)))
-    return fits[number].estimate(cells, Query(tuple(index[part] for index in indices)))
+    return fits[number].estimate(cells, Patches.of(held.windows, indices, along).query(indices, patch))
 
 
 def joined(by_fold: Sequence[Sequence[Estimate]]) -> list[Estimate]:

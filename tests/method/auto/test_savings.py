@@ -22,16 +22,18 @@ SPECKLED = observe(TRUTH, 0.99)
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The boxes that are solved on the finest level, apart from validation."""
+    """The shapes of the boxes that are solved on the finest level, apart from validation."""
     monkeypatch.setitem(effort._LEVELS["low"], "window_cells", 30_000)
-    boxes, solve = [], NeighbourPrior.solve
+    shapes = []
+    solve = NeighbourPrior._most_probable
 
-    def noting(self, cells, box, **coarse):
-        boxes.extend([box] * (not coarse and not self.fold))
-        return solve(self, cells, box, **coarse)
+    def noting(self, level, stack):
+        if not level and not self.fold:
+            shapes.append(stack.values.shape)
+        return solve(self, level, stack)
 
-    monkeypatch.setattr(NeighbourPrior, "solve", noting)
-    return boxes
+    monkeypatch.setattr(NeighbourPrior, "_most_probable", noting)
+    return shapes
 
 
 def test_lone_gaps_need_no_window_and_are_filled_about_as_well(solved, monkeypatch, tmp_path):
@@ -62,6 +64,18 @@ def test_denoising_solves_every_window_and_fills_alike(solved):
     assert len(solved) > 8
     np.testing.assert_allclose(denoised[gaps], plain[gaps], atol=1e-5)
     assert rmse(denoised, TRUTH, ~gaps) < 0.2
+
+
+def test_each_window_is_solved_once_for_a_result_and_never_for_a_model_alone(solved, tmp_path):
+    cloudy = xr.DataArray(under_clouds(TRUTH), dims=("time", "y", "x"))
+    kpdask.complete(cloudy, tmp_path / "model.zarr", effort="low", model_only=True)
+    assert not solved
+    model = kpdask.load_model(tmp_path / "model.zarr")
+    plain = model.complete()["data"].values
+    windows = len(solved)
+    with_std = model.complete(std=True)
+    assert len(solved) == 2 * windows > 16
+    np.testing.assert_array_equal(with_std["data"], plain)
 
 
 def test_the_search_ends_early_only_if_blocks_are_far_behind(monkeypatch):

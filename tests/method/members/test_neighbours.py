@@ -92,6 +92,28 @@ def test_an_axis_that_wraps_is_filled_from_its_other_end(fill, cells):
     assert rmse(wrapped, truth, np.s_[:, :3]) < 0.5 * rmse(plain, truth, np.s_[:, :3])
 
 
+def test_means_and_variances_come_alone_as_they_do_together(staged):
+    given = under_clouds(rough((10, 70, 80)))
+    given[:, :45, :50] = np.nan
+    query = Query(tuple(map(np.arange, given.shape)), crossed=True)
+    with staged(given) as (engine, cells):
+        training, _ = begin_training(engine, cells, Settings(), Axes(0), np.ones(1))
+        (judged,) = NEIGHBOUR_PRIOR.fit(training).members
+        member = replace(judged.member, window_cells=15_000).on_all_of(engine, cells)
+        for variant in (member, replace(member, coarse="")):
+            both = variant.solved_ahead(engine, cells, gaps_only=True).estimate(cells, query)
+            lacking = variant.solved_ahead(engine, cells, gaps_only=True, with_variance=False)
+            alone = lacking.estimate(cells, query._replace(with_variance=False))
+            np.testing.assert_array_equal(alone.seen, both.seen)
+            np.testing.assert_array_equal(alone.mean[both.seen > 0], both.mean[both.seen > 0])
+        assert not both.seen.all()
+        np.testing.assert_array_equal(lacking.estimate(cells, query).variance, both.variance)
+        ratio = (
+            member.estimate(cells, query._replace(with_mean=False)).variance / member.estimate(cells, query).variance
+        )
+    assert np.mean(np.abs(ratio - 1) < 0.01) > 0.9
+
+
 def test_it_stays_out_where_order_means_nothing(staged):
     with staged(under_clouds(np.random.default_rng(0).normal(size=(80, 80)))) as (engine, cells):
         assert not NEIGHBOUR_PRIOR.fit(begin_training(engine, cells, Settings(), Axes(), np.ones(1))[0]).members

@@ -9,10 +9,9 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked
 from kpdask.kernels import streams
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.member import Query
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Ignored, Training, drop_ignored
-from kpdask.method.model.validation import HeldOut
+from kpdask.method.model.validation import HeldOut, Patches
 from kpdask.method.outcome import Verdict
 from kpdask.method.settings import Settings
 
@@ -55,11 +54,15 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     count = axes.columns_in(cells.staged.shape)
     if not may_lie_deeper(held):
         return 1.0, np.ones(count)
-    ((indices, variance),) = training.engine.each(
-        "Validating", _variance_at_gaps, (ensemble, held.windows, training.ignored), [axes], cells, training.settings
+    engine = training.engine
+    (indices,) = engine.each(
+        "Sampling", _sample_gaps, (held.windows, training.ignored), [axes], cells, training.settings
     )
-    if not len(variance):
+    if not len(indices[0]):
         return 1.0, np.ones(count)
+    patches = Patches.of(held.windows, indices, along=range(len(indices)))
+    parts = engine.each("Validating", _variance_in, (ensemble, indices, patches), list(range(patches.count)), cells)
+    variance = patches.gathered(parts)
 
     def by_column(at: Picks, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean, and its number of values."""
@@ -82,10 +85,14 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))
 
 
-def _variance_at_gaps(
-    cells: Cells, settings: Settings, shared: tuple[Ensemble, Picks, Ignored], axes: Axes
-) -> tuple[Picks, np.ndarray]:
-    ensemble, windows, ignored = shared
+def _variance_in(cells: Cells, shared: tuple[Ensemble, Picks, Patches], patch: int) -> np.ndarray:
+    ensemble, indices, patches = shared
+    query = patches.query(indices, patch)._replace(with_mean=not ensemble.has_one_voice)
+    return ensemble.estimate(cells, query).variance
+
+
+def _sample_gaps(cells: Cells, settings: Settings, shared: tuple[Picks, Ignored], axes: Axes) -> Picks:
+    windows, ignored = shared
     is_missing = np.isnan(cells.dense(windows))
     is_gap = is_missing & cells.allowed(windows)
     drop_ignored(is_gap, windows, ignored)
@@ -94,5 +101,4 @@ def _variance_at_gaps(
         is_gap &= ~is_missing.all(axis=axes.time, keepdims=True)
     places = np.flatnonzero(is_gap)
     places = np.sort(settings.random(streams.GAP_DEPTH).choice(places, min(len(places), _GAPS_SAMPLED), replace=False))
-    indices = picked(windows, places)
-    return indices, ensemble.estimate(cells, Query(indices)).variance
+    return picked(windows, places)

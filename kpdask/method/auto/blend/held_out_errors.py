@@ -1,20 +1,22 @@
 """The held-out errors in the data's units, beside those of each column's mean and of a straight line."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from kpdask.engine.cells import Cells
+from kpdask.geometry.axes import Axes
 from kpdask.method.auto.prepare.profile import Profile
 from kpdask.method.model.baseline import Baseline, line_ends
 from kpdask.method.model.ensemble import covering_factor
 from kpdask.method.model.lines import share_of_later
-from kpdask.method.model.member import Estimate, Query
+from kpdask.method.model.member import Estimate
 from kpdask.method.model.preparation import ANGLE, Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Training
-from kpdask.method.model.validation import HeldOut
+from kpdask.method.model.validation import HeldOut, Patches
 from kpdask.method.outcome import ColumnErrors, Verdict
 
 # With fewer held-out cells, a column's intervals are left as the blend calibrated them.
@@ -77,9 +79,8 @@ def measure_misses(training: Training, prepared: Prepared, profile: Profile, est
     mean_misses = preparation.difference(means, truth, groups)
     line_misses = None
     if axes.time is not None and len(held) and not prepared.cells.staged.is_sparse:
-        folds = np.unique(held.folds).tolist()
-        ends = training.engine.each("Validating", _ends, held, folds, prepared.cells, axes.time)
-        earlier, later, before, after = np.concatenate(ends, axis=1)
+        ends = _ends_of_lines(training, prepared.cells, axes.time)
+        earlier, later, before, after = ends
         first, _ = back(earlier)
         second, _ = back(later)
         line = first + share_of_later(before, after)[real] * preparation.difference(second, first, groups)
@@ -94,8 +95,7 @@ def _means_without_folds(
     """A group's mean has seen its held-out cells, which would flatter it where they are few."""
     means = preparation.mean[groups]
     pulls = np.clip(truth, *profile.far[groups].T) - means
-    _, which = np.unique(np.column_stack([groups, folds]), axis=0, return_inverse=True)
-    which = which.ravel()
+    which = groups * (int(folds.max(initial=0)) + 1) + folds
     others = profile.observed[groups] - np.bincount(which)[which]
     is_mendable = (others > 0) & (preparation.form[groups] != ANGLE)
     return means - np.where(is_mendable, np.bincount(which, pulls)[which] / np.maximum(others, 1), 0)
@@ -147,5 +147,19 @@ def _root_mean_squares(misses: np.ndarray, columns: np.ndarray, count: int) -> n
     return unit * np.sqrt(squares / np.where(counts, counts, np.nan))
 
 
-def _ends(cells: Cells, time: int, held: HeldOut, fold: int) -> np.ndarray:
-    return line_ends(cells, time, Query(held.of_fold(fold)), fold)
+def _ends_of_lines(training: Training, cells: Cells, time: int) -> np.ndarray:
+    """As `line_ends`, for each held-out cell without its own fold."""
+    held = training.held
+    by_fold = {fold: _patches(cells, time, held, fold) for fold in np.unique(held.folds).tolist()}
+    items = [(fold, patch) for fold, patches in by_fold.items() for patch in range(patches.count)]
+    parts = iter(training.engine.each("Validating", _ends, held, items, cells, time))
+    return np.hstack([patches.gathered(list(islice(parts, patches.count))) for patches in by_fold.values()])
+
+
+def _patches(cells: Cells, time: int, held: HeldOut, fold: int) -> Patches:
+    return Patches.of(held.windows, held.of_fold(fold), Axes(time).across_time(cells.staged.shape))
+
+
+def _ends(cells: Cells, time: int, held: HeldOut, item: tuple[int, int]) -> np.ndarray:
+    fold, patch = item
+    return line_ends(cells, time, _patches(cells, time, held, fold).query(held.of_fold(fold), patch), fold)

@@ -12,6 +12,7 @@ from kpdask.engine.restaging import regrid
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes
 from kpdask.method.auto.prepare.columns import FoundColumns, Metadata, with_groups
+from kpdask.method.auto.prepare.ordering import sorted_by_group
 from kpdask.method.auto.prepare.pilots import Pilot
 from kpdask.method.auto.prepare.profile import Profile, profile
 from kpdask.method.auto.prepare.scaling import is_skewed, preparation_for, tail_of
@@ -137,7 +138,7 @@ def _suspects(
     moved = np.abs(away) > 0
     sizes = np.abs(away[moved])
     counts = np.bincount(groups[moved], minlength=len(rule.jump))
-    ordered = np.append(sizes[np.lexsort((sizes, groups[moved]))], np.inf)
+    ordered = np.append(sorted_by_group(groups[moved], sizes), np.inf)
     usual = ordered[np.cumsum(counts) - counts + (_USUAL_SHARE * counts).astype(int)]
     # Where every value is to be kept, none is far.
     testable = (counts >= _FEWEST_JUMPS) & np.isfinite(found.far).any(axis=1)

@@ -7,9 +7,11 @@ import numpy as np
 
 from kpdask.basics import Shape
 from kpdask.engine.cells import Cells, Staged
+from kpdask.engine.surroundings import distinct
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.kernels import streams
+from kpdask.method.auto.prepare.ordering import sorted_by_group
 from kpdask.method.settings import Settings
 
 # Bounds the indices that a sample compares.
@@ -165,17 +167,19 @@ def _sample(cells: Cells, settings: Settings, axis: int, within: int | None) -> 
     entire = () if within is None else (within,)
     picks = sample_windows(other_axes, room, rng, entire=entire)
     indices, values = cells.as_read((*picks[:axis], along, *picks[axis + 1 :]))
-    if within is not None and len(values):
+    if not len(values):
+        return indices[axis], values
+    if within is not None:
         _, group = np.unique(indices[within], return_inverse=True)
         _, (low, middle, high) = _deciles(group, values)
         values = (values - middle[group]) / np.where(high > low, high - low, np.inf)[group]
-    return np.unique(indices[axis], return_inverse=True)[1], values
+    return distinct(indices[axis])[1], values
 
 
 def _deciles(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each group's count, and its first, middle and last decile. No group may be empty."""
     counts = np.bincount(group)
-    ordered = values[np.lexsort((values, group))]
+    ordered = sorted_by_group(group, values)
     starts = np.cumsum(counts) - counts
     return counts, [ordered[starts + np.round(share * (counts - 1)).astype(int)] for share in (0.1, 0.5, 0.9)]
 
@@ -206,7 +210,9 @@ def _contrast(group: np.ndarray, values: np.ndarray, level_weight: float = _LEVE
 
 def _magnitude_contrast(group: np.ndarray, values: np.ndarray) -> float:
     """The usual step in order of magnitude between neighbours, which shows in two or three values of each."""
-    group = np.unique(group[values != 0], return_inverse=True)[1]
+    if not values.any():
+        return 0.0
+    _, group = distinct(group[values != 0])
     magnitude = np.log10(np.abs(values[values != 0]))
     counts = np.bincount(group)
     if len(counts) < 2 or len(magnitude) < len(counts) + _FEWEST_SPARE_VALUES:

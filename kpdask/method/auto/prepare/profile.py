@@ -13,6 +13,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels import streams
 from kpdask.kernels.folds import mix
+from kpdask.method.auto.prepare.ordering import sorted_by_group
 from kpdask.method.model.preparation import ANGLE, LOGARITHM, PLAIN, ROOT, in_form
 from kpdask.method.model.validation import choose_windows
 from kpdask.method.settings import Settings
@@ -84,7 +85,7 @@ def profile(engine: Engine, cells: Cells, settings: Settings, axes: Axes, withou
         samples = engine.each("Measuring the columns", _sample_tiles, shares, runs, cells, axes, settings.seed)
     groups, values = map(np.concatenate, zip(*samples, strict=True))
     ends_of_groups = np.cumsum(np.bincount(groups, minlength=count))
-    by_group = np.split(values[np.lexsort((values, groups))], ends_of_groups[:-1])
+    by_group = np.split(sorted_by_group(groups, values), ends_of_groups[:-1])
     per_column = count // axes.columns_in(staged.shape)
     described = []
     for number, sample in enumerate(by_group):

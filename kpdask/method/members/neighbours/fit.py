@@ -15,6 +15,7 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.kernels import streams
 from kpdask.kernels.multigrid import Precision, most_probable
+from kpdask.method.effort import Effort
 from kpdask.method.members.neighbours.depth import Depths, rising, variogram
 from kpdask.method.members.neighbours.frames import Frames, Stack
 from kpdask.method.members.neighbours.prior import NeighbourPrior
@@ -190,7 +191,7 @@ def _descend(
     kinds: np.ndarray,
     now: np.ndarray,
     free: list[int],
-    rounds: int,
+    effort: Effort,
 ) -> np.ndarray:
     """Damped Gauss-Newton steps from the start, whose misses are `now`.
 
@@ -199,19 +200,20 @@ def _descend(
     logs = _START
     counts = np.bincount(kinds)[kinds] * (kinds.max() + 1)
     units = np.eye(len(_START))[free]
-    for _ in range(rounds):
+    pulls = _PULLS * effort.neighbour_pull
+    for _ in range(effort.neighbour_rounds):
         usual = (np.bincount(kinds, np.abs(now)) / np.bincount(kinds))[kinds] ** 2 * _TAILS + 1e-12
         weight = ((1 + now**2 / usual) * usual * counts) ** -0.5
         weight /= np.linalg.norm(now * weight) + 1e-12
 
         def loss(found: np.ndarray, at: np.ndarray, weight: np.ndarray = weight) -> float:
-            return float(np.sum((found * weight) ** 2) + _PULLS @ (at - _START) ** 2)
+            return float(np.sum((found * weight) ** 2) + pulls @ (at - _START) ** 2)
 
         slopes = (misses(logs + _PROBE * units) - now) * weight / _PROBE
-        gradient = slopes @ (now * weight) + (_PULLS * (logs - _START))[free]
+        gradient = slopes @ (now * weight) + (pulls * (logs - _START))[free]
         before = loss(now, logs)
         for damping in _DAMPINGS:
-            step = _damped_step(slopes @ slopes.T + np.diag(_PULLS[free]), gradient, damping)
+            step = _damped_step(slopes @ slopes.T + np.diag(pulls[free]), gradient, damping)
             # On a grid, so that rounding errors in the data do not grow from round to round.
             moved = np.clip(np.round((logs - step @ units) * _GRID_POINTS) / _GRID_POINTS, _LOWEST, _HIGHEST)
             (found,) = misses([moved])
@@ -243,7 +245,7 @@ def _lay_out(cells: Cells, settings: Settings, given: tuple[Axes, Shape], fold: 
     return lesson if len(lesson.kinds) >= _FEWEST_HIDDEN else None
 
 
-def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, bool, Depths]:
+def _learn(engine: Engine, lesson: _Lesson, effort: Effort) -> tuple[Precision, bool, Depths]:
     """The prior, whether it does better sealed, and its variance."""
     is_masked = not all(trial.stack.is_open.all() for trial in lesson.trials)
 
@@ -258,7 +260,7 @@ def _learn(engine: Engine, lesson: _Lesson, rounds: int) -> tuple[Precision, boo
 
     sealed, now = better_of_both(_START)
     free = _IN_A_FRAME if lesson.frames.time is None else list(range(len(_START)))
-    logs = _descend(partial(misses, seals=[sealed]), lesson.kinds, now, free, rounds)
+    logs = _descend(partial(misses, seals=[sealed]), lesson.kinds, now, free, effort)
     sealed, now = better_of_both(logs)
     return lesson.precision(logs), sealed, lesson.fitted_depths(now)
 
@@ -285,7 +287,7 @@ def _fit(training: Training) -> Proposal:
     (lesson,) = engine.each("Fitting", _lay_out, (training.axes, largest), [training.fold], cells, training.settings)
     if lesson is None:
         return Proposal([])
-    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort.neighbour_rounds))
+    precision, sealed, depths = engine.journal.step(partial(_learn, engine, lesson, training.effort))
     member = NeighbourPrior(
         shape=shape,
         window_cells=window_cells,
@@ -294,10 +296,18 @@ def _fit(training: Training) -> Proposal:
         frames=lesson.frames,
         precision=precision,
         sealed=sealed,
+        trial_steps=len(lesson.trials[0].kinds),
         by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(shape) > window_cells,
         depths=depths,
     )
-    return Proposal(training.judged([member]))
+    return Proposal(training.judged([member], along=range(len(shape))))
 
 
-NEIGHBOUR_PRIOR = MemberKind(NeighbourPrior, _fit, refit_windowed)
+def _refit(training: Training, members: list[NeighbourPrior]) -> list[NeighbourPrior]:
+    """Their windows are left until it is known whether anyone asks for them, and for their variances."""
+    if training.fold:
+        return refit_windowed(training, members)
+    return [member.on_all_of(training.engine, training.cells) for member in members]
+
+
+NEIGHBOUR_PRIOR = MemberKind(NeighbourPrior, _fit, _refit)

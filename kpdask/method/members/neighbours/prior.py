@@ -19,7 +19,7 @@ from kpdask.method.members.neighbours.depth import LAGS, Depths, distances
 from kpdask.method.members.neighbours.frames import BOX, Frames, Stack, boxes_of
 from kpdask.method.members.neighbours.lone_gaps import PatchKriging
 from kpdask.method.members.windowed import Windowed, faded, kept_part, store_pieces
-from kpdask.method.model.member import Estimate, Query, Saved, saved_axis
+from kpdask.method.model.member import Estimate, Query, Saved, saved_axis, whole_numbers
 
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
 _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
@@ -27,7 +27,7 @@ _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
 _CROWDED = 0.25
 # The rim is the outermost of so many parts of the halo, well away from what a window keeps.
 _RIM_PARTS = 3
-_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations")
+_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations", "trial_steps", "has_holes")
 _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
 
@@ -46,10 +46,14 @@ class NeighbourPrior(Windowed):
     sealed: bool
     """Whether nothing passes through masked cells."""
     depths: Depths
+    trial_steps: int = 0
+    """Those of the stacks on which it was learned. Earlier releases did not note them."""
     by_patches: bool = False
     """Whether lone gaps are kriged from their neighbours, so that only windows with holes need solving."""
     coarse: str = ""
     """The name on the shelf of the first coarse level's means and depths."""
+    has_holes: bool = True
+    """If all gaps are lone ones, there is no coarse level, and they need no window solved ahead."""
 
     @property
     def label(self) -> str:
@@ -102,21 +106,53 @@ class NeighbourPrior(Windowed):
         boxes = np.ravel_multi_index((step, line // BOX, place // BOX), stack.shape)
         return bool(np.unique(boxes, return_counts=True)[1].max(initial=0) > _CROWDED * BOX**2)
 
+    def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool, with_variance: bool = True) -> Self:
+        if gaps_only and not self.has_holes:
+            return self
+        return super().solved_ahead(engine, cells, gaps_only, with_variance or self.by_patches)
+
     def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:
         """A coarse level, whose data `boxes` names, gives depths in place of variances."""
-        values, weight, is_open = self._read(cells, level, boxes, box)
+        stack = self._read(cells, level, boxes, box)
+        distance = distances(stack.weight)
+        self._hold_rim(cells, level, box, stack, distance)
+        parts = self._most_probable(level, stack), self._doubt(level, stack, distance)
+        return [self.frames.unstacked(part, len(box)) for part in parts]
+
+    def means(self, cells: Cells, box: Box) -> np.ndarray:
+        stack = self._read(cells, 0, "", box)
+        self._hold_rim(cells, 0, box, stack, None)
+        mean = self._most_probable(0, stack) if stack.weight.any() else np.full_like(stack.values, np.nan)
+        return self.frames.unstacked(mean, len(box))
+
+    def variances(self, cells: Cells, box: Box) -> np.ndarray:
+        stack = self._read(cells, 0, "", box)
+        distance = distances(stack.weight)
+        self._hold_rim(cells, 0, box, stack, distance)
+        return self.frames.unstacked(self._doubt(0, stack, distance), len(box))
+
+    def _most_probable(self, level: int, stack: Stack) -> np.ndarray:
+        if not stack.weight.any():
+            return stack.values
         precision = self._precision_on(level)
-        distance = distances(weight)
-        if self.coarse:
-            self._hold_rim(cells, level, box, Stack(values, weight, is_open), distance)
-        if weight.any():
-            values = most_probable(precision, values, weight, is_open, self.iterations)
-            spread_in_frames(distance)
-            doubt = distance if level else self.depths.variance(distance)
-        else:
+        if not level:
+            precision = self._precision_over(len(stack.values))
+        return most_probable(precision, *stack, self.iterations)
+
+    def _doubt(self, level: int, stack: Stack, distance: np.ndarray) -> np.ndarray:
+        if not stack.weight.any():
             # A coarse level that has no depth holds no rim.
-            doubt = np.full_like(distance, 0 if level else np.inf)
-        return [self.frames.unstacked(part, len(box)) for part in (values, doubt)]
+            return np.full_like(distance, 0 if level else np.inf)
+        spread_in_frames(distance)
+        return distance if level else self.depths.variance(distance)
+
+    def _precision_over(self, steps: int) -> Precision:
+        """The mean of more steps holds less of what passes, so the odds of a lasting pattern grow with them."""
+        if steps <= self.trial_steps or not self.trial_steps:
+            return self.precision
+        lasting = self.precision.lasting
+        odds = lasting / (1 - lasting) * steps / self.trial_steps
+        return self.precision._replace(lasting=odds / (1 + odds))
 
     def _read(self, cells: Cells, level: int, boxes: str, box: Box) -> Stack:
         picks = self.levels[level].indices(box)
@@ -127,8 +163,10 @@ class NeighbourPrior(Windowed):
         values, weight, is_open = (np.ascontiguousarray(self.frames.stacked(x.reshape(box_shape(box)))) for x in found)
         return Stack(values, weight, is_open.max(axis=0) > 0)
 
-    def _hold_rim(self, cells: Cells, level: int, box: Box, stack: Stack, distance: np.ndarray) -> None:
+    def _hold_rim(self, cells: Cells, level: int, box: Box, stack: Stack, distance: np.ndarray | None) -> None:
         """Where a window's edge cuts through a hole, the coarse level stands in for what lies beyond."""
+        if not self.coarse:
+            return
         windows = self.levels[level]
         precision = self._precision_on(level)
         in_frame, in_time = precision.stiffness(_COARSE_ROUGHNESS)
@@ -146,11 +184,12 @@ class NeighbourPrior(Windowed):
                 part = within(rim, box)
                 values = self.frames.unstacked(stack.values, len(box))[part]
                 weight = self.frames.unstacked(stack.weight, len(box))[part]
-                own = self.frames.unstacked(distance, len(box))[part]
                 is_deep = (weight == 0) & (depth > 0)
-                values[is_deep] = mean[is_deep]
+                np.copyto(values, mean, where=is_deep)
                 weight[is_deep] = hold
-                own[is_deep] = np.minimum(depth[is_deep] * windows.cuts[self.frames.plane[0]].unit, FAR)
+                if distance is not None:
+                    in_cells = np.minimum(depth * windows.cuts[self.frames.plane[0]].unit, FAR)
+                    np.copyto(self.frames.unstacked(distance, len(box))[part], in_cells, where=is_deep)
 
     def _from_coarse(self, cells: Cells, level: int, box: Box) -> np.ndarray:
         """Its means and depths at the cells of a box, by linear interpolation between the boxes' centres."""
@@ -205,10 +244,18 @@ class NeighbourPrior(Windowed):
         return ""
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
-        shape = new.staged.shape
+        return self.on_all_of(engine, new).solved_ahead(engine, new, gaps_only=True)
+
+    def on_all_of(self, engine: Engine, cells: Cells) -> Self:
+        """With no fold left out, and with all that its windows need to be solved."""
+        shape = cells.staged.shape
         wraps = tuple(axis for axis in self.frames.wraps if shape[axis] == self.shape[axis])
         moved = replace(self, shape=shape, frames=replace(self.frames, wraps=wraps), fold=0, solved="", coarse="")
-        return moved.with_coarse_level(engine, new).solved_ahead(engine, new, gaps_only=True)
+        has_holes = True
+        if self.by_patches and len(moved.levels) > 1:
+            has_holes = any(engine.each("Looking for holes", _has_hole, moved, range(len(moved.windows)), cells))
+        moved = replace(moved, has_holes=has_holes, lacks_variances=False)
+        return moved.with_coarse_level(engine, cells) if has_holes else moved
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         name = next(names)
@@ -234,11 +281,17 @@ class NeighbourPrior(Windowed):
             raise ValueError("a neighbour prior does not fit its array")
         precision = Precision(terms, links, drift, record["lasting"])
         depths = Depths(variograms, powers)
+        record = {"trial_steps": 0, "has_holes": True, **record}
+        whole_numbers(record, "trial_steps", 0)
         numbers = {key: record[key] for key in _NUMBERS}
         member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
-        if len(member.levels) > 1:
+        if len(member.levels) > 1 and member.has_holes:
             return replace(member, coarse=f"{name}_coarse")
         return member
+
+
+def _has_hole(cells: Cells, member: NeighbourPrior, number: int) -> bool:
+    return member.is_needed(cells, member.windows.core(number))
 
 
 def _box_sums(values: np.ndarray, weight: np.ndarray, units: Shape) -> np.ndarray:

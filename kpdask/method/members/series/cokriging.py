@@ -73,7 +73,8 @@ class Cokriging(Windowed):
         return other_columns(self.axes, len(self.level), shape)
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
-        return replace(self, shape=new.staged.shape, fold=0, solved="").solved_ahead(engine, new, gaps_only=True)
+        moved = replace(self, shape=new.staged.shape, fold=0, solved="")
+        return moved.solved_ahead(engine, new, gaps_only=True)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         name = next(names)

@@ -16,6 +16,9 @@ _DECAYS = slice(2, 2 + 3 * len(_TIMESCALES))
 
 # Bounds the size of the fit.
 _LONGEST_LAG = 2000
+# Many sites are thinned to about so many lines and observed cells, which fix a variogram well.
+_ENOUGH_LINES = 500
+_ENOUGH_CELLS = 100_000
 # A lag with fewer pairs is not measured.
 _FEWEST_PAIRS = 5
 # Every series has this much noise, so that its covariance is never singular.
@@ -53,6 +56,9 @@ def covariances(weights: np.ndarray, lags: int, season: int) -> np.ndarray:
 
 def fit_covariance(lines: np.ndarray, season: int) -> np.ndarray:
     """The weights of the shapes, for lines with NaN gaps that are taken to have mean zero."""
+    stride = min(len(lines) // _ENOUGH_LINES, int(np.count_nonzero(~np.isnan(lines))) // _ENOUGH_CELLS)
+    # Odd, since an even one could keep to the lines that an interlaced scan has lost.
+    lines = lines[:: stride | 1]
     observed = ~np.isnan(lines)
     values = np.nan_to_num(lines).astype(np.float64)
     length = lines.shape[-1]

@@ -211,7 +211,8 @@ def _fit(training: Training) -> Proposal:
     if series_axes(training) is None:
         return Proposal([])
     kriging = _fitted(training)
-    candidates = training.judged([kriging, replace(kriging, straight=True)])
+    along = kriging.axes.across_time(training.cells.staged.shape)
+    candidates = training.judged([kriging, replace(kriging, straight=True)], along)
     if _is_unordered(training, kriging, candidates):
         return Proposal([])
     return Proposal(candidates)

@@ -25,7 +25,19 @@ from kpdask.method.outcome import Outcome, Verdict
 from kpdask.method.settings import TRANSFORMS
 
 # Stored as JSON text, since netCDF cannot hold nested attributes.
-_NESTED = ("options", "cells", "terms", "notes", "warnings", "members", "preparation", "columns", "rules", "updates")
+_NESTED = (
+    "options",
+    "cells",
+    "terms",
+    "notes",
+    "warnings",
+    "members",
+    "preparation",
+    "columns",
+    "rules",
+    "updates",
+    "predictors",
+)
 # So that the attributes of a wide table stay small. The table of columns has them all.
 _MOST_COLUMNS = 200
 
@@ -155,6 +167,8 @@ def validation_table(outcome: Outcome) -> xr.Dataset:
     preparation = outcome.preparation
     if not preparation.separate and not preparation.form.any():
         rmse = preparation.scale.max() * rmse
+        if preparation.trend is not None:
+            rmse = preparation.trend.spread.mean() * rmse
     table["rmse"] = ("trial", rmse)
     table["change"] = (("term", "sweep"), _changes_by_sweep(terms_of(outcome.ensemble.members)))
     return xr.Dataset(table)

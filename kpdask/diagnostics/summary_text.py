@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from kpdask.basics import format_shape
+from kpdask.diagnostics.predictors_text import predictors_line
 from kpdask.io.source import Labels
 from kpdask.kernels.hollow import ABOVE_NOISE
 from kpdask.method.members.kronecker.sums import KroneckerSum
@@ -24,6 +25,8 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         lines.append(f"  {member}")
     if summary.get("rules"):
         lines.append(printable(rules_line(summary)))
+    if summary.get("predictors"):
+        lines.append(printable(predictors_line(summary)))
     lines += _format_validation(summary)
     if summary.get("updates"):
         lines += [updates_line(summary), format_night(summary["updates"]["last"])]

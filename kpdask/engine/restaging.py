@@ -71,7 +71,7 @@ def allowed_on_grid(source: Cells, axes: Axes, picks: Picks) -> np.ndarray | Non
     """The mask. An absent step takes that of the step before it."""
     if not source.staged.masked:
         return None
-    return source.allowed(tuple(axes.index_at(p) if a == axes.time else p for a, p in enumerate(picks)))
+    return source.allowed(axes.off_grid(picks))
 
 
 def packed(box: Box, indices: Picks, values: np.ndarray) -> Tile:

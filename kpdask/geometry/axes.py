@@ -56,6 +56,8 @@ class Axes:
     """Where the times are uneven: the length of a step of the fine grid that they are put on, in their unit."""
     times: np.ndarray | None = None
     """As numbers. The labels give them, and a model does not keep them."""
+    predictors: int = 0
+    """How many further columns, after any cosines, hold predictors."""
 
     @property
     def column(self) -> int | None:
@@ -86,10 +88,10 @@ class Axes:
         return tuple(lengths)
 
     def working_shape(self, shape: Shape) -> Shape:
-        """With the angles' cosines too."""
+        """With the angles' cosines and the predictors' columns too."""
         lengths = list(self.regular_shape(shape))
         if self.column is not None:
-            lengths[self.column] += len(self.angles)
+            lengths[self.column] += len(self.angles) + self.predictors
         return tuple(lengths)
 
     def for_steps_of(self, other: "Axes") -> "Axes":
@@ -140,6 +142,10 @@ class Axes:
         if self.steps is not None and self.time is not None:
             placed[self.time] = self.steps[indices[self.time]]
         return tuple(placed)
+
+    def off_grid(self, indices: Picks) -> Picks:
+        """The reverse. An absent step takes the index of the last before it."""
+        return tuple(self.index_at(index) if axis == self.time else index for axis, index in enumerate(indices))
 
 
 def _are_even(apart: np.ndarray) -> bool:

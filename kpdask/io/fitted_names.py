@@ -16,6 +16,8 @@ class FittedNames:
     """Those of one variable."""
     is_wide: bool = False
     """Whether a table that holds these values has a row for each index of the first axis."""
+    predictors: tuple[str, ...] = ()
+    """As --using gave them."""
 
     @cached
     def _places(self) -> dict[str, int]:

@@ -15,6 +15,7 @@ from kpdask.errors import InputError
 from kpdask.io.arrays.gridded import UNNAMED, find_variable, gridded_source, list_variables
 from kpdask.io.arrays.lazy import as_dask
 from kpdask.io.arrays.masks import choose_mask, line_up_mask
+from kpdask.io.arrays.predictor_variables import find_predictor, with_predictor_variables
 from kpdask.io.arrays.stacks import repeated, stack
 from kpdask.io.arrays.variable import Container, held
 from kpdask.io.fitted_names import FittedNames
@@ -23,7 +24,9 @@ from kpdask.io.formats.record import Content
 from kpdask.io.input_files import find_files, open_files
 from kpdask.io.location import Location, digest_files, digest_text, reading
 from kpdask.io.options import ReadOptions, for_each_variable, refuse_unused
+from kpdask.io.predictors import absent_predictor, renamed
 from kpdask.io.source import Dense, Source
+from kpdask.io.store.labels import node_name
 from kpdask.io.tables.cell_lists import CellList
 from kpdask.io.tables.table import Table
 from kpdask.io.tables.tabular import Purpose, open_table
@@ -70,8 +73,15 @@ def open_input(source: Any, options: ReadOptions, filling: bool = False, fitted:
     """With `filling`, a table is read so as to be given back, and with `fitted` as a model's was: see `open_table`."""
     purpose = Purpose(filling, fitted or FittedNames())
     if isinstance(source, str | os.PathLike):
-        return _open_path(source, options, purpose)
-    return _open_object(source, options, purpose)
+        opened = _open_path(source, options, purpose)
+    else:
+        opened = _open_object(source, options, purpose)
+    for name in options.predictors:
+        if isinstance(opened.content, Container):
+            find_predictor(opened.content, name, opened.origin, purpose.fitted)
+        elif isinstance(opened.content, CellList):
+            raise absent_predictor(name, opened.origin, "one sparse array", purpose.fitted)
+    return opened
 
 
 def _open_path(path: PathLike, options: ReadOptions, purpose: Purpose) -> Opened:
@@ -114,6 +124,9 @@ def _with_roles(
 
 def as_source(opened: Opened, options: ReadOptions) -> Source:
     source = _without_mask(opened, options)
+    if source.predictors:
+        # A stored model knows them by these names.
+        source = renamed(source, node_name)
     if options.mask is None:
         return source
     return _with_mask(source, opened, options)
@@ -125,13 +138,14 @@ def _without_mask(opened: Opened, options: ReadOptions) -> Source:
     fingerprint = partial(_digest_reading, opened.fingerprint, options)
     if isinstance(content, Table):
         source = Source(content.labels, content.data, None, origin, opened.paths, content.notes, fingerprint)
-        return replace(source, odd_cells=content.odd_cells)
+        return replace(source, odd_cells=content.odd_cells, predictors=content.predictors)
     if isinstance(content, CellList):
         return Source(content.labels, content.listed, None, origin, opened.paths, content.notes, fingerprint)
     sources = [gridded_source(content, one, origin, opened.paths, fingerprint) for one in for_each_variable(options)]
-    if len(sources) == 1:
-        return sources[0]
-    return stack(sources, origin)
+    source = sources[0] if len(sources) == 1 else stack(sources, origin)
+    if options.predictors:
+        return with_predictor_variables(source, content, options, origin, fingerprint)
+    return source
 
 
 def _digest_reading(stored: Callable[[], str], options: ReadOptions) -> str:

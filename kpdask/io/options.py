@@ -48,6 +48,17 @@ def _names(flag: str, value: Any) -> Any:
     return names
 
 
+def _predictor_names(flag: str, value: Any) -> Any:
+    """An array would be taken for a list of names."""
+    names = list(value) if _is_several(value) and getattr(value, "ndim", 1) == 1 else [value]
+    if not all(isinstance(name, str | numbers.Integral) for name in names):
+        raise OptionError(
+            f"{flag} takes the names of variables or columns, not a {type(value).__name__}. "
+            "Put the predictor into the Dataset or the table, and give its name."
+        )
+    return _names(flag, names) if names else None
+
+
 def _shape(flag: str, value: Any) -> tuple[int, ...]:
     try:
         if isinstance(value, str):
@@ -169,6 +180,14 @@ class ReadOptions(TextOptions):
         check=_missing,
     )
     mask: Any = option(_INPUT, "An array that is 0 at cells never to fit or fill.", "NAME|PATH", default=None)
+    using: Any = option(
+        _INPUT,
+        "A variable or column that informs the fill, and is not filled.",
+        "NAME",
+        default=None,
+        repeatable=True,
+        check=_predictor_names,
+    )
     layout: str | None = option(
         _TABLES,
         "Whether text lists cells (row, column, value) or is a table of values.",
@@ -192,6 +211,22 @@ class ReadOptions(TextOptions):
     sheet: str | None = option(_TABLES, "The sheet of a workbook to read.", "NAME", default=None)
     row_labels: bool | None = option(_TABLES, "Whether the first column names the rows.", default=None, text=bool)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.predictors:
+            if name in _as_tuple(self.var):
+                raise OptionError(f"--var and --using both name {name!r}. A predictor is never filled, so drop one.")
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return _as_tuple(self.using)
+
+
+def _as_tuple(names: Any) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    return names if isinstance(names, tuple) else (str(names),)
+
 
 def for_each_variable(options: ReadOptions) -> list[ReadOptions]:
     """The same options once for each variable that is named, or once if none is."""
@@ -203,7 +238,7 @@ def for_each_variable(options: ReadOptions) -> list[ReadOptions]:
 def as_flags(options: ReadOptions) -> list[str]:
     """The words of a command that reads a table in the same way. Storage options may be secret, and are left out."""
     words = []
-    for name in ("var", "missing", *TEXT_OPTIONS, *COLUMN_OPTIONS):
+    for name in ("var", "using", "missing", *TEXT_OPTIONS, *COLUMN_OPTIONS):
         value = getattr(options, name)
         if value is None:
             continue

@@ -99,6 +99,8 @@ class Source:
     """For zarr: the boxes of the stored objects that are there."""
     odd_cells: np.ndarray | None = None
     """For a table: the cells that are neither numbers nor gaps, as rising flat positions. They read as NaN."""
+    predictors: tuple[str, ...] = ()
+    """The coordinates that inform the fill."""
 
     def mask_piece(self, box: Box) -> Delayed | None:
         if self.mask is None:

@@ -22,7 +22,8 @@ from kpdask.job.fill_grids import FillGrid
 
 VALUE = "value"
 _NOT_DATA = "not data"
-_TABLE_ROLES = {"Time": "time", "Labels": "label", "Values": VALUE, "Not data": _NOT_DATA}
+_PREDICTOR = "predictor"
+_TABLE_ROLES = {"Time": "time", "Labels": "label", "Values": VALUE, "Predictors": _PREDICTOR, "Not data": _NOT_DATA}
 
 
 @dataclass(frozen=True)
@@ -110,11 +111,14 @@ def other_variables(container: Container, grids: list[FillGrid], options: ReadOp
     filled = {key for grid in grids for key in grid.keys}
     coordinates = {path for key in filled for path in coordinate_keys(container, key)}
     mask = find_variable(container, options.mask) if isinstance(options.mask, str) else None
+    predictors = {find_variable(container, name) for name in options.predictors}
     columns = []
     for key, variable in container.variables.items():
         kind = kinds.kind_of_variable(key, variable)
         if key == mask:
             columns.append(SurveyedColumn(key, "mask", kind))
+        elif key in predictors:
+            columns.append(SurveyedColumn(key, _PREDICTOR, kind))
         elif key in coordinates:
             columns.append(SurveyedColumn(key, "coordinate", kind))
         elif key not in filled:

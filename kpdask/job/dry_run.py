@@ -8,7 +8,6 @@ from kpdask.basics import PathLike
 from kpdask.errors import InputError, warn, without_secrets
 from kpdask.io.arrays.variable import Container
 from kpdask.io.export.destination import Destination
-from kpdask.io.options import ReadOptions
 from kpdask.io.source import Source
 from kpdask.io.store import check_output
 from kpdask.io.store.place import Place
@@ -144,5 +143,5 @@ def _all_columns(job: FillJob, values: list[SurveyedColumn]) -> list[SurveyedCol
     if isinstance(content, Table):
         return all_table_columns(content, values)
     if isinstance(content, Container):
-        return values + other_variables(content, job.grids, job.options.part(ReadOptions))
+        return values + other_variables(content, job.grids, job.original.options)
     return values

@@ -8,6 +8,7 @@ from math import prod
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, warn
 from kpdask.io.arrays.gridded import decoding_of
+from kpdask.io.arrays.predictor_variables import ForeignPredictorError, axes_of, find_predictor
 from kpdask.io.arrays.variable import Container, own_name, some_names
 from kpdask.io.census import grid_of, has_gaps_and_data, unused_masks, variable_groups
 from kpdask.io.counting import count_columns
@@ -34,7 +35,8 @@ class FillGrid:
 def grids_of(opened: Opened, reading: ReadOptions, options: FillOptions) -> list[FillGrid]:
     content = opened.content
     if isinstance(content, Container):
-        grids = _grids_of_variables(opened, content, reading)
+        groups = variable_groups(content, reading, opened.origin)
+        grids = _grids_of_variables(opened, content, groups, replace(reading, using=None))
     else:
         has_gaps = not isinstance(content, Table) or content.has_gaps()
         grids = [FillGrid((), as_source(opened, reading), has_gaps)]
@@ -43,6 +45,8 @@ def grids_of(opened: Opened, reading: ReadOptions, options: FillOptions) -> list
     # These give something other than the input even where it has no gaps.
     if options.denoise or options.result is not None or options.regular:
         grids = [replace(grid, needs_fit=True) for grid in grids]
+    if isinstance(content, Container) and reading.predictors:
+        grids = _with_predictors(opened, content, grids, reading)
 
     to_fit = [grid for grid in grids if grid.needs_fit]
     if len(to_fit) > 1 and (options.result is not None or options.model is not None):
@@ -74,10 +78,34 @@ def is_long_table(opened: Opened) -> bool:
     return isinstance(opened.content, Table) and opened.content.roles.is_long
 
 
-def _grids_of_variables(opened: Opened, container: Container, reading: ReadOptions) -> list[FillGrid]:
+def _with_predictors(
+    opened: Opened, container: Container, grids: list[FillGrid], reading: ReadOptions
+) -> list[FillGrid]:
+    """Each grid gets those that lie on it, and each predictor must lie on one that is filled."""
+    filled = [grid for grid in grids if grid.needs_fit] or grids
+    names = defaultdict(list)
+    for name in reading.predictors:
+        _, variable = find_predictor(container, name, opened.origin, FittedNames())
+        refusals = []
+        for grid in filled:
+            try:
+                axes_of(name, variable, grid.source.labels.fields[0])
+                names[grid.keys].append(name)
+            except ForeignPredictorError as refusal:
+                refusals.append(refusal)
+        if len(refusals) == len(filled):
+            raise refusals[0]
+    return [
+        replace(grid, source=as_source(opened, replace(reading, var=grid.keys, using=names[grid.keys])))
+        for grid in grids
+    ]
+
+
+def _grids_of_variables(
+    opened: Opened, container: Container, groups: list[tuple[str, ...]], reading: ReadOptions
+) -> list[FillGrid]:
     grids = []
     empty: list[str] = []
-    groups = variable_groups(container, reading, opened.origin)
     if reading.var is None:
         groups = _without_undecodable(opened, container, groups, reading)
     for group in groups:

@@ -32,7 +32,7 @@ from kpdask.job.completion import complete_source
 from kpdask.job.exporting import extras_for
 from kpdask.job.fill_grids import FillGrid, grids_of, is_long_table, with_fitted_variables
 from kpdask.job.fill_limits import refuse_oversized
-from kpdask.job.fitted_names import fitted_names
+from kpdask.job.fitted_names import fitted_names, with_fitted_predictors
 from kpdask.job.kept_fits import KeptFits
 from kpdask.job.lazy_arrays import lazy_values
 from kpdask.job.options import CompleteOptions, FillOptions
@@ -56,6 +56,8 @@ class FillJob:
         reading = options.part(ReadOptions)
         model = _model_of(options)
         names = FittedNames() if model is None else fitted_names(model.fitted)
+        if model is not None:
+            reading = with_fitted_predictors(reading, names)
         opened = open_input(source, reading, filling=True, fitted=names)
         refuse_oversized(opened, options, output)
         grids = grids_of(opened, with_fitted_variables(opened, reading, names), options)

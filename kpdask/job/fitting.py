@@ -11,6 +11,7 @@ import xarray as xr
 
 from kpdask.diagnostics.blind_spots import unobserved_places, unobserved_times
 from kpdask.diagnostics.extrapolation import extrapolated_gaps
+from kpdask.diagnostics.predictors_text import describe_predictors
 from kpdask.diagnostics.rules_text import averaged_classes, list_rules
 from kpdask.diagnostics.summary import selection_table, summarise_fit, validation_table
 from kpdask.diagnostics.verdict import column_table, concerns_of, found_nothing
@@ -18,7 +19,7 @@ from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.engine.restaging import with_last_axis
-from kpdask.errors import warn, without_secrets
+from kpdask.errors import OptionError, warn, without_secrets
 from kpdask.geometry.plan import Plan
 from kpdask.io.arrays.stacks import with_variable_axis
 from kpdask.io.opening import open_source
@@ -31,6 +32,7 @@ from kpdask.job.metadata import metadata_for
 from kpdask.job.options import CompleteOptions, FitOptions, SelectOptions
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.plan import plan_job
+from kpdask.job.predictors import stage_predictors
 from kpdask.job.results import Fitted, with_history_line, with_shown_columns
 from kpdask.job.workspace import planned_engine
 from kpdask.method.auto.fit import fit_auto
@@ -39,6 +41,7 @@ from kpdask.method.auto.prepare.value_kinds import is_lone_angle
 from kpdask.method.criterion import candidates_for, rank_candidates
 from kpdask.method.least_errors import with_least_errors
 from kpdask.method.model.fill import OutputRules
+from kpdask.method.model.layers import Layers
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.outcome import Outcome
 from kpdask.method.paper.fit import fit_paper
@@ -61,8 +64,11 @@ class FitJob:
         options = given.part(CompleteOptions)
         opened = open_source(source, options.part(ReadOptions))
         kinds = {name.replace("/", "_"): kind for name, kind in options.named_kinds.items()}
-        if kinds == {opened.labels.name: CIRCLE} and not opened.labels.variables:
-            # An angle is fitted as two columns, which need an axis to lie along.
+        if opened.predictors and options.method == PAPER:
+            raise OptionError("--using goes with the default method. The paper's fits the data as they are.")
+        is_series_with_predictors = opened.predictors and len(opened.labels.shape) == 1 and options.block is None
+        if (kinds == {opened.labels.name: CIRCLE} or is_series_with_predictors) and not opened.labels.variables:
+            # An angle is fitted as two columns, and a series beside its predictors. They need an axis to lie along.
             opened = with_variable_axis(opened)
         needs_positions = options.method == PAPER or options.block is not None or options.inside
         timed = TimedSource.of(opened, options.regular, ids=None if needs_positions else ())
@@ -105,17 +111,20 @@ class FitJob:
 
     def _fit_staged(self, engine: Engine, given: Cells, notes: list[str], reading_warnings: list[str]) -> Fitted:
         labels = self.timed.labels
-        outcome = engine.journal.step(partial(self._run_method, engine, given))
+        predictors, of_predictors = stage_predictors(engine, given, labels, self.source.predictors, self.settings.seed)
+        outcome = engine.journal.step(partial(self._run_method, engine, given, predictors))
         outcome = with_least_errors(outcome, given.staged)
 
         columns = column_table(outcome, labels)
         summary = summarise_fit(outcome, given.staged, self.timed.shown_labels.shape, columns)
-        fit_warnings = self._warnings_of(engine, given, outcome, columns)
+        fit_warnings = of_predictors + self._warnings_of(engine, given, outcome, columns)
         for warning in fit_warnings:
             warn(warning)
         if found_nothing(outcome):
             warn(summary["verdict"])
         summary["rules"] = list_rules(outcome.preparation, outcome.ensemble, labels)
+        if predictors:
+            summary["predictors"] = describe_predictors(predictors, outcome.gains, labels.dims)
         summary["seed"] = self.settings.seed
         summary["options"] = self.recorded_options
         summary["notes"] = notes
@@ -127,10 +136,10 @@ class FitJob:
         fitted = Fitted(prepared, outcome.ensemble, shown_labels, summary, tables, odd_cells=self.rules.left)
         return with_shown_columns(fitted)
 
-    def _run_method(self, engine: Engine, given: Cells) -> Outcome:
+    def _run_method(self, engine: Engine, given: Cells, predictors: list[Layers]) -> Outcome:
         if self.settings.method == PAPER:
             return fit_paper(engine, given, self.settings)
-        return fit_auto(engine, given, self.settings, metadata=self.metadata)
+        return fit_auto(engine, given, self.settings, self.metadata, predictors)
 
     def _warnings_of(self, engine: Engine, given: Cells, outcome: Outcome, columns: xr.Dataset | None) -> list[str]:
         labels = self.timed.labels

@@ -51,7 +51,7 @@ class TimedSource:
         shown_labels = source.labels
         numbering = Numbering()
         unused: tuple[np.ndarray, ...] = ()
-        if ids is not None and not regular:
+        if ids is not None and not regular and not source.predictors:
             source, numbering, unused = without_unused_ids(source, ids)
         check_shape(source.labels.shape, source.origin)
         timeline = timeline_of(source.labels)

@@ -22,13 +22,14 @@ from kpdask.io.opening import open_source
 from kpdask.io.options import ReadOptions
 from kpdask.io.source import Listed, Source
 from kpdask.job.alignment import Alignment, alignments, index_base_of, knows_indices, shown_after
+from kpdask.job.carried_trend import carried_trend
 from kpdask.job.differences import (
     refuse_moved_columns,
     warnings_of_differences,
     warnings_of_empty_places,
     warnings_of_errors,
 )
-from kpdask.job.fitted_names import fitted_names
+from kpdask.job.fitted_names import fitted_names, with_fitted_predictors
 from kpdask.job.intake import TimedSource
 from kpdask.job.options import ApplyOptions, OutputOptions
 from kpdask.job.results import Fitted, with_history_line, with_shown_columns
@@ -62,10 +63,11 @@ class NewData:
 
 def open_new_data(fitted: Fitted, source: Any, options: ApplyOptions) -> Source:
     old = fitted.labels
-    reading = options.part(ReadOptions)
-    if len(old.variables) > 1 and reading.var is None:
+    names = fitted_names(fitted)
+    reading = with_fitted_predictors(options.part(ReadOptions), names)
+    if (len(old.variables) > 1 or names.predictors) and reading.var is None:
         reading = replace(reading, var=fitted.summary["options"]["var"])
-    opened = _open_with_like_ids(source, reading, index_base_of(old), fitted_names(fitted))
+    opened = _open_with_like_ids(source, reading, index_base_of(old), names)
     if len(old.variables) == 1 and not opened.labels.variables:
         opened = with_variable_axis(opened)
     dims = opened.labels.dims
@@ -120,6 +122,8 @@ class _Attempt:
     strays: np.ndarray
     """The groups whose values lie far from the fitted ones."""
     verdict: Verdict | None
+    warnings: list[str]
+    """Of its predictors."""
 
 
 def applied(engine: Engine, fitted: Fitted, data: NewData, options: OutputOptions, may_grow: bool) -> Fitted:
@@ -154,7 +158,7 @@ def applied(engine: Engine, fitted: Fitted, data: NewData, options: OutputOption
     found = warnings_of_differences(fitted, moved, new, attempt.alignment, attempt.strays)
     if not found and attempt.verdict is not None:
         found = warnings_of_errors(fitted, attempt.verdict, continues=data.steps is not None)
-    found += warnings_of_empty_places(engine, fitted, new, given, options)
+    found += attempt.warnings + warnings_of_empty_places(engine, fitted, new, given, options)
     for warning in found:
         warn(warning)
     return replace(moved, summary=moved.summary | {"notes": notes, "warnings": warnings + found})
@@ -245,12 +249,15 @@ def _attempt(
 ) -> _Attempt:
     new = data.timed
     old = fitted.prepared
+    sources = alignment.sources.cropped(alignment.known_shape)
     observed = known = reorder(engine, given, alignment.sources)
     if observed.staged.shape != alignment.known_shape:
-        known = reorder(engine, given, alignment.sources.cropped(alignment.known_shape))
+        known = reorder(engine, given, sources)
     preparation, strays = adapted(
         engine, old.preparation, old.given.staged.shape, known, new.timeline.axes, alignment.foreign
     )
+    trend, warnings = carried_trend(engine, fitted, new, known, sources, alignment.foreign)
+    preparation = replace(preparation, trend=trend)
     restaged = prepare(engine, known, preparation) if ensemble.members else None
     prepared = Prepared.of(known, preparation, restaged)
     if observed is not known:
@@ -267,7 +274,7 @@ def _attempt(
             ensemble = replace(ensemble, calibration=ensemble.calibration * (1 + new_share * (widening - 1)))
             # They were held against the steps before them. A trend may have led far from the fit, and do no harm.
             strays = np.zeros_like(strays)
-    return _Attempt(alignment, prepared, ensemble, strays, verdict)
+    return _Attempt(alignment, prepared, ensemble, strays, verdict, warnings)
 
 
 def _with_verdict(moved: Fitted, verdict: Verdict, outliers: np.ndarray) -> Fitted:

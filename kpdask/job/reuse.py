@@ -146,8 +146,8 @@ class _ModelJob:
             _check_own_data(model, options)
             return cls(model, None, options, may_grow)
         opened = open_new_data(fitted, source, options)
-        # Their positions hold only for the shape that was read.
-        may_grow &= opened.odd_cells is None
+        # Odd cells and predictors hold only for the shape that was read.
+        may_grow &= opened.odd_cells is None and not opened.predictors
         past = model.past
         if past is None and model.has_cells:
             past = held_past(fitted)

@@ -24,6 +24,7 @@ from kpdask.io.store.draft import Draft
 from kpdask.io.store.model_files import Observed
 from kpdask.io.store.pieces import PieceWriter
 from kpdask.io.store.result import StoredResult
+from kpdask.job.stored_trend import load_trend, save_trend
 from kpdask.kernels.tiles import Tile, pack_dense
 from kpdask.method.members.kinds import MEMBER_KINDS
 from kpdask.method.members.kronecker.sums import KroneckerSum
@@ -98,6 +99,10 @@ def write_model(
         "rules": [rule.as_record() for rule in ensemble.rules],
         "classes": [classes.as_record() for classes in ensemble.classes],
     }
+    if preparation.trend is not None:
+        description["trend"], trend_arrays, trend_pieces = save_trend(preparation.trend)
+        arrays |= trend_arrays
+        pieces |= {target: _PieceSource(prepared.given.shelf, *source) for target, source in trend_pieces.items()}
     numbering = prepared.numbering.cropped(given.shape)
     for axis, shown in enumerate(numbering.shown):
         if shown is not None:
@@ -241,8 +246,8 @@ def _read_prepared(
     axes = preparation.axes
     shape = axes.working_shape(given.staged.shape)
     staged = _read_staged(record, shape)
-    if axes.angles and staged.tiling.tile[axes.groups[0]] < shape[axes.groups[0]]:
-        raise ValueError("its tiles part the angles from their cosines")
+    if (axes.angles or axes.predictors) and staged.tiling.tile[axes.groups[0]] < shape[axes.groups[0]]:
+        raise ValueError("its tiles part the columns from the cosines or predictors that follow them")
     shelf = RebuiltShelf(result.shelf, partial(prepared_again, result.shelf, given, preparation, staged.tiling))
     return Prepared(given, preparation, _checked_cells(result, shelf, staged))
 
@@ -309,7 +314,11 @@ def _read_preparation(description: Mapping[str, Any], arrays: Mapping[str, np.nd
         thresholds: dict[str, Any] = {name: arrays[f"spike_{name}"] for name in _SPIKE_KEYS}
         spikes = SpikeRule(**thresholds, frozen=_read_frozen(arrays, axes.columns_in(shape)))
     diagonal = float(description["diagonal"]) if axes.mirror and description["diagonal"] is not None else None
-    return Preparation(axes=axes, separate=description["separate"], spikes=spikes, diagonal=diagonal, **groups)
+    preparation = Preparation(axes=axes, separate=description["separate"], spikes=spikes, diagonal=diagonal, **groups)
+    if "trend" not in description:
+        return preparation
+    axes = replace(axes, predictors=len(description["trend"]["joined"]))
+    return replace(preparation, axes=axes, trend=load_trend(description["trend"], arrays, axes, shape))
 
 
 def _read_frozen(arrays: Mapping[str, np.ndarray], columns: int) -> FrozenRule | None:

@@ -120,12 +120,16 @@ class FoldRule:
     mirror: Shape = ()
     """Two axes whose indices can be swapped. A cell and its mirror image then share a fold."""
     edges: EdgeHoles | None = None
+    spared: int = 0
+    """So many last indices along `axis` are in no fold."""
 
     def assign(self, tile: Tile, box: Box) -> np.ndarray:
         """The fold of each of a tile's cells."""
         if self.mirror:
             return self._dealt_in_pairs(_indices_of(tile, box))
         folds = self._with_companions(tile, box)
+        if self.spared:
+            folds[_indices_of(tile, box)[self.axis] >= self.shape[self.axis] - self.spared] = 0
         if self.edges is None:
             return folds
         cells = _indices_of(tile, box)

@@ -25,11 +25,14 @@ GAP_DEPTH: Stream = (12,)
 """The gaps whose variance is set beside that of the held-out cells."""
 COMPANIONS: Stream = (13,)
 """The windows in which columns that go missing together are looked for."""
+PREDICTOR_TRAITS: Stream = (40,)
+"""The windows that show whether a predictor is noisy, or holds classes."""
 RULE_SAMPLE: Stream = (17,)
 """The rows in which rules are looked for."""
 EDGE_HOLES: Stream = (18,)
 """The series that lose an end to a fold, and how much of it."""
 
+_PREDICTOR_BOXES = 41
 _WINDOW_ATTEMPTS = 1
 _COLUMN_SAMPLES = 7
 _RACE_SAMPLES = 14
@@ -70,6 +73,11 @@ def probe_start(columns: int, rank: int) -> Stream:
 def lag_lines(axis: int) -> Stream:
     """The lines on which the lags that repeat along an axis are measured."""
     return (_LAG_LINES, axis)
+
+
+def predictor_box(number: int) -> Stream:
+    """Where one box lies from which the predictors' curves are learned, and which of its pairs of cells are taken."""
+    return (_PREDICTOR_BOXES, number)
 
 
 def warm_up_rows(block: Shape) -> Stream:
@@ -117,6 +125,11 @@ def companion_key(seed: int) -> int:
 
 def halves_key(seed: int) -> int:
     """Splits the held-out cells in two, so that the weights from each half are judged on the other."""
+    return seed
+
+
+def predictor_key(seed: int) -> int:
+    """Deals the boxes of a predictor into the folds that choose its curve."""
     return seed
 
 

@@ -97,6 +97,13 @@ class StuckRun(NamedTuple):
     value: float
 
 
+class PredictorGain(NamedTuple):
+    name: str
+    gain: float
+    """The share of a quick fit's held-out RMSE that it takes off, beside the other predictors."""
+    is_used: bool
+
+
 @dataclass(frozen=True)
 class Outcome:
     ensemble: Ensemble
@@ -113,3 +120,5 @@ class Outcome:
     """Their indices, a row for each."""
     stuck: list[StuckRun] = field(default_factory=list)
     """The first run of each stuck sensor. All their readings are among the outliers."""
+    gains: list[PredictorGain] = field(default_factory=list)
+    """Of the predictors that were worth a trial."""

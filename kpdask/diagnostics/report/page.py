@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from kpdask.basics import format_shape
+from kpdask.diagnostics.predictors_text import predictors_line
 from kpdask.diagnostics.report import figures, grading, model_figures
 from kpdask.diagnostics.report.markup import Html, document, join, table, tag
 from kpdask.diagnostics.report.pictures import FLAG_COLOURS, ResultArrays, views
@@ -73,6 +74,8 @@ def _opening(contents: ReportContents) -> Iterator[Html]:
     )
     if summary.get("rules"):
         yield tag("p", rules_line(summary))
+    if summary.get("predictors"):
+        yield tag("p", predictors_line(summary))
     if summary.get("updates"):
         yield tag("p", updates_line(summary))
         yield tag("pre", "\n".join([format_night(summary["updates"]["last"]), *summary["updates"]["last"]["warnings"]]))

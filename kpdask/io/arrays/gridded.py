@@ -20,6 +20,7 @@ from kpdask.io.gaps import Decoding, attribute_numbers, describes_storage, numer
 from kpdask.io.limits import check_read_at_once, check_shape
 from kpdask.io.location import digest_text
 from kpdask.io.options import ReadOptions
+from kpdask.io.predictors import nothing_left
 from kpdask.io.source import Dense, Labels, Source
 
 UNNAMED = "data"
@@ -132,13 +133,18 @@ def choose_variable(container: Container, options: ReadOptions, origin: str) -> 
             raise InputError(f"{origin} has no variable {options.var!r}. It holds: {list_variables(variables)}.")
         return key, []
     if container.default is not None or len(variables) == 1:
-        return container.default or next(iter(variables)), []
+        key = container.default or next(iter(variables))
+        if key in [find_variable(container, name) for name in options.predictors]:
+            raise nothing_left(options.predictors, origin)
+        return key, []
 
     candidates = data_variables(container, options)
     candidates = _without(candidates, [key for key, each in candidates.items() if len(each.shape) == 1])
     candidates = _without(candidates, [key for key, each in candidates.items() if is_vector(each.shape)])
     masks = [key for key in candidates if names_a_mask(key) or candidates[key].dtype.kind == "b"]
     candidates = _without(candidates, masks)
+    if not candidates and options.predictors:
+        raise nothing_left(options.predictors, origin)
     if not candidates:
         raise InputError(f"{origin} has no numeric data variable. It holds: {list_variables(variables)}.")
     if len(candidates) > 1:
@@ -161,10 +167,11 @@ def _without(candidates: dict[str, Variable], unlikely: list[str]) -> dict[str, 
 
 
 def data_variables(container: Container, options: ReadOptions) -> dict[str, Variable]:
-    """The arrays of numbers that describe no other, as coordinates, bounds and the mask do."""
+    """The arrays of numbers that describe no other, as coordinates, bounds, predictors and the mask do."""
     auxiliary = set()
     if isinstance(options.mask, str):
         auxiliary.add(find_variable(container, options.mask))
+    auxiliary.update(find_variable(container, name) for name in options.predictors)
     for key, each in container.variables.items():
         links = (*_LINK_ATTRIBUTES, "ancillary_variables", "cell_measures")
         auxiliary.update(_linked(group_of(key, each), each.attrs, links), each.coordinates)

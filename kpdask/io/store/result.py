@@ -1,5 +1,6 @@
 """Open a finished result. Nothing in a store is ever run or unpickled."""
 
+import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -77,10 +78,17 @@ class StoredResult:
         return labels_from_record(self.record, reading(lambda: _indexed(coords), str(self.place)))
 
     def coords_along(self, dim: str, span: slice) -> xr.Dataset:
-        """The coordinates that have this dimension, of which only the span is read."""
-        coords = self._coords_of(self.unindexed)
+        """The coordinates that have this dimension, of which only the span is read. Predictors are left out."""
+        coords = self._coords_of(self.unindexed).drop_vars(self.predictors)
         along = {name: each.isel({dim: span}) for name, each in coords.variables.items() if dim in each.dims}
         return reading(lambda: xr.Dataset(coords=along).load(), str(self.place))
+
+    @cached
+    def predictors(self) -> dict[str, xr.Variable]:
+        """The coordinates that inform the fill, unread. A dimension's own is none of these."""
+        names = [each["name"] for each in json.loads(self.attrs.get(layout.ATTR_PREFIX + "predictors", "[]"))]
+        variables = self.unindexed.variables
+        return {name: variables[name] for name in names if name in variables and name not in self.record["dims"]}
 
     def _coords_of(self, dataset: xr.Dataset) -> xr.Dataset:
         coords = dataset.drop_vars([name for name in dataset.variables if name not in self.record["coords"]])

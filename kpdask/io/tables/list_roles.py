@@ -56,7 +56,7 @@ def usable_columns(head: Head, options: ReadOptions) -> list[int]:
     is_sized = options.shape is not None and len(options.shape) == len(positions) - 1
     if len(positions) > 3 and is_time(head, positions[-1]) and not is_sized:
         positions.pop()
-    return positions
+    return [at for at in positions if head.shown(at) not in options.predictors]
 
 
 def names_ids(head: Head, at: int) -> bool:

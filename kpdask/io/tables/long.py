@@ -12,8 +12,11 @@ from dask.delayed import Delayed
 from kpdask.errors import InputError
 from kpdask.graphs import task
 from kpdask.io.arrays.gridded import default_dims
+from kpdask.io.arrays.lazy import listed_as_dask
 from kpdask.io.gaps import numeric_missing
 from kpdask.io.options import ReadOptions
+from kpdask.io.predictors import as_predictor, with_predictors
+from kpdask.io.source import Listed
 from kpdask.io.tables.cell_lists import (
     CellEntries,
     CellList,
@@ -32,6 +35,10 @@ from kpdask.io.tables.table import Table, variable_names
 from kpdask.io.tables.text.delimited import TextSheet
 from kpdask.io.tables.text.numerals import EXACT_BELOW, Numerals
 from kpdask.io.tables.times import date_doubt
+
+# A predictor's gaps get stand-ins. In a large list that has under this share of its cells, those would be all the work.
+_CHEAP_CELLS = 1_000_000
+_LEAST_LISTED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -190,7 +197,33 @@ def _scanned(sheet: Sheet, reader: _LongReader, options: ReadOptions, origin: st
     locate = partial(reader.locate, cells.locate)
     notes = (*cells.notes, *oddities.report())
     table = Table(sheet, roles, cells.labels, cells.listed, notes, cells.decoding, types, locate)
+    if roles.predictors:
+        table = _with_predictor_columns(table, reader, options, origin, numerals)
     return replace(table, odd_cells=_flat_positions(cells, odd_entries), odd_columns=frozenset(oddities.columns))
+
+
+def _with_predictor_columns(
+    table: Table, reader: _LongReader, options: ReadOptions, origin: str, numerals: Numerals | None
+) -> Table:
+    """Each is an array of its own, which has gaps where the table has no row."""
+    assert isinstance(table.data, Listed)
+    head = table.sheet.head
+    field = table.labels.fields[0]
+    cells = math.prod(field.shape)
+    if cells > _CHEAP_CELLS and table.data.count < _LEAST_LISTED_SHARE * math.prod(table.labels.shape):
+        raise InputError(
+            f"{origin} has rows for too few of its {cells:,} cells to take predictors, which are held as whole arrays. "
+            "Leave --using out."
+        )
+    predictors = {}
+    for at in table.roles.predictors:
+        own = replace(reader, roles=replace(reader.roles, values=(at,)))
+        types = {at: np.float64} | table.types
+        parts = ((own.job_after(job), own.entries(rows)) for job, rows in table.sheet.parts(types) if len(rows))
+        found = scan_cells(parts, Naming(field.dims, (head.shown(at),)), reader.labelled, options, origin, numerals)
+        values = listed_as_dask(found.listed, field.shape, found.labels.dtype)
+        predictors[head.shown(at)] = as_predictor(field.dims, values)
+    return replace(table, labels=with_predictors(table.labels, predictors), predictors=tuple(predictors))
 
 
 def _flat_positions(cells: CellList, entries: list[CellEntries]) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from kpdask.errors import InputError, warn
 from kpdask.io.fitted_names import FittedNames
 from kpdask.io.options import ReadOptions
+from kpdask.io.predictors import absent_predictor, no_numbers, nothing_left
 from kpdask.io.tables import columns, list_roles
 from kpdask.io.tables.keys import find_keys
 from kpdask.io.tables.list_columns import list_columns
@@ -44,14 +45,16 @@ class Roles:
     """Where the two axes are a date and a time of day: the time that they make together."""
     is_guessed: bool = False
     """Whether only the look of its numbers makes the table a list of cells."""
+    predictors: tuple[int, ...] = ()
 
     def named(self, head: Head) -> dict[str, list[int]]:
         """The columns of each role that has any."""
         timed = [at for axis in self.axes if axis.time for at in axis.columns]
         labels = [at for axis in self.axes if not axis.time for at in axis.columns]
-        used = {*timed, *labels, *self.values}
+        used = {*timed, *labels, *self.values, *self.predictors}
         carried = [at for at in range(len(head.columns)) if at not in used and (head.names or head.columns[at][0])]
-        groups = {"Time": timed, "Labels": labels, "Values": list(self.values), "Not data": carried}
+        groups = {"Time": timed, "Labels": labels, "Values": list(self.values), "Predictors": list(self.predictors)}
+        groups["Not data"] = carried
         return {title: positions for title, positions in groups.items() if positions}
 
     def note(self, head: Head) -> str:
@@ -61,7 +64,35 @@ class Roles:
 
 def assign_roles(sheet: Sheet, options: ReadOptions, fitted: FittedNames) -> Roles:
     known = columns.fitted_columns(sheet.head, fitted)
-    head = columns.with_late_columns(sheet, options, known)
+    predictors = _predictors(sheet.head, options, fitted)
+    head = columns.with_late_columns(sheet, options, {*known, *_without_text(sheet.head, predictors)})
+    for at in predictors:
+        if head.kinds[at] == ColumnKind.TEXT and not columns.is_flag(head, at):
+            raise no_numbers(head.shown(at), head.origin)
+    roles = _roles_beside(predictors, sheet, head, options, fitted, known)
+    if set(predictors) & set(roles.values):
+        raise nothing_left(options.predictors, head.origin)
+    return replace(roles, predictors=tuple(predictors))
+
+
+def _predictors(head: Head, options: ReadOptions, fitted: FittedNames) -> list[int]:
+    if not options.predictors:
+        return []
+    shown = [head.shown(at) for at in range(len(head.columns))]
+    for name in options.predictors:
+        if name.strip() not in shown:
+            raise absent_predictor(name, head.origin, head.listed(range(len(shown))), fitted)
+    return _named(head, options.predictors, "--using")
+
+
+def _without_text(head: Head, positions: list[int]) -> list[int]:
+    return [at for at in positions if not any(head.columns[at])]
+
+
+def _roles_beside(
+    predictors: list[int], sheet: Sheet, head: Head, options: ReadOptions, fitted: FittedNames, known: set[int]
+) -> Roles:
+    """A predictor may also be a part of the time, or an index that the user names. It is no value."""
     chosen = _named(head, options.var, "--var")
     if not options.index and list_roles.declares_list(head, options):
         return _as_list(sheet, head, options, chosen)
@@ -70,6 +101,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, fitted: FittedNames) -> Rol
         told = list(range(head.index_levels))
     free = _searched(head, options, {*chosen, *known})
     times = _times(head, told or free, options)
+    free = [at for at in free if at not in predictors]
     axes = _time_axis(sheet, head, times, [] if told else free, options)
     if not told and list_roles.has_timed_pairs(head, options):
         axes = []
@@ -79,7 +111,7 @@ def assign_roles(sheet: Sheet, options: ReadOptions, fitted: FittedNames) -> Rol
     labels = [at for at in free if at not in timed and columns.is_label(head, at, bool(axes), options)]
     if head.index_levels == 1 and 0 not in (*timed, *labels):
         labels.insert(0, 0)
-    values = chosen or _values(head, {*timed, *labels, *told})
+    values = chosen or _values(head, {*timed, *labels, *told}, predictors)
     measured = chosen or [at for at in values if columns.is_measured(head, at, at in known)]
 
     fitted_axes = _fitted_axes(head, axes, fitted)
@@ -168,8 +200,11 @@ def _time_axis(sheet: Sheet, head: Head, times: list[Time], free: list[int], opt
     return [Axis((at,))]
 
 
-def _values(head: Head, taken: set[int]) -> list[int]:
+def _values(head: Head, taken: set[int], predictors: list[int]) -> list[int]:
     values = [at for at in range(len(head.columns)) if at not in taken and columns.is_value(head, at)]
+    if predictors and set(values) <= set(predictors):
+        raise nothing_left([head.shown(at) for at in predictors], head.origin)
+    values = [at for at in values if at not in predictors]
     if not values:
         raise InputError(
             f"{head.origin} has no column of numbers to fill among {head.listed(range(len(head.columns)))}. Name one "

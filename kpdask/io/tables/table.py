@@ -29,6 +29,8 @@ class Table:
     """As in `Source`."""
     odd_columns: frozenset[int] = frozenset()
     """The columns of values that hold an odd cell or a number with a footnote."""
+    predictors: tuple[str, ...] = ()
+    """As in `Source`."""
 
     @cached
     def value_places(self) -> dict[int, int]:

@@ -51,7 +51,7 @@ def _for_own_rows(roles: Roles, head: Head, fitted: FittedNames) -> Roles:
             f"are: {head.listed(roles.left)}."
         )
     if roles.days_and_hours is not None:
-        return Roles((roles.days_and_hours,), roles.measured)
+        return Roles((roles.days_and_hours,), roles.measured, predictors=roles.predictors)
     axes = tuple(axis for axis in roles.axes if not axis.is_lone)
     has_fitted_axes = len(roles.axes) == len(fitted.dims)
     if len(axes) < len(roles.axes) and not has_fitted_axes:

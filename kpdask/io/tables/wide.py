@@ -19,9 +19,11 @@ from kpdask.basics import Box, box_shape, format_shape
 from kpdask.errors import InputError, warn
 from kpdask.graphs import task
 from kpdask.io.arrays.gridded import UNNAMED
+from kpdask.io.arrays.lazy import as_dask
 from kpdask.io.gaps import Decoding, numeric_missing, plan_decoding
 from kpdask.io.limits import check_shape
 from kpdask.io.options import ReadOptions
+from kpdask.io.predictors import as_predictor, with_predictors
 from kpdask.io.source import Dense, Labels
 from kpdask.io.tables.long import axis_name, bad_time
 from kpdask.io.tables.oddities import Oddities
@@ -54,6 +56,7 @@ class _WideScan:
     """Rows, and places among the values."""
     last_label: str = ""
     bad_time: str = ""
+    predictor_types: dict[int, np.dtype] = field(default_factory=dict)
 
 
 def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _WideScan:
@@ -77,6 +80,9 @@ def _survey(sheet: Sheet, roles: Roles, types: dict[int, type]) -> _WideScan:
         elif not head.names:
             unseen = range(len(roles.values), survey.used, -1)
             survey.used = next((n for n in unseen if _has_text(rows, roles.values[n - 1])), survey.used)
+        for at in roles.predictors:
+            stored = rows.numbers((at,)).dtype
+            survey.predictor_types[at] = np.result_type(stored, survey.predictor_types.get(at, stored))
         for axis in roles.axes:
             _add_labels(survey, rows, axis)
         survey.jobs.append(job)
@@ -119,13 +125,13 @@ def open_wide(
     # In a table without names, whether a last column is there at all shows only in its text.
     is_bare = not head.names and not head.is_typed
     typed = [at for at in roles.values if any(head.columns[at])] if is_bare else roles.values
-    types: dict[int, type] = dict.fromkeys(typed, np.float64)
+    types: dict[int, type] = dict.fromkeys([*typed, *_typed_predictors(roles)], np.float64)
     if isinstance(sheet, TextSheet) and len(roles.values) + 1 >= len(head.columns) and not roles.axes:
         sheet = replace(sheet, keeps_empty_rows=True)
     survey = _survey(sheet, roles, types)
     if is_bare and not is_width_known:
         roles = replace(roles, values=roles.values[: _unnamed_width(survey, len(roles.values), options, origin)])
-    types = dict.fromkeys(roles.values, np.float64)
+    types = dict.fromkeys([*roles.values, *_typed_predictors(roles)], np.float64)
     if isinstance(sheet, TextSheet) and survey.empty_rows and _drops_empty_rows(survey, head, roles, options):
         sheet = replace(sheet, keeps_empty_rows=False)
         survey = _survey(sheet, roles, types)
@@ -144,7 +150,25 @@ def open_wide(
     piece = partial(_piece, survey.jobs, survey.edges, roles.values, decoding)
     chunks = (int(max(np.diff(survey.edges))), shape[1])[: len(labels.shape)]
     table = Table(sheet, roles, labels, Dense(chunks, piece), tuple(notes), decoding, types)
+    if roles.predictors:
+        table = _with_predictor_columns(table, survey, missing)
     return replace(table, odd_cells=_flat_positions(survey, shape), odd_columns=frozenset(survey.oddities.columns))
+
+
+def _typed_predictors(roles: Roles) -> list[int]:
+    """One that is also a part of the time is parsed as that."""
+    return [at for at in roles.predictors if not any(at in axis.columns for axis in roles.axes)]
+
+
+def _with_predictor_columns(table: Table, survey: _WideScan, missing: tuple[Any, ...] | None) -> Table:
+    labels = table.labels
+    predictors = {}
+    for at in table.roles.predictors:
+        decoding, _ = plan_decoding(table.decoding.origin, survey.predictor_types[at], {}, {}, missing)
+        column = Dense((int(max(np.diff(survey.edges))),), partial(_piece, survey.jobs, survey.edges, (at,), decoding))
+        values = as_dask(column, labels.shape[:1], decoding.dtype)
+        predictors[table.sheet.head.shown(at)] = as_predictor(labels.dims[:1], values)
+    return replace(table, labels=with_predictors(labels, predictors), predictors=tuple(predictors))
 
 
 def _empty_row_notes(survey: _WideScan, shape: tuple[int, int]) -> list[str]:

@@ -64,10 +64,11 @@ def arrival_of(past: Past, source: Source, may_rename: bool = False) -> Arrival:
     _refuse_other_variables(past.labels, labels, source.origin, may_rename)
     # A scalar coordinate is the time of a step that came without an axis.
     time_axis = order[past.axis]
+    without_predictors = labels.coords.drop_vars(past.predictors)
     if time_axis is None:
-        coords = _with_time_axis(labels.coords, past)
+        coords = _with_time_axis(without_predictors, past)
     else:
-        coords = _renamed(labels.coords, labels.dims[time_axis], past.dim)
+        coords = _renamed(without_predictors, labels.dims[time_axis], past.dim)
     places = []
     for axis, own_axis in enumerate(order):
         if own_axis is None:
@@ -231,5 +232,5 @@ def with_every_step(arrival: Arrival, past: Past, regular: Labels, steps: np.nda
     places[steps] = np.arange(len(steps))
     all_places = (*arrival.places[: past.axis], places, *arrival.places[past.axis + 1 :])
     regular = storable(regular)
-    coords = _renamed(regular.coords, regular.dims[past.axis], past.dim)
+    coords = _renamed(regular.coords.drop_vars(past.predictors), regular.dims[past.axis], past.dim)
     return replace(arrival, places=all_places, coords=as_stored(coords, past.dim))

@@ -12,6 +12,7 @@ from kpdask.job.new_data import NewData, timed_for
 from kpdask.job.nights.arrival import arrival_of, with_every_step
 from kpdask.job.nights.lineup import Lineup, line_up, rows_around, stored_lineup
 from kpdask.job.nights.past import Past, Reach
+from kpdask.job.nights.predictors import refuse_other_maps
 from kpdask.job.nights.tallies import WindowTally, changed_steps, refuse_other_levels, tally
 from kpdask.job.nights.window import StepWindow
 from kpdask.job.results import Fitted
@@ -70,6 +71,7 @@ def _continued(fitted: Fitted, past: Past, alone: TimedSource, reach: Reach, may
     arrival = arrival_of(past, alone.source)
     if arrival.order != tuple(range(len(arrival.order))):
         return None
+    refuse_other_maps(past, arrival)
     if alone.source_timeline is not None:
         assert alone.source_timeline.axes.steps is not None
         arrival = with_every_step(arrival, past, alone.labels, alone.source_timeline.axes.steps)

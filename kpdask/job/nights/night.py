@@ -14,6 +14,7 @@ from kpdask.job.nights.arrival import Arrival, lacking_labels
 from kpdask.job.nights.continuing import along, is_in_order, new_steps, shown_in, window_around
 from kpdask.job.nights.lineup import Lineup, appended, line_up, with_skipped_steps
 from kpdask.job.nights.past import Past, Reach
+from kpdask.job.nights.predictors import refuse_other_maps, steps_with_other_predictors
 from kpdask.job.nights.tallies import WindowTally, changed_steps, digest_of_new, refuse_other_levels, tally
 from kpdask.job.nights.window import StepWindow
 from kpdask.job.options import OutputOptions
@@ -76,6 +77,7 @@ class Night:
 def plan_night(fitted: Fitted, past: Past, arrival: Arrival, revise: int, rules: OutputOptions) -> Night | None:
     """None if the archive has all that the new data say."""
     origin = arrival.source.origin
+    refuse_other_maps(past, arrival)
     digest = digest_of_new(arrival) if rules.denoise else ""
     if digest and digest == (fitted.summary.get("updates") or {}).get("digest"):
         return None
@@ -130,7 +132,8 @@ def _has_own_calendar(lineup: Lineup) -> bool:
 def _replaced_steps(past: Past, lineup: Lineup, arrival: Arrival) -> np.ndarray:
     is_replaced = (lineup.stored != ABSENT) & (lineup.given != ABSENT)
     if is_replaced.any():
-        is_replaced[is_replaced] = changed_steps(StepWindow.of(past, lineup, np.flatnonzero(is_replaced), arrival))
+        shared = StepWindow.of(past, lineup, np.flatnonzero(is_replaced), arrival)
+        is_replaced[is_replaced] = changed_steps(shared) | steps_with_other_predictors(past, shared.lineup, arrival)
     return is_replaced
 
 

@@ -1,6 +1,6 @@
 """The steps that a model has behind it, and how many of them a new one needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from math import lcm, prod
@@ -43,6 +43,8 @@ class Past:
     read: Callable[[Box], tuple[np.ndarray, np.ndarray]]
     """Gives values and flags. It is small and picklable."""
     chunks: Shape
+    predictors: Mapping[str, xr.Variable]
+    """They may be lazy, and `coords_along` leaves them out."""
 
     @property
     def dim(self) -> str:
@@ -64,7 +66,9 @@ def stored_past(stored: StoredResult, model_time: int | None) -> Past | None:
     labels = stored.labels_across(dim)
     chunks = (*stored.unindexed[name].encoding["chunks"], len(labels.fields))[: len(labels.shape)]
     is_timed = time is not None and dim in stored.record["coords"]
-    return Past(labels, axis, is_timed, partial(stored.coords_along, dim), stored.observed.read, chunks)
+    return Past(
+        labels, axis, is_timed, partial(stored.coords_along, dim), stored.observed.read, chunks, stored.predictors
+    )
 
 
 def _labelled_time(stored: StoredResult) -> int | None:
@@ -83,7 +87,10 @@ def held_past(fitted: Fitted) -> Past | None:
         return None
     given = fitted.prepared.given
     coords_along = partial(_coords_within, labels.coords, labels.dims[axis])
-    return Past(labels, axis, True, coords_along, partial(_read_cells, given, labels.dtype), given.staged.tiling.tile)
+    names = [each["name"] for each in fitted.summary.get("predictors", ()) if each["name"] not in labels.dims]
+    predictors = {name: labels.coords.variables[name] for name in names}
+    read = partial(_read_cells, given, labels.dtype)
+    return Past(labels, axis, True, coords_along, read, given.staged.tiling.tile, predictors)
 
 
 def _coords_within(coords: xr.Dataset, dim: str, span: slice) -> xr.Dataset:

@@ -15,7 +15,7 @@ from kpdask.io.opening import Opened, as_source, open_input
 from kpdask.io.options import COLUMN_OPTIONS, TEXT_OPTIONS, ReadOptions
 from kpdask.io.source import Listed
 from kpdask.io.tables.table import Table
-from kpdask.job.fitted_names import fitted_names
+from kpdask.job.fitted_names import fitted_names, with_fitted_predictors
 from kpdask.job.nights.arrival import Arrival, arrival_of
 from kpdask.job.nights.past import Past
 from kpdask.job.results import Fitted
@@ -29,6 +29,7 @@ def read_night(fitted: Fitted, past: Past, source: Any, given: ReadOptions) -> A
     """By the first reading that puts it on the archive's grid. It may come in another format than the fit's did."""
     recorded = fitted.summary["options"]
     names = fitted_names(fitted)
+    given = with_fitted_predictors(given, names)
     refusals: list[KpdaskError] = []
     for options, filling in _readings(past, given, recorded):
         try:

@@ -25,6 +25,7 @@ from kpdask.io.store.patch_draft import PatchDraft
 from kpdask.job.new_data import applied, is_tested
 from kpdask.job.nights.coordinates import coords_at
 from kpdask.job.nights.night import Night, plan_night
+from kpdask.job.nights.predictors import along_time
 from kpdask.job.nights.reading import read_night
 from kpdask.job.nights.records import attrs_after, history_attrs
 from kpdask.job.options import OutputOptions, UpdateOptions
@@ -88,7 +89,10 @@ def _write_night(
 
     coords = coords_at(night.window, night.rows)
     draft.write_coords(coords)
-    others = [name for name in draft.arrays if name not in filler.names and name not in coords.variables]
+    predictors = along_time(night.window.past)
+    for name in predictors:
+        draft.write_steps(name, night.window.labels.coords.variables[name].isel({night.change.dim: night.rows}).data)
+    others = [name for name in draft.arrays if name not in {*filler.names, *coords.variables, *predictors}]
     for name in others:
         draft.write_steps(name, None)
     warnings = [*night.warnings, *moved.summary["warnings"], *_warn_of_written(flag_changes, others)]

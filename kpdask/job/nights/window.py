@@ -16,6 +16,7 @@ from kpdask.io.source import Dense, Labels, Source
 from kpdask.job.nights.arrival import Arrival
 from kpdask.job.nights.lineup import Lineup
 from kpdask.job.nights.past import Past
+from kpdask.job.nights.predictors import predictors_over
 
 
 class WindowBox(NamedTuple):
@@ -62,6 +63,7 @@ class StepWindow:
         coords = past.labels.coords.drop_dims(past.dim, errors="ignore")
         if self.lineup.times is not None:
             coords = coords.assign_coords({past.dim: self.lineup.times})
+        coords = coords.assign_coords(predictors_over(past, self.lineup, self.arrival))
         shape = list(past.labels.fields[0].shape)
         shape[past.axis] = len(self.lineup)
         return past.labels.with_coords(coords, tuple(shape))

@@ -71,6 +71,7 @@ def retest_steps(
     if share < 1 and not ensemble.is_tied_to(axis, cells.staged.shape):
         stretch = last_stretch(cells, axis, share, int(tested.max()) + 1, steps.cycle)
         cells = copied(engine, cells, stretch, fold=0)
+        new = replace(new, preparation=new.preparation.within(stretch))
         start = stretch[axis].start
     ignored = [(axis, _on_grid(axes, axis, steps.blank) - start)]
     training, found = begin_retest(engine, new, cells, settings, ignored)

@@ -39,7 +39,9 @@ def retest(
     cells = replace(new.cells, folds=engine.journal.fresh_name(FOLDS))
     share = settings.work.validation_cells / cells.staged.observed
     if free is not None and free not in new.preparation.axes.groups and share < 1:
-        cells = copied(engine, cells, last_stretch(cells, free, share, cells.staged.shape[free], cycle=1), fold=0)
+        stretch = last_stretch(cells, free, share, cells.staged.shape[free], cycle=1)
+        cells = copied(engine, cells, stretch, fold=0)
+        new = replace(new, preparation=new.preparation.within(stretch))
     training, found = begin_retest(engine, new, cells, settings)
     training = training.on_folds(folds_for_holes(training, training.held))
     if len(training.held) < _FEWEST_CELLS:

@@ -57,7 +57,8 @@ class Baseline:
         choice = self.choice[columns]
         values = preparation.mean[groups]
         if self.needs_cells and axes.time is not None:
-            earlier, later, before, after = line_ends(cells, axes.time, query).astype(float)
+            ends = preparation.ends_with_trend(cells, query.spread, axes.time, line_ends(cells, axes.time, query))
+            earlier, later, before, after = ends.astype(float)
             first, _ = preparation.back(groups, earlier.reshape(query.shape), None)
             second, _ = preparation.back(groups, later.reshape(query.shape), None)
             line = first + share_of_later(before, after).reshape(query.shape) * (second - first)

@@ -156,6 +156,7 @@ def neighbours_of(
     for axis in along:
         work = partial(either_side, reach=reach)
         found = along_lines(prepared.cells, Axes(axis), query, reach, work, [np.nan, np.nan, 0, 0], fold).astype(float)
+        found = preparation.ends_with_trend(prepared.cells, query.indices, axis, found)
         indices = list(query.indices)
         indices[axis] = indices[axis] + np.nan_to_num(found[2:]).astype(np.int64)
         values, _ = preparation.back(preparation.axes.group_of(tuple(indices), shape), found[:2], None)

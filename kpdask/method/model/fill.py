@@ -176,6 +176,10 @@ def _estimate_on_grid(
     seen = estimate.seen.reshape(query.shape)
     groups = axes.group_of(query.spread, prepared.given.staged.shape)
     cosine = _cosines(prepared, ensemble, asked) if axes.angles else None
+    mean, variance = preparation.with_trend(prepared.cells, query.spread, mean, variance)
+    if preparation.trend is not None:
+        # Where the members know nothing, the predictors still do.
+        seen = np.ones_like(seen)
     values, std = preparation.back(groups, mean, variance, cosine)
     flags = np.full(query.shape, FILLED, np.uint8)
     lost = (~seen & (preparation.scale[groups] > 0)) | ~preparation.known[groups]

@@ -1,12 +1,16 @@
 """From the data as given to the units in which the members work, and back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from kpdask.basics import Box
+from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
+from kpdask.geometry.panels import Picks
 from kpdask.method.model.spikes import SpikeRule
+from kpdask.method.model.trend import Trend
 
 PLAIN, ROOT, LOGARITHM, ANGLE = range(4)
 """The forms in which a group's values are fitted. The first three are in the order of TRANSFORMS."""
@@ -52,6 +56,8 @@ class Preparation:
     spikes: SpikeRule | None = None
     diagonal: float | None = None
     """The one value on the diagonal of a symmetric array. It is left out of the fit."""
+    trend: Trend | None = None
+    """What predictors explain. It is taken off after `forward`, and `with_trend` puts it back before `back`."""
 
     @classmethod
     def plain(cls, centre: float, scale: float, mean: float) -> Self:
@@ -82,7 +88,7 @@ class Preparation:
     @property
     def keeps_places(self) -> bool:
         """Whether the prepared cells are the given ones, centred and scaled, but for any spikes."""
-        return self.is_uniform and self.axes.steps is None and not self.axes.mirror
+        return self.is_uniform and self.axes.steps is None and not self.axes.mirror and self.trend is None
 
     def forward(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """An angle gives its sine."""
@@ -92,6 +98,31 @@ class Preparation:
 
     def cosine(self, values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         return (np.cos(np.radians(values + self.shift[groups])) - self.level[groups]) / self.scale[groups]
+
+    def with_trend(
+        self, cells: Cells, indices: Picks, mean: np.ndarray, variance: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The members' estimates at listed or spread indices. The predictors are on the shelf of any of the `cells`."""
+        if self.trend is None:
+            return mean, variance
+        return self.trend.put_back(cells.shelf, self.axes, indices, mean, variance)
+
+    def ends_with_trend(self, cells: Cells, indices: Picks, axis: int, ends: np.ndarray) -> np.ndarray:
+        """`ends` are as `either_side` gives them along this axis, for the cells of `indices` in C order."""
+        if self.trend is None:
+            return ends
+        listed = [index.ravel() for index in np.broadcast_arrays(*indices)]
+        restored = ends.astype(float)
+        for values, distances in zip(restored[:2], ends[2:], strict=True):
+            there = (*listed[:axis], listed[axis] + np.nan_to_num(distances).astype(np.int64), *listed[axis + 1 :])
+            values[:], _ = self.with_trend(cells, there, values)
+        return restored
+
+    def within(self, stretch: Box) -> Self:
+        """For a copy of this stretch of the members' array."""
+        if self.trend is None:
+            return self
+        return replace(self, trend=replace(self.trend, origin=tuple(span.start for span in stretch)))
 
     def back(
         self, groups: np.ndarray, mean: np.ndarray, variance: np.ndarray | None, cosine: np.ndarray | None = None

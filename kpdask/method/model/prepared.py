@@ -12,8 +12,8 @@ from kpdask.engine.core import Engine
 from kpdask.engine.dropping import Dropped, drop
 from kpdask.engine.restaging import DROPPED, Remade, Restaged, allowed_on_grid, cells_on_grid, places_in, restage
 from kpdask.engine.scratch import Shelf
-from kpdask.geometry.numbering import Numbering
-from kpdask.geometry.panels import Picks, strides_of
+from kpdask.geometry.numbering import ABSENT, Numbering
+from kpdask.geometry.panels import Picks, picked, strides_of
 from kpdask.geometry.tiling import Tiling, box_indices, compact_tile, listed_tile, tile_spanning
 from kpdask.kernels.tiles import Tile, pack_listed, without_places
 from kpdask.method.model.preparation import Preparation
@@ -64,17 +64,22 @@ def prepare(engine: Engine, given: Cells, preparation: Preparation) -> Restaged 
         return None
     if preparation.keeps_places and not preparation.axes.groups:
         return drop(engine, given, _spikes_in, preparation)
+    return restage(engine, given, prepared_tiling(given, preparation), prepared_tile, preparation)
+
+
+def prepared_tiling(given: Cells, preparation: Preparation) -> Tiling:
     axes = preparation.axes
     staged = given.staged
     shape = axes.working_shape(staged.shape)
-    whole_rows = axes.groups[:1] if axes.angles or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
+    has_further_columns = axes.angles or axes.predictors
+    whole_rows = axes.groups[:1] if has_further_columns or axes.columns_in(staged.shape) <= WIDEST_ROW else ()
     cells = min(prod(staged.tiling.tile), _TILE_CELLS / min(1, _SPARSE_PARTS * staged.density))
     needs_mask = staged.masked or preparation.has_constants
     if needs_mask:
         cells = min(cells, _MOST_MASKED_CELLS)
     is_dense = cells <= _MOST_MASKED_CELLS
     tile = tile_spanning(shape, cells, whole_rows) if is_dense or whole_rows else listed_tile(shape, cells)
-    return restage(engine, given, Tiling(shape, tile), prepared_tile, preparation)
+    return Tiling(shape, tile)
 
 
 def _spikes_in(given: Cells, preparation: Preparation, tile: Box) -> Picks:
@@ -93,7 +98,7 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
     """`dropped` gives the places of the spikes, where they are known already."""
     axes = preparation.axes
     shape = given.staged.shape
-    real = _without_cosines(box, axes.column, shape)
+    real = _without_further_columns(box, axes.column, shape)
     if dropped is None:
         spikes = preparation.spikes
         dropped = np.unique(places_in(box, spikes.left_out(given, axes, real))) if spikes else np.empty(0, np.int64)
@@ -105,6 +110,8 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
     groups = np.broadcast_to(axes.group_of(indices, shape), values.shape)
     places = places_in(box, indices)
     formed = preparation.forward(values, groups)
+    if preparation.trend is not None:
+        formed = preparation.trend.taken_off(given.shelf, axes, indices, formed)
     kept = (preparation.scale[groups] > 0) & ~np.isnan(formed) & ~np.isin(places, dropped)
     if preparation.diagonal is not None:
         kept &= ~axes.on_diagonal(indices)
@@ -118,6 +125,9 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
         all_places.append(places[here] + to_cosine)
         all_values.append(preparation.cosine(values[here], groups[here]))
         picks[axes.column] = np.append(picks[axes.column], angle)
+    predictor_places, predictor_values = _predictor_cells(given, preparation, box)
+    all_places += predictor_places
+    all_values += predictor_values
     tile = pack_listed(np.concatenate(all_places), np.concatenate(all_values).astype(np.float32), box_shape(box))
     mask = allowed_on_grid(given, axes, tuple(picks))
     if preparation.has_constants:
@@ -125,8 +135,49 @@ def prepared_tile(given: Cells, preparation: Preparation, box: Box, dropped: np.
         varies = preparation.scale[axes.group_of(np.ix_(*picks), shape)] > 0
         if preparation.diagonal is not None:
             varies = varies & ~axes.on_diagonal(np.ix_(*picks))
-        mask = np.broadcast_to(varies if mask is None else varies & mask, box_shape(box))
+        mask = np.broadcast_to(varies if mask is None else varies & mask, tuple(map(len, picks)))
+    if axes.predictors:
+        mask = _with_predictor_columns(mask, preparation, box)
     return Remade(tile, mask, np.sort(dropped))
+
+
+def _predictor_cells(given: Cells, preparation: Preparation, box: Box) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The places and the values in each predictor's column. Its gaps stay gaps, and so do absent steps."""
+    axes = preparation.axes
+    trend = preparation.trend
+    places: list[np.ndarray] = []
+    values: list[np.ndarray] = []
+    if trend is None or axes.column is None:
+        return places, values
+    for column, number in enumerate(trend.joined, box[axes.column].stop - axes.predictors):
+        if number == ABSENT:
+            continue
+        picks = list(box_indices(box))
+        picks[axes.column] = np.array([column])
+        if axes.steps is not None and axes.time is not None:
+            picks[axes.time] = np.intersect1d(picks[axes.time], axes.steps)
+        indices = picked(tuple(picks), np.arange(prod(map(len, picks))))
+        forms, doubt = trend.effects[number].layers.at(given.shelf, axes.off_grid(indices))
+        is_observed = np.broadcast_to(doubt == 0, forms[0].shape)
+        places.append(places_in(box, indices)[is_observed])
+        values.append(forms[0][is_observed])
+    return places, values
+
+
+def _with_predictor_columns(mask: np.ndarray | None, preparation: Preparation, box: Box) -> np.ndarray | None:
+    """`mask` is that of the other columns."""
+    assert preparation.trend is not None
+    column = preparation.axes.column
+    assert column is not None
+    is_there = np.array(preparation.trend.joined) != ABSENT
+    if mask is None and is_there.all():
+        return None
+    widened = np.ones(box_shape(box), bool)
+    by_column = np.moveaxis(widened, column, -1)
+    by_column[..., -len(is_there) :] = is_there
+    if mask is not None:
+        by_column[..., : -len(is_there)] = np.moveaxis(mask, column, -1)
+    return widened
 
 
 def _with_mirror_images(
@@ -148,7 +199,7 @@ def _without_spikes(scaled: Cells, box: Box, dropped: np.ndarray) -> Remade:
     return Remade(tile, scaled.allowed(picks) if scaled.staged.masked else None, dropped)
 
 
-def _without_cosines(box: Box, column: int | None, shape: Shape) -> Box:
+def _without_further_columns(box: Box, column: int | None, shape: Shape) -> Box:
     """The part of the box that the given array of this shape has."""
     spans = list(box)
     if column is not None:

@@ -72,15 +72,15 @@ def measure_misses(training: Training, prepared: Prepared, profile: Profile, est
         real_variance = None if variance is None else variance[real]
         return preparation.back(groups, values[real], real_variance, values[cosines][real])
 
-    truth, _ = back(held.values)
-    filled, std = back(estimate.mean, estimate.variance)
+    truth, _ = back(*preparation.with_trend(prepared.cells, held.indices, held.values))
+    filled, std = back(*preparation.with_trend(prepared.cells, held.indices, estimate.mean, estimate.variance))
     means = _means_without_folds(preparation, profile, groups, held.folds[real], truth)
     fill_misses = preparation.difference(preparation.bounded(filled, groups), truth, groups)
     mean_misses = preparation.difference(means, truth, groups)
     line_misses = None
     if axes.time is not None and len(held) and not prepared.cells.staged.is_sparse:
         ends = _ends_of_lines(training, prepared.cells, axes.time)
-        earlier, later, before, after = ends
+        earlier, later, before, after = preparation.ends_with_trend(prepared.cells, held.indices, axes.time, ends)
         first, _ = back(earlier)
         second, _ = back(later)
         line = first + share_of_later(before, after)[real] * preparation.difference(second, first, groups)

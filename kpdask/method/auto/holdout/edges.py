@@ -65,6 +65,7 @@ def may_have_edges(cells: Cells, axes: Axes) -> bool:
         or len(shape) != 2
         or axes.mirror
         or axes.angles
+        or axes.predictors
         or cells.staged.is_sparse
         or prod(shape) > _MOST_CELLS
     ):
@@ -133,7 +134,7 @@ def blind_to_edges(training: Training, preparation: Preparation) -> Preparation 
     A series that is known to have a mean of zero gives its missing end away.
     """
     holes = training.held.rule.edges
-    if holes is None or not preparation.separate:
+    if holes is None or not preparation.separate or preparation.trend is not None:
         return None
     ((level, scale),) = training.engine.each("Sampling", _moments_within, holes, [training.axes], training.cells)
     return replace(preparation, level=preparation.level + level * preparation.scale, scale=scale * preparation.scale)

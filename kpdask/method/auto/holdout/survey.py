@@ -194,6 +194,10 @@ def begin_training(
     axes = replace(axes, steps=None)
     # A sine and its cosine go missing together.
     stand_ins = (*range(len(gaps)), *axes.angles)
+    if axes.predictors and axes.column is not None:
+        # No one asks for a predictor's gaps, and none of its cells is held out.
+        ignored = [*ignored, (axes.column, len(stand_ins) + np.arange(axes.predictors))]
+        stand_ins += (0,) * axes.predictors
     has_whole_columns = bool(gaps.any() and not gaps.all())
     if has_whole_columns and axes.column is not None:
         ignored = [*ignored, (axes.column, np.flatnonzero(gaps[list(stand_ins)] == 0))]
@@ -204,7 +208,9 @@ def begin_training(
     if rule is None:
         folds = settings.folds or settings.work.folds(staged.observed, scattered=prod(found.holes[0]) == 1)
         rule = FoldRule(staged.shape, folds, found.holes, found.shares, settings.seed, axes.column or 0)
-        rule = replace(rule, offsets=found.offsets, stand_ins=stand_ins if axes.angles else (), mirror=axes.mirror)
+        rule = replace(rule, offsets=found.offsets, mirror=axes.mirror, spared=axes.predictors)
+        if len(stand_ins) > len(gaps):
+            rule = replace(rule, stand_ins=stand_ins)
         if _FEWEST_COMPANIONS <= len(gaps) <= _MOST_COMPANIONS and not staged.is_sparse:
             (companions,) = engine.each("Surveying the gaps", find_companions, axes, [len(gaps)], cells, settings)
             if any(share for _, share in companions):

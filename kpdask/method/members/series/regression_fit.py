@@ -6,7 +6,6 @@ from itertools import chain
 import numpy as np
 from scipy.linalg import solve
 
-from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.geometry.axes import Axes
 from kpdask.kernels import streams
@@ -130,10 +129,11 @@ def _trial_gaps(seen: np.ndarray, lags: np.ndarray, rng: np.random.Generator) ->
     return ends, (towards * variance - towards[::-1] * between) / (variance**2 - between**2)
 
 
-def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], angles: Shape) -> Regression | None:
+def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], whole: Axes) -> Regression | None:
     """All but the coefficients and the residuals' covariances."""
     cells, settings, fold = training
     axes, season = found
+    angles = whole.angles
     lines = sample_lines(cells, axes, settings, fold)
     own = learn_interpolation(lines, axes, season, min(_LONGEST_REACH, cells.staged.shape[axes.time or 0]), fold)
     columns = len(lines)
@@ -150,7 +150,7 @@ def _lay_out(training: tuple[Cells, Settings, int], found: tuple[Axes, int], ang
     # Zeros at the gaps make a column that is seldom observed a weak partner, as it should be.
     kinship = np.abs(centred @ centred.T / np.outer(scale, scale)).round(3)
     np.fill_diagonal(kinship, -1)
-    for cosine, sine in enumerate(angles, columns - len(angles)):
+    for cosine, sine in enumerate(angles, columns - len(angles) - whole.predictors):
         kinship[sine, cosine] = kinship[cosine, sine] = -1
     partners = np.argsort(-kinship, axis=1, kind="stable")[:, :count]
     ends = np.column_stack([end.reduce(lines.reshape(columns, -1), axis=1) for end in (np.fmin, np.fmax)])
@@ -172,7 +172,7 @@ def _fitted(training: Training) -> list[Regression]:
     count = training.axes.columns_in(cells.staged.shape)
     if found is None or not 2 <= count <= training.effort.most_regressed_columns:
         return []
-    (member,) = engine.each("Fitting", _lay_out, found, [training.axes.angles], (cells, settings, training.fold))
+    (member,) = engine.each("Fitting", _lay_out, found, [training.axes], (cells, settings, training.fold))
     if member is None:
         return []
     size = max(_FEWEST_COLUMNS_PER_TASK, -(-count // _MOST_TASKS))

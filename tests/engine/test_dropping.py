@@ -9,9 +9,11 @@ import pytest
 from kpdask.engine.dropping import RetiledShelf, drop, dropped_in
 from kpdask.engine.restaging import DROPPED
 from kpdask.errors import InputError
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.panels import RowSet
 from kpdask.geometry.tiling import Tiling
+from kpdask.method.auto.prepare.far_values import may_be_spikes
 from kpdask.method.auto.prepare.outliers import list_outliers
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared, prepare
@@ -39,6 +41,7 @@ def test_every_reader_passes_over_them(staged, share):
     np.testing.assert_array_equal(np.sort(rows.values), np.sort(expected[~np.isnan(expected)]))
 
 
+@pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning")
 @pytest.mark.parametrize("rooted", [False, True])
 @pytest.mark.parametrize("slope", [0, 0.3], ids=["flat", "sloping"])
 @pytest.mark.parametrize("wild", [20, 3e29])
@@ -57,6 +60,18 @@ def test_spikes_are_found_across_tiles_and_take_no_second_set(staged, rooted, sl
     assert not prepared.is_restaged
     assert list(map(tuple, listed)) == spikes
     assert prepared.cells.staged.observed == cells.staged.observed - len(spikes)
+
+
+@pytest.mark.parametrize("spike", [None, (5, 7, 16)])
+def test_far_values_start_a_search_only_if_one_is_a_spike(staged, spike):
+    given = 0.3 * np.indices(SHAPE).sum(axis=0)
+    # It is not far, and so no reason in itself.
+    given[6, 3, 20] -= 5
+    if spike:
+        given[spike] = 16
+    rule = SpikeRule(np.array([[-1e3, 1e3]]), np.array([[3, 12]]), np.array([False]), np.array([4.0]))
+    with staged(da.from_array(given, (5, 7, 16)), 600) as (engine, cells):
+        assert may_be_spikes(engine, cells, rule, Axes(0)) == bool(spike)
 
 
 class Listed:

@@ -12,6 +12,7 @@ from kpdask.engine.restaging import regrid
 from kpdask.errors import OptionError
 from kpdask.geometry.axes import Axes
 from kpdask.method.auto.prepare.columns import FoundColumns, Metadata, with_groups
+from kpdask.method.auto.prepare.far_values import may_be_spikes
 from kpdask.method.auto.prepare.ordering import sorted_by_group
 from kpdask.method.auto.prepare.pilots import Pilot
 from kpdask.method.auto.prepare.profile import Profile, profile
@@ -50,7 +51,9 @@ def choose_preparation(
     has_wild = bool((found.tame != found.ends)[found.observed > 0].any())
     is_beyond = (found.ends[:, 0] < found.far[:, 0]) | (found.ends[:, 1] > found.far[:, 1])
     may_have_more = is_beyond.any() and suspects.observed < staged.observed
-    rule = suspects.rule if suspects.count or has_wild or may_have_more else None
+    rule = None
+    if suspects.count or has_wild or (may_have_more and may_be_spikes(engine, given, suspects.rule, columns.axes)):
+        rule = suspects.rule
 
     def candidate(form: np.ndarray | int, separate: bool) -> Preparation:
         preparation = preparation_for(found, columns.axes, metadata.valid, form, separate)

@@ -165,10 +165,11 @@ class Sea:
     """The share of single cells that are lost, in place of the clouds."""
     spikes: float = 0.0
     """The share of the readings that are far off. The truth does not have them."""
+    seed: int = 0
 
     def days(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each day's truth, which is NaN on land, and its clouds."""
-        rng, frame = np.random.default_rng(0), self.shape[1:]
+        rng, frame = np.random.default_rng(self.seed), self.shape[1:]
         eastward = rfftfreq(frame[1])
         waves = np.hypot.outer(fftfreq(frame[0]), eastward).astype(np.float32)
 

@@ -1,9 +1,10 @@
 """Write a result store in another format."""
 
 from kpdask.basics import PathLike
-from kpdask.errors import InputError, OptionError
+from kpdask.errors import InputError, OptionError, warn
 from kpdask.io.export.destination import Destination
 from kpdask.io.store import open_result
+from kpdask.io.store.layout import DRAWS, ERRORS
 from kpdask.io.writing.fills import FLAG, STD, Fills
 from kpdask.job.options import Storage
 
@@ -14,6 +15,10 @@ def export_result(
     stored = open_result(result, storage_options)
     extras = extras_for(std, flags)
     destination = Destination.of(output, [stored.path], extras, overwrite, storage_options)
+    if stored.has(ERRORS) and destination.format.write_dataset is not None:
+        extras += (DRAWS,)
+    elif stored.has(ERRORS):
+        warn(f"{destination.place} has no place for a further dimension, so it lacks the draws. Write .nc or .zarr.")
     fills = Fills(stored.labels, stored.dataset_without_dask(), extras, store=stored.path)
     name = fills.stored[0].name
     if name not in fills.result:

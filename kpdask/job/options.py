@@ -81,6 +81,21 @@ class OutputOptions(Options):
         return 2 if self.std else 1
 
 
+class DrawOptions(OutputOptions):
+    draws: int | None = option(
+        OUTPUT,
+        "Also write N plausible completions, from which means, sums and extremes get their error bars.",
+        "N",
+        default=None,
+        text=int,
+        check=partial(whole_number, least=1),
+    )
+
+    @property
+    def field_count(self) -> int:
+        return super().field_count + (self.draws or 0)
+
+
 class FitOptions(WorkOptions, ReadOptions, MethodOptions):
     """For a job that fits a model and fills nothing."""
 
@@ -89,7 +104,7 @@ class SelectOptions(FitOptions):
     top: int = option(OUTPUT, "How many to list.", "K", default=10, text=int, check=partial(whole_number, least=1))
 
 
-class ApplyOptions(WorkOptions, ReadOptions, OutputOptions):
+class ApplyOptions(WorkOptions, ReadOptions, DrawOptions):
     """For a model that is fitted already."""
 
 
@@ -99,7 +114,7 @@ class ResumeOptions(Options):
     )
 
 
-class CompleteOptions(ResumeOptions, FitOptions, OutputOptions):
+class CompleteOptions(ResumeOptions, FitOptions, DrawOptions):
     model_only: bool = option(
         OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
     )

@@ -7,9 +7,10 @@ import numpy as np
 from kpdask.engine.outside import Enclosure
 from kpdask.errors import warn
 from kpdask.io.source import Labels
+from kpdask.io.store.labels import check_room_for_draws
 from kpdask.job.enclosure import enclosure_of
 from kpdask.job.named_columns import find_columns_named
-from kpdask.job.options import OutputOptions
+from kpdask.job.options import DrawOptions, OutputOptions
 from kpdask.job.timeline import Timeline
 from kpdask.method.model.fill import OutputRules
 
@@ -17,6 +18,9 @@ from kpdask.method.model.fill import OutputRules
 def output_rules_for(
     labels: Labels, timeline: Timeline, options: OutputOptions, odd_cells: np.ndarray | None = None
 ) -> OutputRules:
+    draws = options.part(DrawOptions).draws
+    if draws:
+        check_room_for_draws(labels)
     bounds = None
     axis = None
     if isinstance(options.clip, Mapping):
@@ -37,6 +41,7 @@ def output_rules_for(
         time=timeline.for_runs,
         enclosure=_enclosure_for(labels, timeline, options),
         left=odd_cells,
+        draws=draws or 0,
     )
 
 

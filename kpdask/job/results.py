@@ -1,10 +1,9 @@
 """Turn a fitted model into a result: a store, or a Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from math import ceil, prod
-from typing import Any, NamedTuple
+from math import prod
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,46 +11,37 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from kpdask._version import __version__
-from kpdask.basics import IRRECOVERABLE, UNFILLED, Box, Shape, box_shape, cached, format_shape, whole
+from kpdask.basics import IRRECOVERABLE, UNFILLED, Box, cached, format_shape
 from kpdask.diagnostics.summary import to_attrs
-from kpdask.engine.cells import Cells
 from kpdask.engine.cluster import own_scheduler
 from kpdask.engine.core import Engine
 from kpdask.engine.outside import OUTSIDE_PIECES, mark_outside
 from kpdask.engine.progress import log
 from kpdask.engine.shelves import Overlay
 from kpdask.errors import ResourceError, warn
-from kpdask.geometry.numbering import ABSENT, Numbering
-from kpdask.geometry.tiling import Tiling, compact_tile
+from kpdask.geometry.numbering import ABSENT
+from kpdask.geometry.tiling import Tiling
 from kpdask.graphs import assemble, in_graph_once, task
 from kpdask.io.provenance import HISTORY, history_after, history_line
 from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
-from kpdask.io.store.labels import field_arrays, field_names
+from kpdask.io.store.labels import draw_arrays, field_arrays
+from kpdask.io.store.layout import DRAW_DIM, ERRORS
+from kpdask.job.chunks import FilledBox, FillModel, ResultChunks, chunks_of, growing_axis
+from kpdask.job.draws import errors_table, new_draws, warnings_of_draws, with_factor_noise
 from kpdask.job.stored_model import write_model
-from kpdask.job.timeline import timeline_of
 from kpdask.job.unused_ids import staged_labels
+from kpdask.method.draws.drawing import Draws
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.fill import OutputRules, fill_box, needs_variance
-from kpdask.method.model.preparation import Preparation
+from kpdask.method.model.fill import OutputRules, needs_variance
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.renumbered import fill_renumbered_box
 
 # Results up to this many cells are computed at once, so that they do not depend on scratch data.
 _EAGER_CELLS = 10_000_000
+# Draws are read again for every statistic, and lazy ones would be made again each time, so they may have more.
+_EAGER_DRAWN_CELLS = 50_000_000
 # The graph of a lazy result with more chunks would fill the driver.
 _MOST_LAZY_CHUNKS = 1_000_000
-# Staged cells are read by lines, which a cube of three or more equal sides would cut very short.
-_LINE_CELLS = 512
-# A result of up to this many cells is not cut merely to share its work, since each task has a fixed cost.
-_UNCUT_CELLS = 100_000
-# Along time a chunk has a multiple of so many steps: enough to make a file worth its overhead, up to so many days.
-_CHUNK_STEPS = 24
-_SMALLEST_CHUNK_CELLS = 2**16
-_MOST_CHUNK_DAYS = 120
-
-FillModel = tuple[Preparation, Numbering, Ensemble, OutputRules]
-"""What all chunks share. It may be large, so tasks get it by reference."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +55,7 @@ class Fitted:
     tables: Mapping[str, xr.Dataset]
     odd_cells: np.ndarray | None = None
     """Of the table that it was fitted to, as in `Source`. A saved model does not keep them."""
+    draws: Draws | None = None
 
     @cached
     def staged_labels(self) -> Labels:
@@ -77,6 +68,16 @@ class Fitted:
 
     def ready_for(self, engine: Engine, rules: OutputRules) -> "Fitted":
         """With what would otherwise be worked out again for every chunk."""
+        solved = self._solved_ahead(engine, rules)
+        if not rules.draws:
+            return solved
+        if self.draws is not None:
+            return replace(solved, draws=with_factor_noise(engine, self.prepared, self.ensemble, self.draws))
+        draws = new_draws(engine, self.prepared, self.ensemble, self.summary.get("seed", 0))
+        warnings = [*self.summary["warnings"], *warnings_of_draws(draws, self.ensemble)]
+        return replace(solved, draws=draws, summary={**self.summary, "warnings": warnings})
+
+    def _solved_ahead(self, engine: Engine, rules: OutputRules) -> "Fitted":
         gaps_only = not rules.denoise
         with_variance = needs_variance(self.prepared, self.ensemble, rules)
         members = []
@@ -95,7 +96,7 @@ class Fitted:
         return replace(self, prepared=prepared, ensemble=replace(self.ensemble, members=tuple(members)))
 
     def for_tasks(self, rules: OutputRules) -> FillModel:
-        return self.prepared.preparation, self.prepared.numbering, self.ensemble, rules
+        return FillModel(self.prepared.preparation, self.prepared.numbering, self.ensemble, rules, self.draws)
 
     def with_options(self, **options: Any) -> "Fitted":
         """With these in place of the options that its summary records."""
@@ -127,29 +128,18 @@ def _with_scratch(prepared: Prepared, engine: Engine, names: frozenset[str]) -> 
     return replace(prepared, cells=replace(prepared.cells, shelf=shelf), given=given)
 
 
-class _Chunks(NamedTuple):
-    """The result's chunks, and the cells that they are filled from. It is small, so each task has a copy."""
-
-    tiling: Tiling
-    given: Cells
-    prepared: Cells
-    with_unknown: Cells | None
-    stored: Shape
-    """The store's chunks. A task may write several along time."""
-
-
 def write_result(
     engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules | None, with_cells: bool = False
 ) -> None:
     """Write the store and put it in place. With no `rules` it holds the model alone, and any cells that it needs."""
     log.info("Writing the result")
     draft = replace(draft, flushes=engine.scratch.folder.is_flushing)
-    growing = None if rules is None else _growing_axis(fitted.labels)
+    growing = None if rules is None else growing_axis(fitted.labels)
     draft.write_labels(fitted.labels, rules is not None, growing)
     summary = fitted.summary
     chunk_with_observed = None
     if rules is not None:
-        chunks = _chunks_of(fitted, engine.budget.tile_cells, growing)
+        chunks = chunks_of(fitted.labels, fitted.prepared, engine.budget.tile_cells, growing)
         counts = _write_fields(engine, draft, fitted, rules, chunks)
         summary = _with_flag_counts(fitted, counts)
         if not rules.denoise and not fitted.prepared.numbering:
@@ -157,48 +147,72 @@ def write_result(
     write_model(engine, draft, fitted.prepared, fitted.ensemble, chunk_with_observed, with_cells)
     for name, table in fitted.tables.items():
         draft.write_table(name, table)
+    if fitted.draws is not None:
+        draft.write_table(ERRORS, errors_table(fitted.draws))
     draft.commit(to_attrs(summary))
 
 
-def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> np.ndarray:
+def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: ResultChunks) -> np.ndarray:
     """Returns what `_count_flags` would for the whole result."""
     writer = draft.create_fields(fitted.labels, chunks.stored, std=rules.std)
-    counts = engine.each("Writing", _write_chunk, fitted.for_tasks(rules), range(len(chunks.tiling)), chunks, writer)
+    draw_writer = draft.create_draws(fitted.labels, chunks.stored, rules.draws) if rules.draws else None
+    numbers = range(len(chunks.tiling))
+    counts = engine.each("Writing", _write_chunk, fitted.for_tasks(rules), numbers, chunks, writer, draw_writer)
     return np.sum(counts, axis=0)
 
 
 def as_dataset(engine: Engine, fitted: Fitted, rules: OutputRules) -> xr.Dataset:
     """The result with no store behind it. A large one is lazy, and reads the scratch data."""
     labels = storable(fitted.labels)
-    described = field_arrays(labels, rules.std)
-    dtypes = [dtype for dtype, _ in described.values()]
-    chunks = _chunks_of(fitted, engine.budget.tile_cells)
-    if len(chunks.tiling) > _MOST_LAZY_CHUNKS:
-        raise ResourceError(
-            f"A {format_shape(labels.shape, spaced=True)} array is too large to fill without an output. "
-            "Give one, or call fit() and ask its predict() for the cells that you need."
-        )
-    make_tasks = partial(_filling_tasks, fitted, rules, chunks)
-    arrays: Sequence[Any]
-    summary = fitted.summary
-    if prod(labels.shape) <= _EAGER_CELLS or own_scheduler():
-        arrays = _joined(chunks.tiling, engine.compute(make_tasks, lambda _: None), dtypes)
-        summary = _with_flag_counts(fitted, _count_flags(arrays, rules))
-    else:
-        arrays = _lazy_arrays(chunks.tiling, make_tasks(), dtypes)
-
+    chunks = chunks_of(fitted.labels, fitted.prepared, engine.budget.tile_cells)
+    model = fitted.for_tasks(rules)
     dims = labels.fields[0].dims
-    fields = {}
-    for (name, (_, attrs)), array in zip(described.items(), arrays, strict=True):
-        fields[name] = (dims, array, attrs)
+    size = prod(labels.shape)
+    is_eager = size <= _EAGER_CELLS or bool(own_scheduler())
+    described = field_arrays(labels, rules.std)
+    arrays = _arrays_in(engine, chunks.tiling, _fields_of, chunks, model, described, is_eager)
+    summary = fitted.summary
+    if is_eager:
+        summary = _with_flag_counts(fitted, _count_flags(list(arrays.values()), rules))
+    fields = {name: (dims, arrays[name], attrs) for name, (_, attrs) in described.items()}
+
+    if rules.draws:
+        tile = chunks.tiling.tile
+        at_once = engine.budget.tile_cells // (prod(tile) * len(labels.fields))
+        tiling = Tiling((rules.draws, *chunks.tiling.shape), (min(max(1, at_once), rules.draws), *tile))
+        is_eager = size * rules.draws <= _EAGER_DRAWN_CELLS or bool(own_scheduler())
+        described = draw_arrays(labels)
+        arrays = _arrays_in(engine, tiling, _draws_of, chunks, model, described, is_eager)
+        fields |= {name: ((DRAW_DIM, *dims), arrays[name], attrs) for name, (_, attrs) in described.items()}
     dataset = labels.coords.assign(fields)
     dataset.attrs = {**inherited_attrs(labels.coords.attrs), **to_attrs({**summary, "version": __version__})}
     return dataset
 
 
-def _filling_tasks(fitted: Fitted, rules: OutputRules, chunks: _Chunks) -> list[Delayed]:
-    model = in_graph_once(fitted.for_tasks(rules))
-    return [task(_fill, chunks, number, after=[model]) for number in range(len(chunks.tiling))]
+def _arrays_in(
+    engine: Engine,
+    tiling: Tiling,
+    make: Callable[[ResultChunks, Box, FillModel], list[np.ndarray]],
+    chunks: ResultChunks,
+    model: FillModel,
+    described: Mapping[str, tuple[np.dtype[Any], Any]],
+    is_eager: bool,
+) -> dict[str, Any]:
+    """`make` gives one tile of each of the arrays that are `described`."""
+    if len(tiling) > _MOST_LAZY_CHUNKS:
+        raise ResourceError(
+            f"A {format_shape(tiling.shape, spaced=True)} array is too large to fill without an output. "
+            "Give one, or call fit() and ask its predict() for the cells that you need."
+        )
+
+    def make_tasks() -> list[Delayed]:
+        shared = in_graph_once(model)
+        return [task(make, chunks, tiling.box(number), after=[shared]) for number in range(len(tiling))]
+
+    dtypes = [dtype for dtype, _ in described.values()]
+    if is_eager:
+        return dict(zip(described, _joined(tiling, engine.compute(make_tasks, lambda _: None), dtypes), strict=True))
+    return dict(zip(described, _lazy_arrays(tiling, make_tasks(), dtypes), strict=True))
 
 
 def _joined(tiling: Tiling, filled: list[list[np.ndarray]], dtypes: list[np.dtype[Any]]) -> list[np.ndarray]:
@@ -217,40 +231,8 @@ def _lazy_arrays(tiling: Tiling, filled: list[Delayed], dtypes: list[np.dtype[An
     return arrays
 
 
-def _growing_axis(labels: Labels) -> tuple[int, int] | None:
-    """That of time, and the steps in a chunk. An update writes the last chunk again, so they ignore the length."""
-    axes = timeline_of(labels).axes
-    if axes.time is None:
-        return None
-    shape = labels.fields[0].shape
-    steps = _SMALLEST_CHUNK_CELLS * shape[axes.time] / prod(shape)
-    if axes.day:
-        steps = min(steps, _MOST_CHUNK_DAYS * axes.day)
-    return axes.time, ceil(steps / _CHUNK_STEPS) * _CHUNK_STEPS
-
-
-def _chunks_of(fitted: Fitted, most_cells: int, growing: tuple[int, int] | None = None) -> _Chunks:
-    """The tiling is that of one variable. A task fills the same chunk of all."""
-    variables = fitted.labels.fields
-    shape = variables[0].shape
-    # A small result is cut too, so that more than one core fills it.
-    shared_cells = max(_UNCUT_CELLS, prod(fitted.labels.shape) * 2 // 3)
-    cells = max(1, min(most_cells, shared_cells) // len(variables))
-    unit = [1] * len(shape)
-    if len(shape) > 2:
-        (unit[-1],) = compact_tile(shape[-1:], min(_LINE_CELLS, cells**0.5))
-    tile = stored = compact_tile(shape, cells, tuple(unit))
-    if growing is not None and tile[growing[0]] > growing[1]:
-        axis, steps = growing
-        unit[axis] = steps
-        tile = compact_tile(shape, cells, tuple(unit))
-        stored = (*tile[:axis], steps, *tile[axis + 1 :])
-    prepared = fitted.prepared
-    return _Chunks(Tiling(shape, tile), prepared.given, prepared.cells, prepared.with_unknown, stored)
-
-
 def _count_flags(arrays: Sequence[Any], rules: OutputRules) -> np.ndarray:
-    """The irrecoverable cells and the unfilled ones, among arrays in the order of `_fill`."""
+    """The irrecoverable cells and the unfilled ones, among arrays in the order of `FilledBox.fields`."""
     arrays_per_variable = 3 if rules.std else 2
     flag_arrays = arrays[1::arrays_per_variable]
     irrecoverable = sum(np.count_nonzero(flags == IRRECOVERABLE) for flags in flag_arrays)
@@ -279,49 +261,28 @@ def _with_flag_counts(fitted: Fitted, counts: np.ndarray) -> dict[str, Any]:
     return {**summary, "cells": cells}
 
 
-@dataclass(frozen=True)
-class BoxFiller:
-    """Gives any box of every array that a result has for each cell. It is small, and the model comes by reference."""
-
-    chunks: _Chunks
-    names: tuple[str, ...]
-    flag_names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, fitted: Fitted, rules: OutputRules) -> "BoxFiller":
-        described = field_arrays(fitted.labels, rules.std)
-        flag_names = tuple(field_names(field.name)[1] for field in storable(fitted.labels).fields)
-        return cls(_chunks_of(fitted, prod(fitted.labels.shape)), tuple(described), flag_names)
-
-    def fill(self, box: Box, model: FillModel) -> dict[str, np.ndarray]:
-        return dict(zip(self.names, _fill_box(self.chunks, box, model), strict=True))
+def _fields_of(chunks: ResultChunks, box: Box, model: FillModel) -> list[np.ndarray]:
+    return FilledBox(chunks, model._replace(rules=replace(model.rules, draws=0)), box).fields()
 
 
-def _fill(chunks: _Chunks, number: int, model: FillModel) -> list[np.ndarray]:
-    return _fill_box(chunks, chunks.tiling.box(number), model)
-
-
-def _fill_box(chunks: _Chunks, box: Box, model: FillModel) -> list[np.ndarray]:
-    """A box of each array in the result: for each variable its values, its flags and any standard deviation."""
-    preparation, numbering, ensemble, rules = model
-    all_variables = whole(chunks.given.staged.shape[len(box) :])
-    prepared = Prepared(chunks.given, preparation, chunks.prepared, numbering, chunks.with_unknown)
-    if numbering:
-        shape = chunks.tiling.shape + box_shape(all_variables)
-        filled = fill_renumbered_box(prepared, ensemble, rules, box + all_variables, shape)
-    else:
-        filled = fill_box(prepared, ensemble, rules, box + all_variables)
-    parts = [part.reshape(*box_shape(box), -1) for part in filled if part is not None]
-    variable_count = parts[0].shape[-1]
-    return [part[..., variable] for variable in range(variable_count) for part in parts]
+def _draws_of(chunks: ResultChunks, box: Box, model: FillModel) -> list[np.ndarray]:
+    """For each variable. `box` has the axis of the draws first."""
+    draws = box[0]
+    filled = FilledBox(chunks, model, box[1:])
+    return [np.array(own) for own in zip(*map(filled.draw, range(draws.start, draws.stop)), strict=True)]
 
 
 def _pick(position: int, dtype: np.dtype[Any], arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[position].astype(dtype, copy=False)
 
 
-def _write_chunk(chunks: _Chunks, writer: FieldWriter, model: FillModel, number: int) -> np.ndarray:
-    *_, rules = model
-    arrays = _fill(chunks, number, model)
-    writer.write(chunks.tiling.box(number), *arrays)
-    return _count_flags(arrays, rules)
+def _write_chunk(
+    chunks: ResultChunks, writer: FieldWriter, draw_writer: FieldWriter | None, model: FillModel, number: int
+) -> np.ndarray:
+    filled = FilledBox(chunks, model, chunks.tiling.box(number))
+    arrays = filled.fields()
+    writer.write(filled.box, *arrays)
+    if draw_writer is not None:
+        for draw in range(model.rules.draws):
+            draw_writer.write((slice(draw, draw + 1), *filled.box), *(own[None] for own in filled.draw(draw)))
+    return _count_flags(arrays, model.rules)

@@ -22,7 +22,7 @@ from kpdask.job.completion import run_into_store
 from kpdask.job.new_data import NewData, applied, open_new_data
 from kpdask.job.nights.continuing import own_steps, with_history
 from kpdask.job.nights.past import Past, Reach, held_past, stored_past
-from kpdask.job.options import ApplyOptions, CompleteOptions, OutputOptions, Storage
+from kpdask.job.options import ApplyOptions, CompleteOptions, DrawOptions, OutputOptions, Storage
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.plan import plan_for_staged, plan_job
 from kpdask.job.results import Fitted, as_dataset, write_result
@@ -162,7 +162,7 @@ class _ModelJob:
 
     @property
     def recorded_options(self) -> dict[str, Any]:
-        names = [field.name for field, option in declared(OutputOptions) if option.shapes_result]
+        names = [field.name for field, option in declared(DrawOptions) if option.shapes_result]
         recorded = {name: getattr(self.options, name) for name in (*names, "snaps")}
         if self.data is None:
             del recorded["regular"]

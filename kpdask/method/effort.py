@@ -65,6 +65,8 @@ class Effort:
     """The first sample on which the paper's criterion scores a configuration."""
     survey_cells: int = 1 << 20
     survey_windows: int = 6
+    fewest_holes: int = 200
+    """A held-out hole is shrunk until this many fit in the array, so that a fold is not one or two of them."""
     validation_cells: int = 1_000_000
     """Errors are measured in windows that hold about this many observed cells."""
 

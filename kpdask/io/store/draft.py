@@ -21,6 +21,7 @@ from kpdask.io.store import layout
 from kpdask.io.store.claim import Claim
 from kpdask.io.store.fields import CODEC, ChunkSink, FieldWriter, field_keys, require_array
 from kpdask.io.store.labels import (
+    draw_arrays,
     field_arrays,
     freshly_encoded,
     inherited_attrs,
@@ -92,11 +93,22 @@ class Draft:
         """Create NAME, NAME_flag and, if asked, NAME_std for each variable."""
         return self.create_arrays(labels, chunks, field_arrays(labels, std))
 
+    def create_draws(self, labels: Labels, chunks: tuple[int, ...], count: int) -> FieldWriter:
+        """Create NAME_draws for each variable. Each draw has chunks of its own."""
+        return self.create_arrays(labels, (1, *chunks), draw_arrays(labels), leading={layout.DRAW_DIM: count})
+
     def create_arrays(
-        self, labels: Labels, chunks: tuple[int, ...], fields: Mapping[str, tuple[np.dtype, dict[str, Any]]]
+        self,
+        labels: Labels,
+        chunks: tuple[int, ...],
+        fields: Mapping[str, tuple[np.dtype, dict[str, Any]]],
+        leading: Mapping[str, int] | None = None,
     ) -> FieldWriter:
-        """Create arrays of one variable's shape, each with its own type and attributes."""
+        """Create arrays of one variable's shape, after any `leading` dimensions, each with its type and attributes."""
         stored = storable(labels)
+        leading = leading or {}
+        dims = (*leading, *stored.fields[0].dims)
+        shape = (*leading.values(), *stored.fields[0].shape)
         auxiliary = [
             str(name)
             for name, coord in stored.coords.coords.items()
@@ -106,11 +118,10 @@ class Draft:
 
         def create(root: zarr.Group) -> FieldWriter:
             self._record_labels(root, stored)
-            first = stored.fields[0]
             arrays = []
             for name, (dtype, attrs) in fields.items():
                 array = require_array(
-                    root, name, dims=first.dims, shape=first.shape, chunks=chunks, dtype=dtype, attrs=attrs | links
+                    root, name, dims=dims, shape=shape, chunks=chunks, dtype=dtype, attrs=attrs | links
                 )
                 self._take_over_chunks(array)
                 arrays.append(array)

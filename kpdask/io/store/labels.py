@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from kpdask.basics import FLAG_MEANINGS
+from kpdask.errors import OptionError
 from kpdask.io.source import Labels
 from kpdask.io.store.fields import CODEC
-from kpdask.io.store.layout import ATTR_PREFIX, ROOT
+from kpdask.io.store.layout import ATTR_PREFIX, DRAW_DIM, DRAWS, ROOT
 
 _SUFFIXES = ("", "_flag", "_std")
 # Earlier releases kept the second for themselves, and their stores' names must stay.
@@ -118,6 +119,29 @@ def field_arrays(labels: Labels, std: bool) -> dict[str, tuple[np.dtype[Any], di
                 {"long_name": f"standard deviation of the prediction of {name}", **units, **grid},
             )
     return arrays
+
+
+def draw_arrays(labels: Labels) -> dict[str, tuple[np.dtype[Any], dict[str, Any]]]:
+    """For each variable: the name, type and attributes of its draws."""
+    arrays = {}
+    for field in storable(labels).fields:
+        attrs = true_attrs(field.attrs, field.coords.variables)
+        shared: dict[str, Any] = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+        arrays[field.name + DRAWS] = field.dtype, {"long_name": f"plausible completions of {field.name}", **shared}
+    return arrays
+
+
+def check_room_for_draws(labels: Labels) -> None:
+    stored = storable(labels)
+    taken = {
+        *stored.coords.variables,
+        *stored.coords.dims,
+        *stored.fields[0].dims,
+        *(each.name for each in stored.fields),
+    }
+    for name in (DRAW_DIM, *draw_arrays(labels)):
+        if name in taken:
+            raise OptionError(f"--draws needs the name {name!r}, which the input uses. Rename that in the input.")
 
 
 def long_counts(labels: Labels) -> list[str]:

@@ -33,6 +33,11 @@ VERSIONS: dict[StoreKind, int] = {"result": FORMAT_VERSION, "simulation": 1}
 ATTR_PREFIX = "kpdask_"
 LABELS_ATTR = "kpdask_labels"
 MODEL = "model"
+DRAWS = "_draws"
+"""Ends the name of a variable's draws."""
+DRAW_DIM = "draw"
+ERRORS = "errors"
+"""The subgroup with what the draws are made from."""
 COORDINATE_STEPS = 4096
 """The fewest steps in a chunk of a coordinate along time. Readers fetch all its chunks, and an update the last."""
 

@@ -104,7 +104,7 @@ class StoredResult:
 
     def arrays_along(self, dim: str) -> dict[str, zarr.Array]:
         """Those of the root that have this dimension. A chunk of kpdask's own fields that has gone is an error."""
-        fields = {name for field in self.variable_names for name in field_names(field)}
+        fields = {name for field in self.variable_names for name in (*field_names(field), field + layout.DRAWS)}
         others = [str(name) for name in self.unindexed.variables if name not in fields]
         store = _NoChunkAbsent(self.place.store(read_only=True), str(self.place), others)
         arrays = reading(lambda: dict(zarr.open_group(store, mode="r", zarr_format=3).arrays()), str(self.place))

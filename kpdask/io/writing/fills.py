@@ -36,7 +36,7 @@ class Fills:
     """Of the input."""
     result: xr.Dataset
     extras: tuple[str, ...] = ()
-    """Which of STD and FLAG are to be written too."""
+    """The suffixes of the arrays that are written too: STD, FLAG, and for an export those of the draws."""
     denoise: bool = False
     regular: bool = False
     """Whether --regular was given. A series of a long table may lack steps though the table as a whole does not."""

@@ -1,37 +1,31 @@
 """Add new steps to a result in place, filled by its model from its history."""
 
-from collections.abc import Mapping
-from dataclasses import fields
-from functools import partial
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from kpdask.basics import FLAG_MEANINGS, IRRECOVERABLE, Box, PathLike
+from kpdask.basics import IRRECOVERABLE, PathLike, Shape
 from kpdask.diagnostics.column_names import first_names
-from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, OptionError, warn
-from kpdask.geometry.numbering import ABSENT
-from kpdask.geometry.step_change import StepChange
-from kpdask.io.location import reading
 from kpdask.io.options import ReadOptions
 from kpdask.io.store import StoredResult, is_unfinished, open_result
 from kpdask.io.store.claim import Claim, claimed
-from kpdask.io.store.fields import ChunkSink, box_keys
-from kpdask.io.store.growing import GrowingArray
 from kpdask.io.store.output import usable_place
 from kpdask.io.store.patch_draft import PatchDraft
+from kpdask.job.draws import stored_draws
 from kpdask.job.new_data import applied, is_tested
 from kpdask.job.nights.coordinates import coords_at
 from kpdask.job.nights.night import Night, plan_night
 from kpdask.job.nights.predictors import along_time
 from kpdask.job.nights.reading import read_night
 from kpdask.job.nights.records import attrs_after, history_attrs
-from kpdask.job.options import OutputOptions, UpdateOptions
+from kpdask.job.nights.writing import write_steps
+from kpdask.job.options import DrawOptions, UpdateOptions
 from kpdask.job.output_rules import output_rules_for
 from kpdask.job.plan import plan_job
-from kpdask.job.results import BoxFiller, FillModel, Fitted
+from kpdask.job.results import Fitted
 from kpdask.job.reuse import stored_fit
 from kpdask.job.workspace import planned_engine
 from kpdask.method.settings import Settings
@@ -54,8 +48,8 @@ def update_result(result: PathLike, source: Any, options: UpdateOptions) -> dict
                 f"{stored.place} holds a model and no filled array to add to. Use `kpdask fill NEW OUTPUT --model`."
             )
         recorded = fitted.summary["options"]
-        names = [field.name for field in fields(OutputOptions)]
-        rules = OutputOptions(**{name: recorded[name] for name in names if name in recorded})
+        names = [field.name for field in fields(DrawOptions)]
+        rules = DrawOptions(**{name: recorded[name] for name in names if name in recorded})
         if rules.denoise and options.revise:
             raise OptionError(
                 f"--revise needs the observed values, which --denoise has replaced in {stored.place}. "
@@ -71,7 +65,7 @@ def update_result(result: PathLike, source: Any, options: UpdateOptions) -> dict
 
 
 def _write_night(
-    claim: Claim, stored: StoredResult, fitted: Fitted, night: Night, rules: OutputOptions, options: UpdateOptions
+    claim: Claim, stored: StoredResult, fitted: Fitted, night: Night, rules: DrawOptions, options: UpdateOptions
 ) -> dict[str, Any]:
     new = night.as_new_data()
     source = new.timed.source
@@ -81,18 +75,19 @@ def _write_night(
             warn(warning)
         moved = applied(engine, fitted, new, rules, may_grow=False)
         output_rules = output_rules_for(moved.staged_labels, new.timed.timeline, rules, new.odd_cells)
+        if rules.draws:
+            moved = replace(moved, draws=stored_draws(stored, moved.prepared, _origin_of(night, moved)))
         moved = moved.ready_for(engine, output_rules)
-        filler = BoxFiller.of(moved, output_rules)
         log.info("Writing the new steps")
         draft = PatchDraft(claim, stored, night.change)
-        flag_changes = _write_fields(engine, draft, night.change, filler, moved.for_tasks(output_rules))
+        names, flag_changes = write_steps(engine, draft, night.change, moved, output_rules)
 
     coords = coords_at(night.window, night.rows)
     draft.write_coords(coords)
     predictors = along_time(night.window.past)
     for name in predictors:
         draft.write_steps(name, night.window.labels.coords.variables[name].isel({night.change.dim: night.rows}).data)
-    others = [name for name in draft.arrays if name not in {*filler.names, *coords.variables, *predictors}]
+    others = [name for name in draft.arrays if name not in {*names, *coords.variables, *predictors}]
     for name in others:
         draft.write_steps(name, None)
     warnings = [*night.warnings, *moved.summary["warnings"], *_warn_of_written(flag_changes, others)]
@@ -103,8 +98,19 @@ def _write_night(
     alters_fit = earlier.get("alters_fit") or night.alters(stored.fitted_shape[axis])
     updates = {"count": earlier.get("count", 0) + 1, "alters_fit": alters_fit, "digest": night.digest, "last": account}
     attrs = attrs_after(stored, axis, night.change.length, flag_changes, updates)
-    draft.commit(attrs | history_attrs(stored, draft, source.origin, night.in_words()), filler.names)
+    draft.commit(attrs | history_attrs(stored, draft, source.origin, night.in_words()), names)
     return account
+
+
+def _origin_of(night: Night, moved: Fitted) -> Shape:
+    """Where the window begins in the archive, in the steps of the model's grid."""
+    shape = moved.prepared.given.staged.shape
+    axis = night.window.past.axis
+    axes = moved.prepared.preparation.axes
+    steps_per_row = axes.regular_shape(shape)[axis] / shape[axis] if axes.tick else 1
+    origin = [0] * len(shape)
+    origin[axis] = round(night.window.lineup.first * steps_per_row)
+    return tuple(origin)
 
 
 def _warn_of_written(flag_changes: np.ndarray, others: list[str]) -> list[str]:
@@ -127,46 +133,3 @@ def _errors_of(fitted: Fitted, moved: Fitted) -> dict[str, Any]:
     if "heldout_rmse" in fitted.summary:
         errors["fit_rmse"] = fitted.summary["heldout_rmse"]
     return errors
-
-
-def _write_fields(
-    engine: Engine, draft: PatchDraft, change: StepChange, filler: BoxFiller, model: FillModel
-) -> np.ndarray:
-    """Gives, for each flag, the cells that it gains."""
-    arrays = {name: draft.arrays[name] for name in filler.names}
-    boxes = arrays[filler.names[0]].changed_boxes(change)
-    return np.sum(engine.each("Writing", _write_box, (change, model), boxes, draft.sink, arrays, filler), axis=0)
-
-
-def _write_box(
-    sink: ChunkSink,
-    arrays: Mapping[str, GrowingArray],
-    filler: BoxFiller,
-    shared: tuple[StepChange, FillModel],
-    box: Box,
-) -> np.ndarray:
-    """`box` is one chunk of the first variable. An array with further dimensions is written whole along those."""
-    change, model = shared
-    dims = arrays[filler.names[0]].dims
-    spans = dict(zip(dims, box, strict=True))
-    fresh_steps = change.fresh_within(spans[change.dim])
-    fresh = {}
-    if fresh_steps.stop > fresh_steps.start:
-        fresh = filler.fill(tuple({**spans, change.dim: fresh_steps}.values()), model)
-    flag_changes = np.zeros(len(FLAG_MEANINGS), np.int64)
-    for name, array in arrays.items():
-        own_box = tuple(spans.get(dim, slice(0, n)) for dim, n in zip(array.dims, array.new.shape, strict=True))
-        cells = reading(partial(array.as_before, change, own_box), str(sink.output))
-        if name in filler.flag_names:
-            was_stored = change.stored_at(spans[change.dim]) != ABSENT
-            flag_changes -= _count_flags(cells.compress(was_stored, dims.index(change.dim)))
-        if fresh:
-            array.put_fresh(change, own_box, cells, fresh[name])
-        if name in filler.flag_names:
-            flag_changes += _count_flags(cells)
-        sink.write(box_keys(array.new, own_box), partial(array.new.__setitem__, own_box, cells))
-    return flag_changes
-
-
-def _count_flags(flags: np.ndarray) -> np.ndarray:
-    return np.bincount(flags.ravel(), minlength=len(FLAG_MEANINGS))

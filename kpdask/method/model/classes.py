@@ -1,11 +1,12 @@
 """Values that are codes, such as answers or kinds of land cover, and the choice of one code for each gap."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import softmax
 
 from kpdask.basics import Shape
 from kpdask.geometry.axes import Axes
@@ -102,11 +103,24 @@ class Classes:
     def likeliest(self, evidence: Evidence) -> np.ndarray:
         """The number of each cell's code."""
         numbers = np.empty(len(evidence.mean), np.int64)
-        size = max(1, _CLUES_AT_ONCE // len(self.codes) // len(self.weights))
-        for first in range(0, len(numbers), size):
-            part = slice(first, first + size)
-            numbers[part] = np.tensordot(self.weights, self.clues(evidence.at(part)), 1).argmax(axis=1)
+        for part, log_odds in self._log_odds(evidence):
+            numbers[part] = log_odds.argmax(axis=1)
         return numbers
+
+    def at_quantiles(self, evidence: Evidence, quantiles: np.ndarray) -> np.ndarray:
+        """The number of the code at which each cell's chances, added up from the first code, reach its quantile."""
+        numbers = np.empty(len(evidence.mean), np.int64)
+        for part, log_odds in self._log_odds(evidence):
+            reached = softmax(log_odds, axis=1).cumsum(axis=1)[:, :-1]
+            numbers[part] = np.count_nonzero(reached < quantiles[part, None], axis=1)
+        return numbers
+
+    def _log_odds(self, evidence: Evidence) -> Iterator[tuple[slice, np.ndarray]]:
+        """By cell and code, for a part of the cells at a time."""
+        size = max(1, _CLUES_AT_ONCE // len(self.codes) // len(self.weights))
+        for first in range(0, len(evidence.mean), size):
+            part = slice(first, first + size)
+            yield part, np.tensordot(self.weights, self.clues(evidence.at(part)), 1)
 
     def chosen(self, prepared: Prepared, query: Query, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
         """The codes of listed cells of its own, on the regular grid."""

@@ -12,9 +12,9 @@ from kpdask.basics import Z90, Shape, format_shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.errors import InputError
-from kpdask.method.model.baseline import Baseline
+from kpdask.method.model.baseline import FITTED, Baseline
 from kpdask.method.model.classes import Classes
-from kpdask.method.model.member import Estimate, Member, Query
+from kpdask.method.model.member import Estimate, FactorNoise, Member, Query
 from kpdask.method.model.rules import Rule
 
 # A little above 90%, because the refit to all cells shrinks the variances by more than the errors.
@@ -100,6 +100,17 @@ class Ensemble(ABC):
             if len(variance):
                 variance[~seen] = self.fallback_variance
         return Estimate(mean, variance, seen)
+
+    def factor_noise(self, cells: Cells) -> tuple[FactorNoise, ...]:
+        """That of the leading member, if those that have any carry most of the weight. They all err alike."""
+        if self.baseline is not None and (self.baseline.choice != FITTED).any():
+            return ()
+        weights = self.weights.sum(axis=1)[: self.leading or None]
+        noises = [member.factor_noise(cells) for member in self.members[: len(weights)]]
+        with_noise = np.where([bool(noise) for noise in noises], weights, 0)
+        if with_noise.sum() <= weights.sum() / 2:
+            return ()
+        return noises[int(np.argmax(with_noise))]
 
     def freed_along(self, axis: int) -> Self:
         return replace(self, members=tuple(member.freed_along(axis) for member in self.members))

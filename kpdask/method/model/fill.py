@@ -1,5 +1,6 @@
 """The finished values of a box or of listed cells, in the data's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from kpdask.method.model.lines import in_long_runs
 from kpdask.method.model.member import Query
 from kpdask.method.model.preparation import ANGLE
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.snapping import snapped, snapped_within_sums
+from kpdask.method.model.snapping import Pair, snapped, snapped_within_sums
 from kpdask.method.model.symmetry import MIRROR_ROUNDING, Estimates, averaged, mirror_values
 
 # Up to this share of a box, a list of its gaps is cheaper to estimate than all of it.
@@ -41,6 +42,7 @@ class OutputRules:
     """Gaps that it does not enclose are left. An empty one leaves none."""
     left: np.ndarray | None = None
     """The cells that are not to be filled, as rising flat positions."""
+    draws: int = 0
 
 
 class Filled(NamedTuple):
@@ -124,20 +126,26 @@ def estimate_cells(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, q
         values, std, flags = _estimate_both_ways(prepared, ensemble, rules, query)
     elif ensemble.rules and query.size and axes.time is not None:
         wide, places = widened(query, ensemble.rules, axes, prepared.cells.staged.shape[axes.time])
-        values, std, flags = _estimate_on_grid(prepared, ensemble, rules, wide)
+        values, std, flags = estimate_on_grid(prepared, ensemble, rules, wide)
         assert std is not None
-        bounded = partial(_bounded, prepared, rules, wide)
-        tame = prepared.cells if prepared.preparation.spikes else None
-        keep = partial(keep_rules, ensemble.rules, prepared.given, axes, wide, bounded=bounded, without_spikes=tame)
+        keep = keeper_of(prepared, ensemble, rules, wide)
         values, std = keep((values, std))
         values = snapped_within_sums(classes, ensemble.rules, wide, (values, std), keep)
         values, std, flags = (each[places] for each in (values, std, flags))
     else:
-        values, std, flags = _estimate_on_grid(prepared, ensemble, rules, query)
+        values, std, flags = estimate_on_grid(prepared, ensemble, rules, query)
     if classes and std is not None:
         values, std = snapped(classes, prepared, query, (values, std))
     std = std.astype(rules.dtype).ravel() if rules.std and std is not None else None
     return Filled(values.astype(rules.dtype, copy=False).ravel(), flags.ravel(), std)
+
+
+def keeper_of(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, wide: Query) -> Callable[[Pair], Pair]:
+    """What makes the estimates of a widened query keep the model's rules."""
+    bounded = partial(bounded_at, prepared, rules, wide)
+    tame = prepared.cells if prepared.preparation.spikes else None
+    axes = prepared.preparation.axes
+    return partial(keep_rules, ensemble.rules, prepared.given, axes, wide, bounded=bounded, without_spikes=tame)
 
 
 def _estimate_both_ways(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, query: Query) -> Estimates:
@@ -145,7 +153,7 @@ def _estimate_both_ways(prepared: Prepared, ensemble: Ensemble, rules: OutputRul
 
     def one_way(indices: Picks) -> Estimates:
         asked = query._replace(indices=indices, with_variance=True)
-        values, std, flags = _estimate_on_grid(prepared, ensemble, rules, asked)
+        values, std, flags = estimate_on_grid(prepared, ensemble, rules, asked)
         assert std is not None
         return Estimates(values, np.broadcast_to(std, values.shape), flags)
 
@@ -162,7 +170,7 @@ def _estimate_both_ways(prepared: Prepared, ensemble: Ensemble, rules: OutputRul
     return Estimates(np.where(is_copied, copied, both.values), std, flags)
 
 
-def _estimate_on_grid(
+def estimate_on_grid(
     prepared: Prepared, ensemble: Ensemble, rules: OutputRules, query: Query
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """The values, any deviations, and the flags, each in the query's shape."""
@@ -190,10 +198,10 @@ def _estimate_on_grid(
         values, std = ensemble.baseline.overrule(preparation, prepared.cells, asked, groups, values, std)
     if std is not None and preparation.least_std is not None:
         std = np.maximum(std, preparation.least_std[groups])
-    return _bounded(prepared, rules, query, values), std, flags
+    return bounded_at(prepared, rules, query, values), std, flags
 
 
-def _bounded(prepared: Prepared, rules: OutputRules, query: Query, values: np.ndarray) -> np.ndarray:
+def bounded_at(prepared: Prepared, rules: OutputRules, query: Query, values: np.ndarray) -> np.ndarray:
     preparation = prepared.preparation
     groups = preparation.axes.group_of(query.spread, prepared.given.staged.shape)
     bounded = preparation.bounded(values, groups)

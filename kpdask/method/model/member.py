@@ -59,6 +59,14 @@ class Estimator(Protocol):
     def estimate(self, cells: Cells, query: Query) -> Estimate: ...
 
 
+class FactorNoise(Protocol):
+    """Draws of the errors in a member's own factors, in deviations of its noise."""
+
+    def drawn(self, cells: Cells, query: Query, key: int, origin: Shape) -> Estimate:
+        """One draw, and the variance of all. `origin` is added to the cells' indices to find their noise."""
+        ...
+
+
 class Saved(NamedTuple):
     """A member as the result store holds it."""
 
@@ -108,6 +116,10 @@ class Member(ABC):
     def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool, with_variance: bool = True) -> Self:
         """With whatever is cheaper to solve once, into the scratch data, than for each chunk of a result."""
         return self
+
+    def factor_noise(self, cells: Cells) -> tuple[FactorNoise, ...]:
+        """For errors that gaps far apart share, and that are too small to be learned from held-out cells."""
+        return ()
 
     @abstractmethod
     def save(self, names: Iterator[str], cells: Cells) -> Saved:

@@ -12,6 +12,7 @@ from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.staging import assign_folds
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks, picked, sample_windows
 from kpdask.kernels import streams
 from kpdask.kernels.folds import FoldRule
@@ -68,6 +69,15 @@ class HeldOut:
         if self.rule.edges is not None:
             at_edges = np.bincount(self.indices[axis], self.rule.edges.cover(self.indices), len(counts))
         return np.maximum((counts - at_edges) / self.rule.cells_per_hole(axis) + np.minimum(at_edges, 1), at_least)
+
+    def without_cosines(self, axes: Axes, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which cells lie in the data's `count` columns, and for each of those the place of its cosine, or its own."""
+        columns = np.zeros(len(self), np.int64) if axes.column is None else self.indices[axes.column]
+        cosines = np.arange(len(self))
+        for cosine, angle in enumerate(axes.angles, count):
+            cosines[columns == angle] = np.flatnonzero(columns == cosine)
+        is_real = columns < count
+        return is_real, cosines[is_real]
 
     def has_skill(self, error: float) -> bool:
         """For centred data."""

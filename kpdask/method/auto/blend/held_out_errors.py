@@ -62,15 +62,12 @@ def measure_misses(training: Training, prepared: Prepared, profile: Profile, est
     axes = preparation.axes
     count = preparation.axes.columns_in(shape)
     columns = np.zeros(len(held), np.int64) if axes.column is None else held.indices[axes.column]
-    real = columns < count
-    cosines = np.arange(len(held))
-    for cosine, angle in enumerate(axes.angles, count):
-        cosines[columns == angle] = np.flatnonzero(columns == cosine)
+    real, cosines = held.without_cosines(axes, count)
     groups = np.broadcast_to(axes.group_of(held.indices, shape), real.shape)[real]
 
     def back(values: np.ndarray, variance: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
         real_variance = None if variance is None else variance[real]
-        return preparation.back(groups, values[real], real_variance, values[cosines][real])
+        return preparation.back(groups, values[real], real_variance, values[cosines])
 
     truth, _ = back(*preparation.with_trend(prepared.cells, held.indices, held.values))
     filled, std = back(*preparation.with_trend(prepared.cells, held.indices, estimate.mean, estimate.variance))

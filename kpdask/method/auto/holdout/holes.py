@@ -15,8 +15,6 @@ _MOST_HOLE_SHAPES = 4
 _RAREST_SHAPE = 20
 # A run of gaps with no observed cell at either end, and this share of its window, is taken to span the whole axis.
 _SPANNING = 0.8
-# A hole is shrunk until this many fit in the array, so that a fold is not one or two of them.
-_FEWEST_HOLES = 200
 # A hole of whole rows or slices is kept whole if this many fit.
 _FEWEST_WHOLE_HOLES = 24
 # Gaps keep to a grid if this many of them, and this share, begin on it.
@@ -97,11 +95,11 @@ def in_whole_periods(holes: list[Shape], axis: int, period: int, rate: float) ->
     return [(*hole[:axis], round(length), *hole[axis + 1 :]) for hole, length in zip(holes, lengths, strict=True)]
 
 
-def capped(hole: Shape, shape: Shape, masked: int) -> Shape:
-    """Whole rows or slices stay whole, as long as there are enough of them to hold one out."""
+def capped(hole: Shape, shape: Shape, masked: int, fewest: int) -> Shape:
+    """So that the `fewest` fit. Whole rows or slices stay whole, as long as there are enough to hold one out."""
     sides = list(hole)
     room = prod(shape) - masked
-    while prod(sides) > max(1, room / _FEWEST_HOLES):
+    while prod(sides) > max(1, room / fewest):
         partial = [axis for axis, n in enumerate(shape) if 1 < sides[axis] < n]
         if not partial and prod(sides) <= prod(shape) / _FEWEST_WHOLE_HOLES:
             break

@@ -110,7 +110,7 @@ def survey(
     distinct = tuple(period for period in dict.fromkeys(cycles) if period)
     if axes.time is not None and distinct:
         measured = in_whole_periods(measured, axes.time, distinct[0], cells.staged.rate)
-    holes = [capped(hole, shape, cells.staged.masked) for hole in measured]
+    holes = [capped(hole, shape, cells.staged.masked, settings.work.fewest_holes) for hole in measured]
     oversized = np.mean([prod(real) > _OVERSIZED * prod(hole) for real, hole in zip(measured, holes, strict=True)])
     shapes, shares = typical(holes)
     offsets = tuple(

@@ -12,11 +12,12 @@ from kpdask.engine.cells import VALUES, Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.configuration import Configuration
 from kpdask.method.members.kronecker.diagonal import DiagonalFactors
+from kpdask.method.members.kronecker.factor_noise import TermNoise
 from kpdask.method.members.kronecker.factors import Factors, Mixture
 from kpdask.method.members.kronecker.pattern import PatternFactors, RegressedPrior
 from kpdask.method.members.kronecker.term import Stored, Term
 from kpdask.method.members.kronecker.transfer import transfer_terms
-from kpdask.method.model.member import Estimate, Member, Query, Saved, whole_numbers
+from kpdask.method.model.member import Estimate, FactorNoise, Member, Query, Saved, whole_numbers
 
 _FACTORS = ("mean", "seen", "second", "noise")
 _DIAGONAL = ("variances", "counts")
@@ -67,6 +68,10 @@ class KroneckerSum(Member):
 
     def transferred(self, engine: Engine, old: Cells, new: Cells) -> Self:
         return replace(self, terms=transfer_terms(engine, old, new, self.terms))
+
+    def factor_noise(self, cells: Cells) -> tuple[FactorNoise, ...]:
+        """The errors of a shifted term are local, like those of any smoother."""
+        return tuple(TermNoise.of(term, cells) for term in self.terms if term.stored)
 
     def save(self, names: Iterator[str], cells: Cells) -> Saved:
         saved = Saved({"terms": []}, {}, {})

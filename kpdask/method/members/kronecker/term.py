@@ -72,7 +72,7 @@ class Term:
         table = None if self.stored else self.factors.table()
         nearby = self._nearby(cells, query.indices)
         for configuration in self.configuration.shifted(self.shifts):
-            wanted, row_parts, column_parts = _locate(configuration, query.indices)
+            wanted, row_parts, column_parts = locate(configuration, query.indices)
             if nearby is None:
                 only = None if query.crossed else row_parts
                 solved = self.solved_rows(cells, wanted, table, only)
@@ -88,7 +88,7 @@ class Term:
 
     def subtract_from(self, cells: Cells, tile: Tile, box: Box) -> None:
         """Take the estimate off the values of the tile that lies at `box`, in place. The rows must be stored."""
-        wanted, row_parts, column_parts = _locate(self.configuration, box_indices(box))
+        wanted, row_parts, column_parts = locate(self.configuration, box_indices(box))
         subtract_from_tile(tile, row_parts, column_parts, self.solved_rows(cells, wanted), self.factors.singles)
 
     def _nearby(self, cells: Cells, indices: Picks) -> tuple[Surroundings, np.ndarray] | None:
@@ -182,7 +182,7 @@ class Term:
         return taper
 
 
-def _locate(configuration: Configuration, indices: Picks) -> tuple[RowSet, list[np.ndarray], list[np.ndarray]]:
+def locate(configuration: Configuration, indices: Picks) -> tuple[RowSet, list[np.ndarray], list[np.ndarray]]:
     """The rows that hold the cells, and what each axis adds to a cell's number among those rows and to its column."""
     rows, columns = zip(*(configuration.split(axis, index) for axis, index in enumerate(indices)), strict=True)
     picks, places = zip(*map(distinct, rows), strict=True)

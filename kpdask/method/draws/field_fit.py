@@ -1,0 +1,137 @@
+"""Choose the components whose sums over boxes of every shape vary as those of the held-out errors do."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from kpdask.geometry.panels import Picks
+from kpdask.method.draws import pairs
+from kpdask.method.draws.field import WHOLE_AXIS
+
+# A few components cannot follow every correlation, so no sum is trusted beyond this share of itself.
+_MISFIT = 0.05
+# A component must take this much off the sum of squared misfits, in standard errors. One that chance had made would
+# be carried from some thousand held-out cells to sums over millions.
+_LEAST_GAIN = 10.0
+# The standard errors depend on the fit, which is therefore repeated.
+_ROUNDS = 3
+_MOST_SOLVER_STEPS = 10_000
+
+
+class Scores(NamedTuple):
+    """Held-out errors as normal scores. Each array has the cells along its last axis."""
+
+    trials: np.ndarray
+    """Errors are compared only within a trial, since in another their cells were observed."""
+    indices: np.ndarray
+    values: np.ndarray
+    loadings: np.ndarray
+    """By layer: how much of its noise shows in the score."""
+    explained: np.ndarray
+    """Draws of the part of the scores that a member accounts for itself. There may be none."""
+
+    def at(self, where: np.ndarray) -> "Scores":
+        return Scores(*(each[..., where] for each in self))
+
+
+def fit_shares(scores: Scores, indices: Picks, ladders: list[pairs.Ladder], lengths: list[int]) -> np.ndarray:
+    """By layer and choice of scales. Each layer's add up to one."""
+    scales = pairs.all_scales(ladders)
+    shares = np.zeros((len(scores.loadings), len(scales)))
+    present = np.flatnonzero(scores.loadings.any(axis=1))
+    if len(present):
+        sums = _PairSums.of(scores._replace(loadings=scores.loadings[present]), indices, ladders)
+        shares[present] = _fitted(sums, pairs.mean_correlations(ladders, lengths), pairs.rungs_below(ladders))
+    reaches = np.where(scales == WHOLE_AXIS, lengths, scales).prod(axis=1, dtype=float)
+    return np.array([_adding_to_one(own, reaches) for own in shares])
+
+
+class _PairSums(NamedTuple):
+    """Sums over the pairs of each choice of rungs, with every cell weighted by its loading in one layer."""
+
+    shape: tuple[int, ...]
+    products: np.ndarray
+    """By rungs and that layer."""
+    weights: np.ndarray
+    """By rungs, that layer and another: what the sum would be if the other's noise were the same everywhere."""
+
+    @classmethod
+    def of(cls, scores: Scores, indices: Picks, ladders: list[pairs.Ladder]) -> "_PairSums":
+        loadings = scores.loadings.astype(float)
+        count = len(loadings)
+        first, second = np.triu_indices(count)
+        weighted = [values * loadings for values in (scores.values, *scores.explained)]
+        columns = np.concatenate([loadings[first] * loadings[second], *weighted]).T
+        sums = pairs.by_rungs(pairs.squared_box_sums(scores.trials, indices, np.ascontiguousarray(columns), ladders))
+        weights = np.empty((len(sums), count, count))
+        weights[:, first, second] = sums[:, : len(first)]
+        weights[:, second, first] = sums[:, : len(first)]
+        products, *explained = np.split(sums[:, len(first) :], len(weighted), axis=1)
+        if explained:
+            products = products - np.mean(explained, axis=0)
+        return cls(tuple(map(len, ladders)), products, weights.clip(min=0))
+
+    def in_boxes(self, by_rungs: np.ndarray) -> np.ndarray:
+        """The inverse of `pairs.by_rungs`."""
+        sums = by_rungs.reshape(*self.shape, -1)
+        for axis in range(len(self.shape)):
+            sums = sums.cumsum(axis=axis)
+        return sums.reshape(by_rungs.shape)
+
+
+def _fitted(sums: _PairSums, correlations: np.ndarray, below: np.ndarray) -> np.ndarray:
+    rungs, layers = sums.products.shape
+    design = np.einsum("rjl,rk->rjlk", sums.weights, correlations).reshape(rungs * layers, -1)
+    pair_weights = np.einsum("rjj->rj", sums.weights)
+    # Less than one pair is only the rounding of the differences.
+    has_pairs = (pair_weights >= 1).ravel()
+    if not has_pairs.any():
+        return np.zeros((layers, rungs))
+    expected = sums.products.clip(min=0)
+    for _ in range(_ROUNDS):
+        # Cells that go together count as fewer.
+        alone = np.maximum(sums.weights[0].sum(axis=1), np.finfo(float).tiny)
+        inflation = np.maximum(sums.in_boxes(expected)[below] / alone, 1)
+        errors = np.sqrt(2 * pair_weights * inflation**2 + (_MISFIT * expected) ** 2).ravel()[has_pairs]
+        scaled = design[has_pairs] / errors[:, None]
+        target = sums.products.ravel()[has_pairs] / errors
+        shares, _ = _least_squares(scaled, target, np.arange(design.shape[1]))
+        expected = (design @ shares).reshape(rungs, layers)
+    return _pruned(scaled, target, np.flatnonzero(shares)).reshape(layers, -1)
+
+
+def _least_squares(design: np.ndarray, target: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, float]:
+    """With no negative share, and none but those `used`. Also the sum of the squared misfits."""
+    shares = np.zeros(design.shape[1])
+    if not len(used):
+        return shares, float(target @ target)
+    sizes = np.linalg.norm(design[:, used], axis=0)
+    sizes[sizes == 0] = 1
+    found, misfit = scipy.optimize.nnls(design[:, used] / sizes, target, maxiter=_MOST_SOLVER_STEPS)
+    shares[used] = found / sizes
+    return shares, float(misfit) ** 2
+
+
+def _pruned(design: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Without the components that the others can stand in for, the most needless first."""
+    shares, misfit = _least_squares(design, target, used)
+    while shares.any():
+        used = np.flatnonzero(shares)
+        without_one = (_least_squares(design, target, np.delete(used, place)) for place in range(len(used)))
+        fewer, their_misfit = min(without_one, key=lambda fit: fit[1])
+        if their_misfit - misfit >= _LEAST_GAIN:
+            break
+        shares = fewer
+        misfit = their_misfit
+    return shares
+
+
+def _adding_to_one(shares: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    """An excess is taken from the finest components, which large sums depend on least."""
+    if not shares.any():
+        return np.where(np.arange(len(shares)) == 0, 1.0, 0.0)
+    widest_first = np.argsort(-reaches, kind="stable")
+    kept = np.empty_like(shares)
+    kept[widest_first] = np.diff(np.minimum(np.cumsum(shares[widest_first]), 1), prepend=0)
+    return kept / kept.sum()

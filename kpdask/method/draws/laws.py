@@ -1,0 +1,227 @@
+"""From a normal score to a value: how the truth lay around fills of a like outlook, where it was held out.
+
+Most columns have one law, with the intervals of the stated deviation. Near a bound, or under a transform, the law
+depends on the fill: a forecast of drizzle is mostly dry, and now and then a downpour. Such a column has a law for each
+of several bins.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from kpdask.basics import Z90
+from kpdask.method.draws.outlook import Outlook
+
+SCORES = np.linspace(-4, 4, 129)
+"""Those at which a law is tabled."""
+NEAR = 3.0
+"""Within so many deviations of a bound, a miss is measured in that part of the way to it, so that NEAR is the bound."""
+
+# A column is binned if it is transformed, or if this share of its fills are near a bound.
+_NEAR_SHARE = 0.02
+# Fewer cells show too little of a law's tails. A column with fewer shares a law with the others that have.
+_CELLS_PER_LAW = 250
+_MOST_OWN_LAWS = 256
+_MOST_BINS = (16, 4)
+# A plain law is drawn towards the normal one as if by this many holes.
+_NORMAL_HOLES = 50
+# The edges of bins lie at even steps of the normal score, out to this, so that the extremes have bins of their own.
+_OUTERMOST_SCORE = 2.5
+# Keeps the logarithm of a fill's distance from a bound finite.
+_LEAST_ROOM = 1e-6
+
+
+class HeldErrors(NamedTuple):
+    outlook: Outlook
+    truth: np.ndarray
+    holes: np.ndarray
+    """The number of each cell's hole. Errors in one hole are not independent."""
+
+    def at(self, where: np.ndarray) -> "HeldErrors":
+        return HeldErrors(self.outlook.at(where), self.truth[where], self.holes[where])
+
+
+class Placed(NamedTuple):
+    """For each cell, the row of its law's quantiles, and the units of its misses on each side."""
+
+    rows: np.ndarray
+    down: np.ndarray
+    up: np.ndarray
+
+
+@dataclass(frozen=True)
+class Laws:
+    of_column: np.ndarray
+    """The number of each column's law."""
+    is_binned: np.ndarray
+    room_edges: np.ndarray
+    """By law: they cut its cells by their room to the bounds. Those that it does not use are infinite."""
+    level_edges: np.ndarray
+    """By law and room: they cut those again by their level."""
+    first_rows: np.ndarray
+    """By law and room: the row of its lowest level."""
+    quantiles: np.ndarray
+    """By row and score."""
+
+    def placed(self, outlook: Outlook) -> Placed:
+        laws = self.of_column[outlook.column]
+        placed = Placed(self.first_rows[laws, 0], outlook.std.copy(), outlook.std.copy())
+        for law in np.flatnonzero(self.is_binned):
+            own = np.flatnonzero(laws == law)
+            near = outlook.at(own)
+            rooms = np.searchsorted(self.room_edges[law], _room_of(near))
+            levels = np.count_nonzero(self.level_edges[law, rooms] < near.level[:, None], axis=1)
+            placed.rows[own] = self.first_rows[law, rooms] + levels
+            placed.down[own] = np.minimum(near.std, (near.fill - near.low) / NEAR)
+            placed.up[own] = np.minimum(near.std, (near.high - near.fill) / NEAR)
+        return placed
+
+
+def normal_laws(columns: int) -> Laws:
+    return _with_bins(None, np.zeros(columns, np.int64), np.zeros(1, bool))
+
+
+def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray) -> np.ndarray:
+    """The inverse of taking the normal scores."""
+    steps = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1)
+    below = np.minimum(steps.astype(np.int64), len(SCORES) - 2)
+    entries = placed.rows * len(SCORES) + below
+    lower = laws.quantiles.take(entries)
+    misses = lower + (steps - below) * (laws.quantiles.take(entries + 1) - lower)
+    values = outlook.fill + misses * np.where(misses < 0, placed.down, placed.up)
+    if not laws.is_binned.any():
+        return values
+    # Exactly, or a dry cell would get the drizzle of a rounding error.
+    values = np.where((misses <= -NEAR) & (placed.down < outlook.std), outlook.low, values)
+    return np.where((misses >= NEAR) & (placed.up < outlook.std), outlook.high, values)
+
+
+def _room_of(outlook: Outlook) -> np.ndarray:
+    """It rises from the low bound to the high one."""
+    rooms = [(outlook.fill - outlook.low) / outlook.std, (outlook.high - outlook.fill) / outlook.std]
+    below, above = (np.log(np.where(np.isfinite(room), room.clip(_LEAST_ROOM), 1)) for room in rooms)
+    return below - above
+
+
+def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.ndarray, np.ndarray]:
+    """With each held-out cell's normal score, and how much of the noise behind it that shows. A bound hides some."""
+    of_column, is_binned = _laws_of_columns(held.outlook, is_transformed)
+    laws = _with_bins(held.outlook, of_column, is_binned)
+    placed = laws.placed(held.outlook)
+    misses = _misses_of(held, placed)
+    scores = np.zeros(len(misses))
+    loadings = np.ones(len(misses))
+    for row, own in enumerate(_grouped(placed.rows, len(laws.quantiles))):
+        if len(own):
+            laws.quantiles[row] = np.quantile(misses[own], ndtr(SCORES))
+            scores[own] = _normal_scores(misses[own])
+            loadings[own] = np.mean(scores[own] ** 2)
+    for law, own in enumerate(_grouped(of_column[held.outlook.column], len(is_binned))):
+        if len(own) and is_binned[law]:
+            _take_off_chance(laws.quantiles, held.at(own), Placed(*(each[own] for each in placed)))
+        elif len(own):
+            row = laws.first_rows[law, 0]
+            laws.quantiles[row] = _with_stated_intervals(laws.quantiles[row], len(np.unique(held.holes[own])))
+    return laws, scores, loadings
+
+
+def _grouped(numbers: np.ndarray, count: int) -> list[np.ndarray]:
+    """The places of each number."""
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=count))[:-1])
+
+
+def _laws_of_columns(outlook: Outlook, is_transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first two laws are shared: a plain one and a binned one."""
+    count = len(is_transformed)
+    is_near = np.minimum(outlook.fill - outlook.low, outlook.high - outlook.fill) < NEAR * outlook.std
+    cells = np.bincount(outlook.column, minlength=count)
+    needs_bins = is_transformed | (np.bincount(outlook.column, is_near, count) > _NEAR_SHARE * cells)
+    has_own = (cells >= _CELLS_PER_LAW) & (count <= _MOST_OWN_LAWS)
+    can_share_bins = cells[needs_bins & ~has_own].sum() >= _CELLS_PER_LAW
+    of_column = np.where(needs_bins & can_share_bins, 1, 0)
+    of_column[has_own] = 2 + np.arange(np.count_nonzero(has_own))
+    return of_column, np.array([False, can_share_bins, *needs_bins[has_own]])
+
+
+def _with_bins(outlook: Outlook | None, of_column: np.ndarray, is_binned: np.ndarray) -> Laws:
+    """Its quantiles are those of the normal law."""
+    most_rooms, most_levels = _MOST_BINS
+    room_edges = np.full((len(is_binned), most_rooms - 1), np.inf)
+    level_edges = np.full((len(is_binned), most_rooms, most_levels - 1), np.inf)
+    for law in np.flatnonzero(is_binned):
+        assert outlook is not None
+        own = outlook.at(of_column[outlook.column] == law)
+        rooms = _room_of(own)
+        room_edges[law] = _edges_of(rooms, most_rooms)
+        for room, places in enumerate(_grouped(np.searchsorted(room_edges[law], rooms), most_rooms)):
+            level_edges[law, room] = _edges_of(own.level[places], most_levels)
+    is_used = np.arange(most_rooms) <= np.isfinite(room_edges).sum(axis=1, keepdims=True)
+    rows = np.where(is_used, 1 + np.isfinite(level_edges).sum(axis=2), 0)
+    first_rows = np.cumsum(rows).reshape(rows.shape) - rows
+    return Laws(of_column, is_binned, room_edges, level_edges, first_rows, np.tile(SCORES, (rows.sum(), 1)))
+
+
+def _edges_of(values: np.ndarray, most_bins: int) -> np.ndarray:
+    """Rising, and then infinite. Every bin has enough cells for a law."""
+    edges = np.full(most_bins - 1, np.inf)
+    ordered = np.sort(values[np.isfinite(values)])
+    outermost = _OUTERMOST_SCORE * (1 - 2 / most_bins)
+    wanted = ndtr(np.linspace(-outermost, outermost, most_bins - 1)) * len(ordered)
+    used = 0
+    below = 0
+    for place in wanted.astype(int):
+        place = max(place, below + _CELLS_PER_LAW)
+        if place > len(ordered) - _CELLS_PER_LAW:
+            break
+        with_ties = int(np.searchsorted(ordered, ordered[place - 1], side="right"))
+        if with_ties <= len(ordered) - _CELLS_PER_LAW:
+            edges[used] = (ordered[with_ties - 1] + ordered[with_ties]) / 2
+            used += 1
+            below = with_ties
+    return edges
+
+
+def _misses_of(held: HeldErrors, placed: Placed) -> np.ndarray:
+    outlook = held.outlook
+    apart = held.truth - outlook.fill
+    units = np.where(apart < 0, placed.down, placed.up)
+    misses = apart / np.where(units > 0, units, np.inf)
+    # Exactly, so that they tie, and also where the fill itself is at the bound.
+    misses[(held.truth <= outlook.low) & (placed.down < outlook.std)] = -NEAR
+    misses[(held.truth >= outlook.high) & (placed.up < outlook.std)] = NEAR
+    return misses
+
+
+def _normal_scores(misses: np.ndarray) -> np.ndarray:
+    """Misses that tie get the mean of the scores that they span."""
+    _, which, counts = np.unique(misses, return_inverse=True, return_counts=True)
+    bounds = ndtri(np.append(0, np.cumsum(counts)) / len(misses))
+    densities = np.exp(-(bounds**2) / 2) / np.sqrt(2 * np.pi)
+    return (-np.diff(densities) / counts * len(misses))[which]
+
+
+def _with_stated_intervals(quantiles: np.ndarray, holes: int) -> np.ndarray:
+    """With a mean of zero, and the 90% interval of the normal law."""
+    width = np.diff(np.interp([-Z90, Z90], SCORES, quantiles))[0] / (2 * Z90)
+    if not width > 0:
+        return SCORES
+    trust = holes / (holes + _NORMAL_HOLES)
+    centred = quantiles - np.average(quantiles, weights=np.exp(-(SCORES**2) / 2))
+    return trust * centred / width + (1 - trust) * SCORES
+
+
+def _take_off_chance(quantiles: np.ndarray, held: HeldErrors, placed: Placed) -> None:
+    """Move one law's rows by as much of their common bias as chance explains. It would be in every total alike."""
+    apart = held.truth - held.outlook.fill
+    by_hole = np.bincount(np.unique(held.holes, return_inverse=True)[1], apart - apart.mean())
+    is_free = (held.truth > held.outlook.low) & (held.truth < held.outlook.high)
+    movable = np.where(apart < 0, placed.down, placed.up)[is_free].sum()
+    if not movable or not apart.sum():
+        return
+    by_chance = min(1.0, (np.linalg.norm(by_hole) / apart.sum()) ** 2)
+    rows = np.unique(placed.rows)
+    is_at_bound = np.abs(quantiles[rows]) == NEAR
+    moved = np.where(is_at_bound, quantiles[rows], quantiles[rows] - by_chance * apart.sum() / movable)
+    quantiles[rows] = np.sort(moved, axis=1)

@@ -1,0 +1,112 @@
+"""Sums of products over all pairs of listed cells, by how far apart the two lie on each axis.
+
+Each axis has a ladder of nested boxes, from single indices to the whole axis. A pair's rung is that of the smallest
+box that holds both. The square of a box's sum has all its pairs, so no pair is ever listed.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+
+import numpy as np
+import scipy.sparse
+
+from kpdask.geometry.panels import Picks
+from kpdask.method.draws.field import WHOLE_AXIS, correlation_at
+
+Ladder = tuple[int, ...]
+"""The sides of the boxes on one axis. They begin at 1, each divides the next, and the last may be WHOLE_AXIS."""
+
+# With rungs this many times apart, two or three components follow any falling correlation.
+_LEAST_RATIO = 3
+# Bounds the time of a fit, which tries a component for each choice of rungs.
+_MOST_CHOICES = 220
+_SAMPLED_PLACES = 61
+
+
+def ladders_for(lengths: Sequence[int]) -> list[Ladder]:
+    ratio = _LEAST_RATIO
+    while True:
+        ladders = [_ladder(length, ratio) for length in lengths]
+        if prod(map(len, ladders)) <= _MOST_CHOICES or ratio > max(lengths):
+            return ladders
+        ratio += 1
+
+
+def _ladder(length: int, ratio: int) -> Ladder:
+    """A box of over half of the axis says no more than the whole of it."""
+    if length == 1:
+        return (1,)
+    sides = [1]
+    while 2 * sides[-1] * ratio <= length:
+        sides.append(sides[-1] * ratio)
+    return (*sides, WHOLE_AXIS)
+
+
+def all_scales(ladders: Sequence[Ladder]) -> np.ndarray:
+    """By choice of rungs, in C order, and by axis."""
+    return np.array(list(product(*ladders)))
+
+
+def squared_box_sums(trials: np.ndarray, indices: Picks, values: np.ndarray, ladders: Sequence[Ladder]) -> np.ndarray:
+    """By the rung on each axis, and by the column of `values`. Cells of different `trials` share no box."""
+    positions = np.array([trials, *indices])
+    return _along_axes(positions, values, list(ladders), axis=1)
+
+
+def _along_axes(positions: np.ndarray, sums: np.ndarray, ladders: list[Ladder], axis: int) -> np.ndarray:
+    if not ladders:
+        return np.einsum("ij,ij->j", sums, sums)
+    by_rung = []
+    last_side = 1
+    for side in ladders[0]:
+        if side != 1:
+            positions = positions.copy()
+            positions[axis] = 0 if side == WHOLE_AXIS else positions[axis] // (side // last_side)
+            positions, sums = _merged(positions, sums)
+        by_rung.append(_along_axes(positions, sums, ladders[1:], axis + 1))
+        last_side = side
+    return np.array(by_rung)
+
+
+def _merged(positions: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    keys = np.ravel_multi_index(tuple(positions), tuple(positions.max(axis=1) + 1))
+    distinct, boxes = np.unique(keys, return_inverse=True)
+    count = len(keys)
+    adding = scipy.sparse.csc_array((np.ones(count), boxes, np.arange(count + 1)), shape=(len(distinct), count))
+    any_cell = np.empty(len(distinct), np.int64)
+    any_cell[boxes] = np.arange(count)
+    return positions[:, any_cell], adding @ sums
+
+
+def by_rungs(squared_sums: np.ndarray) -> np.ndarray:
+    """From all the pairs in each kind of box, to those that no smaller one holds. The rungs become one axis."""
+    for axis in range(squared_sums.ndim - 1):
+        squared_sums = np.diff(squared_sums, axis=axis, prepend=0)
+    return squared_sums.reshape(-1, squared_sums.shape[-1])
+
+
+def rungs_below(ladders: Sequence[Ladder]) -> np.ndarray:
+    """For each choice of rungs, the number of that which is one lower on every axis that has a lower one."""
+    shape = tuple(map(len, ladders))
+    return np.ravel_multi_index(tuple(np.maximum(np.indices(shape) - 1, 0)), shape).ravel()
+
+
+def mean_correlations(ladders: Sequence[Ladder], lengths: Sequence[int]) -> np.ndarray:
+    """By the rungs of a pair and the scales of a component, for cells that lie evenly in their boxes."""
+    correlations = np.ones((1, 1))
+    for ladder, length in zip(ladders, lengths, strict=True):
+        lags = [_lags_at(ladder, rung, length) for rung in range(len(ladder))]
+        on_axis = [[correlation_at(own, scale).mean() for scale in ladder] for own in lags]
+        correlations = np.kron(correlations, on_axis)
+    return correlations
+
+
+def _lags_at(ladder: Ladder, rung: int, length: int) -> np.ndarray:
+    if rung == 0:
+        return np.zeros(1)
+    side = length if ladder[rung] == WHOLE_AXIS else ladder[rung]
+    count = min(side, _SAMPLED_PLACES)
+    places = (2 * np.arange(count) + 1) * side // (2 * count)
+    smaller = places // ladder[rung - 1]
+    return np.subtract.outer(places, places)[np.not_equal.outer(smaller, smaller)]

@@ -18,13 +18,21 @@ DRAWS = 39
 """The second lowest and the second highest of so many enclose nine in ten further ones."""
 
 
-def held_and_ratio(truth: np.ndarray, drawn: np.ndarray) -> tuple[int, float, float]:
-    """The sums that are in doubt, the share of those that the intervals hold, and their misses over their error bars."""
-    low, high = np.quantile(drawn, [0.05, 0.95], axis=0, method="weibull")
-    in_doubt = (low < high) | (truth != low)
-    is_held = (low <= truth) & (truth <= high)
-    misses = np.abs(truth - drawn.mean(axis=0)) / np.maximum(drawn.std(axis=0, ddof=1), 1e-12)
-    return int(in_doubt.sum()), float(is_held[in_doubt].mean()), float(np.median(misses[in_doubt]) / 0.6745)
+def judged(truth: np.ndarray, drawn: np.ndarray) -> list[object]:
+    """Of the sums that are in doubt: their number, the shares that two intervals hold, and their misses over the bars.
+
+    A count often equals an end of its interval. It is held if the ends are included, or else by its share of the ties.
+    """
+    in_doubt = (drawn != truth).any(axis=0)
+    truth = truth[in_doubt]
+    drawn = drawn[:, in_doubt]
+    lowest_rank = np.count_nonzero(drawn < truth, axis=0)
+    highest_rank = np.count_nonzero(drawn <= truth, axis=0)
+    outside = (len(drawn) + 1) // 20
+    inner_ranks = np.minimum(highest_rank, len(drawn) - outside) - np.maximum(lowest_rank, outside) + 1
+    held = inner_ranks.clip(min=0) / (highest_rank - lowest_rank + 1)
+    ratio = np.sqrt(np.sum((truth - drawn.mean(axis=0)) ** 2) / drawn.var(axis=0, ddof=1).sum())
+    return [len(truth), f"{held.mean():.0%}", f"{np.mean(held > 0):.0%}", f"{ratio:.2f}"]
 
 
 def report(name: str, case: Hidden, result: xr.Dataset) -> None:
@@ -38,10 +46,8 @@ def report(name: str, case: Hidden, result: xr.Dataset) -> None:
 
     def show(title: str, groups: np.ndarray, of_cells: Callable[[np.ndarray], np.ndarray]) -> None:
         own = np.broadcast_to(groups, is_scored.shape)[is_scored]
-        count, held, ratio = held_and_ratio(
-            np.bincount(own, of_cells(truth)), np.array([np.bincount(own, of_cells(draw)) for draw in drawn])
-        )
-        row(name, title, count, f"{held:.0%}", f"{ratio:.2f}")
+        sums = np.array([np.bincount(own, of_cells(values)) for values in (truth, *drawn)])
+        row(name, title, *judged(sums[0], sums[1:]))
 
     for title, groups in case.sums.items():
         show(title, groups, lambda values: values)
@@ -54,11 +60,11 @@ def report(name: str, case: Hidden, result: xr.Dataset) -> None:
         notes.append(f"total {drawn.mean() / truth.mean():.2f}, and the fill's {fill.mean() / truth.mean():.2f}")
     if truth.min() == 0:
         notes.append(f"zeros {np.mean(drawn == 0) / np.mean(truth == 0):.2f}")
-    row(name, "; ".join(notes), "", "", "")
+    row(name, "; ".join(notes), "", "", "", "")
 
 
 def coverage(names: list[str]) -> None:
-    header("case", "statistic", "how many", "90% intervals hold", "median miss over that of the error bar")
+    header("case", "statistic", "how many", "90% intervals hold", "with their ends", "error over error bar")
     for name in names or CASES:
         kind, _, seed = name.partition(":")
         case = CASES[kind](int(seed or 0))

@@ -83,11 +83,11 @@ def _fitted_to(axes: Axes, are_unlike: bool, tried: Tried, is_transformed: np.nd
     lengths = (tried.indices.max(axis=1) + 1).tolist()
     if is_mixed:
         assert axes.column is not None
-        field = _field_of_columns(scores, lengths, axes.column, has_own, tops)
+        field = _field_of_columns(scores, lengths, axes, has_own, tops)
         field = replace(field, mixing=fit_mixing(field, scores._replace(values=values), axes.column, axes.time))
     else:
         ladders = pairs.ladders_for(lengths)
-        field = _field_of(fit_shares(scores, tuple(scores.indices), ladders, lengths)[..., None], ladders, tops)
+        field = _field_of(fit_shares(scores, ladders, lengths, axes.time)[..., None], ladders, tops)
     return ErrorModel(laws, field, len(np.unique(tried.errors.holes)))
 
 
@@ -110,16 +110,17 @@ def _tops_of(variance: np.ndarray) -> np.ndarray:
 
 
 def _field_of_columns(
-    scores: Scores, lengths: list[int], axis: int, has_own: np.ndarray, tops: np.ndarray
+    scores: Scores, lengths: list[int], axes: Axes, has_own: np.ndarray, tops: np.ndarray
 ) -> ErrorField:
     """Its components lie within columns, and it has no mixing yet."""
+    axis = axes.column
+    assert axis is not None
     lengths = [*lengths[:axis], 1, *lengths[axis + 1 :]]
     ladders = pairs.ladders_for(lengths)
     columns = scores.indices[axis]
 
     def shares_of(is_wanted: np.ndarray) -> np.ndarray:
-        own = scores.at(np.flatnonzero(is_wanted[columns]))
-        return fit_shares(own, tuple(own.indices), ladders, lengths)
+        return fit_shares(scores.at(np.flatnonzero(is_wanted[columns])), ladders, lengths, axes.time)
 
     shares = np.repeat(shares_of(~has_own)[..., None], len(has_own), axis=-1)
     for column in np.flatnonzero(has_own):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from kpdask.geometry.panels import Picks
 from kpdask.method.draws import pairs
 from kpdask.method.draws.field import WHOLE_AXIS
 
@@ -14,6 +13,8 @@ _MISFIT = 0.05
 # A component must take this much off the sum of squared misfits, in standard errors. One that chance had made would
 # be carried from some thousand held-out cells to sums over millions.
 _LEAST_GAIN = 10.0
+# Streaks mend small misfits in many ways, and would show in every draw. They must cut the misfit to this share.
+_MISFIT_WITH_STREAKS = 0.5
 # The standard errors depend on the fit, which is therefore repeated.
 _ROUNDS = 3
 _MOST_SOLVER_STEPS = 10_000
@@ -35,14 +36,16 @@ class Scores(NamedTuple):
         return Scores(*(each[..., where] for each in self))
 
 
-def fit_shares(scores: Scores, indices: Picks, ladders: list[pairs.Ladder], lengths: list[int]) -> np.ndarray:
+def fit_shares(scores: Scores, ladders: list[pairs.Ladder], lengths: list[int], time: int | None) -> np.ndarray:
     """By layer and choice of scales. Each layer's add up to one."""
     scales = pairs.all_scales(ladders)
     shares = np.zeros((len(scores.loadings), len(scales)))
     present = np.flatnonzero(scores.loadings.any(axis=1))
     if len(present):
-        sums = _PairSums.of(scores._replace(loadings=scores.loadings[present]), indices, ladders)
-        shares[present] = _fitted(sums, pairs.mean_correlations(ladders, lengths), pairs.rungs_below(ladders))
+        sums = _PairSums.of(scores._replace(loadings=scores.loadings[present]), ladders)
+        correlations = pairs.mean_correlations(ladders, lengths, sums.weights.reshape(len(scales), -1))
+        design = sums.weights[..., None] * correlations.reshape(*sums.weights.shape, -1)
+        shares[present] = _fitted(sums, design, pairs.rungs_below(ladders), _are_streaks(ladders, time))
     reaches = np.where(scales == WHOLE_AXIS, lengths, scales).prod(axis=1, dtype=float)
     return np.array([_adding_to_one(own, reaches) for own in shares])
 
@@ -57,13 +60,13 @@ class _PairSums(NamedTuple):
     """By rungs, that layer and another: what the sum would be if the other's noise were the same everywhere."""
 
     @classmethod
-    def of(cls, scores: Scores, indices: Picks, ladders: list[pairs.Ladder]) -> "_PairSums":
+    def of(cls, scores: Scores, ladders: list[pairs.Ladder]) -> "_PairSums":
         loadings = scores.loadings.astype(float)
         count = len(loadings)
         first, second = np.triu_indices(count)
         weighted = [values * loadings for values in (scores.values, *scores.explained)]
         columns = np.concatenate([loadings[first] * loadings[second], *weighted]).T
-        sums = pairs.by_rungs(pairs.squared_box_sums(scores.trials, indices, np.ascontiguousarray(columns), ladders))
+        sums = pairs.by_rungs(pairs.squared_box_sums(scores.trials, scores.indices, np.ascontiguousarray(columns), ladders))
         weights = np.empty((len(sums), count, count))
         weights[:, first, second] = sums[:, : len(first)]
         weights[:, second, first] = sums[:, : len(first)]
@@ -80,9 +83,10 @@ class _PairSums(NamedTuple):
         return sums.reshape(by_rungs.shape)
 
 
-def _fitted(sums: _PairSums, correlations: np.ndarray, below: np.ndarray) -> np.ndarray:
+def _fitted(sums: _PairSums, design: np.ndarray, below: np.ndarray, are_streaks: np.ndarray) -> np.ndarray:
+    """`design` is by rungs, the layer that weighs, and a component's layer and scales."""
     rungs, layers = sums.products.shape
-    design = np.einsum("rjl,rk->rjlk", sums.weights, correlations).reshape(rungs * layers, -1)
+    design = design.reshape(rungs * layers, -1)
     pair_weights = np.einsum("rjj->rj", sums.weights)
     # Less than one pair is only the rounding of the differences.
     has_pairs = (pair_weights >= 1).ravel()
@@ -96,9 +100,26 @@ def _fitted(sums: _PairSums, correlations: np.ndarray, below: np.ndarray) -> np.
         errors = np.sqrt(2 * pair_weights * inflation**2 + (_MISFIT * expected) ** 2).ravel()[has_pairs]
         scaled = design[has_pairs] / errors[:, None]
         target = sums.products.ravel()[has_pairs] / errors
-        shares, _ = _least_squares(scaled, target, np.arange(design.shape[1]))
+        shares = _with_streaks_if_clear(scaled, target, np.tile(are_streaks, layers))
         expected = (design @ shares).reshape(rungs, layers)
     return _pruned(scaled, target, np.flatnonzero(shares)).reshape(layers, -1)
+
+
+def _are_streaks(ladders: list[pairs.Ladder], time: int | None) -> np.ndarray:
+    """For each choice of scales: whether it is smooth along two axes of space, and far more so along one."""
+    rungs = np.indices(tuple(map(len, ladders))).reshape(len(ladders), -1)
+    if time is not None:
+        rungs[time] = 0
+    highest = rungs.max(axis=0)
+    return np.where(rungs > 0, highest - rungs, 0).max(axis=0) > 1
+
+
+def _with_streaks_if_clear(design: np.ndarray, target: np.ndarray, are_streaks: np.ndarray) -> np.ndarray:
+    shares, misfit = _least_squares(design, target, np.flatnonzero(~are_streaks))
+    if not are_streaks.any():
+        return shares
+    with_streaks, their_misfit = _least_squares(design, target, np.arange(len(are_streaks)))
+    return with_streaks if their_misfit < _MISFIT_WITH_STREAKS * misfit else shares
 
 
 def _least_squares(design: np.ndarray, target: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, float]:

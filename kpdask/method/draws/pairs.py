@@ -5,13 +5,13 @@ box that holds both. The square of a box's sum has all its pairs, so no pair is 
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 from math import prod
 
 import numpy as np
 import scipy.sparse
 
-from kpdask.geometry.panels import Picks
 from kpdask.method.draws.field import WHOLE_AXIS, correlation_at
 
 Ladder = tuple[int, ...]
@@ -20,8 +20,9 @@ Ladder = tuple[int, ...]
 # With rungs this many times apart, two or three components follow any falling correlation.
 _LEAST_RATIO = 3
 # Bounds the time of a fit, which tries a component for each choice of rungs.
-_MOST_CHOICES = 220
-_SAMPLED_PLACES = 61
+_MOST_CHOICES = 160
+# Lags are taken one by one while they are short, and then in so many classes in all.
+_LAG_CLASSES = 400
 
 
 def ladders_for(lengths: Sequence[int]) -> list[Ladder]:
@@ -48,7 +49,7 @@ def all_scales(ladders: Sequence[Ladder]) -> np.ndarray:
     return np.array(list(product(*ladders)))
 
 
-def squared_box_sums(trials: np.ndarray, indices: Picks, values: np.ndarray, ladders: Sequence[Ladder]) -> np.ndarray:
+def squared_box_sums(trials: np.ndarray, indices: np.ndarray, values: np.ndarray, ladders: Sequence[Ladder]) -> np.ndarray:
     """By the rung on each axis, and by the column of `values`. Cells of different `trials` share no box."""
     positions = np.array([trials, *indices])
     return _along_axes(positions, values, list(ladders), axis=1)
@@ -92,21 +93,33 @@ def rungs_below(ladders: Sequence[Ladder]) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.maximum(np.indices(shape) - 1, 0)), shape).ravel()
 
 
-def mean_correlations(ladders: Sequence[Ladder], lengths: Sequence[int]) -> np.ndarray:
-    """By the rungs of a pair and the scales of a component, for cells that lie evenly in their boxes."""
-    correlations = np.ones((1, 1))
-    for ladder, length in zip(ladders, lengths, strict=True):
-        lags = [_lags_at(ladder, rung, length) for rung in range(len(ladder))]
-        on_axis = [[correlation_at(own, scale).mean() for scale in ladder] for own in lags]
-        correlations = np.kron(correlations, on_axis)
-    return correlations
+def mean_correlations(ladders: Sequence[Ladder], lengths: Sequence[int], weights: np.ndarray) -> np.ndarray:
+    """By the rungs of a pair, the column of `weights` and the scales of a component.
+
+    `weights` counts the pairs of each choice of rungs. Cells are bunched in holes, so many pairs that only a large box
+    holds are neighbours across the edge of a small one. The counts show how far: the density of pairs at each lag is
+    taken for a mixture of the components' own correlations.
+    """
+    on_axes = [_moments_on_axis(ladder, length) for ladder, length in zip(ladders, lengths, strict=True)]
+    counts, singles, doubles = (reduce(np.kron, each) for each in zip(*on_axes, strict=True))
+    mixture = np.linalg.solve(singles, weights / counts[:, None])
+    sums = np.einsum("rbk,bw->rwk", doubles, mixture, optimize=True) * counts[:, None, None]
+    return np.clip(sums / np.where(weights > 0, weights, np.inf)[..., None], 0, 1)
 
 
-def _lags_at(ladder: Ladder, rung: int, length: int) -> np.ndarray:
-    if rung == 0:
-        return np.zeros(1)
-    side = length if ladder[rung] == WHOLE_AXIS else ladder[rung]
-    count = min(side, _SAMPLED_PLACES)
-    places = (2 * np.arange(count) + 1) * side // (2 * count)
-    smaller = places // ladder[rung - 1]
-    return np.subtract.outer(places, places)[np.not_equal.outer(smaller, smaller)]
+def _moments_on_axis(ladder: Ladder, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the pairs of indices of each rung: their number, and the means of each correlation and of each two's product."""
+    edges = np.unique(np.append(0, np.geomspace(1, length, _LAG_CLASSES).round()))
+    lags = (edges[:-1] + edges[1:] - 1) / 2
+    # Each lag but 0 comes in both directions.
+    times = np.diff(edges) * np.where(lags > 0, 2, 1)
+    in_boxes = []
+    for side in ladder:
+        size = length if side == WHOLE_AXIS else side
+        boxes, rest = divmod(length, size)
+        in_boxes.append(times * (boxes * np.maximum(size - lags, 0) + np.maximum(rest - lags, 0)))
+    pairs = np.diff(in_boxes, axis=0, prepend=0)
+    counts = pairs.sum(axis=1)
+    shares = pairs / counts[:, None]
+    correlations = np.array([correlation_at(lags, scale) for scale in ladder])
+    return counts, shares @ correlations.T, np.einsum("rd,bd,kd->rbk", shares, correlations, correlations)

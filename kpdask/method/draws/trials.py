@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kpdask.basics import Box, Shape, whole
-from kpdask.engine.cells import FOLDS, Cells
+from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
@@ -107,9 +107,7 @@ class _Experiment:
 
     def in_window(self, window: Box) -> list[Tried]:
         engine = self.engine
-        cells = replace(self.prepared.cells, folds=engine.journal.fresh_name(FOLDS))
-        if window != whole(cells.staged.shape):
-            cells = copied(engine, cells, window, fold=0)
+        cells = copied(engine, self.prepared.cells, window, fold=0)
         if cells.staged.observed < 2:
             return []
         preparation = self.prepared.preparation

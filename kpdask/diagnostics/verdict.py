@@ -120,7 +120,23 @@ def in_words(outcome: Outcome, staged: Staged) -> str:
             f" About {verdict.oversized_gaps:.0%} of the gaps lie in holes far larger than those held out, "
             "and deep inside them the error is less certain."
         )
+    if outcome.preparation.is_skewed.any():
+        text += " " + _of_totals(outcome)
     return text
+
+
+def _of_totals(outcome: Outcome) -> str:
+    """Said even where the held-out cells show no loss, since a few large values make most of such a sum."""
+    shortfall = outcome.verdict.shortfall
+    text = "The fills of skewed amounts tend to run low"
+    if shortfall is not None:
+        where = ""
+        if outcome.preparation.separate:
+            where = " in the worst column"
+        side = "low" if shortfall.share >= 0 else "high"
+        text += f": on held-out cells, their mean is {abs(shortfall.share):.1%} {side}{where}"
+        text += f", give or take {shortfall.standard_error:.1%}"
+    return f"{text}. For totals and extremes, use --draws."
 
 
 def concerns_of(outcome: Outcome, table: xr.Dataset | None, labels: Labels) -> list[str]:

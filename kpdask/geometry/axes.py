@@ -129,6 +129,15 @@ class Axes:
         swapped[second] = indices[first]
         return tuple(swapped)
 
+    def in_one_triangle(self, indices: Picks) -> Picks:
+        """Listed cells, each in the place that it shares with its mirror image."""
+        folded = list(indices)
+        if self.mirror:
+            first, second = self.mirror
+            folded[first] = np.minimum(indices[first], indices[second])
+            folded[second] = np.maximum(indices[first], indices[second])
+        return tuple(folded)
+
     def index_at(self, steps: np.ndarray) -> np.ndarray:
         """The index along time of each step, or of the last before it if it is absent."""
         if self.steps is None:

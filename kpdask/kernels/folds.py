@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kpdask.basics import Box, Shape, box_shape
+from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import strides_of
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.jit import inner_kernel, kernel
@@ -184,15 +185,6 @@ class FoldRule:
             assigned[is_claimed] = 1 + draws[is_claimed] * self.folds
         return assigned
 
-    def _in_one_triangle(self, cells: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        if not self.mirror:
-            return cells
-        first, second = self.mirror
-        folded = list(cells)
-        folded[first] = np.minimum(cells[first], cells[second])
-        folded[second] = np.maximum(cells[first], cells[second])
-        return folded
-
     def cells_per_hole(self, but_along: int | None = None) -> float:
         """On average. With an axis, those of one index on it."""
         cells = [prod(side for axis, side in enumerate(hole) if axis != but_along) for hole in self.holes]
@@ -204,7 +196,8 @@ class FoldRule:
         return mix(holes, halves_key(self.seed)) % 2 == 0
 
     def hole_numbers(self, hole: Shape, indices: Sequence[np.ndarray]) -> np.ndarray:
-        numbers = self._grid(hole).number_of(self._moved(self._in_one_triangle(indices)))
+        folded = Axes(mirror=self.mirror).in_one_triangle(tuple(indices))
+        numbers = self._grid(hole).number_of(self._moved(folded))
         if self.edges is None:
             return numbers
         return np.where(self.edges.cover(indices), len(self._grid(hole)) + indices[self.axis], numbers)

@@ -34,6 +34,13 @@ class ColumnErrors:
     linear_rmse: np.ndarray
 
 
+class Shortfall(NamedTuple):
+    """The share of their true sum that the fills of a skewed amount lack."""
+
+    share: float
+    standard_error: float
+
+
 @dataclass(frozen=True)
 class Verdict:
     """Errors on held-out cells, in the data's units."""
@@ -49,6 +56,8 @@ class Verdict:
     """The share of gap cells in holes far larger than those held out."""
     depth: float = 1.0
     """What the fill's measured error was multiplied by, since the gaps lie deeper than the held-out cells."""
+    shortfall: Shortfall | None = None
+    """In the column where it is largest."""
 
     def deepened(self, overall: float, by_column: np.ndarray) -> "Verdict":
         """A straight line is taken to lose as much as the fill. Neither is raised past the error of the mean."""

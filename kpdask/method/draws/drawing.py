@@ -104,7 +104,7 @@ class _GapDraws:
         self._picks = picks
         self._lengths = prepared.preparation.axes.regular_shape(prepared.given.staged.shape)
         self.places = np.flatnonzero(is_wanted)
-        self._listed = Query(picked(self._borrowed(picks), self.places))
+        self._listed = Query(prepared.preparation.axes.in_one_triangle(picked(self._borrowed(picks), self.places)))
         at_places = [np.broadcast_to(each, is_wanted.shape).ravel()[self.places].astype(float) for each in (fill, std)]
         self._outlook = Outlook.of(prepared, self._listed.indices, *at_places)
         self._placed = errors.laws.placed(self._outlook)

@@ -1,20 +1,19 @@
 """Learn all that draws need to know of a model's errors."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
-from kpdask.method.draws import pairs
 from kpdask.method.draws.field import ErrorField, layer_amplitudes
-from kpdask.method.draws.field_fit import Scores, fit_shares
+from kpdask.method.draws.field_fit import Choices, Scores, fit_shares
 from kpdask.method.draws.laws import Laws, fit_laws, normal_laws
 from kpdask.method.draws.mixing import fit_mixing
 from kpdask.method.draws.outlook import Outlook
 from kpdask.method.draws.trials import Tried, try_model
 from kpdask.method.model.ensemble import Ensemble
-from kpdask.method.model.preparation import LOGARITHM, ROOT
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 
@@ -26,6 +25,7 @@ _THINNEST_LAYER = 0.08
 _MOST_MIXED_COLUMNS = 256
 # A column with fewer held-out cells takes the layers and the components of all.
 _FEWEST_CELLS = 500
+_UNMIXED = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -52,20 +52,20 @@ def learn_errors(engine: Engine, prepared: Prepared, ensemble: Ensemble, setting
     tried = try_model(engine, prepared, ensemble, settings) if ensemble.members else None
     if tried is None:
         return ErrorModel(normal_laws(count), _independent_field(len(shape), count), holes=0)
-    is_transformed = np.isin(preparation.form, (ROOT, LOGARITHM)).reshape(count, -1).any(axis=1)
+    is_transformed = preparation.is_skewed.reshape(count, -1).any(axis=1)
     axes = Axes(preparation.axes.time, groups=preparation.axes.groups)
-    (errors,) = engine.each("Learning the errors", _fitted_to, tried, [is_transformed], axes, preparation.separate)
+    staged = prepared.given.staged
+    fixed = (axes, preparation.separate, prod(shape) - staged.observed - staged.masked)
+    (errors,) = engine.each("Learning the errors", _fitted_to, tried, [is_transformed], *fixed)
     return errors
 
 
 def _independent_field(ndim: int, columns: int) -> ErrorField:
     scales = np.ones((1, ndim), np.int64)
-    return ErrorField(
-        scales, np.zeros(1, np.int64), np.ones((1, 1)), np.full((columns, 1), np.inf), np.empty((0, 0, 0))
-    )
+    return ErrorField(scales, np.zeros(1, np.int64), np.ones((1, 1)), np.full((columns, 1), np.inf), _UNMIXED)
 
 
-def _fitted_to(axes: Axes, are_unlike: bool, tried: Tried, is_transformed: np.ndarray) -> ErrorModel:
+def _fitted_to(axes: Axes, are_unlike: bool, gaps: int, tried: Tried, is_transformed: np.ndarray) -> ErrorModel:
     """Columns that `are_unlike` get components of their own."""
     outlook = tried.errors.outlook
     count = len(is_transformed)
@@ -80,14 +80,13 @@ def _fitted_to(axes: Axes, are_unlike: bool, tried: Tried, is_transformed: np.nd
         loadings=layer_amplitudes(outlook.variance, tops[outlook.column]) * loadings,
         explained=tried.factor_draws * loadings,
     )
-    lengths = (tried.indices.max(axis=1) + 1).tolist()
+    choices = Choices((tried.indices.max(axis=1) + 1).tolist(), axes.time, gaps / len(values))
     if is_mixed:
         assert axes.column is not None
-        field = _field_of_columns(scores, lengths, axes, has_own, tops)
+        field = _field_of_columns(scores, choices, axes.column, has_own, tops)
         field = replace(field, mixing=fit_mixing(field, scores._replace(values=values), axes.column, axes.time))
     else:
-        ladders = pairs.ladders_for(lengths)
-        field = _field_of(fit_shares(scores, ladders, lengths, axes.time)[..., None], ladders, tops)
+        field = _field_of(fit_shares(scores, choices)[..., None], choices, tops)
     return ErrorModel(laws, field, len(np.unique(tried.errors.holes)))
 
 
@@ -109,28 +108,21 @@ def _tops_of(variance: np.ndarray) -> np.ndarray:
     return tops
 
 
-def _field_of_columns(
-    scores: Scores, lengths: list[int], axes: Axes, has_own: np.ndarray, tops: np.ndarray
-) -> ErrorField:
-    """Its components lie within columns, and it has no mixing yet."""
-    axis = axes.column
-    assert axis is not None
-    lengths = [*lengths[:axis], 1, *lengths[axis + 1 :]]
-    ladders = pairs.ladders_for(lengths)
-    columns = scores.indices[axis]
+def _field_of_columns(scores: Scores, choices: Choices, axis: int, has_own: np.ndarray, tops: np.ndarray) -> ErrorField:
+    """Its components lie within the columns along `axis`, and it has no mixing yet."""
+    choices = replace(choices, lengths=[*choices.lengths[:axis], 1, *choices.lengths[axis + 1 :]])
 
     def shares_of(is_wanted: np.ndarray) -> np.ndarray:
-        return fit_shares(scores.at(np.flatnonzero(is_wanted[columns])), ladders, lengths, axes.time)
+        return fit_shares(scores.at(np.flatnonzero(is_wanted[scores.indices[axis]])), choices)
 
     shares = np.repeat(shares_of(~has_own)[..., None], len(has_own), axis=-1)
     for column in np.flatnonzero(has_own):
         shares[..., column] = shares_of(np.arange(len(has_own)) == column)
-    return _field_of(shares, ladders, tops)
+    return _field_of(shares, choices, tops)
 
 
-def _field_of(shares: np.ndarray, ladders: list[pairs.Ladder], tops: np.ndarray) -> ErrorField:
-    """`shares` is by layer, choice of scales and column."""
+def _field_of(shares: np.ndarray, choices: Choices, tops: np.ndarray) -> ErrorField:
+    """`shares` is by layer, choice and column."""
     used_layers = 1 + np.isfinite(tops).sum(axis=1).max()
-    layers, choices = np.nonzero(shares[:used_layers].any(axis=-1))
-    scales = pairs.all_scales(ladders)[choices]
-    return ErrorField(scales, layers, shares[layers, choices], tops[:, :used_layers], np.empty((0, 0, 0)))
+    layers, chosen = np.nonzero(shares[:used_layers].any(axis=-1))
+    return ErrorField(choices.scales[chosen], layers, shares[layers, chosen], tops[:, :used_layers], _UNMIXED)

@@ -1,18 +1,21 @@
 """Choose the components whose sums over boxes of every shape vary as those of the held-out errors do."""
 
+from dataclasses import dataclass
+from itertools import product
+from math import log
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
+from kpdask.basics import cached
 from kpdask.method.draws import pairs
 from kpdask.method.draws.field import WHOLE_AXIS
 
 # A few components cannot follow every correlation, so no sum is trusted beyond this share of itself.
 _MISFIT = 0.05
-# A component must take this much off the sum of squared misfits, in standard errors. One that chance had made would
-# be carried from some thousand held-out cells to sums over millions.
-_LEAST_GAIN = 10.0
+# A component must take this much off the sum of squared misfits, in standard errors.
+_LEAST_GAIN = 3.0
 # Streaks mend small misfits in many ways, and would show in every draw. They must cut the misfit to this share.
 _MISFIT_WITH_STREAKS = 0.5
 # The standard errors depend on the fit, which is therefore repeated.
@@ -36,16 +39,50 @@ class Scores(NamedTuple):
         return Scores(*(each[..., where] for each in self))
 
 
-def fit_shares(scores: Scores, ladders: list[pairs.Ladder], lengths: list[int], time: int | None) -> np.ndarray:
-    """By layer and choice of scales. Each layer's add up to one."""
-    scales = pairs.all_scales(ladders)
+@dataclass(frozen=True)
+class Choices:
+    """The components that a fit may choose from: one for each choice of a rung on every axis."""
+
+    lengths: list[int]
+    time: int | None
+    gaps_per_cell: float
+    """The real gaps for each held-out cell."""
+
+    @cached
+    def ladders(self) -> list[pairs.Ladder]:
+        return pairs.ladders_for(self.lengths)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """By choice, in C order, and by axis."""
+        return np.array(list(product(*self.ladders)))
+
+    @property
+    def least_gain(self) -> float:
+        """A component that chance had made does the more harm, the larger the sums that it is carried to."""
+        return _LEAST_GAIN + 2 * log(max(1.0, self.gaps_per_cell))
+
+    @property
+    def are_streaks(self) -> np.ndarray:
+        """Whether each is smooth along two axes of space, and far more so along one."""
+        rungs = np.indices(tuple(map(len, self.ladders))).reshape(len(self.ladders), -1)
+        if self.time is not None:
+            rungs[self.time] = 0
+        return np.where(rungs > 0, rungs.max(axis=0) - rungs, 0).max(axis=0) > 1
+
+
+def fit_shares(scores: Scores, choices: Choices) -> np.ndarray:
+    """By layer and choice. Each layer's add up to one."""
+    ladders = choices.ladders
+    lengths = choices.lengths
+    scales = choices.scales
     shares = np.zeros((len(scores.loadings), len(scales)))
     present = np.flatnonzero(scores.loadings.any(axis=1))
     if len(present):
         sums = _PairSums.of(scores._replace(loadings=scores.loadings[present]), ladders)
         correlations = pairs.mean_correlations(ladders, lengths, sums.weights.reshape(len(scales), -1))
         design = sums.weights[..., None] * correlations.reshape(*sums.weights.shape, -1)
-        shares[present] = _fitted(sums, design, pairs.rungs_below(ladders), _are_streaks(ladders, time))
+        shares[present] = _fitted(sums, design, choices)
     reaches = np.where(scales == WHOLE_AXIS, lengths, scales).prod(axis=1, dtype=float)
     return np.array([_adding_to_one(own, reaches) for own in shares])
 
@@ -66,7 +103,9 @@ class _PairSums(NamedTuple):
         first, second = np.triu_indices(count)
         weighted = [values * loadings for values in (scores.values, *scores.explained)]
         columns = np.concatenate([loadings[first] * loadings[second], *weighted]).T
-        sums = pairs.by_rungs(pairs.squared_box_sums(scores.trials, scores.indices, np.ascontiguousarray(columns), ladders))
+        sums = pairs.by_rungs(
+            pairs.squared_box_sums(scores.trials, scores.indices, np.ascontiguousarray(columns), ladders)
+        )
         weights = np.empty((len(sums), count, count))
         weights[:, first, second] = sums[:, : len(first)]
         weights[:, second, first] = sums[:, : len(first)]
@@ -83,7 +122,7 @@ class _PairSums(NamedTuple):
         return sums.reshape(by_rungs.shape)
 
 
-def _fitted(sums: _PairSums, design: np.ndarray, below: np.ndarray, are_streaks: np.ndarray) -> np.ndarray:
+def _fitted(sums: _PairSums, design: np.ndarray, choices: Choices) -> np.ndarray:
     """`design` is by rungs, the layer that weighs, and a component's layer and scales."""
     rungs, layers = sums.products.shape
     design = design.reshape(rungs * layers, -1)
@@ -92,6 +131,7 @@ def _fitted(sums: _PairSums, design: np.ndarray, below: np.ndarray, are_streaks:
     has_pairs = (pair_weights >= 1).ravel()
     if not has_pairs.any():
         return np.zeros((layers, rungs))
+    below = pairs.rungs_below(choices.ladders)
     expected = sums.products.clip(min=0)
     for _ in range(_ROUNDS):
         # Cells that go together count as fewer.
@@ -100,18 +140,9 @@ def _fitted(sums: _PairSums, design: np.ndarray, below: np.ndarray, are_streaks:
         errors = np.sqrt(2 * pair_weights * inflation**2 + (_MISFIT * expected) ** 2).ravel()[has_pairs]
         scaled = design[has_pairs] / errors[:, None]
         target = sums.products.ravel()[has_pairs] / errors
-        shares = _with_streaks_if_clear(scaled, target, np.tile(are_streaks, layers))
+        shares = _with_streaks_if_clear(scaled, target, np.tile(choices.are_streaks, layers))
         expected = (design @ shares).reshape(rungs, layers)
-    return _pruned(scaled, target, np.flatnonzero(shares)).reshape(layers, -1)
-
-
-def _are_streaks(ladders: list[pairs.Ladder], time: int | None) -> np.ndarray:
-    """For each choice of scales: whether it is smooth along two axes of space, and far more so along one."""
-    rungs = np.indices(tuple(map(len, ladders))).reshape(len(ladders), -1)
-    if time is not None:
-        rungs[time] = 0
-    highest = rungs.max(axis=0)
-    return np.where(rungs > 0, highest - rungs, 0).max(axis=0) > 1
+    return _pruned(scaled, target, np.flatnonzero(shares), choices.least_gain).reshape(layers, -1)
 
 
 def _with_streaks_if_clear(design: np.ndarray, target: np.ndarray, are_streaks: np.ndarray) -> np.ndarray:
@@ -134,14 +165,14 @@ def _least_squares(design: np.ndarray, target: np.ndarray, used: np.ndarray) -> 
     return shares, float(misfit) ** 2
 
 
-def _pruned(design: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _pruned(design: np.ndarray, target: np.ndarray, used: np.ndarray, least_gain: float) -> np.ndarray:
     """Without the components that the others can stand in for, the most needless first."""
     shares, misfit = _least_squares(design, target, used)
     while shares.any():
         used = np.flatnonzero(shares)
         without_one = (_least_squares(design, target, np.delete(used, place)) for place in range(len(used)))
         fewer, their_misfit = min(without_one, key=lambda fit: fit[1])
-        if their_misfit - misfit >= _LEAST_GAIN:
+        if their_misfit - misfit >= least_gain:
             break
         shares = fewer
         misfit = their_misfit

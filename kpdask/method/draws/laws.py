@@ -29,6 +29,10 @@ _MOST_BINS = (16, 4)
 _NORMAL_HOLES = 50
 # The edges of bins lie at even steps of the normal score, out to this, so that the extremes have bins of their own.
 _OUTERMOST_SCORE = 2.5
+# In a plain law, no miss counts for more deviations. One wild miss would otherwise come back in every draw.
+_WILDEST = 12.0
+# A side of a binned law is never shrunk to less, so that its intervals still hold.
+_LEAST_KEPT = 0.7
 # Keeps the logarithm of a fill's distance from a bound finite.
 _LEAST_ROOM = 1e-6
 
@@ -208,20 +212,26 @@ def _with_stated_intervals(quantiles: np.ndarray, holes: int) -> np.ndarray:
     if not width > 0:
         return SCORES
     trust = holes / (holes + _NORMAL_HOLES)
-    centred = quantiles - np.average(quantiles, weights=np.exp(-(SCORES**2) / 2))
-    return trust * centred / width + (1 - trust) * SCORES
+    scaled = np.clip((quantiles - np.median(quantiles)) / width, -_WILDEST, _WILDEST)
+    centred = scaled - np.average(scaled, weights=np.exp(-(SCORES**2) / 2))
+    return trust * centred + (1 - trust) * SCORES
 
 
 def _take_off_chance(quantiles: np.ndarray, held: HeldErrors, placed: Placed) -> None:
-    """Move one law's rows by as much of their common bias as chance explains. It would be in every total alike."""
+    """Take as much of one law's bias off its rows as chance explains, since that would be in every total alike.
+
+    A few large misses make most of a bias, so the side that has too much is shrunk, and the middle stays.
+    """
     apart = held.truth - held.outlook.fill
+    bias = apart.sum()
     by_hole = np.bincount(np.unique(held.holes, return_inverse=True)[1], apart - apart.mean())
     is_free = (held.truth > held.outlook.low) & (held.truth < held.outlook.high)
-    movable = np.where(apart < 0, placed.down, placed.up)[is_free].sum()
-    if not movable or not apart.sum():
+    on_that_side = apart[is_free & (apart * bias > 0)].sum()
+    if not on_that_side:
         return
-    by_chance = min(1.0, (np.linalg.norm(by_hole) / apart.sum()) ** 2)
+    by_chance = min(1.0, (np.linalg.norm(by_hole) / bias) ** 2)
+    kept = max(_LEAST_KEPT, 1 - by_chance * bias / on_that_side)
     rows = np.unique(placed.rows)
-    is_at_bound = np.abs(quantiles[rows]) == NEAR
-    moved = np.where(is_at_bound, quantiles[rows], quantiles[rows] - by_chance * apart.sum() / movable)
-    quantiles[rows] = np.sort(moved, axis=1)
+    own = quantiles[rows]
+    is_shrunk = (own * bias > 0) & (np.abs(own) != NEAR)
+    quantiles[rows] = np.sort(np.where(is_shrunk, kept * own, own), axis=1)

@@ -6,7 +6,6 @@ box that holds both. The square of a box's sum has all its pairs, so no pair is 
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import product
 from math import prod
 
 import numpy as np
@@ -44,12 +43,9 @@ def _ladder(length: int, ratio: int) -> Ladder:
     return (*sides, WHOLE_AXIS)
 
 
-def all_scales(ladders: Sequence[Ladder]) -> np.ndarray:
-    """By choice of rungs, in C order, and by axis."""
-    return np.array(list(product(*ladders)))
-
-
-def squared_box_sums(trials: np.ndarray, indices: np.ndarray, values: np.ndarray, ladders: Sequence[Ladder]) -> np.ndarray:
+def squared_box_sums(
+    trials: np.ndarray, indices: np.ndarray, values: np.ndarray, ladders: Sequence[Ladder]
+) -> np.ndarray:
     """By the rung on each axis, and by the column of `values`. Cells of different `trials` share no box."""
     positions = np.array([trials, *indices])
     return _along_axes(positions, values, list(ladders), axis=1)
@@ -108,7 +104,7 @@ def mean_correlations(ladders: Sequence[Ladder], lengths: Sequence[int], weights
 
 
 def _moments_on_axis(ladder: Ladder, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the pairs of indices of each rung: their number, and the means of each correlation and of each two's product."""
+    """For the pairs of each rung: their number, and the means of each correlation and of each two's product."""
     edges = np.unique(np.append(0, np.geomspace(1, length, _LAG_CLASSES).round()))
     lags = (edges[:-1] + edges[1:] - 1) / 2
     # Each lag but 0 comes in both directions.

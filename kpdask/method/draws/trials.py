@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from math import ceil, lcm, prod
+from math import ceil, lcm
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +141,7 @@ def _axes_within(axes: Axes, window: Box) -> Axes:
 def _fill_held_out(shared: tuple[Prepared, Ensemble, HeldOut], fold: int) -> Tried:
     prepared, ensemble, held = shared
     preparation = prepared.preparation
-    indices, truth = _as_given(prepared, held)
+    indices, truth, holes = _as_given(prepared, held)
     query = Query(indices)
     fill, std, _ = estimate_on_grid(prepared, ensemble, OutputRules("float64"), query)
     assert std is not None
@@ -150,7 +150,6 @@ def _fill_held_out(shared: tuple[Prepared, Ensemble, HeldOut], fold: int) -> Tri
     truth = fill + preparation.difference(truth, fill, preparation.axes.group_of(indices, prepared.given.staged.shape))
     for bound in (outlook.low, outlook.high):
         truth = np.where(np.abs(truth - bound) < _AT_BOUND * std, bound, truth)
-    holes = held.rule.hole_numbers(max(held.rule.holes, key=prod), indices)
     factor_draws, factor_variance = _factor_draws(ensemble.factor_noise(prepared.cells), prepared.cells, query, fold)
     tried = Tried(
         HeldErrors(outlook, truth, holes), np.zeros_like(holes), np.array(indices), factor_draws, factor_variance
@@ -158,8 +157,8 @@ def _fill_held_out(shared: tuple[Prepared, Ensemble, HeldOut], fold: int) -> Tri
     return _only(tried, np.flatnonzero((std > 0) & np.isfinite(std) & np.isfinite(truth)))
 
 
-def _as_given(prepared: Prepared, held: HeldOut) -> tuple[Picks, np.ndarray]:
-    """The held-out cells and their values in the data's units. An angle's cosine is no cell of its own."""
+def _as_given(prepared: Prepared, held: HeldOut) -> tuple[Picks, np.ndarray, np.ndarray]:
+    """The held-out cells, their values as given, and their holes. An angle's cosine is no cell of its own."""
     preparation = prepared.preparation
     axes = preparation.axes
     shape = prepared.given.staged.shape
@@ -167,7 +166,7 @@ def _as_given(prepared: Prepared, held: HeldOut) -> tuple[Picks, np.ndarray]:
     indices = tuple(index[is_real] for index in held.indices)
     values = held.values.astype(float)
     truth, _ = preparation.back(axes.group_of(indices, shape), values[is_real], None, values[cosines])
-    return indices, truth
+    return indices, truth, held.hole_numbers[is_real]
 
 
 def _factor_draws(noises: tuple[FactorNoise, ...], cells: Cells, query: Query, fold: int) -> tuple[np.ndarray, ...]:

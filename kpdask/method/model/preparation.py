@@ -77,6 +77,11 @@ class Preparation:
         return not self.scale.all() or self.diagonal is not None
 
     @property
+    def is_skewed(self) -> np.ndarray:
+        """Whether each group is fitted as roots or logarithms, or has a long tail. Its sums then tend to run low."""
+        return np.isin(self.form, (ROOT, LOGARITHM)) | np.isfinite(self.tail)
+
+    @property
     def needs_variance(self) -> bool:
         """Whether the way back to the data's units does, even for the values alone."""
         return bool(self.form.any() or np.isfinite(self.tail).any())

@@ -59,6 +59,11 @@ class HeldOut:
         """The same, where the few large holes carry the error."""
         return len(self) / self.rule.cells_per_hole()
 
+    @property
+    def hole_numbers(self) -> np.ndarray:
+        """For each cell, that of the largest kind of hole that it lies in."""
+        return self.rule.hole_numbers(max(self.rule.holes, key=prod), self.indices)
+
     def holes_along(self, axis: int | None) -> np.ndarray:
         """The same for each index along an axis, or for all cells as one."""
         if axis is None:

@@ -17,7 +17,7 @@ from kpdask.method.model.preparation import ANGLE, Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Training
 from kpdask.method.model.validation import HeldOut, Patches
-from kpdask.method.outcome import ColumnErrors, Verdict
+from kpdask.method.outcome import ColumnErrors, Shortfall, Verdict
 
 # With fewer held-out cells, a column's intervals are left as the blend calibrated them.
 _FEWEST_CALIBRATING = 30
@@ -38,6 +38,9 @@ class Misses:
     truth: np.ndarray
     is_real: np.ndarray
     """Which of all the held-out cells these are. The others are the angles' cosines."""
+    totals: np.ndarray
+    """For a skewed amount, the number of the total that it adds to: one for each unit. -1 for the other cells."""
+    hole_numbers: np.ndarray
 
     def under(self, baseline: Baseline | None) -> "Misses":
         """With the baseline's in place of the blend's, where it fills."""
@@ -83,7 +86,10 @@ def measure_misses(training: Training, prepared: Prepared, profile: Profile, est
         line = first + share_of_later(before, after)[real] * preparation.difference(second, first, groups)
         line_misses = preparation.difference(np.where(np.isnan(line), means, line), truth, groups)
     holes = held.holes_along(axes.column)[:count]
-    return Misses(columns[real], holes, std, fill_misses, mean_misses, line_misses, truth, real)
+    totals = np.where(preparation.is_skewed[groups], columns[real] if preparation.separate else 0, -1)
+    return Misses(
+        columns[real], holes, std, fill_misses, mean_misses, line_misses, truth, real, totals, held.hole_numbers[real]
+    )
 
 
 def _means_without_folds(
@@ -101,6 +107,7 @@ def _means_without_folds(
 def judge(misses: Misses, profile: Profile, outliers: np.ndarray, has_columns: bool) -> Verdict:
     linear_rmse = None if misses.line is None else root_mean_square(misses.line)
     verdict = Verdict(len(misses.fill), root_mean_square(misses.fill), root_mean_square(misses.mean), linear_rmse)
+    verdict = replace(verdict, shortfall=_shortfall(misses))
     if not has_columns:
         return verdict
     count = len(misses.holes)
@@ -115,6 +122,21 @@ def judge(misses: Misses, profile: Profile, outliers: np.ndarray, has_columns: b
         linear_rmse=misses.by_column(misses.line),
     )
     return replace(verdict, columns=by_column)
+
+
+def _shortfall(misses: Misses) -> Shortfall | None:
+    is_skewed = misses.totals >= 0
+    totals = misses.totals[is_skewed]
+    true_sums = np.bincount(totals, misses.truth[is_skewed])
+    measured = np.flatnonzero((np.bincount(totals) >= _FEWEST_CALIBRATING) & (true_sums > 0))
+    if not len(measured):
+        return None
+    shares = -np.bincount(totals, misses.fill[is_skewed])[measured] / true_sums[measured]
+    worst = measured[np.argmax(shares)]
+    own = misses.totals == worst
+    _, holes = np.unique(misses.hole_numbers[own], return_inverse=True)
+    by_hole = np.bincount(holes, (misses.fill[own] + shares.max() * misses.truth[own]) / true_sums[worst])
+    return Shortfall(float(shares.max()), float(np.linalg.norm(by_hole)))
 
 
 def widening_for(misses: Misses, form: np.ndarray) -> np.ndarray:

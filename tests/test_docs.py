@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kpdask
@@ -30,6 +31,21 @@ def test_the_tutorial_runs_word_for_word(tmp_path):
         )
         assert done.returncode == 0, done.stderr
     assert {"report.html", "model.zarr"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_page_on_draws_runs_and_its_error_bars_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(ROOT / "docs" / "draws.md", "python")), names)
+    truth = names["truth"]
+    region = truth.sel(lat=slice(45, 55))
+    true_means = region.weighted(np.cos(np.radians(region["lat"]))).mean(("lat", "lon"))
+    true_sums = truth.resample(time="MS").sum()
+    true_slope = np.polyfit(np.arange(len(true_means)), true_means, 1)[0]
+    assert 0.75 < (abs(names["mean"] - true_means) <= 1.645 * names["error"] + 1e-9).mean() < 1
+    assert 0.75 < ((names["low"] <= true_sums) & (true_sums <= names["high"])).mean() < 0.98
+    assert abs(names["slopes"].mean() - true_slope) < 3 * names["slopes"].std()
+    assert float(names["hot_days"].sum()) == pytest.approx(int((truth > 17).sum()), rel=0.03)
 
 
 def test_every_example_command_has_real_flags():

@@ -124,16 +124,16 @@ class CheckedShelf:
 
 @dataclass(frozen=True)
 class Overlay:
-    """A model's pieces, and those called `names` from newer scratch data."""
+    """The pieces called `names` from one shelf, and all others from another."""
 
-    stored: Shelf
-    scratch: Shelf
+    below: Shelf
+    above: Shelf
     names: frozenset[str]
 
     def get(self, name: str, number: int) -> np.ndarray:
         if name in self.names:
-            return self.scratch.get(name, number)
-        return self.stored.get(name, number)
+            return self.above.get(name, number)
+        return self.below.get(name, number)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`draws`, from the option to the store, its exports and its updates."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -101,7 +102,9 @@ def test_the_seed_and_the_data_choose_the_noise_and_the_fill_is_as_without_draws
 @pytest.mark.parametrize("options", [{"rank": 3, "effort": "low"}, {"method": "paper", "rank": 2, "folds": 6}])
 def test_the_gaps_of_a_row_share_the_error_of_its_factor(options):
     rng = np.random.default_rng(1)
-    truth = rng.normal(1, 1, (240, 2)) @ rng.normal(1, 0.5, (2, 160)) + rng.normal(0, 0.3, (240, 160))
+    truth = rng.normal(0.5, 1, (240, 2)) @ [rng.normal(1, 0.5, 160), rng.normal(0, 1, 160)] + rng.normal(
+        0, 0.3, (240, 160)
+    )
     given = np.where(rng.random(truth.shape) < 0.2, truth, np.nan)
     result = kpdask.complete(given, block=(1, 160), draws=15, **options)
     for axis in (0, 1):
@@ -161,6 +164,22 @@ def test_a_list_with_unused_ids_is_drawn_in_its_own_numbering():
     np.testing.assert_allclose(drawn[:, 7 * rows, columns], np.tile(values, (12, 1)), rtol=1e-6)
     assert drawn[:, 1].std(axis=0).mean() > 2 * drawn[:, 0].std(axis=0).mean()
     assert spread_over_std(result, name) == pytest.approx(1, abs=0.15)
+
+
+def test_a_stored_model_draws_around_the_trend_of_its_predictor(tmp_path):
+    height = smooth((24, 24), 0.7, seed=4)
+    data = xr.Dataset({"sst": CUBE[:12] + 5 * height, "height": (("lat", "lon"), height)})
+    kpdask.complete(data, tmp_path / "out.zarr", using="height", effort="low")
+    result = kpdask.load_model(tmp_path / "out.zarr").complete(draws=20, std=True).load()
+    is_gap = result["sst_flag"].values == 1
+    assert 0.7 < error_over_bar((TRUTH[:12] + 5 * height)[is_gap], result["sst_draws"].values[:, is_gap]) < 1.4
+    assert error_over_bar((TRUTH[:12] + 5 * height).mean((1, 2)), result["sst_draws"].values.mean((2, 3))) < 2
+
+
+def test_the_summary_says_how_low_the_fills_of_logarithms_run():
+    given = np.exp(1.5 * CUBE[:12])
+    verdict = kpdask.complete(given, transform="log", effort="low").attrs["kpdask_verdict"]
+    assert re.search(r"their mean is [\d.]+% (low|high), give or take [\d.]+%. For totals .* use --draws", verdict)
 
 
 def test_too_few_cells_give_a_warning_and_gaps_that_are_left_stay_empty():

@@ -10,7 +10,6 @@ from kpdask.basics import Box, whole
 from kpdask.engine.cells import FOLDS, Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.restaging import Remade, restage
-from kpdask.engine.shelves import CachedShelf
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.kernels.tiles import Tile
 from kpdask.method.auto.blend.gap_depth import allow_for_depth, may_lie_deeper
@@ -111,9 +110,7 @@ def copied(engine: Engine, cells: Cells, window: Box, fold: int) -> Cells:
     shape = tuple(span.stop - span.start for span in window)
     tiling = Tiling(shape, tuple(map(min, cells.staged.tiling.tile, shape)))
     origin = tuple(span.start for span in window)
-    # The source may be a stored model's, whose shelf does not reach the work directory.
-    in_scratch = replace(cells, shelf=CachedShelf(engine.scratch, engine.budget.cache_bytes))
-    return restage(engine, cells, tiling, _copied_tile, (origin, fold)).cells(in_scratch)
+    return restage(engine, cells, tiling, _copied_tile, (origin, fold)).cells(cells)
 
 
 def _copied_tile(cells: Cells, rule: tuple[tuple[int, ...], int], box: Box) -> Remade:

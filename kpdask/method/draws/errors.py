@@ -40,7 +40,10 @@ class ErrorModel:
         field = self.field
         suits_axes = field.scales.shape == (len(field.layers), ndim) and field.scales.min() >= 0
         suits_columns = len(self.laws.of_column) == len(field.tops) == columns
-        has_numbers = np.isfinite(self.laws.quantiles).all() and (field.shares >= 0).all()
+        has_numbers = (
+            all(np.isfinite(each).all() for each in (self.laws.quantiles, self.laws.tilts))
+            and (field.shares >= 0).all()
+        )
         if not (suits_axes and suits_columns and has_numbers):
             raise ValueError("its arrays do not fit the result")
 

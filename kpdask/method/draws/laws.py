@@ -31,6 +31,8 @@ _NORMAL_HOLES = 50
 _OUTERMOST_SCORE = 2.5
 # In a plain law, no miss counts for more deviations. One wild miss would otherwise come back in every draw.
 _WILDEST = 12.0
+# Most fills have no tilt, so one must stand out by so many standard errors.
+_TILT_ERRORS = 2.0
 # A side of a binned law is never shrunk to less, so that its intervals still hold.
 _LEAST_KEPT = 0.7
 # Keeps the logarithm of a fill's distance from a bound finite.
@@ -48,9 +50,10 @@ class HeldErrors(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """For each cell, the row of its law's quantiles, and the units of its misses on each side."""
+    """For each cell: the row of its law's quantiles, the middle of its draws, and their units on each side."""
 
     rows: np.ndarray
+    middle: np.ndarray
     down: np.ndarray
     up: np.ndarray
 
@@ -68,10 +71,17 @@ class Laws:
     """By law and room: the row of its lowest level."""
     quantiles: np.ndarray
     """By row and score."""
+    tilts: np.ndarray
+    """By law: how many deviations the truth lies above the fill for each unit of level; then the lowest, the mean and
+    the highest level that this was seen at. Without it, a fill that is too near the mean would lose its extremes."""
 
     def placed(self, outlook: Outlook) -> Placed:
         laws = self.of_column[outlook.column]
-        placed = Placed(self.first_rows[laws, 0], outlook.std.copy(), outlook.std.copy())
+        middle = outlook.fill
+        if self.tilts.any():
+            slope, lowest, mean, highest = self.tilts.T[:, laws]
+            middle = middle + outlook.std * slope * (np.clip(outlook.level, lowest, highest) - mean)
+        placed = Placed(self.first_rows[laws, 0], middle, outlook.std.copy(), outlook.std.copy())
         for law in np.flatnonzero(self.is_binned):
             own = np.flatnonzero(laws == law)
             near = outlook.at(own)
@@ -94,7 +104,7 @@ def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray) 
     entries = placed.rows * len(SCORES) + below
     lower = laws.quantiles.take(entries)
     misses = lower + (steps - below) * (laws.quantiles.take(entries + 1) - lower)
-    values = outlook.fill + misses * np.where(misses < 0, placed.down, placed.up)
+    values = placed.middle + misses * np.where(misses < 0, placed.down, placed.up)
     if not laws.is_binned.any():
         return values
     # Exactly, or a dry cell would get the drizzle of a rounding error.
@@ -113,6 +123,9 @@ def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.nda
     """With each held-out cell's normal score, and how much of the noise behind it that shows. A bound hides some."""
     of_column, is_binned = _laws_of_columns(held.outlook, is_transformed)
     laws = _with_bins(held.outlook, of_column, is_binned)
+    by_law = _grouped(of_column[held.outlook.column], len(is_binned))
+    for law in np.flatnonzero(~is_binned):
+        laws.tilts[law] = _tilt_of(held.at(by_law[law]))
     placed = laws.placed(held.outlook)
     misses = _misses_of(held, placed)
     scores = np.zeros(len(misses))
@@ -122,7 +135,7 @@ def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.nda
             laws.quantiles[row] = np.quantile(misses[own], ndtr(SCORES))
             scores[own] = _normal_scores(misses[own])
             loadings[own] = np.mean(scores[own] ** 2)
-    for law, own in enumerate(_grouped(of_column[held.outlook.column], len(is_binned))):
+    for law, own in enumerate(by_law):
         if len(own) and is_binned[law]:
             _take_off_chance(laws.quantiles, held.at(own), Placed(*(each[own] for each in placed)))
         elif len(own):
@@ -164,7 +177,8 @@ def _with_bins(outlook: Outlook | None, of_column: np.ndarray, is_binned: np.nda
     is_used = np.arange(most_rooms) <= np.isfinite(room_edges).sum(axis=1, keepdims=True)
     rows = np.where(is_used, 1 + np.isfinite(level_edges).sum(axis=2), 0)
     first_rows = np.cumsum(rows).reshape(rows.shape) - rows
-    return Laws(of_column, is_binned, room_edges, level_edges, first_rows, np.tile(SCORES, (rows.sum(), 1)))
+    quantiles = np.tile(SCORES, (rows.sum(), 1))
+    return Laws(of_column, is_binned, room_edges, level_edges, first_rows, quantiles, np.zeros((len(is_binned), 4)))
 
 
 def _edges_of(values: np.ndarray, most_bins: int) -> np.ndarray:
@@ -187,9 +201,30 @@ def _edges_of(values: np.ndarray, most_bins: int) -> np.ndarray:
     return edges
 
 
+def _tilt_of(held: HeldErrors) -> np.ndarray:
+    """A row of `Laws.tilts`, with as much of the slope as lies beyond chance."""
+    outlook = held.outlook
+    if len(held.truth) < _CELLS_PER_LAW or not np.ptp(outlook.level):
+        return np.zeros(4)
+    misses = np.clip((held.truth - outlook.fill) / outlook.std, -NEAR, NEAR)
+    centred = outlook.level - outlook.level.mean()
+    products = centred * (misses - misses.mean())
+    kept = 1 - _share_by_chance(products, held.holes, _TILT_ERRORS)
+    slope = kept * products.sum() / np.sum(centred**2)
+    return np.array([slope, outlook.level.min(), outlook.level.mean(), outlook.level.max()])
+
+
+def _share_by_chance(terms: np.ndarray, holes: np.ndarray, standard_errors: float = 1.0) -> float:
+    """Of the sum of the terms: all of it, if it lies within so many standard errors of zero."""
+    by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], terms - terms.mean())
+    chance = standard_errors * float(np.linalg.norm(by_hole))
+    total = abs(float(terms.sum()))
+    return 1.0 if total <= chance else (chance / total) ** 2
+
+
 def _misses_of(held: HeldErrors, placed: Placed) -> np.ndarray:
     outlook = held.outlook
-    apart = held.truth - outlook.fill
+    apart = held.truth - placed.middle
     units = np.where(apart < 0, placed.down, placed.up)
     misses = apart / np.where(units > 0, units, np.inf)
     # Exactly, so that they tie, and also where the fill itself is at the bound.
@@ -224,13 +259,11 @@ def _take_off_chance(quantiles: np.ndarray, held: HeldErrors, placed: Placed) ->
     """
     apart = held.truth - held.outlook.fill
     bias = apart.sum()
-    by_hole = np.bincount(np.unique(held.holes, return_inverse=True)[1], apart - apart.mean())
     is_free = (held.truth > held.outlook.low) & (held.truth < held.outlook.high)
     on_that_side = apart[is_free & (apart * bias > 0)].sum()
     if not on_that_side:
         return
-    by_chance = min(1.0, (np.linalg.norm(by_hole) / bias) ** 2)
-    kept = max(_LEAST_KEPT, 1 - by_chance * bias / on_that_side)
+    kept = max(_LEAST_KEPT, 1 - _share_by_chance(apart, held.holes) * bias / on_that_side)
     rows = np.unique(placed.rows)
     own = quantiles[rows]
     is_shrunk = (own * bias > 0) & (np.abs(own) != NEAR)

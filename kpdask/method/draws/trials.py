@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kpdask.basics import Box, Shape, whole
-from kpdask.engine.cells import Cells
+from kpdask.engine.cells import TILE_PIECES, Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.shelves import Overlay
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.kernels.noise import key_of
@@ -107,27 +108,37 @@ class _Experiment:
 
     def in_window(self, window: Box) -> list[Tried]:
         engine = self.engine
-        cells = copied(engine, self.prepared.cells, window, fold=0)
+        cells = copied(engine, _reaching_scratch(engine, self.prepared), window, fold=0)
         if cells.staged.observed < 2:
             return []
         preparation = self.prepared.preparation
-        within = replace(preparation, axes=_axes_within(preparation.axes, window))
-        prepared = replace(self.prepared, preparation=within, cells=cells)
+        with_own_steps = replace(preparation, axes=_axes_within(preparation.axes, window))
+        prepared = replace(self.prepared, preparation=with_own_steps, cells=cells)
         training, _ = hold_out_like_gaps(engine, prepared, self.settings, self.gaps, unused=())
         folds = min(training.held.rule.folds, ceil(self.enough_cells / max(1, len(training.held))))
         held = training.on_folds(folds).held
         sizes = np.bincount(held.folds, minlength=1)
         usable = np.flatnonzero((sizes > 0) & (sizes < cells.staged.observed)).tolist()
-        return [engine.journal.step(partial(self._in_fold, training.cells, held.only(fold), fold)) for fold in usable]
+        prepared = replace(self.prepared, preparation=preparation.within(window), cells=training.cells)
+        return [engine.journal.step(partial(self._in_fold, prepared, held.only(fold), fold)) for fold in usable]
 
-    def _in_fold(self, cells: Cells, held: HeldOut, fold: int) -> Tried:
+    def _in_fold(self, prepared: Prepared, held: HeldOut, fold: int) -> Tried:
         engine = self.engine
+        cells = prepared.cells
         old = self.prepared.cells
         others = copied(engine, cells, whole(cells.staged.shape), fold)
         ensemble = self.ensemble.suiting(old.staged.shape, others.staged.shape).transferred(engine, old, others)
-        shared = (replace(self.prepared, cells=others), ensemble, held)
+        shared = (replace(prepared, cells=others), ensemble, held)
         (tried,) = engine.each("Trying the model", _fill_held_out, shared, [fold])
         return tried
+
+
+def _reaching_scratch(engine: Engine, prepared: Prepared) -> Cells:
+    """A copy's pieces are looked for on the shelf of its source, and a stored model's lacks the scratch data."""
+    trend = prepared.preparation.trend
+    of_predictors = [] if trend is None else [effect.layers.pieces for effect in trend.effects]
+    cells = prepared.cells
+    return replace(cells, shelf=Overlay(engine.scratch, cells.shelf, frozenset([*TILE_PIECES, *of_predictors])))
 
 
 def _axes_within(axes: Axes, window: Box) -> Axes:
@@ -158,13 +169,13 @@ def _fill_held_out(shared: tuple[Prepared, Ensemble, HeldOut], fold: int) -> Tri
 
 
 def _as_given(prepared: Prepared, held: HeldOut) -> tuple[Picks, np.ndarray, np.ndarray]:
-    """The held-out cells, their values as given, and their holes. An angle's cosine is no cell of its own."""
+    """The held-out cells, their values as given, and their holes. Cosines and predictors are no cells of the data."""
     preparation = prepared.preparation
     axes = preparation.axes
     shape = prepared.given.staged.shape
     is_real, cosines = held.without_cosines(axes, axes.columns_in(shape))
     indices = tuple(index[is_real] for index in held.indices)
-    values = held.values.astype(float)
+    values, _ = preparation.with_trend(prepared.cells, held.indices, held.values.astype(float))
     truth, _ = preparation.back(axes.group_of(indices, shape), values[is_real], None, values[cosines])
     return indices, truth, held.hole_numbers[is_real]
 

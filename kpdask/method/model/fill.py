@@ -60,7 +60,7 @@ def needs_variance(prepared: Prepared, ensemble: Ensemble, rules: OutputRules) -
     """Whether a fill will ask the members for theirs."""
     preparation = prepared.preparation
     shapes_values = preparation.needs_variance or preparation.axes.mirror or ensemble.rules or ensemble.classes
-    return bool(rules.std or shapes_values or not ensemble.has_one_voice)
+    return bool(rules.std or rules.draws or shapes_values or not ensemble.has_one_voice)
 
 
 def fill_box(prepared: Prepared, ensemble: Ensemble, rules: OutputRules, box: Box) -> Filled:

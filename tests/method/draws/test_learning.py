@@ -111,6 +111,14 @@ def test_drizzle_is_drawn_as_dry_cells_and_showers():
     assert drawn.mean() == pytest.approx(truth.mean(), rel=0.05)
 
 
+def test_a_fill_that_is_drawn_too_far_towards_the_mean_gets_its_extremes_back():
+    rng = np.random.default_rng(6)
+    known = rng.normal(size=100_000)
+    truth = known + 0.5 * rng.normal(size=100_000)
+    drawn = redrawn(0.8 * known, np.full(100_000, 0.5), truth, low=-np.inf)
+    assert np.mean(drawn > 2.6) == pytest.approx(np.mean(truth > 2.6), rel=0.12)
+
+
 def test_far_from_a_bound_draws_have_the_stated_intervals_and_the_errors_tails():
     rng = np.random.default_rng(5)
     drawn = redrawn(np.zeros(40_000), np.full(40_000, 2.0), 0.3 + rng.laplace(size=40_000), low=-np.inf)

@@ -19,11 +19,10 @@ import numpy as np
 from distributed import Client, LocalCluster
 from inputs import CLOUDY, STANDARD, Product, Sea
 from measuring import header, row
-from traces import Trace, record
+from traces import MANY, Trace, record
 
 import kpdask
 
-MANY = 32
 SEA_OPTIONS = {"var": "data", "mask": "mask"}
 JOBS = {"cloudy cube": (CLOUDY, SEA_OPTIONS), "exact product": (STANDARD, {})}
 SMALL_JOBS = ((Sea((32, 256, 512)), SEA_OPTIONS), (Product((3072, 3072), STANDARD.block), {}))

@@ -23,6 +23,8 @@ TWO_SMALL_WORKERS = ("--workers", "2", "--memory-limit", "1GB")
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    processor_seconds: float
+    """With those of its workers."""
     stdout: str
     driver_bytes: int
     worker_bytes: list[int]
@@ -44,6 +46,7 @@ def run(command: Sequence[object], **environment: str) -> Run:
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as messages:
         start = time.perf_counter()
+        used_before = _children_seconds()
         process = psutil.Popen(list(map(str, command)), stdout=out, stderr=messages, env=settings)
         while process.poll() is None:
             with suppress(psutil.Error, OSError):
@@ -57,7 +60,13 @@ def run(command: Sequence[object], **environment: str) -> Run:
         messages.seek(0)
         if process.returncode:
             raise SystemExit(f"{command} failed:\n{messages.read()}")
-        return Run(seconds, out.read(), peaks.pop(process.pid, 0), list(peaks.values()))
+        used = _children_seconds() - used_before
+        return Run(seconds, used, out.read(), peaks.pop(process.pid, 0), list(peaks.values()))
+
+
+def _children_seconds() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def peak_bytes(pid: int) -> int:
@@ -70,10 +79,11 @@ def kpdask(*arguments: object) -> Run:
     return run([sys.executable, "-m", "kpdask", *arguments])
 
 
-def copy_seconds(source: Path) -> float:
+def quickest_copy(source: Path) -> Run:
     """The quicker of two copies of a zarr array."""
     with tempfile.TemporaryDirectory(dir=source.parents[source.suffix != ".zarr"]) as folder:
-        return min(run([*BASELINES, "copy", source, Path(folder, str(number))]).seconds for number in range(2))
+        copies = [run([*BASELINES, "copy", source, Path(folder, str(number))]) for number in range(2)]
+    return min(copies, key=lambda copy: copy.seconds)
 
 
 def complete(source: Path, *options: object) -> Run:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 import zarr
 from inputs import STANDARD, Landscape, Product
-from measuring import BASELINES, complete, copy_seconds, header, kpdask, result_of, row, run
+from measuring import BASELINES, complete, header, kpdask, quickest_copy, result_of, row, run
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from kpdask import rearrange
@@ -127,7 +127,7 @@ def sweep(folder: Path) -> None:
 
 def _against_a_copy(folder: Path, matrix: Product, cases: dict[str, tuple[str, ...]]) -> None:
     source = matrix.write(folder)
-    copy = copy_seconds(source)
+    copy = quickest_copy(source).seconds
     header("command", "seconds", f"copies ({copy:.1f} s each)", "error", "terms")
     for name, options in cases.items():
         done = complete(source, *options)

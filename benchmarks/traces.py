@@ -1,6 +1,13 @@
-"""Record what a job computes, in processor seconds, and replay that on any number of simulated workers."""
+"""Record what a job computes, in processor seconds, and replay that on any number of simulated workers.
+
+python benchmarks/traces.py INPUT [OPTIONS AS JSON]
+
+As a command it prints, as JSON, one job's seconds on one worker and on many, from before its libraries are imported.
+"""
 
 import heapq
+import json
+import sys
 import tempfile
 import time
 import traceback
@@ -14,6 +21,7 @@ from dask.utils import key_split
 
 import kpdask
 
+MANY = 32
 # What a cluster adds: a round trip for each graph, and the scheduler's time for each task that it hands out.
 GRAPH_SECONDS = 0.01
 DISPATCH_SECONDS = 0.001
@@ -127,3 +135,9 @@ def record(source: Path, workers: int, **options: Any) -> Trace:
         with dask.config.set(scheduler=recorder, num_workers=workers):
             kpdask.complete(source, Path(folder, "filled.zarr"), **options)
         return Trace(recorder.graphs, recorder.lap())
+
+
+if __name__ == "__main__":
+    given, *keywords = sys.argv[1:]
+    trace = record(Path(given), MANY, **json.loads(keywords[0] if keywords else "{}"))
+    print(json.dumps({"one": trace.seconds_on(1), "many": trace.seconds_on(MANY)}))

@@ -10,7 +10,7 @@ from kpdask.engine.outside import Enclosure
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import sample_windows
 from kpdask.io.source import Labels
-from kpdask.method.model.lines import as_lines
+from kpdask.method.model.lines import as_lines, ends_by_chance
 
 # The sample shapes a warning and no fill, so it does not follow --seed.
 _SAMPLE_SEED = 0
@@ -86,15 +86,9 @@ def _measure_ends(given: Cells, directions: list[Axes], number: int) -> list[flo
     if not cells:
         return list(_EndRuns())
 
-    steps = np.arange(length)
-    between = is_gap & (steps >= leading[:, None]) & (steps < length - trailing[:, None])
-    edges = np.flatnonzero(np.diff(np.pad(between, ((0, 0), (1, 1)))))
-    inner_runs = np.diff(edges)[::2].astype(float)
-    # A line that began at a random place would begin with what is left of any run there.
-    like_inner = np.sum(inner_runs * (inner_runs + 1) / 2) / (cells - ends.sum())
-    like_scattered = gaps / (cells - gaps)
+    like_scattered = len(ends) * gaps / (cells - gaps)
     is_long = ends >= max(_LONG_STEPS, _LONG_SHARE * length)
-    by_chance = float(len(ends) * max(like_inner, like_scattered))
+    by_chance = max(ends_by_chance(is_gap, is_observed), like_scattered)
     return [cells, gaps, int(ends.sum()), int(ends[is_long].sum()), by_chance]
 
 

@@ -58,12 +58,15 @@ def _check_rank_and_terms(shape: Shape, settings: Settings) -> None:
                 f"--rank {rank} is impossible with block {format_shape(block)}, whose rearranged matrix has a "
                 f"short side of {side}. Give --rank {side} or less, or another block."
             )
+    terms = settings.terms or len(settings.weights or ()) or 1
+    if rank == terms == 1 and not settings.min_side:
+        # Any array has one configuration, and listing them all takes long for a cube.
+        return
     sides = [configuration.short_side for configuration in candidates_for(shape, settings)]
     if max(sides) < rank:
         raise OptionError(
             f"--rank {rank} is impossible for a {format_shape(shape)} array. Give --rank {max(sides)} or less."
         )
-    terms = settings.terms or len(settings.weights or ()) or 1
     usable = len([side for side in sides if side >= rank])
     if usable < terms:
         way_out = "give more blocks" if settings.blocks else "lower --min-side"

@@ -174,6 +174,21 @@ def in_long_runs(given: Cells, time: Axes, query: Query, longest: int) -> np.nda
     return along_lines(given, time, asked, longest + 1, run_is_long, [0])[0] > 0
 
 
+def ends_by_chance(is_gap: np.ndarray, is_observed: np.ndarray) -> float:
+    """The gaps that both ends of all rows would have, were they cut at random from longer ones with like gaps.
+
+    A row that begins at a random place begins with what is left of any run there. Each row has an observed cell.
+    """
+    steps = np.arange(is_gap.shape[1])
+    first = is_observed.argmax(axis=1)
+    last = steps[-1] - is_observed[:, ::-1].argmax(axis=1)
+    is_inner = (steps > first[:, None]) & (steps <= last[:, None])
+    edges = np.flatnonzero(np.diff(np.pad(is_gap & is_inner, ((0, 0), (1, 1)))))
+    runs = np.diff(edges)[::2].astype(float)
+    inner_cells = int(np.count_nonzero(is_inner & (is_gap | is_observed)))
+    return len(is_gap) * float(runs @ (runs + 1)) / max(1, inner_cells)
+
+
 def other_columns(axes: Axes, known: int, shape: Shape) -> str:
     """Why a member that knows so many columns cannot describe an array of this shape, or nothing."""
     if axes.columns_in(shape) == known:

@@ -117,8 +117,13 @@ def hold_out(
     The windows hold the axes `entire` whole.
     """
     assign_folds(engine, cells, rule)
-    (windows,) = engine.each("Sampling", choose_windows, settings.work.validation_cells, [entire], cells, settings)
-    return list_held_out(engine, cells, rule, windows, folds_used)
+    return engine.each("Choosing held-out cells", _sample_held_out, (rule, entire), [folds_used], cells, settings)[0]
+
+
+def _sample_held_out(cells: Cells, settings: Settings, shared: tuple[FoldRule, Shape], folds_used: int) -> HeldOut:
+    rule, entire = shared
+    windows = choose_windows(cells, settings, settings.work.validation_cells, entire)
+    return _list_held_out(cells, (rule, windows), folds_used)
 
 
 def list_held_out(engine: Engine, cells: Cells, rule: FoldRule, windows: Picks, folds_used: int) -> HeldOut:

@@ -11,7 +11,8 @@ from kpdask.geometry.axes import Axes
 from kpdask.geometry.panels import Picks
 from kpdask.kernels import streams
 from kpdask.kernels.folds import EdgeHoles, FoldRule
-from kpdask.method.model.lines import read_lines
+from kpdask.method.auto.prepare.profile import are_all_but_empty
+from kpdask.method.model.lines import ends_by_chance, read_lines
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.training import Training
 from kpdask.method.settings import Settings
@@ -27,8 +28,6 @@ _LEAST_SHARE = 0.1
 _FEWEST_EDGES = 3
 # That share must lie beyond so many times what the gaps within the series would leave at their ends.
 _BEYOND_CHANCE = 2
-# A column with less than this share of the median column's cells is no series, and has no ends.
-_ALL_BUT_EMPTY = 0.1
 # The columns are dealt among so many folds, which are all that most fits use.
 _FOLDS = 3
 # An edge takes no more than this share of a series, so that something is left to fit.
@@ -87,22 +86,16 @@ def measure_edges(cells: Cells, _: None, axes: Axes) -> Edges | None:
     is_observed = np.concatenate([~np.isnan(series) for _, series in _in_batches(cells, axes)])
     length = is_observed.shape[1]
     counts = np.count_nonzero(is_observed, axis=1)
-    is_series = counts > _ALL_BUT_EMPTY * np.median(counts)
+    is_series = ~are_all_but_empty(counts)
     leading, trailing = (np.where(is_series, side.argmax(axis=1), 0) for side in (is_observed, is_observed[:, ::-1]))
     gaps = np.count_nonzero(~is_observed[is_series])
     at_edges = leading.sum() + trailing.sum()
     is_rare = np.count_nonzero(leading) + np.count_nonzero(trailing) < _FEWEST_EDGES
-    if is_rare or at_edges - _BEYOND_CHANCE * _by_chance(is_observed[is_series]) < _LEAST_SHARE * gaps:
+    by_chance = ends_by_chance(~is_observed[is_series], is_observed[is_series])
+    if is_rare or at_edges - _BEYOND_CHANCE * by_chance < _LEAST_SHARE * gaps:
         return None
     last = np.where(is_series, length - 1 - trailing, -1)
     return Edges(leading, last, trailing, float(at_edges / gaps))
-
-
-def _by_chance(is_observed: np.ndarray) -> float:
-    """The gaps that the ends of these series would have, were they cut at random from longer ones with like gaps."""
-    column, step = np.nonzero(is_observed)
-    apart = np.diff(step)[np.diff(column) == 0].astype(float)
-    return len(is_observed) * float(apart @ (apart - 1)) / max(1.0, apart.sum())
 
 
 def with_edge_holes(rule: FoldRule, edges: Edges, cells: Cells, settings: Settings, axes: Axes) -> FoldRule:

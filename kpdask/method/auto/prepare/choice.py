@@ -46,8 +46,7 @@ def choose_preparation(
 ) -> tuple[Preparation, Profile]:
     staged = given.staged
     found = engine.journal.step(partial(profile, engine, given, settings, columns.axes, columns.without_spikes))
-    (window,) = engine.each("Sampling", _window, columns.axes, [0], given, settings)
-    (suspects,) = engine.each("Looking for spikes", _suspects, (found, columns.axes), [window], given, settings)
+    ((window, suspects),) = engine.each("Looking for spikes", _first_look, (found, columns.axes), [0], given, settings)
     has_wild = bool((found.tame != found.ends)[found.observed > 0].any())
     is_beyond = (found.ends[:, 0] < found.far[:, 0]) | (found.ends[:, 1] > found.far[:, 1])
     may_have_more = is_beyond.any() and suspects.observed < staged.observed
@@ -122,7 +121,14 @@ def _forms(found: Profile, settings: Settings, is_mixed: bool) -> list[Any]:
     return [PLAIN, ROOT]
 
 
-def _window(given: Cells, settings: Settings, axes: Axes, _: int) -> list[tuple[int, int]]:
+def _first_look(
+    given: Cells, settings: Settings, shared: tuple[Profile, Axes], _: int
+) -> tuple[list[tuple[int, int]], _Suspects]:
+    window = _window(given, settings, axes=shared[1])
+    return window, _suspects(given, settings, shared, window)
+
+
+def _window(given: Cells, settings: Settings, axes: Axes) -> list[tuple[int, int]]:
     """A box of the regular grid that holds every group."""
     shape = given.staged.shape
     picks = choose_windows(given, settings, settings.work.pilot_cells, axes.groups, per_axis=1)

@@ -168,7 +168,8 @@ def _describe(ordered: np.ndarray, ends: np.ndarray, is_angle: bool, keep_all: b
         shift[ANGLE] = -np.degrees(np.angle(turns))
         level[ANGLE] = np.abs(turns)
         scale[ANGLE] = max(1e-12, (1 - np.abs(turns) ** 2) / 2) ** 0.5
-    skew = np.mean(((usual - level[PLAIN]) / (scale[PLAIN] or 1)) ** 3)
+    standard = (usual - level[PLAIN]) / (scale[PLAIN] or 1)
+    skew = np.mean(standard**2 * standard)
     return tame, wild, far, skew, shift, level, scale
 
 
@@ -197,4 +198,9 @@ def gaps_to_mimic(found: Profile, columns: int) -> np.ndarray:
     """Each column's gaps, or 0 for one that is all but empty: no held-out cell could stand for those."""
     observed = found.observed.reshape(columns, -1).sum(axis=1)
     gaps = found.gaps.reshape(columns, -1).sum(axis=1)
-    return np.where(observed >= _ALL_BUT_EMPTY * np.median(observed), gaps, 0)
+    return np.where(are_all_but_empty(observed), 0, gaps)
+
+
+def are_all_but_empty(observed: np.ndarray) -> np.ndarray:
+    """From each column's count of cells."""
+    return (observed == 0) | (observed < _ALL_BUT_EMPTY * np.median(observed))

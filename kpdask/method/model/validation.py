@@ -31,9 +31,9 @@ _LEAST_CORRECTION = 0.5
 _MOST_CORRECTION = 4
 # With fewer fits than this, the held-out cells are cut even where that repeats some work, so that no core idles.
 _FEW_FITS = 3
-# On one axis, and in all. Smaller patches would be mostly overhead.
+# On one axis, and in all. Smaller portions would be mostly overhead.
 _MOST_CUTS = 3
-_MOST_PATCHES = 16
+_MOST_PORTIONS = 16
 # In deviations of the data. A symmetric array has each held-out cell twice, and a few wild pairs would choose its fits.
 _WILDEST_PAIR = 3.0
 
@@ -166,11 +166,11 @@ def choose_windows(cells: Cells, settings: Settings, observed: int, entire: Shap
 
 
 @dataclass(frozen=True)
-class Patches:
-    """Cells in windows that lie apart, divided among tasks. A small array has one window, and so one patch."""
+class Portions:
+    """Cells in windows that lie apart, divided among tasks. A small array has one window, and so one portion."""
 
     numbers: np.ndarray
-    """Of each cell's patch."""
+    """Of each cell's portion."""
     count: int
 
     @classmethod
@@ -181,24 +181,24 @@ class Patches:
         for axis in along:
             picks = windows[axis]
             starts = picks[1:][np.diff(picks) > 1][:_MOST_CUTS]
-            if count * (len(starts) + 1) > _MOST_PATCHES:
+            if count * (len(starts) + 1) > _MOST_PORTIONS:
                 break
             for start in starts:
                 numbers[indices[axis] >= start] += count
             count *= len(starts) + 1
         return cls(numbers, count)
 
-    def query(self, indices: Picks, patch: int) -> Query:
-        here = np.flatnonzero(self.numbers == patch)
+    def query(self, indices: Picks, portion: int) -> Query:
+        here = np.flatnonzero(self.numbers == portion)
         return Query(tuple(index[here] for index in indices))
 
     def gathered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """The results for each patch in turn, with their last axis in the order of the cells."""
-        by_patch = np.concatenate(parts, axis=-1)
+        """The results for each portion in turn, with their last axis in the order of the cells."""
+        by_portion = np.concatenate(parts, axis=-1)
         if self.count == 1:
-            return by_patch
-        in_order = np.empty_like(by_patch)
-        in_order[..., np.argsort(self.numbers, kind="stable")] = by_patch
+            return by_portion
+        in_order = np.empty_like(by_portion)
+        in_order[..., np.argsort(self.numbers, kind="stable")] = by_portion
         return in_order
 
 
@@ -213,21 +213,21 @@ def predict_held_out(
     """Each fit's estimate at the cells of the fold that it left out. Cuts `along` some axes cost these fits nothing."""
     if len(fits) < _FEW_FITS and all(np.ptp(held.windows[axis]) < len(held.windows[axis]) for axis in along):
         along = (0,)
-    patches = {fold: Patches.of(held.windows, held.of_fold(fold), along) for fold in set(folds)}
-    items = [(number, fold, patch) for number, fold in enumerate(folds) for patch in range(patches[fold].count)]
+    portions = {fold: Portions.of(held.windows, held.of_fold(fold), along) for fold in set(folds)}
+    items = [(number, fold, portion) for number, fold in enumerate(folds) for portion in range(portions[fold].count)]
     parts = iter(engine.each("Validating", _predict, (list(fits), held, list(along)), items, cells))
     estimates = []
     for fold in folds:
-        own = islice(parts, patches[fold].count)
-        estimates.append(Estimate(*map(patches[fold].gathered, zip(*own, strict=True))))
+        own = islice(parts, portions[fold].count)
+        estimates.append(Estimate(*map(portions[fold].gathered, zip(*own, strict=True))))
     return estimates
 
 
 def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut, list[int]], item: tuple[int, ...]) -> Estimate:
     fits, held, along = shared
-    number, fold, patch = item
+    number, fold, portion = item
     indices = held.of_fold(fold)
-    return fits[number].estimate(cells, Patches.of(held.windows, indices, along).query(indices, patch))
+    return fits[number].estimate(cells, Portions.of(held.windows, indices, along).query(indices, portion))
 
 
 def joined(by_fold: Sequence[Sequence[Estimate]]) -> list[Estimate]:

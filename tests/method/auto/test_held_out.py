@@ -14,7 +14,7 @@ from kpdask.kernels.folds import FoldRule
 from kpdask.kernels.tiles import pack_dense
 from kpdask.method.auto.holdout.companions import find_companions
 from kpdask.method.auto.holdout.survey import survey
-from kpdask.method.model.validation import Patches
+from kpdask.method.model.validation import Portions
 from kpdask.method.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpdask.KpdaskWarning", "error::RuntimeWarning")
@@ -75,10 +75,10 @@ def test_folds_follow_offsets_and_companions_in_any_tiles():
 
 
 @pytest.mark.parametrize(("along", "count"), [((), 1), ((1,), 1), ((2, 0), 12), ((0, 1, 2, 3), 12)])
-def test_results_by_patch_come_back_in_the_order_of_the_cells(along, count):
+def test_results_by_portion_come_back_in_the_order_of_the_cells(along, count):
     windows = (np.r_[0:4, 9:12, 20:22], np.arange(5), np.r_[1:3, 5:7, 8:9, 30:33], np.r_[0:2, 7:9])
     indices = tuple(np.random.default_rng(axis).choice(picks, 500) for axis, picks in enumerate(windows))
-    patches = Patches.of(windows, indices, along)
-    assert patches.count == len(set(patches.numbers)) == count
-    parts = [np.array(patches.query(indices, patch).indices) for patch in range(count)]
-    np.testing.assert_array_equal(patches.gathered(parts), indices)
+    portions = Portions.of(windows, indices, along)
+    assert portions.count == len(set(portions.numbers)) == count
+    parts = [np.array(portions.query(indices, portion).indices) for portion in range(count)]
+    np.testing.assert_array_equal(portions.gathered(parts), indices)

@@ -11,7 +11,7 @@ from kpdask.kernels import streams
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Ignored, Training, drop_ignored
-from kpdask.method.model.validation import HeldOut, Patches
+from kpdask.method.model.validation import HeldOut, Portions
 from kpdask.method.outcome import Verdict
 from kpdask.method.settings import Settings
 
@@ -60,9 +60,9 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     )
     if not len(indices[0]):
         return 1.0, np.ones(count)
-    patches = Patches.of(held.windows, indices, along=range(len(indices)))
-    parts = engine.each("Validating", _variance_in, (ensemble, indices, patches), list(range(patches.count)), cells)
-    variance = patches.gathered(parts)
+    portions = Portions.of(held.windows, indices, along=range(len(indices)))
+    parts = engine.each("Validating", _variance_in, (ensemble, indices, portions), list(range(portions.count)), cells)
+    variance = portions.gathered(parts)
 
     def by_column(at: Picks, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean, and its number of values."""
@@ -85,9 +85,9 @@ def _depth_factors(training: Training, ensemble: Ensemble, held_variance: np.nda
     return max(1.0, overall) ** 0.5, np.sqrt(np.maximum(own, 1))
 
 
-def _variance_in(cells: Cells, shared: tuple[Ensemble, Picks, Patches], patch: int) -> np.ndarray:
-    ensemble, indices, patches = shared
-    query = patches.query(indices, patch)._replace(with_mean=not ensemble.has_one_voice)
+def _variance_in(cells: Cells, shared: tuple[Ensemble, Picks, Portions], portion: int) -> np.ndarray:
+    ensemble, indices, portions = shared
+    query = portions.query(indices, portion)._replace(with_mean=not ensemble.has_one_voice)
     return ensemble.estimate(cells, query).variance
 
 

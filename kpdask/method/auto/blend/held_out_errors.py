@@ -16,7 +16,7 @@ from kpdask.method.model.member import Estimate
 from kpdask.method.model.preparation import ANGLE, Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.training import Training
-from kpdask.method.model.validation import HeldOut, Patches
+from kpdask.method.model.validation import HeldOut, Portions
 from kpdask.method.outcome import ColumnErrors, Shortfall, Verdict
 
 # With fewer held-out cells, a column's intervals are left as the blend calibrated them.
@@ -169,16 +169,16 @@ def _root_mean_squares(misses: np.ndarray, columns: np.ndarray, count: int) -> n
 def _ends_of_lines(training: Training, cells: Cells, time: int) -> np.ndarray:
     """As `line_ends`, for each held-out cell without its own fold."""
     held = training.held
-    by_fold = {fold: _patches(cells, time, held, fold) for fold in np.unique(held.folds).tolist()}
-    items = [(fold, patch) for fold, patches in by_fold.items() for patch in range(patches.count)]
+    by_fold = {fold: _portions(cells, time, held, fold) for fold in np.unique(held.folds).tolist()}
+    items = [(fold, portion) for fold, portions in by_fold.items() for portion in range(portions.count)]
     parts = iter(training.engine.each("Validating", _ends, held, items, cells, time))
-    return np.hstack([patches.gathered(list(islice(parts, patches.count))) for patches in by_fold.values()])
+    return np.hstack([portions.gathered(list(islice(parts, portions.count))) for portions in by_fold.values()])
 
 
-def _patches(cells: Cells, time: int, held: HeldOut, fold: int) -> Patches:
-    return Patches.of(held.windows, held.of_fold(fold), Axes(time).across_time(cells.staged.shape))
+def _portions(cells: Cells, time: int, held: HeldOut, fold: int) -> Portions:
+    return Portions.of(held.windows, held.of_fold(fold), Axes(time).across_time(cells.staged.shape))
 
 
 def _ends(cells: Cells, time: int, held: HeldOut, item: tuple[int, int]) -> np.ndarray:
-    fold, patch = item
-    return line_ends(cells, time, _patches(cells, time, held, fold).query(held.of_fold(fold), patch), fold)
+    fold, portion = item
+    return line_ends(cells, time, _portions(cells, time, held, fold).query(held.of_fold(fold), portion), fold)

@@ -175,7 +175,7 @@ class Portions:
 
     @classmethod
     def of(cls, windows: Picks, indices: Picks, along: Sequence[int]) -> Self:
-        """They are cut along these axes alone, and along the earlier ones first."""
+        """They are cut along these axes alone, the earlier ones first. None is empty, unless there are no cells."""
         numbers = np.zeros(len(indices[0]), np.uint8)
         count = 1
         for axis in along:
@@ -186,7 +186,9 @@ class Portions:
             for start in starts:
                 numbers[indices[axis] >= start] += count
             count *= len(starts) + 1
-        return cls(numbers, count)
+        is_used = np.bincount(numbers) > 0
+        renumbered = (np.cumsum(is_used) - 1).astype(np.uint8)
+        return cls(renumbered[numbers], max(1, int(is_used.sum())))
 
     def query(self, indices: Picks, portion: int) -> Query:
         here = np.flatnonzero(self.numbers == portion)

@@ -82,3 +82,10 @@ def test_results_by_portion_come_back_in_the_order_of_the_cells(along, count):
     assert portions.count == len(set(portions.numbers)) == count
     parts = [np.array(portions.query(indices, portion).indices) for portion in range(count)]
     np.testing.assert_array_equal(portions.gathered(parts), indices)
+
+
+@pytest.mark.parametrize(("cells", "count"), [([], 1), ([21, 20], 1), ([20, 1], 2)])
+def test_a_window_without_cells_gets_no_task(cells, count):
+    portions = Portions.of((np.r_[0:4, 9:12, 20:22],), (np.array(cells, int),), along=(0,))
+    assert portions.count == count
+    assert set(portions.numbers) <= set(range(count))

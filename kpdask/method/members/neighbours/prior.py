@@ -109,6 +109,7 @@ class NeighbourPrior(Windowed):
     def solved_ahead(self, engine: Engine, cells: Cells, gaps_only: bool, with_variance: bool = True) -> Self:
         if gaps_only and not self.has_holes:
             return self
+        # Beside patches, a window is always asked for its variances too.
         return super().solved_ahead(engine, cells, gaps_only, with_variance or self.by_patches)
 
     def solve(self, cells: Cells, box: Box, level: int = 0, boxes: str = "") -> list[np.ndarray]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
@@ -13,14 +12,14 @@ from kpdask.method.auto.blend.held_out_errors import judge, measure_misses, wide
 from kpdask.method.auto.blend.plain_fills import winning_baseline
 from kpdask.method.auto.holdout.edges import blind_to_edges
 from kpdask.method.auto.holdout.survey import hold_out_like_gaps
-from kpdask.method.auto.predictors.choice import weigh_predictors
+from kpdask.method.auto.predictors.choice import with_predictors
 from kpdask.method.auto.prepare.columns import Metadata
 from kpdask.method.auto.prepare.data import ConstantData, prepare_data
 from kpdask.method.auto.prepare.rule_search import find_rules
 from kpdask.method.auto.proposals import propose, refit
 from kpdask.method.model.blend import Blend
 from kpdask.method.model.layers import Layers
-from kpdask.method.outcome import Outcome, PredictorGain
+from kpdask.method.outcome import Outcome
 from kpdask.method.settings import Settings
 
 
@@ -35,11 +34,7 @@ def fit_auto(
     data = prepare_data(engine, given, settings, metadata)
     if isinstance(data, ConstantData):
         return Outcome(Blend(fallback_variance=0.0), data.preparation)
-    gains: list[PredictorGain] = []
-    if predictors:
-        weighed, gains = engine.journal.step(partial(weigh_predictors, engine, data, settings, predictors))
-        if weighed.trend is not None:
-            data = data.prepared_anew(engine, weighed)
+    data, gains = with_predictors(engine, data, settings, metadata, predictors)
 
     training, survey = hold_out_like_gaps(engine, data.prepared, settings, data.gaps, metadata.unused)
     blinded = blind_to_edges(training, data.prepared.preparation)

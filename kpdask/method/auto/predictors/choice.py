@@ -11,130 +11,139 @@ from kpdask.engine.progress import log
 from kpdask.geometry.axes import Axes
 from kpdask.geometry.numbering import ABSENT
 from kpdask.method.auto.holdout.edges import may_have_edges
-from kpdask.method.auto.predictors.contrasts import CellSample, PairRule, sample_contrasts
-from kpdask.method.auto.predictors.curves import CurveSystem, extended, fit_curves, knots_for
+from kpdask.method.auto.predictors.foretold_spikes import foretold_columns
+from kpdask.method.auto.predictors.trend_maker import TrendMaker, is_by_column, with_trend
 from kpdask.method.auto.predictors.trial import PredictorTrial
-from kpdask.method.auto.prepare.data import PreparedData
+from kpdask.method.auto.prepare.columns import Metadata
+from kpdask.method.auto.prepare.data import PreparedData, prepare_data
 from kpdask.method.model.layers import Layers
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
-from kpdask.method.model.trend import Effect, Trend
+from kpdask.method.model.trend import Trend
 from kpdask.method.outcome import PredictorGain
 from kpdask.method.settings import Settings
 
-# More columns than these share their curves.
-_MOST_COLUMNS = 256
 # A predictor must take this share off the held-out RMSE. Quick fits differ by about as much through chance.
 _LEAST_GAIN = 0.01
+# One whose curve shows nothing may still tell something as a column, together with others. It must gain more.
+_LEAST_COLUMN_GAIN = 0.1
 # A map tells most where nothing is ever observed, which no held-out cell can show. So one that explains this share
 # of the contrasts is kept unless it adds the second share to the RMSE.
 _STRONG_SHARE = 0.1
 _MOST_LOSS = 0.03
-# The members work in float32, so a trend that explains all must not blow its rounding up.
-_LEAST_SPREAD = 1e-4
+
+
+def with_predictors(
+    engine: Engine, data: PreparedData, settings: Settings, metadata: Metadata, predictors: Sequence[Layers]
+) -> tuple[PreparedData, list[PredictorGain]]:
+    """The data without their trend, or as they are if no predictor helps."""
+    layers = tuple(each for each in predictors if each.traits.scale)
+    if not layers:
+        return data, []
+    tried = data
+    if data.outliers.any():
+        tried = _with_foretold_spikes(engine, data, settings, metadata, layers)
+    preparation, gains = engine.journal.step(partial(_weigh, engine, tried, settings, layers))
+    if preparation.trend is None:
+        return data, gains
+    return tried.prepared_anew(engine, preparation), gains
+
+
+def _with_foretold_spikes(
+    engine: Engine, data: PreparedData, settings: Settings, metadata: Metadata, layers: tuple[Layers, ...]
+) -> PreparedData:
+    foretold = engine.journal.step(partial(foretold_columns, engine, data, settings, layers))
+    if data.prepared.preparation.separate and foretold:
+        metadata = replace(metadata, without_spikes=tuple(foretold))
+    elif 2 * data.outliers[foretold].sum() > data.outliers.sum():
+        settings = replace(settings, keep_outliers=True)
+    else:
+        return data
+    anew = prepare_data(engine, data.prepared.given, settings, metadata)
+    return anew if isinstance(anew, PreparedData) else data
+
+
+def _weigh(
+    engine: Engine, data: PreparedData, settings: Settings, layers: tuple[Layers, ...]
+) -> tuple[Preparation, list[PredictorGain]]:
+    prepared = data.prepared
+    plain = prepared.preparation
+    maker = TrendMaker.of(engine, prepared, settings, layers)
+    # A model of complete data is meant for others, whose gaps may lie in any column.
+    is_asked = data.gaps > 0 if data.gaps.any() else np.ones(len(data.gaps), bool)
+    shares = maker.shares(len(is_asked)) * is_asked[:, None]
+    joinable = _joinable(prepared, settings, layers)
+    candidates = np.flatnonzero(shares.any(axis=0)).tolist()
+    can_interact = settings.work.most_regressed_columns and len(is_asked) + len(joinable) > 2
+    if can_interact:
+        candidates = sorted({*candidates, *joinable})
+    if not candidates:
+        return plain, []
+
+    log.info("Trying the predictors on a sample")
+    joined = [number for number in candidates if number in joinable]
+    blank = with_trend(plain, Trend((), np.zeros(1), np.ones(1), (ABSENT,) * len(joined)))
+    trial = PredictorTrial.of(engine, blank, prepared, settings, data.gaps)
+    if not len(trial.held):
+        return plain, []
+    blind = TrendMaker.of(engine, prepared, settings, layers, trial.held_indices)
+    kept, has_curves, gains = _Elimination(blind, trial, joined, is_asked, shares).run(candidates)
+    if not kept:
+        return plain, gains
+    return maker.preparation(kept, [number for number in joined if number in kept], has_curves), gains
 
 
 @dataclass(frozen=True)
-class _TrendMaker:
-    """Makes the preparation for any choice of predictors."""
+class _Elimination:
+    """Leaves each predictor out in turn, from the last."""
 
-    plain: Preparation
-    layers: tuple[Layers, ...]
-    joinable: tuple[int, ...]
-    """Those that may be columns of the members' array."""
-    sample: CellSample
-    columns: np.ndarray
-    """Of each cell in the sample: the column whose curves it follows."""
-    knots: list[np.ndarray]
-    systems: list[CurveSystem]
+    maker: TrendMaker
+    trial: PredictorTrial
+    joined: list[int]
+    is_asked: np.ndarray
+    """The columns that count."""
+    shares: np.ndarray
+    """Of the contrasts, by column and predictor."""
 
-    def preparation(self, kept: Sequence[int], has_curves: bool, has_blanks: bool = False) -> Preparation:
-        """With `has_blanks`, its array has one shape whatever is kept."""
-        joined = tuple(kept.index(number) if number in kept else ABSENT for number in self.joinable)
-        if not has_blanks:
-            joined = tuple(place for place in joined if place != ABSENT)
-        count = len(self.systems) + len(joined)
-        solved = [system.heights(kept if has_curves else ()) for system in self.systems]
-        effects = []
-        rest = self.sample.values
-        for number in kept:
-            layers = self.layers[number]
-            heights = np.zeros((count, layers.traits.forms, len(self.knots[number])))
-            heights[: len(solved)] = np.reshape([each[number] for each in solved], (len(solved), *heights.shape[1:]))
-            effect = Effect(layers, *extended(self.knots[number], heights, layers.traits.is_class))
-            rest = rest - effect.of(self.sample.predictors[number], self.columns)[0]
-            effects.append(effect)
-        level = np.zeros(count)
-        spread = np.ones(count)
-        for column in range(len(solved)):
-            if any(effect.heights[column].any() for effect in effects):
-                own = rest[self.columns == column]
-                level[column] = own.mean()
-                spread[column] = max(own.std(), _LEAST_SPREAD)
-        return _with_trend(self.plain, Trend(tuple(effects), level, spread, joined))
+    def run(self, kept: list[int]) -> tuple[list[int], bool, list[PredictorGain]]:
+        """Those that stay, whether they have curves or are columns alone, and the gains of all."""
+        plain = self.maker.plain
+        trial = self.trial
+        has_curves = True
+        misses = self._misses(kept, has_curves)
+        if kept == self.joined and self.shares.any():
+            # Columns tell of each other best as they are, and a trend blurs that.
+            as_columns = self._misses(kept, has_curves=False)
+            if trial.gain(plain, as_columns, misses, self.is_asked) > 0:
+                has_curves = False
+                misses = as_columns
+        gains = []
+        for number in reversed(kept):
+            others = [other for other in kept if other != number]
+            without = self._misses(others, has_curves)
+            gain = self._judged(number, trial.as_at_gaps(plain, self.maker.layers[number], misses, without), without)
+            gains.append(gain)
+            if not gain.is_used:
+                kept = others
+                misses = without
+        return kept, has_curves, gains
 
+    def _misses(self, kept: list[int], has_curves: bool) -> np.ndarray:
+        return self.trial.squared_misses(self.maker.preparation(kept, self.joined, has_curves))
 
-def _with_trend(plain: Preparation, trend: Trend) -> Preparation:
-    return replace(plain, axes=replace(plain.axes, predictors=len(trend.joined)), trend=trend)
-
-
-def weigh_predictors(
-    engine: Engine, data: PreparedData, settings: Settings, predictors: Sequence[Layers]
-) -> tuple[Preparation, list[PredictorGain]]:
-    """The preparation has no trend if none of them helps."""
-    plain = data.prepared.preparation
-    layers = tuple(each for each in predictors if each.traits.scale)
-    if not layers:
-        return plain, []
-    is_by_column = _is_by_column(data.prepared, layers)
-    joinable = _joinable(data.prepared, settings, layers) if is_by_column else ()
-    blank = _with_trend(plain, Trend((), np.zeros(1), np.ones(1), (ABSENT,) * len(joinable)))
-    trial = PredictorTrial.of(engine, blank, data.prepared, settings, data.gaps)
-    if not len(trial.training.held):
-        return plain, []
-    maker = _fit_maker(engine, data.prepared, settings, layers, joinable, is_by_column, trial)
-    # A model of complete data is meant for others, whose gaps may lie in any column.
-    is_asked = data.gaps > 0 if data.gaps.any() else np.ones(len(data.gaps), bool)
-    return _keep_those_that_help(maker, trial, is_asked)
-
-
-def _keep_those_that_help(
-    maker: _TrendMaker, trial: PredictorTrial, is_asked: np.ndarray
-) -> tuple[Preparation, list[PredictorGain]]:
-    """Each is left out in turn, from the last. Only the columns that `is_asked` count."""
-    plain = maker.plain
-    # By column and predictor.
-    shares = np.array([system.shares for system in maker.systems[: len(is_asked)]]) * is_asked[:, None]
-    kept = np.flatnonzero(shares.any(axis=0)).tolist()
-    if not kept:
-        return plain, []
-    log.info("Trying the predictors on a sample")
-    has_curves = True
-    misses = trial.squared_misses(maker.preparation(kept, has_curves, has_blanks=True))
-    if set(kept) <= set(maker.joinable) and len(is_asked) > 1:
-        # Columns tell of each other best as they are, and a trend blurs that.
-        as_columns = trial.squared_misses(maker.preparation(kept, has_curves=False, has_blanks=True))
-        if trial.gain(plain, as_columns, misses, is_asked) > 0:
-            has_curves = False
-            misses = as_columns
-    gains = []
-    for number in reversed(kept):
-        layers = maker.layers[number]
-        others = [other for other in kept if other != number]
-        without = trial.squared_misses(maker.preparation(others, has_curves, has_blanks=True))
-        gain_among = partial(trial.gain, plain, trial.as_at_gaps(plain, layers, misses, without), without)
-        gain = gain_among(is_asked)
-        # In a wide table it may tell of few columns.
-        own_gain = gain_among(shares[:, number] > 0)
-        is_strong_map = _is_map(layers, plain.axes, len(trial.window)) and shares[:, number].max() > _STRONG_SHARE
-        is_used = gain > -_MOST_LOSS and (own_gain > _LEAST_GAIN or is_strong_map)
-        gains.append(PredictorGain(layers.predictor, gain, bool(is_used)))
-        if not is_used:
-            kept = others
-            misses = without
-    if not kept:
-        return plain, gains
-    return maker.preparation(kept, has_curves), gains
+    def _judged(self, number: int, with_it: np.ndarray, without: np.ndarray) -> PredictorGain:
+        plain = self.maker.plain
+        layers = self.maker.layers[number]
+        shares = self.shares[:, number]
+        gain = self.trial.gain(plain, with_it, without, self.is_asked)
+        if not shares.any():
+            is_used = gain > _LEAST_COLUMN_GAIN
+        elif _is_map(layers, plain.axes, len(self.trial.window)) and shares.max() > _STRONG_SHARE:
+            is_used = gain > -_MOST_LOSS
+        else:
+            # In a wide table it may tell of few columns.
+            is_used = gain > 0 and self.trial.gain(plain, with_it, without, shares > 0) > _LEAST_GAIN
+        return PredictorGain(layers.predictor, gain, is_used)
 
 
 def _is_map(layers: Layers, axes: Axes, ndim: int) -> bool:
@@ -142,59 +151,11 @@ def _is_map(layers: Layers, axes: Axes, ndim: int) -> bool:
     return any(axis not in layers.axes and axis != axes.column for axis in range(ndim))
 
 
-def _is_by_column(prepared: Prepared, layers: Sequence[Layers]) -> bool:
-    """Columns in one unit share their curves if a predictor tells them apart, as a station's height does."""
-    preparation = prepared.preparation
-    axes = preparation.axes
-    if axes.angles:
-        return True
-    if axes.column is None or axes.columns_in(prepared.given.staged.shape) > _MOST_COLUMNS:
-        return False
-    return preparation.separate or not any(axes.column in each.axes for each in layers)
-
-
-def _joinable(prepared: Prepared, settings: Settings, layers: Sequence[Layers]) -> tuple[int, ...]:
+def _joinable(prepared: Prepared, settings: Settings, layers: Sequence[Layers]) -> list[int]:
     """In a table, the members make more of a further column than a trend can: its lags, and its interactions."""
     axes = prepared.preparation.axes
-    is_table = len(prepared.cells.staged.shape) == 2 and not axes.mirror and not prepared.cells.staged.is_sparse
+    staged = prepared.cells.staged
+    is_table = len(staged.shape) == 2 and is_by_column(prepared, layers) and not (axes.mirror or staged.is_sparse)
     if not is_table or settings.names_terms or may_have_edges(prepared.cells, axes):
-        return ()
-    return tuple(number for number, each in enumerate(layers) if axes.column not in each.axes)
-
-
-def _fit_maker(
-    engine: Engine,
-    prepared: Prepared,
-    settings: Settings,
-    layers: tuple[Layers, ...],
-    joinable: tuple[int, ...],
-    is_by_column: bool,
-    trial: PredictorTrial,
-) -> _TrendMaker:
-    """It does not see the trial's held-out cells."""
-    plain = prepared.preparation
-    axes = plain.axes
-    shape = prepared.cells.staged.shape
-    entire = axes.groups[:1] if is_by_column else ()
-    apart = axes.groups if plain.separate else entire
-    # With no other axis, the pairs at least let every curve be found to be of no use.
-    along = tuple(sorted({axis for each in layers for axis in each.axes} - set(apart))) or (0,)
-    rule = PairRule(axes, layers, along, entire, np.ravel_multi_index(trial.held_indices, shape))
-    sample = sample_contrasts(engine, prepared.cells, settings, rule)
-    knots = [knots_for(*each) for each in zip(layers, sample.predictors, strict=True)]
-    knots = [own if len(own) > 1 else np.array([0.0, 1.0]) for own in knots]
-    columns = sample.indices[entire[0]] if entire else np.zeros(len(sample.values), np.int64)
-    count = shape[entire[0]] if entire else 1
-    real = axes.columns_in(prepared.given.staged.shape)
-    is_paired = np.isin(sample.along, apart, invert=True) & ~np.isin(columns[sample.pairs[0]], axes.angles)
-    pair_columns = np.where(is_paired & (columns[sample.pairs[0]] < real), columns[sample.pairs[0]], ABSENT)
-    shared = (sample, layers, knots, pair_columns)
-    systems = engine.each("Fitting the predictors", _fit_column, shared, list(range(count)), settings.seed)
-    return _TrendMaker(plain, layers, joinable, sample, columns, knots, systems)
-
-
-def _fit_column(
-    seed: int, shared: tuple[CellSample, Sequence[Layers], list[np.ndarray], np.ndarray], column: int
-) -> CurveSystem:
-    sample, layers, knots, pair_columns = shared
-    return fit_curves(sample, layers, knots, np.flatnonzero(pair_columns == column), seed)
+        return []
+    return [number for number, each in enumerate(layers) if axes.column not in each.axes]

@@ -93,8 +93,8 @@ def _sample_box(cells: Cells, settings: Settings, boxes: int, rule: PairRule, nu
     indices = tuple(index[kept] for index in indices)
 
     by_axis = [_pairs_along(indices, axis) for axis in rule.along]
-    pairs = np.hstack(by_axis)
-    along = np.repeat(rule.along, [each.shape[1] for each in by_axis])
+    pairs = np.hstack([np.empty((2, 0), np.int64), *by_axis])
+    along = np.repeat(np.array(rule.along, np.int64), [each.shape[1] for each in by_axis])
     columns = prod(staged.shape[axis] for axis in rule.entire)
     wanted = ceil(max(_PAIRS, _FEWEST_PAIRS_PER_COLUMN * columns) / boxes)
     drawn = np.sort(rng.choice(len(along), min(len(along), wanted), replace=False))

@@ -44,9 +44,12 @@ _FEWEST_PAIRS = 30
 
 
 def knots_for(layers: Layers, values: PredictorValues) -> np.ndarray:
-    """Halfway between even steps and even shares of the values. Fewer than two if it never varies among them."""
+    """Halfway between even steps and even shares of the values."""
     distinct, counts = np.unique(values.forms[0][values.doubt == 0].astype(float), return_counts=True)
-    if layers.traits.is_class or len(distinct) < 2:
+    if len(distinct) < 2:
+        # No contrast can tell anything of it, so any knots will do.
+        return np.array([0.0, 1.0])
+    if layers.traits.is_class:
         return distinct
     ranks = np.cumsum(counts) - counts[0]
     places = ranks / ranks[-1] + (distinct - distinct[0]) / np.ptp(distinct)

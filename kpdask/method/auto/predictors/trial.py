@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 from typing import Self
 
 import numpy as np
@@ -15,17 +16,21 @@ from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import Tiling, box_indices
 from kpdask.method.auto.blend.assembly import blend_candidates
 from kpdask.method.auto.holdout.survey import begin_training
-from kpdask.method.auto.proposals import propose
+from kpdask.method.auto.proposals import propose, refit_members
 from kpdask.method.effort import LOW, effort_for
+from kpdask.method.model.blend import Blend
 from kpdask.method.model.layers import Layers
+from kpdask.method.model.member import Estimate, Query
 from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared, prepared_tile, prepared_tiling
 from kpdask.method.model.training import Training
-from kpdask.method.model.validation import choose_windows, list_held_out
+from kpdask.method.model.validation import VALIDATION_FOLD, HeldOut, choose_windows, list_held_out, predict_held_out
 from kpdask.method.settings import Settings
 
-# A few held-out cells must not speak for many gaps, so none counts more than so many times.
-_MOST_WEIGHT = 10.0
+# Folds are scored until they hold this many holes, which fix an RMSE to about a twentieth.
+_ENOUGH_HOLES = 200
+# No more than one cell in so many is held out, since the curves must be learned from the others.
+_PARTS_HELD_OUT = 3
 # One column that goes badly wrong must not outweigh all the others.
 _WORST_RATIO = 2.0
 
@@ -36,6 +41,9 @@ class PredictorTrial:
     window: Box
     """Of the members' array."""
     training: Training
+    """It holds out the first fold."""
+    held: HeldOut
+    """The cells of all the folds that are scored."""
 
     @classmethod
     def of(cls, engine: Engine, blank: Preparation, prepared: Prepared, settings: Settings, gaps: np.ndarray) -> Self:
@@ -53,30 +61,35 @@ class PredictorTrial:
         settings = replace(settings, work=replace(quick, waves=settings.work.waves // 2))
         cells = _cells_in(engine, prepared.given, blank, tuple(window))
         training, _ = begin_training(engine, cells, settings, replace(axes, wraps=()), gaps)
-        return cls(prepared.given, tuple(window), training)
+        most_folds = max(1, training.held.rule.folds // _PARTS_HELD_OUT)
+        folds = min(most_folds, ceil(_ENOUGH_HOLES / max(1.0, training.held.largest_holes)))
+        return cls(prepared.given, tuple(window), training, training.on_folds(folds).held)
 
     @property
     def held_indices(self) -> Picks:
         """In the whole array."""
-        return self._in_whole(self.training.held.indices)
-
-    def _in_whole(self, indices: Picks) -> Picks:
-        return tuple(index + span.start for index, span in zip(indices, self.window, strict=True))
+        return tuple(index + span.start for index, span in zip(self.held.indices, self.window, strict=True))
 
     def squared_misses(self, preparation: Preparation) -> np.ndarray:
         """At the held-out cells, in prepared units before any trend is taken off."""
         return self.training.engine.journal.step(partial(self._squared_misses, preparation))
 
     def _squared_misses(self, preparation: Preparation) -> np.ndarray:
-        first = self.training
-        cells = _cells_in(first.engine, self.given, preparation, self.window)
-        assign_folds(first.engine, cells, first.held.rule)
-        held = list_held_out(first.engine, cells, first.held.rule, first.held.windows, first.fold)
-        training = replace(first, cells=cells, held=held)
-        estimate = blend_candidates(training, propose(training), preparation.separate).estimate
-        indices = self._in_whole(held.indices)
-        truth, _ = preparation.with_trend(self.given, indices, held.values)
-        filled, _ = preparation.with_trend(self.given, indices, estimate.mean)
+        engine = self.training.engine
+        folds = np.unique(self.held.folds).tolist()
+        cells = _cells_in(engine, self.given, preparation, self.window)
+        assign_folds(engine, cells, self.held.rule)
+        held = list_held_out(engine, cells, self.held.rule, self.held.windows, max(folds))
+        training = replace(self.training, cells=cells, held=held.only(VALIDATION_FOLD))
+        blended = blend_candidates(training, propose(training), preparation.separate)
+        means = np.zeros(len(held))
+        for fold in folds:
+            estimate = (
+                blended.estimate if fold == VALIDATION_FOLD else _estimate_of(training, blended.ensemble, held, fold)
+            )
+            means[held.folds == fold] = estimate.mean
+        truth, _ = preparation.with_trend(self.given, self.held_indices, held.values)
+        filled, _ = preparation.with_trend(self.given, self.held_indices, means)
         return (filled - truth) ** 2
 
     def as_at_gaps(
@@ -90,8 +103,8 @@ class PredictorTrial:
         ((is_absent, at_gaps),) = engine.each("Validating", _absences, shared, [self.window], self.given)
         held_share = is_absent.mean()
         weights = np.where(is_absent, _ratio(at_gaps, held_share), _ratio(1 - at_gaps, 1 - held_share))
-        # The gaps that no held-out cell stands for are taken to gain nothing.
-        return without + np.minimum(weights, _MOST_WEIGHT) * (with_it - without)
+        # A few cells must not speak for many gaps. Those that no held-out cell stands for are taken to gain nothing.
+        return without + np.minimum(weights, 1) * (with_it - without)
 
     def gain(self, preparation: Preparation, with_it: np.ndarray, without: np.ndarray, among: np.ndarray) -> float:
         """The share of the RMSE that is taken off `among` some columns. Those of unlike units are averaged."""
@@ -107,6 +120,16 @@ class PredictorTrial:
             return 0.0
         ratios = np.sqrt(errors[is_judged].clip(0) / errors_without[is_judged])
         return 1 - float(np.average(np.minimum(ratios, _WORST_RATIO), weights=cells[is_judged]))
+
+
+def _estimate_of(training: Training, ensemble: Blend, held: HeldOut, fold: int) -> Estimate:
+    """Of a further fold, by the same members and weights, fitted again without it."""
+    members = refit_members(replace(training, fold=fold), ensemble.members)
+    query = Query(held.of_fold(fold))
+    if not members:
+        return ensemble.estimate(training.cells, query)
+    estimates = predict_held_out(training.engine, training.cells, held, members, [fold] * len(members))
+    return ensemble.combine(estimates, ensemble.columns_of(query))
 
 
 def _ratio(share: float, other: float) -> float:

@@ -67,6 +67,8 @@ class Metadata:
     has_one_unit: bool = False
     kinds: tuple[tuple[int, str], ...] = ()
     """Columns, each with the kind that the user has given it. Without `has_columns`, 0 stands for the whole array."""
+    without_spikes: tuple[int, ...] = ()
+    """Columns whose every value is known to be real."""
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,7 @@ def prepare_data(engine: Engine, given: Cells, settings: Settings, metadata: Met
     (columns,) = engine.each("Looking for columns", find_columns, metadata, [0], given, settings)
     kinds = engine.journal.step(partial(find_kinds, engine, given, settings, metadata, columns))
     columns, settings = _allowing_for(kinds, columns, settings)
+    columns = replace(columns, without_spikes=(*columns.without_spikes, *metadata.without_spikes))
     preparation, profile = engine.journal.step(partial(choose_preparation, engine, given, settings, metadata, columns))
     # An angle's sine and cosine are held out together, which pairs of mirror images would undo.
     if mirror and not columns.axes.angles:

@@ -8,15 +8,17 @@ from kpdask.method.outcome import PredictorGain
 
 
 def describe_predictors(
-    predictors: Sequence[Layers], gains: Sequence[PredictorGain], dims: Sequence[str]
+    predictors: Sequence[Layers], gains: Sequence[PredictorGain], names: Mapping[str, str], dims: Sequence[str]
 ) -> list[dict[str, Any]]:
+    """`names` are those in the input, by coordinate."""
     by_name = {each.name: each for each in gains}
     records = []
     for layers in predictors:
         gain = by_name.get(layers.predictor)
         records.append(
             {
-                "name": layers.predictor,
+                "name": names[layers.predictor],
+                "coordinate": layers.predictor,
                 "dims": [dims[axis] for axis in layers.axes],
                 "gaps": layers.gaps,
                 "used": gain is not None and gain.is_used,

@@ -125,11 +125,15 @@ def _with_roles(
 def as_source(opened: Opened, options: ReadOptions) -> Source:
     source = _without_mask(opened, options)
     if source.predictors:
-        # A stored model knows them by these names.
-        source = renamed(source, node_name)
+        source = renamed(source, _coordinate_name)
     if options.mask is None:
         return source
     return _with_mask(source, opened, options)
+
+
+def _coordinate_name(name: str) -> str:
+    """One that a store keeps as it is, and that the attribute `coordinates` can list."""
+    return node_name("_".join(name.split()))
 
 
 def _without_mask(opened: Opened, options: ReadOptions) -> Source:
@@ -138,7 +142,7 @@ def _without_mask(opened: Opened, options: ReadOptions) -> Source:
     fingerprint = partial(_digest_reading, opened.fingerprint, options)
     if isinstance(content, Table):
         source = Source(content.labels, content.data, None, origin, opened.paths, content.notes, fingerprint)
-        return replace(source, odd_cells=content.odd_cells, predictors=content.predictors)
+        return replace(source, odd_cells=content.odd_cells, predictors={name: name for name in content.predictors})
     if isinstance(content, CellList):
         return Source(content.labels, content.listed, None, origin, opened.paths, content.notes, fingerprint)
     sources = [gridded_source(content, one, origin, opened.paths, fingerprint) for one in for_each_variable(options)]

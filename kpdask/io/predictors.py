@@ -58,10 +58,16 @@ def with_predictors(labels: Labels, predictors: dict[str, xr.Variable]) -> Label
 
 
 def renamed(source: Source, rename: Callable[[str], str]) -> Source:
-    """With other names for its predictors."""
-    names = {name: rename(name) for name in source.predictors if name not in source.labels.dims}
-    labels = _with_coords(source.labels, source.labels.coords.rename_vars(names))
-    return replace(source, labels=labels, predictors=tuple(names.get(name, name) for name in source.predictors))
+    """With other names for its predictors' coordinates."""
+    coords = source.labels.coords
+    predictors = {}
+    for old in source.predictors:
+        new = old if old in source.labels.dims else rename(old)
+        while new != old and new in {*coords.variables, *source.labels.dims}:
+            new += "_"
+        coords = coords.rename_vars({old: new})
+        predictors[new] = old
+    return replace(source, labels=_with_coords(source.labels, coords), predictors=predictors)
 
 
 def _with_coords(labels: Labels, coords: xr.Dataset) -> Labels:

@@ -1,7 +1,7 @@
 """What every reader hands to the rest of the package."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -99,8 +99,8 @@ class Source:
     """For zarr: the boxes of the stored objects that are there."""
     odd_cells: np.ndarray | None = None
     """For a table: the cells that are neither numbers nor gaps, as rising flat positions. They read as NaN."""
-    predictors: tuple[str, ...] = ()
-    """The coordinates that inform the fill."""
+    predictors: Mapping[str, str] = field(default_factory=dict)
+    """The coordinates that inform the fill, each with its name in the input."""
 
     def mask_piece(self, box: Box) -> Delayed | None:
         if self.mask is None:

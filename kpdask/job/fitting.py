@@ -124,7 +124,7 @@ class FitJob:
             warn(summary["verdict"])
         summary["rules"] = list_rules(outcome.preparation, outcome.ensemble, labels)
         if predictors:
-            summary["predictors"] = describe_predictors(predictors, outcome.gains, labels.dims)
+            summary["predictors"] = describe_predictors(predictors, outcome.gains, self.source.predictors, labels.dims)
         summary["seed"] = self.settings.seed
         summary["options"] = self.recorded_options
         summary["notes"] = notes

@@ -1,6 +1,6 @@
 """Stage the predictors, which are coordinates of the labels, and fill their gaps with stand-ins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from math import ceil, prod
@@ -35,6 +35,7 @@ from kpdask.method.effort import LOW
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import OutputRules, fill_box
 from kpdask.method.model.layers import Layers, Traits
+from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import NONE, MethodOptions
 
@@ -47,7 +48,7 @@ _STAND_IN_WEIGHT = 0.02
 # In deviations of the predictor. A stand-in is known by having some doubt.
 _LEAST_DOUBT = 1e-6
 
-_StandIns = tuple[Prepared, Ensemble]
+_StandInModel = tuple[Preparation, Ensemble]
 
 
 class StagedPredictor(NamedTuple):
@@ -58,7 +59,7 @@ class StagedPredictor(NamedTuple):
 
 
 def stage_predictors(
-    engine: Engine, given: Cells, labels: Labels, names: Sequence[str], seed: int
+    engine: Engine, given: Cells, labels: Labels, names: Iterable[str], seed: int
 ) -> tuple[list[Layers], list[str]]:
     """For a fit to `given`, which has these labels. With warnings of how they were read."""
     all_layers = []
@@ -110,8 +111,11 @@ def _stage(
     tiling = Tiling(own.shape, compact_tile(own.shape, _TILE_CELLS))
     layers = Layers(name, traits, axes, tiling, engine.journal.fresh_name("layers"), gaps)
     if traits.scale:
-        stand_ins = _fit_stand_ins(engine, cells, own, options) if gaps and cells is not None else None
-        engine.store(f"Preparing {name}", layers.pieces, _make_piece, stand_ins, len(tiling), cells, layers)
+        prepared = None
+        model = None
+        if gaps and cells is not None:
+            prepared, model = _fit_stand_ins(engine, cells, own, options)
+        engine.store("Preparing a predictor", layers.pieces, _make_piece, model, len(tiling), cells, prepared, layers)
     return layers, warnings, None if cells is None else cells.staged.mean
 
 
@@ -148,17 +152,19 @@ def _put_tile(
     return summary
 
 
-def _fit_stand_ins(engine: Engine, cells: Cells, labels: Labels, options: MethodOptions) -> _StandIns:
-    """A quick fit to the predictor alone."""
+def _fit_stand_ins(engine: Engine, cells: Cells, labels: Labels, options: MethodOptions) -> tuple[Cells, _StandInModel]:
+    """A quick fit to the predictor alone, after its prepared cells."""
     log.info("Finding stand-ins for the gaps of %s", labels.name)
     metadata = metadata_for(labels, timeline_of(labels), options)
     outcome = engine.journal.step(partial(fit_auto, engine, cells, checked_settings(labels.shape, options), metadata))
     prepared = Prepared.of(cells, outcome.preparation, outcome.restaged)
-    fitted = Fitted(prepared, outcome.ensemble, labels, {}, {}).ready_for(engine, OutputRules("float64"))
-    return fitted.prepared, fitted.ensemble
+    fitted = Fitted(prepared, outcome.ensemble, labels, {}, {}).ready_for(engine, OutputRules("float64", std=True))
+    return fitted.prepared.cells, (outcome.preparation, fitted.ensemble)
 
 
-def _make_piece(cells: Cells | None, layers: Layers, stand_ins: _StandIns | None, number: int) -> tuple[Parts, None]:
+def _make_piece(
+    cells: Cells | None, prepared: Cells | None, layers: Layers, model: _StandInModel | None, number: int
+) -> tuple[Parts, None]:
     traits = layers.traits
     box = layers.tiling.box(number)
     piece = np.zeros((layers.depth, *box_shape(box)), np.float32)
@@ -169,8 +175,10 @@ def _make_piece(cells: Cells | None, layers: Layers, stand_ins: _StandIns | None
     values = standardised.dense(box_indices(box))
     piece[0] = np.nan_to_num(values)
     is_gap = np.isnan(values) & cells.allowed(box_indices(box))
-    if stand_ins is not None and is_gap.any():
-        filled = fill_box(*stand_ins, OutputRules("float64", std=True, snaps=traits.is_class), box)
+    if prepared is not None and model is not None and is_gap.any():
+        preparation, ensemble = model
+        rules = OutputRules("float64", std=True, snaps=traits.is_class)
+        filled = fill_box(Prepared(cells, preparation, prepared), ensemble, rules, box)
         assert filled.std is not None
         piece[0][is_gap] = (filled.values[is_gap] - traits.centre) / traits.scale
         piece[-1][is_gap] = np.maximum(filled.std[is_gap] / traits.scale, _LEAST_DOUBT)

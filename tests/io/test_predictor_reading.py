@@ -42,7 +42,7 @@ def test_variables_are_decoded_and_become_coordinates(cube, form, tmp_path):
         write = cube.drop_vars("name").to_netcdf if form == "nc" else cube.drop_vars("name").to_zarr
         write(source, **({"consolidated": False} if form == "zarr" else {}))
     opened = open_source(source, ReadOptions(using=["height", "index", "y"]))
-    assert (opened.labels.name, opened.predictors) == ("air", ("height", "index", "y"))
+    assert (opened.labels.name, list(opened.predictors)) == ("air", ["height", "index", "y"])
     xr.testing.assert_identical(opened.labels.coords["height"].variable, cube["height"].variable.squeeze())
     np.testing.assert_array_equal(opened.labels.coords["index"], [1, 2, np.nan, 4])
     assert opened.labels.coords.indexes["y"].tolist() == [10, 20, 30]
@@ -83,7 +83,7 @@ def test_something_must_be_left_to_fill(cube, table):
 def test_each_grid_gets_the_predictors_that_lie_on_it(cube):
     cube["river"] = ("time", [1.5, np.nan, 2.5, 3.1])
     job = FillJob.of(cube, FillOptions(using=["height", "index"]))
-    found = {grid.keys: grid.source.predictors for grid in job.grids if grid.needs_fit}
+    found = {grid.keys: tuple(grid.source.predictors) for grid in job.grids if grid.needs_fit}
     assert found == {("air",): ("height", "index"), ("river",): ("index",)}
 
 
@@ -98,6 +98,12 @@ def test_a_column_is_no_value(table, is_file, tmp_path):
     assert [column["role"] for column in run["columns"]] == ["time", "value", "predictor", "value", "not data"]
     with pytest.raises(kpdask.InputError, match="holds text"):
         open_source(source, ReadOptions(using="note"))
+
+
+def test_a_coordinate_gets_a_name_that_a_store_can_hold(table):
+    opened = open_source(table.rename(columns={"sun": "sun (W/m2)"}), ReadOptions(using="sun (W/m2)"))
+    assert opened.predictors == {"sun_(W_m2)": "sun (W/m2)"}
+    np.testing.assert_array_equal(opened.labels.coords["sun_(W_m2)"], table["sun"])
 
 
 def test_a_long_table_has_gaps_where_it_has_no_row(cube):

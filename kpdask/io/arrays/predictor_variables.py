@@ -84,7 +84,7 @@ def with_predictor_variables(
     return replace(
         source,
         labels=labels,
-        predictors=tuple(predictors),
+        predictors={name: name for name in predictors},
         fingerprint=lambda: digest_text(*(each() for each in fingerprints)),
     )
 

@@ -86,7 +86,7 @@ class StoredResult:
     @cached
     def predictors(self) -> dict[str, xr.Variable]:
         """The coordinates that inform the fill, unread. A dimension's own is none of these."""
-        names = [each["name"] for each in json.loads(self.attrs.get(layout.ATTR_PREFIX + "predictors", "[]"))]
+        names = [each["coordinate"] for each in json.loads(self.attrs.get(layout.ATTR_PREFIX + "predictors", "[]"))]
         variables = self.unindexed.variables
         return {name: variables[name] for name in names if name in variables and name not in self.record["dims"]}
 

@@ -30,7 +30,7 @@ class Table:
     odd_columns: frozenset[int] = frozenset()
     """The columns of values that hold an odd cell or a number with a footnote."""
     predictors: tuple[str, ...] = ()
-    """As in `Source`."""
+    """The coordinates that come from the columns of that role."""
 
     @cached
     def value_places(self) -> dict[int, int]:

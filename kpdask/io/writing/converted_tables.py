@@ -174,7 +174,7 @@ def warn_of_dropped(fills: TableFills) -> None:
 def warn_of_dropped_columns(table: Table) -> None:
     """For a format of arrays, which takes the values and at most the labels."""
     head = table.sheet.head
-    kept = {*label_columns(table), *table.roles.values}
+    kept = {*label_columns(table), *table.roles.values, *table.roles.predictors}
     dropped = [at for at, fields in enumerate(head.columns) if at not in kept and any(fields)]
     if dropped:
         warn(

@@ -87,8 +87,8 @@ def held_past(fitted: Fitted) -> Past | None:
         return None
     given = fitted.prepared.given
     coords_along = partial(_coords_within, labels.coords, labels.dims[axis])
-    names = [each["name"] for each in fitted.summary.get("predictors", ()) if each["name"] not in labels.dims]
-    predictors = {name: labels.coords.variables[name] for name in names}
+    names = [each["coordinate"] for each in fitted.summary.get("predictors", ())]
+    predictors = {name: labels.coords.variables[name] for name in names if name not in labels.dims}
     read = partial(_read_cells, given, labels.dtype)
     return Past(labels, axis, True, coords_along, read, given.staged.tiling.tile, predictors)
 

@@ -39,6 +39,7 @@ class PredictorValues(NamedTuple):
 @dataclass(frozen=True)
 class Layers:
     predictor: str
+    """The name of its coordinate."""
     traits: Traits
     axes: tuple[int, ...]
     """Those of the data on which it lies, in rising order."""

@@ -158,10 +158,11 @@ def _choose_window(cells: Cells, settings: Settings, observed: int, entire: Shap
 def _cells_in(engine: Engine, given: Cells, preparation: Preparation, window: Box) -> Cells:
     shape = box_shape(window)
     tiling = Tiling(shape, tuple(map(min, prepared_tiling(given, preparation).tile, shape)))
-    return restage(engine, given, tiling, _tile_in, (preparation, window)).cells(given)
+    origin = tuple(span.start for span in window)
+    return restage(engine, given, tiling, _tile_in, (preparation, origin)).cells(given)
 
 
-def _tile_in(given: Cells, rule: tuple[Preparation, Box], box: Box) -> Remade:
-    preparation, window = rule
-    moved = tuple(slice(own.start + at.start, own.stop + at.start) for own, at in zip(box, window, strict=True))
+def _tile_in(given: Cells, rule: tuple[Preparation, Shape], box: Box) -> Remade:
+    preparation, origin = rule
+    moved = tuple(slice(span.start + start, span.stop + start) for span, start in zip(box, origin, strict=True))
     return prepared_tile(given, preparation, moved)

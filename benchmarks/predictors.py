@@ -122,6 +122,12 @@ def gappy_series(rng: np.random.Generator) -> Case:
     return series(rng, 2 * flow, flow=np.where(field(rng, (ROWS,), 8) > 0.8, np.nan, flow))
 
 
+def floods(rng: np.random.Generator) -> Case:
+    """Without the rain they look like spikes."""
+    rain = np.where(rng.random(ROWS) < 0.02, rng.exponential(5, ROWS), 0)
+    return series(rng, 3 * rain, rain=rain)
+
+
 def useless_series(rng: np.random.Generator) -> Case:
     return series(rng, np.zeros(()), walk=rng.normal(size=ROWS).cumsum())
 
@@ -143,7 +149,16 @@ def tower_fluxes(rng: np.random.Generator) -> Case:
     return tower(rng, "LE", ("H", "NEE"))
 
 
+def air_quality(rng: np.random.Generator) -> Case:
+    """One station from two others, which have real gaps."""
+    first, second, third = (
+        xr.DataArray(each, dims="time") for each in np.load(data_file("aqi36.npz"))["truth"][:3000, :3].T
+    )
+    return Case(first, field(rng, first.shape, 8) > 0.8, {"second": second, "third": third})
+
+
 def era_wind(rng: np.random.Generator) -> Case:
+    warnings.simplefilter("ignore", xr.SerializationWarning)
     era = xr.open_dataset(data_file("eraint_uvz.nc")).isel(
         month=0, latitude=slice(0, 100, 2), longitude=slice(0, None, 4)
     )
@@ -161,7 +176,7 @@ def photograph(rng: np.random.Generator) -> Case:
 
 CASES: list[Callable[[np.random.Generator], Case]] = [
     *(elevation, land_cover, bending, useless_cube, other_satellite, same_clouds, lost_frames, stations),
-    *(bending_series, gappy_series, useless_series, tower, tower_fluxes, era_wind, photograph),
+    *(bending_series, gappy_series, floods, useless_series, tower, tower_fluxes, air_quality, era_wind, photograph),
 ]
 
 

@@ -37,7 +37,7 @@ def _in_words(record: Mapping[str, Any]) -> str:
     if record["gaps"]:
         name += f" ({record['gaps']:,} gaps)"
     if not record["used"]:
-        return f"{name} gained nothing, and is not used"
+        return f"{name} gained nothing beyond chance, and is not used"
     if round(record["gain"], 2) <= 0:
         return f"{name} gained nothing on held-out cells, but is used where no cell is near"
     return f"{name} took {record['gain']:.0%} off the held-out RMSE"

@@ -18,6 +18,8 @@ from kpdask.method.settings import PAPER, Settings
 
 # A result may still fit where there is room for this share of it, since it is compressed.
 _COMPRESSED_SHARE = 0.5
+# For each cell of a predictor: a position and a value as it is staged, and up to three layers of float32.
+_PREDICTOR_SCRATCH_BYTES = 24
 _BYTE_UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB")
 
 
@@ -42,9 +44,14 @@ def plan_job(source: Source, settings: Settings, fields: int, result_shape: Shap
             f"This job needs {format_bytes(plan.driver_bytes)} in the process that drives it, which may have "
             f"{format_bytes(resources.driver_bytes)}. Run it on a larger machine, or lower --rank."
         )
-    if result_shape is None:
-        return plan
-    return replace(plan, output_bytes=plan.output_bytes // prod(demand.shape) * prod(result_shape))
+    if result_shape is not None:
+        plan = replace(plan, output_bytes=plan.output_bytes // prod(demand.shape) * prod(result_shape))
+    predictors = [source.labels.coords.variables[name] for name in source.predictors]
+    scratch_bytes = sum(_PREDICTOR_SCRATCH_BYTES * each.size for each in predictors)
+    output_bytes = sum(each.nbytes for each in predictors)
+    return replace(
+        plan, scratch_bytes=plan.scratch_bytes + scratch_bytes, output_bytes=plan.output_bytes + output_bytes
+    )
 
 
 def plan_for_staged(labels: Labels) -> Plan:

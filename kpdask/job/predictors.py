@@ -122,7 +122,7 @@ def _stage(
 def _staged_cells(engine: Engine, given: Cells, variable: xr.Variable, is_on_all_axes: bool) -> Cells | None:
     """None if it has no value. On all axes it takes the data's mask, under which it needs no stand-ins."""
     masking = given if is_on_all_axes and given.staged.masked else None
-    stored = held(variable.data if variable.chunks or variable._in_memory else variable.chunk("auto").data)
+    stored = held(variable.data)
     tiling = Tiling(variable.shape, dense_tile(variable.shape, stored.chunks, engine.budget.tile_cells))
     tiles = engine.journal.fresh_name(TILES)
 

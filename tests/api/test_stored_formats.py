@@ -120,3 +120,19 @@ def test_version_3_rules_and_members(name, kind, rule, tmp_path):
     predicted = model.predict(np.argwhere(gaps), std=True)
     for field in ("data", "data_std"):
         np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)
+
+
+def test_version_3_predictors(tmp_path):
+    """A noisy one with gaps, and classes. Both have curves and are columns too, and two steps are absent."""
+    archive = Path(__file__).parents[1] / "fixtures" / "version3-predictors.zarr.zip"
+    shutil.unpack_archive(archive, tmp_path / "result.zarr")
+    result = xr.open_zarr(tmp_path / "result.zarr").load()
+    model = kpdask.load_model(tmp_path / "result.zarr")
+    assert [(each["name"], each["used"]) for each in model.summary["predictors"]] == [
+        ("sun (W)", True),
+        ("state", True),
+    ]
+    gaps = result["data_flag"].values == 1
+    predicted = model.predict(np.argwhere(gaps), std=True)
+    for field in ("data", "data_std"):
+        np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)

@@ -21,7 +21,7 @@ _SUFFIXES = ("", "_flag", "_std")
 # Earlier releases kept the second for themselves, and their stores' names must stay.
 _RESERVED_NAMES = (ROOT, f"{ROOT}.pending")
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms", "ancillary_variables")
-# The coordinates of a curvilinear grid can be as large as the data, and must then be written in chunks.
+# A predictor, or the coordinates of a curvilinear grid, can be as large as the data, and is then written in chunks.
 _LARGEST_WHOLE_COORDINATE_BYTES = 2**24
 # The ids of a list may run to hundreds of millions, of which it uses few.
 _LONGEST_WRITTEN_COUNT = 2**20
@@ -209,7 +209,9 @@ def _fresh_variable(variable: xr.Variable, present: Collection[Any]) -> xr.Varia
     encoding = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
     is_numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
     if is_numeric and variable.nbytes > _LARGEST_WHOLE_COORDINATE_BYTES:
-        chunked = variable.to_base_variable().chunk(dict.fromkeys(variable.dims, "auto"))
+        chunked = variable.to_base_variable()
+        if chunked.chunks is None:
+            chunked = chunked.chunk(dict.fromkeys(variable.dims, "auto"))
         even = chunked.chunk({dim: max(sizes) for dim, sizes in chunked.chunksizes.items()})
         return xr.Variable(variable.dims, even.data, attrs)
     if isinstance(variable.dtype, pd.DatetimeTZDtype):

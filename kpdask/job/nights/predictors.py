@@ -7,6 +7,7 @@ import xarray as xr
 
 from kpdask.errors import InputError
 from kpdask.geometry.numbering import ABSENT
+from kpdask.io.arrays.lazy import box_size
 from kpdask.io.store.labels import storable
 from kpdask.job.nights.arrival import Arrival
 from kpdask.job.nights.lineup import Lineup
@@ -86,6 +87,6 @@ def _picked(variable: xr.Variable, picks: Mapping[str, np.ndarray]) -> xr.Variab
         first = int(pick[is_there].min(initial=variable.sizes[dim] - 1))
         variable = variable.isel({dim: slice(first, int(pick.max(initial=first)) + 1)})
         if variable.chunks is None:
-            variable = variable.chunk("auto")
+            variable = variable.chunk(dict(zip(variable.dims, box_size(variable.shape, None), strict=True)))
         variable = variable.isel({dim: np.where(is_there, pick - first, 0)}).where(xr.Variable(dim, is_there))
     return variable

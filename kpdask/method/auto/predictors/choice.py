@@ -25,8 +25,9 @@ from kpdask.method.settings import Settings
 
 # A predictor must take this share off the held-out RMSE. Quick fits differ by about as much through chance.
 _LEAST_GAIN = 0.01
-# One whose curve shows nothing may still tell something as a column, together with others. It must gain more.
-_LEAST_COLUMN_GAIN = 0.1
+# Two smooth fields seem related by chance, and seldom by so many standard errors. Short of that, it must gain more.
+_CLEAR_SCORE = 6.0
+_LEAST_DOUBTFUL_GAIN = 0.1
 # A map tells most where nothing is ever observed, which no held-out cell can show. So one that explains this share
 # of the contrasts is kept unless it adds the second share to the RMSE.
 _STRONG_SHARE = 0.1
@@ -71,9 +72,11 @@ def _weigh(
     maker = TrendMaker.of(engine, prepared, settings, layers)
     # A model of complete data is meant for others, whose gaps may lie in any column.
     is_asked = data.gaps > 0 if data.gaps.any() else np.ones(len(data.gaps), bool)
-    shares = maker.shares(len(is_asked)) * is_asked[:, None]
+    shares = np.where(is_asked[:, None], maker.shares(len(is_asked)), 0)
+    clear_shares = np.where(is_asked[:, None], maker.shares(len(is_asked), _CLEAR_SCORE), 0)
     joinable = _joinable(prepared, settings, layers)
     candidates = np.flatnonzero(shares.any(axis=0)).tolist()
+    # One whose curve shows nothing may still tell something as a column, together with others.
     can_interact = settings.work.most_regressed_columns and len(is_asked) + len(joinable) > 2
     if can_interact:
         candidates = sorted({*candidates, *joinable})
@@ -87,7 +90,7 @@ def _weigh(
     if not len(trial.held):
         return plain, []
     blind = TrendMaker.of(engine, prepared, settings, layers, trial.held_indices)
-    kept, has_curves, gains = _Elimination(blind, trial, joined, is_asked, shares).run(candidates)
+    kept, has_curves, gains = _Elimination(blind, trial, joined, is_asked, clear_shares).run(candidates)
     if not kept:
         return plain, gains
     return maker.preparation(kept, [number for number in joined if number in kept], has_curves), gains
@@ -103,7 +106,7 @@ class _Elimination:
     is_asked: np.ndarray
     """The columns that count."""
     shares: np.ndarray
-    """Of the contrasts, by column and predictor."""
+    """Of the contrasts, by column and predictor, where they are clear."""
 
     def run(self, kept: list[int]) -> tuple[list[int], bool, list[PredictorGain]]:
         """Those that stay, whether they have curves or are columns alone, and the gains of all."""
@@ -111,7 +114,7 @@ class _Elimination:
         trial = self.trial
         has_curves = True
         misses = self._misses(kept, has_curves)
-        if kept == self.joined and self.shares.any():
+        if kept == self.joined and self.maker.shares(len(self.is_asked)).any():
             # Columns tell of each other best as they are, and a trend blurs that.
             as_columns = self._misses(kept, has_curves=False)
             if trial.gain(plain, as_columns, misses, self.is_asked) > 0:
@@ -137,7 +140,7 @@ class _Elimination:
         shares = self.shares[:, number]
         gain = self.trial.gain(plain, with_it, without, self.is_asked)
         if not shares.any():
-            is_used = gain > _LEAST_COLUMN_GAIN
+            is_used = gain > _LEAST_DOUBTFUL_GAIN
         elif _is_map(layers, plain.axes, len(self.trial.window)) and shares.max() > _STRONG_SHARE:
             is_used = gain > -_MOST_LOSS
         else:

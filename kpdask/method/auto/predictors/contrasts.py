@@ -1,6 +1,6 @@
 """A sample of differences between observed cells that lie near each other.
 
-What is smooth cancels in them, so it cannot pass for a predictor's effect. The members explain it anyway.
+What is smooth all but cancels in them, and so does not pass for an effect. The members explain it anyway.
 """
 
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpdask.basics import whole
+from kpdask.basics import Shape, whole
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
-from kpdask.geometry.panels import Picks, sample_windows
-from kpdask.geometry.tiling import box_indices
+from kpdask.geometry.panels import Picks
+from kpdask.geometry.tiling import box_indices, tile_spanning
 from kpdask.kernels import streams
 from kpdask.method.model.layers import Layers, PredictorValues
 from kpdask.method.settings import Settings
@@ -22,6 +22,8 @@ from kpdask.method.settings import Settings
 # A larger array is sampled in many small boxes, so that they meet the whole range of a predictor.
 _SAMPLE_CELLS = 250_000
 _BOXES = 64
+# Some take only every few indices, since the effect of a very smooth predictor shows only between distant cells.
+_SPACINGS = (1, 1, 4, 16)
 # They bound the time of a fit, in all and for a column that has curves of its own.
 _PAIRS = 120_000
 _FEWEST_PAIRS_PER_COLUMN = 5_000
@@ -84,7 +86,7 @@ def _sample_box(cells: Cells, settings: Settings, boxes: int, rule: PairRule, nu
     picks = box_indices(whole(staged.shape))
     if boxes > 1:
         span = prod(staged.shape) * _SAMPLE_CELLS / boxes / staged.observed
-        picks = sample_windows(staged.shape, span, rng, per_axis=1, entire=rule.entire)
+        picks = _spaced_box(staged.shape, span, _SPACINGS[number % len(_SPACINGS)], rule.entire, rng)
     indices, rows = cells.within(picks)
     positions = np.ravel_multi_index(indices, staged.shape)
     # In a fixed order, so that the draws do not depend on the tiling.
@@ -103,6 +105,14 @@ def _sample_box(cells: Cells, settings: Settings, boxes: int, rule: PairRule, nu
         forms, doubt = layers.at(cells.shelf, rule.axes.off_grid(indices))
         predictors.append(PredictorValues(forms, np.broadcast_to(doubt, len(kept))))
     return CellSample(indices, rows.values[kept].astype(float), predictors, pairs[:, drawn], along[drawn])
+
+
+def _spaced_box(shape: Shape, cells: float, spacing: int, entire: Shape, rng: np.random.Generator) -> Picks:
+    picks = []
+    for length, count in zip(shape, tile_spanning(shape, cells, entire), strict=True):
+        step = min(spacing, length // count)
+        picks.append(rng.integers(length - step * (count - 1)) + step * np.arange(count))
+    return tuple(picks)
 
 
 def _pairs_along(indices: Picks, axis: int) -> np.ndarray:

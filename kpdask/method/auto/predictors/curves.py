@@ -79,6 +79,8 @@ class CurveSystem:
     """For each predictor. Its heights are consecutive unknowns."""
     shares: np.ndarray
     """Of the contrasts' variance, what each predictor explains beside the others, or 0 if that may be chance."""
+    scores: np.ndarray
+    """How many standard errors each one's gain is, by the folds."""
 
     def heights(self, kept: Sequence[int]) -> list[np.ndarray]:
         """Flat, for every predictor."""
@@ -125,8 +127,9 @@ def fit_curves(
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     bends = [_bends(own, each) for own, each in zip(knots, layers, strict=True)]
     shares = np.zeros(len(layers))
+    scores = np.zeros(len(layers))
     if len(pairs) < _FEWEST_PAIRS:
-        return CurveSystem(np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1]), bends, shares)
+        return CurveSystem(np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1]), bends, shares, scores)
 
     contrasts = sample.values[second] - sample.values[first]
     _, lags = np.unique(sample.lags[pairs], return_inverse=True)
@@ -148,14 +151,15 @@ def fit_curves(
         options = [_penalty(bends[number], sizes[number], stiffness) for stiffness in _STIFFNESSES]
         errors = [folded.errors(edges, penalties | {number: option}) for option in options]
         least = min(errors, key=np.sum)
-        chosen = next(at for at, own in enumerate(errors) if not _is_gain(own - least, _SUPPLE_SIGNIFICANCE))
+        chosen = next(at for at, own in enumerate(errors) if _score(own - least) <= _SUPPLE_SIGNIFICANCE)
         without = folded.errors(edges, penalties)
         # As shares, or the fold with the most pairs would hide a gain in all the others.
-        if _is_gain((without - errors[chosen]) / np.maximum(without + errors[chosen], _LEAST_VARIANCE), _SIGNIFICANCE):
+        scores[number] = _score((without - errors[chosen]) / np.maximum(without + errors[chosen], _LEAST_VARIANCE))
+        if scores[number] > _SIGNIFICANCE:
             shares[number] = max(0.0, 1 - errors[chosen].sum() / without.sum())
         if shares[number]:
             penalties[number] = options[chosen]
-    return CurveSystem(gram, moments, [penalties.get(number, own) for number, own in enumerate(bends)], shares)
+    return CurveSystem(gram, moments, [penalties.get(number, own) for number, own in enumerate(bends)], shares, scores)
 
 
 def _basis(knots: np.ndarray, forms: np.ndarray) -> "scipy.sparse.csr_array":
@@ -207,5 +211,6 @@ def _sums_by_fold(design: "scipy.sparse.csr_array", contrasts: np.ndarray, folds
     return _Folded(*map(np.array, zip(*sums, strict=True)))
 
 
-def _is_gain(gains: np.ndarray, significance: float) -> bool:
-    return bool(gains.sum() > significance * np.linalg.norm(gains - gains.mean()))
+def _score(gains: np.ndarray) -> float:
+    """Their sum over its standard error."""
+    return float(gains.sum() / max(float(np.linalg.norm(gains - gains.mean())), _LEAST_VARIANCE))

@@ -59,9 +59,10 @@ class TrendMaker:
         systems = engine.each("Fitting the predictors", _fit_column, shared, list(range(count)), settings.seed)
         return cls(plain, layers, sample, columns, knots, systems)
 
-    def shares(self, columns: int) -> np.ndarray:
-        """As in `CurveSystem`, by column of the data and by predictor."""
-        return np.broadcast_to([system.shares for system in self.systems[:columns]], (columns, len(self.layers)))
+    def shares(self, columns: int, least_score: float = 0.0) -> np.ndarray:
+        """As in `CurveSystem`, by column of the data and by predictor. 0 where the score is below the least."""
+        shares = [np.where(system.scores >= least_score, system.shares, 0) for system in self.systems[:columns]]
+        return np.broadcast_to(shares, (columns, len(self.layers)))
 
     def preparation(self, kept: Sequence[int], joined: Sequence[int], has_curves: bool = True) -> Preparation:
         """Each of the `joined` has a column, which is blank unless it is `kept`."""

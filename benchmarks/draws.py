@@ -3,14 +3,21 @@
 Usage: draws.py coverage [CASE[:SEED] ...], or draws.py cost FOLDER.
 """
 
+import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 import xarray as xr
 from draw_cases import CASES, Hidden
-from measuring import header, row
+from inputs import CLOUDY
+from measuring import TWO_SMALL_WORKERS, complete, header, result_of, row
 
 import kpdask
 
@@ -68,9 +75,36 @@ def coverage(names: list[str]) -> None:
     for name in names or CASES:
         kind, _, seed = name.partition(":")
         case = CASES[kind](int(seed or 0))
-        report(name, case, kpdask.complete(case.given, std=True, draws=DRAWS, **case.options))
+        with tempfile.TemporaryDirectory() as folder:
+            report(name, case, kpdask.complete(case.given, f"{folder}/out.zarr", std=True, draws=DRAWS, **case.options))
+
+
+def cost(folder: Path) -> None:
+    """The last pass solves the windows and writes the result. A stored model does that and no more."""
+    source = CLOUDY.write(folder)
+    flags = ("--var", "data", "--mask", "mask")
+    complete(source, *flags)
+    model = kpdask.load_model(result_of(source))
+    output = folder / "drawn.zarr"
+    header("draws", "seconds", "a draw over the last pass, with the learning", "and without it")
+    seconds = {}
+    for count in (None, 1, 8):
+        seconds[count] = timeit(partial(model.complete, output=output, draws=count), number=1)
+        shutil.rmtree(output)
+    row(0, seconds[None], "", "")
+    row(1, seconds[1], seconds[1] / seconds[None] - 1, "")
+    row(8, seconds[8], (seconds[8] / seconds[None] - 1) / 8, (seconds[8] - seconds[1]) / 7 / seconds[None])
+
+    header("draws of 96 days, on two workers of 1 GB", "driver, MB", "worker, MB", "restarts")
+    source = replace(CLOUDY, shape=(96, *CLOUDY.shape[1:])).write(folder)
+    for count in (2, 20):
+        row(count, *complete(source, *flags, *TWO_SMALL_WORKERS, "--draws", count).memory)
+    shutil.rmtree(result_of(source))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    coverage(sys.argv[2:])
+    if sys.argv[1] == "cost":
+        cost(Path(sys.argv[2]))
+    else:
+        coverage(sys.argv[2:])

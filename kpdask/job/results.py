@@ -40,6 +40,10 @@ from kpdask.method.model.prepared import Prepared
 _EAGER_CELLS = 10_000_000
 # Draws are read again for every statistic, and lazy ones would be made again each time, so they may have more.
 _EAGER_DRAWN_CELLS = 50_000_000
+# Drawing keeps a dozen numbers for each gap, and so takes this many times the memory of a fill.
+_ROOM_TO_DRAW = 3
+# A task fills its chunk again before it draws, so it makes as many draws as take the room of so many tiles.
+_DRAWN_TILES = 10
 # The graph of a lazy result with more chunks would fill the driver.
 _MOST_LAZY_CHUNKS = 1_000_000
 
@@ -139,7 +143,7 @@ def write_result(
     summary = fitted.summary
     chunk_with_observed = None
     if rules is not None:
-        chunks = chunks_of(fitted.labels, fitted.prepared, engine.budget.tile_cells, growing)
+        chunks = chunks_of(fitted.labels, fitted.prepared, _chunk_cells(engine, rules), growing)
         counts = _write_fields(engine, draft, fitted, rules, chunks)
         summary = _with_flag_counts(fitted, counts)
         if not rules.denoise and not fitted.prepared.numbering:
@@ -150,6 +154,10 @@ def write_result(
     if fitted.draws is not None:
         draft.write_table(ERRORS, errors_table(fitted.draws))
     draft.commit(to_attrs(summary))
+
+
+def _chunk_cells(engine: Engine, rules: OutputRules) -> int:
+    return engine.budget.tile_cells // (_ROOM_TO_DRAW if rules.draws else 1)
 
 
 def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRules, chunks: ResultChunks) -> np.ndarray:
@@ -164,7 +172,7 @@ def _write_fields(engine: Engine, draft: Draft, fitted: Fitted, rules: OutputRul
 def as_dataset(engine: Engine, fitted: Fitted, rules: OutputRules) -> xr.Dataset:
     """The result with no store behind it. A large one is lazy, and reads the scratch data."""
     labels = storable(fitted.labels)
-    chunks = chunks_of(fitted.labels, fitted.prepared, engine.budget.tile_cells)
+    chunks = chunks_of(fitted.labels, fitted.prepared, _chunk_cells(engine, rules))
     model = fitted.for_tasks(rules)
     dims = labels.fields[0].dims
     size = prod(labels.shape)
@@ -178,8 +186,8 @@ def as_dataset(engine: Engine, fitted: Fitted, rules: OutputRules) -> xr.Dataset
 
     if rules.draws:
         tile = chunks.tiling.tile
-        at_once = engine.budget.tile_cells // (prod(tile) * len(labels.fields))
-        tiling = Tiling((rules.draws, *chunks.tiling.shape), (min(max(1, at_once), rules.draws), *tile))
+        at_once = max(1, _DRAWN_TILES * engine.budget.tile_cells // (prod(tile) * len(labels.fields)))
+        tiling = Tiling((rules.draws, *chunks.tiling.shape), (min(at_once, rules.draws), *tile))
         is_eager = size * rules.draws <= _EAGER_DRAWN_CELLS or bool(own_scheduler())
         described = draw_arrays(labels)
         arrays = _arrays_in(engine, tiling, _draws_of, chunks, model, described, is_eager)

@@ -15,6 +15,7 @@ from synthetic import smooth, under_clouds
 import kpdask
 from kpdask.cli import main
 from kpdask.job import results
+from kpdask.method.draws import trials
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FITTED_DAYS = 40
@@ -85,6 +86,13 @@ def test_draws_depend_on_neither_chunks_nor_their_number_nor_denoising(store, mo
     assert again["sst_draws"].data.npartitions > 4
     assert list(again) == ["sst", "sst_flag", "sst_draws"]
     np.testing.assert_allclose(again["sst_draws"], first, atol=1e-3)
+
+
+def test_large_data_are_tried_in_windows(store, monkeypatch):
+    monkeypatch.setattr(trials, "_WINDOW_CELLS", 3000)
+    drawn = kpdask.load_model(store).complete(draws=20)["sst_draws"].values[..., SEA]
+    assert not np.allclose(drawn, xr.open_zarr(store)["sst_draws"].values[..., SEA], atol=1e-3)
+    assert 0.6 < error_over_bar(TRUTH[:FITTED_DAYS, SEA].mean(axis=1), drawn.mean(axis=-1)) < 1.6
 
 
 def test_the_seed_and_the_data_choose_the_noise_and_the_fill_is_as_without_draws():

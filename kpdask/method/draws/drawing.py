@@ -129,8 +129,9 @@ class _GapDraws:
     def _scores(self, number: int) -> np.ndarray:
         scores = np.zeros(len(self.places), np.float32)
         for layer, amplitudes in enumerate(self._amplitudes):
-            (noise,) = self._at_places(partial(self._layer_noise, layer, number))
-            scores += noise * amplitudes
+            if amplitudes.any():
+                (noise,) = self._at_places(partial(self._layer_noise, layer, number))
+                scores += noise * amplitudes
         factor_noise = self._model.draws.factor_noise
         if not factor_noise:
             return scores

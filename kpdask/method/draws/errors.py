@@ -1,7 +1,9 @@
 """Learn all that draws need to know of a model's errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from kpdask.method.settings import Settings
 _LAYER_TOPS = (0.25, 0.7)
 # A layer with less of the variance is joined to its neighbour, since its own correlation would not show.
 _THINNEST_LAYER = 0.08
+# The trials show the variances of this share of their cells. The rest are too few.
+_TRIED_SHARE = 0.95
 # With more columns, their axis is treated like any other.
 _MOST_MIXED_COLUMNS = 256
 # A column with fewer held-out cells takes the layers and the components of all.
@@ -73,35 +77,40 @@ def _fitted_to(axes: Axes, are_unlike: bool, gaps: int, tried: Tried, is_transfo
     outlook = tried.errors.outlook
     count = len(is_transformed)
     laws, values, loadings = fit_laws(tried.errors, is_transformed)
-    is_mixed = axes.column is not None and 1 < count <= _MOST_MIXED_COLUMNS
-    has_own = (np.bincount(outlook.column, minlength=count) >= _FEWEST_CELLS) & is_mixed & are_unlike
-    tops = _tops_by_column(outlook, has_own)
-    scores = Scores(
-        trials=tried.trials,
-        indices=tried.indices,
-        values=values * np.sqrt(1 + tried.factor_variance),
-        loadings=layer_amplitudes(outlook.variance, tops[outlook.column]) * loadings,
-        explained=tried.factor_draws * loadings,
-    )
-    choices = Choices((tried.indices.max(axis=1) + 1).tolist(), axes.time, gaps / len(values))
-    if is_mixed:
-        assert axes.column is not None
-        field = _field_of_columns(scores, choices, axes.column, has_own, tops)
-        field = replace(field, mixing=fit_mixing(field, scores._replace(values=values), axes.column, axes.time))
+    mixed_axis = axes.column if 1 < count <= _MOST_MIXED_COLUMNS else None
+    has_own = np.bincount(outlook.column, minlength=count) >= _FEWEST_CELLS
+    has_own &= mixed_axis is not None and are_unlike
+    tops = _by_column(_tops_of, outlook, has_own)
+    amplitudes = layer_amplitudes(outlook.variance, tops[outlook.column])
+    with_factors = values * np.sqrt(1 + tried.factor_variance)
+    scores = Scores(tried.trials, tried.indices, with_factors, amplitudes * loadings, tried.factor_draws * loadings)
+    lengths = (tried.indices.max(axis=1) + 1).tolist()
+    if mixed_axis is not None:
+        lengths[mixed_axis] = 1
+    choices = Choices(lengths, axes.time, gaps / len(values))
+
+    if mixed_axis is None:
+        shares = fit_shares(scores, choices)[..., None]
     else:
-        field = _field_of(fit_shares(scores, choices)[..., None], choices, tops)
+        shares = _shares_by_column(scores, choices, outlook.column, has_own)
+    shares, tops = _with_untried_layer(shares, tops, _by_column(_most_tried, outlook, has_own), choices)
+    field = _field_of(shares, choices, tops)
+    if mixed_axis is not None:
+        scores = scores._replace(values=values, loadings=field.amplitudes(outlook.variance, outlook.column) * loadings)
+        field = replace(field, mixing=fit_mixing(field, scores, mixed_axis, axes.time))
     return ErrorModel(laws, field, len(np.unique(tried.errors.holes)))
 
 
-def _tops_by_column(outlook: Outlook, has_own: np.ndarray) -> np.ndarray:
-    tops = np.tile(_tops_of(outlook.variance), (len(has_own), 1))
+def _by_column(of_variances: Callable[[np.ndarray], Any], outlook: Outlook, has_own: np.ndarray) -> np.ndarray:
+    found = np.array([of_variances(outlook.variance)] * len(has_own))
     for column in np.flatnonzero(has_own):
-        tops[column] = _tops_of(outlook.variance[outlook.column == column])
-    return tops
+        found[column] = of_variances(outlook.variance[outlook.column == column])
+    return found
 
 
 def _tops_of(variance: np.ndarray) -> np.ndarray:
-    tops = np.full(len(_LAYER_TOPS) + 1, np.inf)
+    """With room for a layer beyond those that are fitted."""
+    tops = np.full(len(_LAYER_TOPS) + 2, np.inf)
     used = 0
     for top in np.quantile(variance, _LAYER_TOPS):
         shares = np.mean(layer_amplitudes(variance, np.array([*tops[:used], top, np.inf])) ** 2, axis=1)
@@ -111,21 +120,34 @@ def _tops_of(variance: np.ndarray) -> np.ndarray:
     return tops
 
 
-def _field_of_columns(scores: Scores, choices: Choices, axis: int, has_own: np.ndarray, tops: np.ndarray) -> ErrorField:
-    """Its components lie within the columns along `axis`, and it has no mixing yet."""
-    choices = replace(choices, lengths=[*choices.lengths[:axis], 1, *choices.lengths[axis + 1 :]])
+def _most_tried(variance: np.ndarray) -> float:
+    return float(np.quantile(variance, _TRIED_SHARE))
 
-    def shares_of(is_wanted: np.ndarray) -> np.ndarray:
-        return fit_shares(scores.at(np.flatnonzero(is_wanted[scores.indices[axis]])), choices)
 
-    shares = np.repeat(shares_of(~has_own)[..., None], len(has_own), axis=-1)
+def _shares_by_column(scores: Scores, choices: Choices, columns: np.ndarray, has_own: np.ndarray) -> np.ndarray:
+    """By layer, choice and column."""
+    common = fit_shares(scores.at(np.flatnonzero(~has_own[columns])), choices)
+    shares = np.repeat(common[..., None], len(has_own), axis=-1)
     for column in np.flatnonzero(has_own):
-        shares[..., column] = shares_of(np.arange(len(has_own)) == column)
-    return _field_of(shares, choices, tops)
+        shares[..., column] = fit_shares(scores.at(np.flatnonzero(columns == column)), choices)
+    return shares
+
+
+def _with_untried_layer(
+    shares: np.ndarray, tops: np.ndarray, most_tried: np.ndarray, choices: Choices
+) -> tuple[np.ndarray, np.ndarray]:
+    """A gap with more variance than the trials had lies in a larger hole, so the excess reaches one rung farther."""
+    last_layers = np.isfinite(tops).sum(axis=1)
+    tops = tops.copy()
+    tops[np.arange(len(tops)), last_layers] = most_tried
+    shares = shares.copy()
+    for column, last in enumerate(last_layers[: shares.shape[-1]]):
+        shares[last + 1, :, column] = np.bincount(choices.stretched, shares[last, :, column], shares.shape[1])
+        shares[last + 2 :, :, column] = 0
+    return shares, tops
 
 
 def _field_of(shares: np.ndarray, choices: Choices, tops: np.ndarray) -> ErrorField:
     """`shares` is by layer, choice and column."""
-    used_layers = 1 + np.isfinite(tops).sum(axis=1).max()
-    layers, chosen = np.nonzero(shares[:used_layers].any(axis=-1))
-    return ErrorField(choices.scales[chosen], layers, shares[layers, chosen], tops[:, :used_layers], _UNMIXED)
+    layers, chosen = np.nonzero(shares.any(axis=-1))
+    return ErrorField(choices.scales[chosen], layers, shares[layers, chosen], tops[:, : layers.max() + 1], _UNMIXED)

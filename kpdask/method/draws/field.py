@@ -33,7 +33,8 @@ class ErrorField:
     """For ROUGH and SMOOTH, the root of the columns' correlation matrix. Empty where columns are not mixed."""
 
     def amplitudes(self, variance: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
-        return layer_amplitudes(variance, self.tops[columns])
+        are_alike = (self.tops == self.tops[0]).all()
+        return layer_amplitudes(variance, self.tops[0 if are_alike else columns])
 
     def layer_at(self, layer: int, picks: Picks, column_axis: int | None, key: int) -> np.ndarray:
         """One layer's noise, for the Cartesian product of `picks`."""
@@ -42,9 +43,14 @@ class ErrorField:
 
 def layer_amplitudes(variance: np.ndarray, tops: np.ndarray) -> np.ndarray:
     """By layer and cell. Their squares add up to one. `tops` has a row for each cell, or is one for all."""
-    variance = np.maximum(variance, np.finfo(np.float32).tiny)
-    reached = np.minimum(np.atleast_2d(tops).T / variance, 1)
-    return np.sqrt(np.diff(reached, axis=0, prepend=0)).astype(np.float32)
+    variance = np.maximum(variance, np.finfo(float).tiny)
+    amplitudes = np.empty((tops.shape[-1], len(variance)), np.float32)
+    below = np.zeros(())
+    for layer, top in enumerate(tops.T):
+        reached = np.minimum(top, variance) / variance
+        amplitudes[layer] = reached - below
+        below = reached
+    return np.sqrt(amplitudes, out=amplitudes)
 
 
 def correlation_at(lags: np.ndarray, scale: int) -> np.ndarray:

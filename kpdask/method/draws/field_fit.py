@@ -63,6 +63,13 @@ class Choices:
         return _LEAST_GAIN + 2 * log(max(1.0, self.gaps_per_cell))
 
     @property
+    def stretched(self) -> np.ndarray:
+        """For each, the number of that which is one rung higher on the axes along which it is smooth."""
+        shape = tuple(map(len, self.ladders))
+        rungs = np.indices(shape)
+        return np.ravel_multi_index(tuple(np.where(rungs > 0, rungs + 1, 0)), shape, mode="clip").ravel()
+
+    @property
     def are_streaks(self) -> np.ndarray:
         """Whether each is smooth along two axes of space, and far more so along one."""
         rungs = np.indices(tuple(map(len, self.ladders))).reshape(len(self.ladders), -1)

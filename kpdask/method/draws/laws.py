@@ -19,6 +19,8 @@ SCORES = np.linspace(-4, 4, 129)
 NEAR = 3.0
 """Within so many deviations of a bound, a miss is measured in that part of the way to it, so that NEAR is the bound."""
 
+# The laws of the columns that have none of their own, and the number of the first own one.
+_SHARED_PLAIN, _SHARED_BINNED, _FIRST_OWN = range(3)
 # A column is binned if it is transformed, or if this share of its fills are near a bound.
 _NEAR_SHARE = 0.02
 # Fewer cells show too little of a law's tails. A column with fewer shares a law with the others that have.
@@ -29,7 +31,7 @@ _MOST_BINS = (16, 4)
 _NORMAL_HOLES = 50
 # The edges of bins lie at even steps of the normal score, out to this, so that the extremes have bins of their own.
 _OUTERMOST_SCORE = 2.5
-# In a plain law, no miss counts for more deviations. One wild miss would otherwise come back in every draw.
+# In a law that is plain or shared, no miss counts for more deviations. A wild one would come back in unlike cells.
 _WILDEST = 12.0
 # Most fills have no tilt, so one must stand out by so many standard errors.
 _TILT_ERRORS = 2.0
@@ -124,7 +126,7 @@ def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.nda
     of_column, is_binned = _laws_of_columns(held.outlook, is_transformed)
     laws = _with_bins(held.outlook, of_column, is_binned)
     by_law = _grouped(of_column[held.outlook.column], len(is_binned))
-    for law in np.flatnonzero(~is_binned):
+    for law in np.flatnonzero(~is_binned).tolist():
         laws.tilts[law] = _tilt_of(held.at(by_law[law]))
     placed = laws.placed(held.outlook)
     misses = _misses_of(held, placed)
@@ -138,6 +140,9 @@ def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.nda
     for law, own in enumerate(by_law):
         if len(own) and is_binned[law]:
             _take_off_chance(laws.quantiles, held.at(own), Placed(*(each[own] for each in placed)))
+            if law == _SHARED_BINNED:
+                rows = np.unique(placed.rows[own])
+                laws.quantiles[rows] = laws.quantiles[rows].clip(-_WILDEST, _WILDEST)
         elif len(own):
             row = laws.first_rows[law, 0]
             laws.quantiles[row] = _with_stated_intervals(laws.quantiles[row], len(np.unique(held.holes[own])))
@@ -150,15 +155,15 @@ def _grouped(numbers: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _laws_of_columns(outlook: Outlook, is_transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first two laws are shared: a plain one and a binned one."""
+    """The number of each column's law, and whether each law is binned."""
     count = len(is_transformed)
     is_near = np.minimum(outlook.fill - outlook.low, outlook.high - outlook.fill) < NEAR * outlook.std
     cells = np.bincount(outlook.column, minlength=count)
     needs_bins = is_transformed | (np.bincount(outlook.column, is_near, count) > _NEAR_SHARE * cells)
     has_own = (cells >= _CELLS_PER_LAW) & (count <= _MOST_OWN_LAWS)
     can_share_bins = cells[needs_bins & ~has_own].sum() >= _CELLS_PER_LAW
-    of_column = np.where(needs_bins & can_share_bins, 1, 0)
-    of_column[has_own] = 2 + np.arange(np.count_nonzero(has_own))
+    of_column = np.where(needs_bins & can_share_bins, _SHARED_BINNED, _SHARED_PLAIN)
+    of_column[has_own] = _FIRST_OWN + np.arange(np.count_nonzero(has_own))
     return of_column, np.array([False, can_share_bins, *needs_bins[has_own]])
 
 

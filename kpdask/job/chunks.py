@@ -8,14 +8,12 @@ import numpy as np
 
 from kpdask.basics import Box, Shape, box_shape, cached, whole
 from kpdask.engine.cells import Cells
-from kpdask.geometry.numbering import Numbering
 from kpdask.geometry.tiling import Tiling, compact_tile
 from kpdask.io.source import Labels
 from kpdask.job.timeline import timeline_of
-from kpdask.method.draws.drawing import BoxDraws, DrawnModel, Draws
-from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.draws.drawing import BoxDraws, DrawnModel
+from kpdask.method.fill_model import FillModel
 from kpdask.method.model.fill import Filled, OutputRules, fill_box
-from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.renumbered import fill_renumbered_box
 
@@ -27,16 +25,6 @@ _UNCUT_CELLS = 100_000
 _CHUNK_STEPS = 24
 _SMALLEST_CHUNK_CELLS = 2**16
 _MOST_CHUNK_DAYS = 120
-
-
-class FillModel(NamedTuple):
-    """What all chunks share. It may be large, so tasks get it by reference."""
-
-    preparation: Preparation
-    numbering: Numbering
-    ensemble: Ensemble
-    rules: OutputRules
-    draws: Draws | None
 
 
 class ResultChunks(NamedTuple):

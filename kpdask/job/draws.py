@@ -2,12 +2,12 @@
 
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from kpdask.basics import Shape
+from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import log
 from kpdask.errors import InputError, warn
@@ -19,6 +19,7 @@ from kpdask.method.draws.field import ErrorField
 from kpdask.method.draws.laws import Laws
 from kpdask.method.effort import effort_for
 from kpdask.method.model.ensemble import Ensemble
+from kpdask.method.model.member import FactorNoise
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.settings import Settings
 
@@ -38,11 +39,11 @@ def new_draws(engine: Engine, prepared: Prepared, ensemble: Ensemble, seed: int)
 
 
 def with_factor_noise(engine: Engine, prepared: Prepared, ensemble: Ensemble, draws: Draws) -> Draws:
-    (noise,) = engine.each("Learning the errors", _factor_noise, ensemble, [prepared.cells])
+    (noise,) = engine.each("Learning the errors", _factor_noise, ensemble, [None], prepared.cells)
     return replace(draws, factor_noise=noise)
 
 
-def _factor_noise(ensemble: Ensemble, cells: Any) -> Any:
+def _factor_noise(cells: Cells, ensemble: Ensemble, _: None) -> tuple[FactorNoise, ...]:
     return ensemble.factor_noise(cells)
 
 

@@ -27,11 +27,12 @@ from kpdask.io.source import Labels
 from kpdask.io.store import Draft, FieldWriter, inherited_attrs, storable
 from kpdask.io.store.labels import draw_arrays, field_arrays
 from kpdask.io.store.layout import DRAW_DIM, ERRORS
-from kpdask.job.chunks import FilledBox, FillModel, ResultChunks, chunks_of, growing_axis
+from kpdask.job.chunks import FilledBox, ResultChunks, chunks_of, growing_axis
 from kpdask.job.draws import errors_table, new_draws, warnings_of_draws, with_factor_noise
 from kpdask.job.stored_model import write_model
 from kpdask.job.unused_ids import staged_labels
 from kpdask.method.draws.drawing import Draws
+from kpdask.method.fill_model import FillModel
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import OutputRules, needs_variance
 from kpdask.method.model.prepared import Prepared

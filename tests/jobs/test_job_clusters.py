@@ -56,6 +56,6 @@ def test_windows_give_one_answer_on_threads_and_workers_in_any_chunks(cluster, m
     )
     for name, chunks, flags in (("threads", -1, ()), ("workers", 7, ("--scheduler", cluster.address))):
         cube.chunk(chunks).to_zarr(f"{name}-in.zarr", consolidated=False)
-        done = succeed("complete", f"{name}-in.zarr", f"{name}.zarr", "--effort", "low", "--std", *flags)
+        done = succeed("complete", f"{name}-in.zarr", f"{name}.zarr", "--effort=low", "--std", "--draws=2", *flags)
         assert "neighbours in space and time" in done.stdout
     assert_same_result("workers.zarr", "threads.zarr")

@@ -16,8 +16,9 @@ from kpdask.io.store.fields import ChunkSink, box_keys
 from kpdask.io.store.growing import GrowingArray
 from kpdask.io.store.labels import draw_arrays, field_arrays, field_names, storable
 from kpdask.io.store.patch_draft import PatchDraft
-from kpdask.job.chunks import FilledBox, FillModel, ResultChunks, chunks_of
+from kpdask.job.chunks import FilledBox, ResultChunks, chunks_of
 from kpdask.job.results import Fitted
+from kpdask.method.fill_model import FillModel
 from kpdask.method.model.fill import OutputRules
 
 

@@ -22,6 +22,7 @@ from kpdask.method.draws.outlook import Outlook
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import OutputRules, estimate_on_grid
 from kpdask.method.model.member import FactorNoise, Query
+from kpdask.method.model.preparation import Preparation
 from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.validation import HeldOut, choose_windows
 from kpdask.method.settings import Settings
@@ -128,8 +129,8 @@ class _Experiment:
         old = self.prepared.cells
         others = copied(engine, cells, whole(cells.staged.shape), fold)
         ensemble = self.ensemble.suiting(old.staged.shape, others.staged.shape).transferred(engine, old, others)
-        shared = (replace(prepared, cells=others), ensemble, held)
-        (tried,) = engine.each("Trying the model", _fill_held_out, shared, [fold])
+        shared = (prepared.preparation, ensemble, held)
+        (tried,) = engine.each("Trying the model", _fill_held_out, shared, [fold], prepared.given, others)
         return tried
 
 
@@ -149,9 +150,9 @@ def _axes_within(axes: Axes, window: Box) -> Axes:
     return replace(axes, steps=steps - span.start)
 
 
-def _fill_held_out(shared: tuple[Prepared, Ensemble, HeldOut], fold: int) -> Tried:
-    prepared, ensemble, held = shared
-    preparation = prepared.preparation
+def _fill_held_out(given: Cells, others: Cells, shared: tuple[Preparation, Ensemble, HeldOut], fold: int) -> Tried:
+    preparation, ensemble, held = shared
+    prepared = Prepared(given, preparation, others)
     indices, truth, holes = _as_given(prepared, held)
     query = Query(indices)
     fill, std, _ = estimate_on_grid(prepared, ensemble, OutputRules("float64"), query)

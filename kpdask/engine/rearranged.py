@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.engine.progress import progress
+from kpdask.engine.regrouping import RowSource, source_for
 from kpdask.engine.scheduler import at_home
 from kpdask.engine.scratch import WHOLE, Scratch
 from kpdask.engine.sharing import Shared
@@ -93,16 +94,21 @@ def rearrange_cells(
 ) -> Rearranged:
     name = engine.journal.fresh_name("panels")
     tasks = min(len(panels), _MOST_COUNTING_TASKS)
-    fixed = (engine.scratch, name, cells, configuration, fold, panels, tasks)
-    found = engine.each("Rearranging", _write_panels, None, range(tasks), *fixed)
-    counts, occupied, squares = (sum(each[1:], each[0]) for each in zip(*found, strict=True))
-    return Rearranged(configuration, panels, name, counts, int(occupied), float(squares / max(1, counts.sum())))
+
+    def write() -> Rearranged:
+        source = source_for(engine, cells, configuration, panels, with_folds=fold > 0)
+        fixed = (engine.scratch, name, source, configuration, fold, panels, tasks)
+        found = engine.each("Rearranging", _write_panels, None, range(tasks), *fixed)
+        counts, occupied, squares = (sum(each[1:], each[0]) for each in zip(*found, strict=True))
+        return Rearranged(configuration, panels, name, counts, int(occupied), float(squares / max(1, counts.sum())))
+
+    return engine.journal.step(write)
 
 
 def _write_panels(
     scratch: Scratch,
     name: str,
-    cells: Cells,
+    cells: RowSource,
     configuration: Configuration,
     fold: int,
     panels: Tiling,

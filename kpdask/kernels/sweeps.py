@@ -101,14 +101,20 @@ def row_equations(rows: Rows, table: np.ndarray, layout: Layout) -> np.ndarray:
     return records
 
 
-def column_equations(rows: Rows, moments: np.ndarray, rank: int, columns: int) -> np.ndarray:
-    """The columns' normal equations where the rows' moments are already known."""
-    layout = Layout(rank)
-    sums = aligned_zeros(columns, layout.width)
-    heads = aligned_zeros(columns, layout.head)
-    sum_for_columns(Pattern.of(rows, layout, columns, 0), 0, moments, heads, sums)
-    sums[:, : layout.head] = heads
-    return sums
+class ColumnEquations:
+    """The columns' normal equations, summed over batches of rows whose moments are already known."""
+
+    def __init__(self, rank: int, columns: int) -> None:
+        self._layout = Layout(rank)
+        self._sums = aligned_zeros(columns, self._layout.width)
+        self._heads = aligned_zeros(columns, self._layout.head)
+
+    def add(self, rows: Rows, moments: np.ndarray) -> None:
+        sum_for_columns(Pattern.of(rows, self._layout, len(self._sums), 0), 0, moments, self._heads, self._sums)
+
+    def total(self) -> np.ndarray:
+        self._sums[:, : self._layout.head] = self._heads
+        return self._sums
 
 
 def solve_columns(sums: np.ndarray, prior: Prior, spread: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 
 import numpy as np
 
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
+from kpdask.engine.regrouping import RowSource, source_for
 from kpdask.engine.scratch import WHOLE, Parts, Scratch
 from kpdask.engine.solvers import SolverGroup, Sums, iterate, panel_tiling
 from kpdask.geometry.configuration import Configuration
@@ -19,6 +21,9 @@ from kpdask.method.model.member import Query
 
 # Rows that would fill no more pieces than this are solved when they are asked for, and not stored.
 _MOST_PIECES_ASKED = 4
+
+_Work = list[tuple[list[int], int]]
+"""The numbers of terms that share their rows, each with the number of a piece of those."""
 
 
 def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks | None = None) -> list[Term]:
@@ -49,19 +54,30 @@ def store_rows(engine: Engine, cells: Cells, terms: Sequence[Term], near: Picks 
         groups[key].append(number)
     # By their place in the array, so that each finds its tiles at hand.
     ordered = [(alike, piece) for _, alike, piece in sorted(work)]
-    engine.each("Solving rows", _store_piece, (terms, ordered), range(len(work)), engine.scratch, cells)
+    if ordered:
+        engine.journal.step(partial(_store_pieces, engine, cells, terms, ordered))
     return terms
 
 
-def _store_piece(
-    scratch: Scratch, cells: Cells, shared: tuple[list[Term], list[tuple[list[int], int]]], item: int
-) -> None:
+def _store_pieces(engine: Engine, cells: Cells, terms: list[Term], work: _Work) -> None:
+    sources: dict[str, RowSource] = {term.column: cells.using(term.column) for term in terms}
+    alike, _ = work[0]
+    first = terms[alike[0]]
+    is_one_matrix = all(numbers == alike for numbers, _ in work)
+    if is_one_matrix and len(work) > len(first.pieces) / 2:
+        with_folds = any(terms[number].fold for number in alike)
+        own = cells.using(first.column)
+        sources[first.column] = source_for(engine, own, first.configuration, first.pieces, with_folds)
+    engine.each("Solving rows", _store_piece, (terms, work), range(len(work)), engine.scratch, sources)
+
+
+def _store_piece(scratch: Scratch, sources: dict[str, RowSource], shared: tuple[list[Term], _Work], item: int) -> None:
     terms, work = shared
     numbers, number = work[item]
     alike = [terms[at] for at in numbers]
     first = alike[0]
     wanted = RowSet(first.configuration).panel(first.pieces, number)
-    rows = cells.using(first.column).rows(wanted, with_folds=any(term.fold for term in alike))
+    rows = sources[first.column].rows(wanted, with_folds=any(term.fold for term in alike))
     for term in alike:
         assert term.stored is not None
         scratch.put(term.stored.name, number, {WHOLE: term.factors.solve(rows.without(term.fold))})

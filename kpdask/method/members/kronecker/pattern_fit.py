@@ -6,11 +6,12 @@ from typing import Self
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.engine.solvers import Sums
 from kpdask.geometry.panels import RowSet
 from kpdask.kernels.records import Layout, aligned_copy, rotate, unpack
 from kpdask.kernels.rows import Rows
-from kpdask.kernels.sweeps import column_equations
+from kpdask.kernels.sweeps import ColumnEquations
 from kpdask.method.members.kronecker.factors import Factors, Mixture
 from kpdask.method.members.kronecker.fitter import Fitter
 from kpdask.method.members.kronecker.pattern import PatternFactors, RegressedPrior, in_batches
@@ -32,6 +33,9 @@ _SPARE_COMPONENTS = 4
 # The fit is given up if, after so many sweeps, the features explain less than this share of the factors on both sides.
 _TRIAL_SWEEPS = 5
 _LEAST_EXPLAINED = 0.02
+# The share grows as the factors lean on the features, but hardly tenfold after the first sweeps.
+_FIRST_SWEEPS = 2
+_LEAST_FIRST_EXPLAINED = _LEAST_EXPLAINED / 10
 # Converged: a sweep moves the fitted values by less than this share of the noise variance.
 _TOLERANCE = 2e-5
 
@@ -57,22 +61,27 @@ class _PatternSweeps:
     def footprint(self) -> int:
         return 8 * len(self.factors.mean) * Layout(self.factors.rank).width + 2 * self.column_features.nbytes
 
+    @cached
+    def _table(self) -> np.ndarray:
+        table: np.ndarray = self.factors.table()
+        return table
+
     def visit(self, rows: Rows) -> Sums:
         factors = self.factors
         layout = Layout(factors.rank)
-        table = factors.table()
+        table = self._table
         width = len(factors.regressed.slopes)
-        equations = np.zeros(table.shape)
+        equations = ColumnEquations(factors.rank, len(table))
         gram = np.zeros((width, width))
         cross = np.zeros((width, factors.rank))
         seconds = np.zeros(layout.count - layout.head)
         for batch in in_batches(rows.without(self.fold).occupied):
             features, mean, second = factors.posterior(batch, table)
-            equations += column_equations(batch, layout.moments(mean, second), factors.rank, len(table))
+            equations.add(batch, layout.moments(mean, second))
             gram += features.T @ features
             cross += features.T @ mean
             seconds += second.sum(axis=0)
-        return equations, gram, cross, seconds
+        return equations.total(), gram, cross, seconds
 
     def advance(self, sums: Sums) -> Self:
         equations, gram, cross, seconds = sums
@@ -113,6 +122,8 @@ class _PatternSweeps:
         return replace(swept, changes=changes, stopped=self._reason_to_stop(changes, explained))
 
     def _reason_to_stop(self, changes: Sequence[float], explained: float) -> str:
+        if len(changes) >= _FIRST_SWEEPS and explained < _LEAST_FIRST_EXPLAINED:
+            return CONVERGED
         if len(changes) >= _TRIAL_SWEEPS and (changes[-1] <= _TOLERANCE or explained < _LEAST_EXPLAINED):
             return CONVERGED
         return SWEEP_LIMIT if len(changes) >= self.most_sweeps else ""

@@ -14,7 +14,7 @@ from kpdask.geometry.plan import solves_exactly
 from kpdask.geometry.tiling import box_indices
 from kpdask.kernels.posterior import flat_prior
 from kpdask.kernels.records import Layout, aligned_copy, outer, pack
-from kpdask.kernels.sweeps import EXTRAS, NOISE, SPREAD, column_equations, solve_columns
+from kpdask.kernels.sweeps import EXTRAS, NOISE, SPREAD, ColumnEquations, solve_columns
 from kpdask.method.members.kronecker.descent import FINAL_TOLERANCE, MOST_SWEEPS, Descent
 from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.factors import Factors
@@ -67,7 +67,7 @@ def _with_rows_held(engine: Engine, new: Cells, term: Term, fitted: DiagonalFact
 def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term, numbers: range) -> np.ndarray:
     """Where B is the long side: copy its pieces, and sum the normal equations of A from them."""
     rank = term.factors.rank
-    sums = np.zeros(1)
+    equations = ColumnEquations(rank, term.configuration.columns)
     energy = rank * term.factors.squares.mean(axis=0) + 1e-300
     for number in numbers:
         solved = term.stored_rows(old, box_indices(term.pieces.box(number)))
@@ -78,8 +78,8 @@ def _column_sums(scratch: Scratch, old: Cells, new: Cells, name: str, term: Term
         second = outer(mean) + extras[:, SPREAD, None] * pack(np.diag(1 / energy))
         moments = Layout(rank).moments(mean, second, 1 / extras[:, NOISE])
         rows = new.using(term.column).rows(RowSet(term.configuration).panel(term.pieces, number))
-        sums = sums + column_equations(rows, moments, rank, term.configuration.columns)
-    return sums
+        equations.add(rows, moments)
+    return equations.total()
 
 
 def _solve_grid(term: Term, sums: np.ndarray) -> Factors:

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from kpdask.basics import cached
 from kpdask.engine.solvers import Sums
 from kpdask.kernels import streams
 from kpdask.kernels.records import Layout, aligned_copy, outer, rotate, unpack
@@ -93,12 +94,18 @@ class Variational:
         assert self.start is not None
         return max(self.start.footprint, 8 * self.start.columns * Layout(rank).width)
 
+    @cached
+    def _table(self) -> np.ndarray:
+        assert self.factors is not None
+        table: np.ndarray = self.factors.table()
+        return table
+
     def visit(self, rows: Rows) -> Sums:
         if self.start is not None:
             return self.start.visit(rows)
         assert self.factors is not None
         # Empty rows would only slow the learning of the prior.
-        return sweep(rows.without(self.fold).occupied, self.factors.table(), self.factors.prior, spread=True)
+        return sweep(rows.without(self.fold).occupied, self._table, self.factors.prior, spread=True)
 
     def advance(self, sums: Sums) -> Self:
         if self.start is not None:

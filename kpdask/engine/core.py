@@ -4,8 +4,8 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain, islice
-from math import ceil
+from itertools import chain, islice, pairwise
+from math import ceil, sqrt
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
@@ -34,6 +34,12 @@ _ITEMS_PER_TASK = 6
 # Enough to share a pass out evenly, and few enough for the driver and for the files that they write.
 _FEWEST_TASKS = 48
 _MOST_TASKS = 4096
+# The scheduler's time for one task. Longer work is evened out by a few tasks for each slot, if each then takes the
+# usual time. One that is running cannot be stopped, so none should take more than the longest.
+_SCHEDULING_SECONDS = 0.001
+_USUAL_TASK_SECONDS = 0.1
+_LONGEST_TASK_SECONDS = 1.0
+_RUNS_PER_SLOT = 4
 
 
 @dataclass(frozen=True)
@@ -160,6 +166,26 @@ class Engine:
             results = self.in_waves(title, ceil(len(items) / size), make, in_order=isinstance(items, range))
             return list(chain.from_iterable(results))
 
+    def in_runs(
+        self, title: str, function: Callable[..., Sequence[T]], items: Sequence[U], seconds: float, *fixed: Any
+    ) -> list[T]:
+        """function(*fixed, run) for runs of the items, which take about so many `seconds` in all. Joins the results.
+
+        The cuts follow the workers at hand, so no result may depend on them, and the whole is a single step.
+        """
+
+        def run() -> list[T]:
+            count = min(len(items), _tasks_for(seconds, self.slots))
+            edges = [len(items) * number // count for number in range(count + 1)]
+
+            def tasks() -> list[Delayed]:
+                return [task(function, *fixed, items[start:stop]) for start, stop in pairwise(edges)]
+
+            with progress(title, count) as advance:
+                return list(chain.from_iterable(self.compute(tasks, advance)))
+
+        return self.journal.step(run)
+
     def store(
         self, title: str, group: str, function: Callable[..., tuple[Parts, T]], shared: Any, count: int, *fixed: Any
     ) -> list[T]:
@@ -171,6 +197,14 @@ class Engine:
 
 def _tasks_of(wave: dict[int, str | None], make: Callable[[int], Delayed]) -> list[Delayed]:
     return [at_home(home, partial(make, number)) for number, home in wave.items()]
+
+
+def _tasks_for(seconds: float, slots: int) -> int:
+    # Handing out any more would take longer than each one's share of the work.
+    at_once = max(1, min(slots, round(sqrt(seconds / _SCHEDULING_SECONDS))))
+    share = seconds / at_once
+    in_turn = min(_RUNS_PER_SLOT, ceil(share / _USUAL_TASK_SECONDS))
+    return at_once * max(in_turn, ceil(share / _LONGEST_TASK_SECONDS))
 
 
 def _items_per_task(count: int) -> int:

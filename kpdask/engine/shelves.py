@@ -23,7 +23,7 @@ from kpdask.kernels.tiles import Tile
 
 # Each mapped piece holds a file descriptor, of which a process may have as few as 256.
 _PIECES_ON_ANY_SYSTEM = 128
-_PIECES_ON_LARGE_SYSTEMS = 2000
+_PIECES_ON_LARGE_SYSTEMS = 8000
 # Longer than the pause between two passes of a job.
 _LINGER_SECONDS = 10
 

@@ -36,7 +36,8 @@ _RESIDUAL_BYTES = 4
 _FACTOR_COPIES = 8
 _DRIVER_FACTOR_COPIES = 4
 _MOST_FACTOR_BYTES = 256_000_000
-_MOST_CACHE_BYTES = 1_000_000_000
+# Mapping a tile anew takes several times as long as reading a sample from it, and a race reads from all of them.
+_MOST_CACHE_BYTES = 4_000_000_000
 _KRYLOV_BYTES_PER_COLUMN = 160
 _VALIDATION_BYTES_PER_CELL = 120
 _MOST_VALIDATION_CELLS = 1_000_000

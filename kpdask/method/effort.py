@@ -152,6 +152,8 @@ class Effort:
     """How hard it looks for more structure before it ends, beside the usual."""
     least_step_gain: float = 0.0
     """It ends after a step that takes less than this share off the error."""
+    covariance_sweeps: int = 8
+    """Of the exact solver, from a lone term whose rows are short."""
 
     # A shifted term for what it leaves
     local_growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(12, rank=16))
@@ -259,6 +261,7 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "pattern_sweeps": 15,
         "last_look": 0.1,
         "least_step_gain": 0.03,
+        "covariance_sweeps": 2,
         "local_rounds": 0,
         "most_folds": 1,
         "members": 3,

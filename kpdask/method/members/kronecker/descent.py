@@ -32,6 +32,8 @@ _FIRST_AND_LAST_STEPS = 3
 # New components start from rough directions, and get this many sweeps before they can be dropped.
 _GRACE_SWEEPS = 2
 _MOST_MOMENTUM = 0.5
+# With so many sweeps since the one that moved least, it is swinging to and fro, as it can in a very uneven list.
+_STALLED_SWEEPS = 8
 # A column that has hardly more cells than components takes a shorter step, by this share of their ratio.
 _DAMPING = 0.5
 # A column whose gradient turns round and grows has overshot. Its steps shrink by this, and recover by the next.
@@ -146,7 +148,7 @@ class Descent:
         stopped = ""
         if changes[-1] <= self.tolerance or factors.rank == 0:
             stopped = CONVERGED
-        elif len(changes) >= self.most_sweeps:
+        elif len(changes) >= self.most_sweeps or np.argmin(changes) < len(changes) - _STALLED_SWEEPS:
             stopped = SWEEP_LIMIT
         return replace(
             self, factors=factors, carry=carry, motion=motion, changes=changes, stopped=stopped, done=not factors.rank

@@ -56,6 +56,12 @@ def finalists(fitter: Fitter, screened: list[Screened], has_a_sum: bool) -> _Sum
     return [Candidate(KroneckerSum((term,)), best.estimate, best.error)]
 
 
+def with_covariances(fitter: Fitter, term: Term) -> _Sums:
+    """A pursued term, taken further by the exact solver."""
+    phase = Phase(fitter.effort.covariance_sweeps, rank=term.factors.rank + _SPARE_FOR_ROWS)
+    return fitter.judge([fitter.fit([fitter.continuing(term, phase)])])
+
+
 def local_hybrids(fitter: Fitter, pool: _Sums, screened: list[Screened]) -> _Sums:
     """The best sum of aligned terms, with a shifted term for what it leaves."""
     settings = fitter.settings

@@ -95,9 +95,8 @@ def _finding(
     noise = probe.edge
     if is_in_doubt(share, probe.edge):
         noise = max(noise, find_directions(training, matrix, term, SINGLE_LANES, flipped=True).reach)
-    # What a fit takes from the noise in some directions leaves all the others looking stronger.
-    noise += parameters(terms) / max(1, matrix.cells) / len(matrix.counts)
-    return Finding(matrix, term, probe, Standing(matrix.configuration, share, float(noise)), is_bold)
+    standing = Standing.after_fit(matrix.configuration, share, noise, parameters(terms) / max(1, matrix.cells))
+    return Finding(matrix, term, probe, standing, is_bold)
 
 
 def find_directions(

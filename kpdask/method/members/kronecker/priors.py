@@ -11,6 +11,9 @@ NOISE_FLOOR = 1e-12
 DEAD_SHARE = 0.2
 # A column with fewer cells says too little about its own noise.
 _FEWEST_NOISE_CELLS = 5
+# A share of a variance that is above the rounding of its sums, and a floor for a component that has none.
+_JITTER = 1e-10
+_LEAST_VARIANCE = 1e-30
 
 
 def gaussian_of(mean: np.ndarray, covariance: np.ndarray, count: float) -> Mixture:
@@ -29,7 +32,7 @@ def empty_row_gain(prior: Mixture, strength: np.ndarray, rows: float) -> float:
 
 def definite(covariance: np.ndarray, size: np.ndarray) -> np.ndarray:
     """With a little added to the diagonal, so that rounding cannot leave it singular."""
-    return covariance + np.diag(1e-10 * size + 1e-30)
+    return covariance + np.diag(_JITTER * size + _LEAST_VARIANCE)
 
 
 def noise_left(equations: np.ndarray, mean: np.ndarray, second: np.ndarray, repeats: float = 1.0) -> np.ndarray:

@@ -20,6 +20,8 @@ _STILL_RISING = 1.3
 _BOUND = 3.0
 # Directions that are this much shorter than the longest are rounding, in float32.
 _ROUNDING = 1e-5
+# Keeps a vector of zeros from being divided by its length.
+_LEAST_LENGTH = np.float32(1e-30)
 
 
 @dataclass(frozen=True)
@@ -98,14 +100,14 @@ class ResidualProbe:
         is_rising = self.passes == 0 or probe.reach > _STILL_RISING * self.reach
         if probe.passes < _FEWEST_PASSES or (is_rising and probe.passes < _MOST_PASSES):
             return replace(probe, vectors=_orthonormal(images))
-        return replace(probe, vectors=images / np.maximum(lengths, np.float32(1e-30)), done=True)
+        return replace(probe, vectors=images / np.maximum(lengths, _LEAST_LENGTH), done=True)
 
     def _without_the_term(self, vectors: np.ndarray) -> np.ndarray:
         """The fit left next to nothing along its own columns, which the hollow matrix shows as less than nothing."""
         if not self.factors.rank:
             return vectors
         own = self.factors.mean * (self.factors.counts * self._weights).astype(np.float32)[:, None]
-        own /= np.sqrt(np.einsum("ij,ij->j", own, own)) + np.float32(1e-30)
+        own /= np.sqrt(np.einsum("ij,ij->j", own, own)) + _LEAST_LENGTH
         parts = np.linalg.lstsq((own.T @ own).astype(np.float64), own.T @ vectors, rcond=_ROUNDING)[0]
         return vectors - own @ parts.astype(np.float32)
 
@@ -114,7 +116,7 @@ class ResidualProbe:
 
 
 def _orthonormal(vectors: np.ndarray) -> np.ndarray:
-    vectors = vectors / (np.sqrt(np.einsum("ij,ij->j", vectors, vectors)) + np.float32(1e-30))
+    vectors = vectors / (np.sqrt(np.einsum("ij,ij->j", vectors, vectors)) + _LEAST_LENGTH)
     squares, rotation = np.linalg.eigh((vectors.T @ vectors).astype(np.float64))
     is_kept = squares > _ROUNDING * squares.max(initial=0)
     return vectors @ (rotation[:, is_kept] / np.sqrt(squares[is_kept])).astype(np.float32)

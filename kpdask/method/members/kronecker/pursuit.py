@@ -73,12 +73,7 @@ class Pursuit:
     def _step(self, progress: Progress, standings: list[Standing] | None) -> Progress:
         if progress.best is not None and progress.best.error < EXACT:
             return replace(progress, score=ResidualScore(0.0))
-        if standings is None:
-            standings = self.scout.first_look(progress, self._left_by(progress.terms))
-        if tied(standings):
-            findings = self._findings(progress, standings)
-        else:
-            progress, standings, findings = self._closer_look(self._settled(progress), standings)
+        progress, standings, findings = self._look(progress, standings)
         over_noise = _over_noise(findings, standings)
         promising = [finding for finding in findings if finding.wanted]
         if not promising and not tied(standings):
@@ -94,6 +89,21 @@ class Pursuit:
             return self._after_failure(progress, findings, over_noise)
         best = max(paying, key=lambda each: gains(self.training, progress, each).mean())
         return self._after_success(progress, best, over_noise)
+
+    def _look(
+        self, progress: Progress, standings: list[Standing] | None
+    ) -> tuple[Progress, list[Standing], list[Finding]]:
+        """What is left in the blocks that lead, by the `standings` if they are known."""
+        if standings is None and self.scout.is_ordinary_first and len(progress.terms) == 1:
+            standings = []
+            own = [] if progress.is_settled else self._findings(progress, standings)
+            if any(finding.wanted for finding in own):
+                return progress, standings, own
+        if standings is None:
+            standings = self.scout.first_look(progress, self._left_by(progress.terms))
+        if tied(standings):
+            return progress, standings, self._findings(progress, standings)
+        return self._closer_look(self._settled(progress), standings)
 
     def _findings(self, progress: Progress, standings: list[Standing]) -> list[Finding]:
         return [self._examine(progress, each) for each in contenders(progress, standings)]

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import Self
 
 from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
@@ -21,6 +22,8 @@ _STARE = 1600
 _STARE_PASSES = 150
 _SMALLEST_SAMPLE = 4000
 _GROWTH = 4
+# A larger array has more blocks too. This sample shows a hint of what the largest confirms, so only a few need that.
+_WIDEST_LOOK = 400_000
 # Samples this large tell apart blocks whose shares differ by a few percent.
 _TELLING_SAMPLE = 250_000
 # A block goes on to a larger sample if it has this many times the foreseen score of noise, which noise seldom has.
@@ -33,6 +36,8 @@ _SURE = 1.5
 _DECISIVE = 2.5
 # The bar is this share of its score: samples of a few blocks and positions differ so much.
 _IN_REACH = 0.6
+# A neighbour that overtakes the leader by less is its equal, as in smooth data, and has no better neighbours.
+_AHEAD = 1.02
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,14 @@ class Standing:
     """Of the variance, in its leading component."""
     noise: float
     """What the share would be if there were only noise."""
+
+    @classmethod
+    def after_fit(cls, configuration: Configuration, share: float, noise: float, spent: float) -> Self:
+        """In the residual of a fit whose parameters took the share `spent` of the cells.
+
+        What it took from the noise in some directions leaves all the others looking stronger.
+        """
+        return cls(configuration, share, float(noise + spent / configuration.columns))
 
     @property
     def over_noise(self) -> float:
@@ -79,17 +92,26 @@ class Race:
     is_open: bool = False
     """Whether blocks that are no entrants may join, if the leader could be their look-alike."""
     barred: Collection[Configuration] = ()
+    to_match: float = 0.0
+    """The signal of a block outside the race. The neighbours of a leader that is out of its reach are not tried."""
 
     def sizes(self, passes: float) -> list[float]:
         """Those at which all may be scored. The last costs what so many `passes` over the cells do, if that is more."""
         staged = self.cells.staged
-        one_pass = staged.observed / max(1, len(self.entrants))
-        last = max(min(_STARE / staged.rate, _STARE_PASSES * one_pass), passes * one_pass, _SMALLEST_SAMPLE)
-        last = min(last, self._largest)
+        last = max(min(_STARE / staged.rate, self._size_for(_STARE_PASSES)), self.size_for(passes))
         sizes = [max(_SMALLEST_SAMPLE, _GLANCE / staged.rate)]
         while sizes[-1] * _GROWTH < last / 2:
             sizes.append(sizes[-1] * _GROWTH)
         return [*sizes, last] if sizes[0] < last / 2 else [last]
+
+    def size_for(self, passes: float) -> float:
+        """One for all entrants that costs so many passes at most."""
+        return min(self._size_for(passes), _WIDEST_LOOK * max(1.0, self.training.effort.last_look))
+
+    def _size_for(self, passes: float) -> float:
+        """That at which scoring all entrants reads as many cells as so many passes do."""
+        one_pass = self.cells.staged.observed / max(1, len(self.entrants))
+        return min(max(passes * one_pass, _SMALLEST_SAMPLE), self._largest)
 
     def run(self, sizes: Sequence[float], follows_hints: bool = False) -> list[Standing]:
         """The best first. All are scored at each size in turn, until one stands out from the noise.
@@ -130,9 +152,9 @@ class Race:
 
     def _with_neighbours(self, standings: list[Standing], size: float) -> list[Standing]:
         """A block that shares the true one's sides but one can outlast it on a small sample, by chance."""
-        tried: set[Configuration] = set()
-        while (leader := _leader(standings)).configuration not in tried:
-            tried.add(leader.configuration)
+        bar = _IN_REACH * self.to_match
+        while (leader := _leader(standings)).signal > bar:
+            bar = _AHEAD * leader.signal
             if leader.configuration in self.seeded and not self.listed:
                 break
             near = self._near(leader.configuration, {standing.configuration for standing in standings})
@@ -156,8 +178,7 @@ class Race:
             return []
         scores = score_blocks(training.engine, self.cells, blocks, int(size), training.settings.seed, training.fold)
         standings = [
-            # What a fit takes from the noise in some directions leaves all the others looking stronger.
-            Standing(configuration, share, noise + self.spent / configuration.columns)
+            Standing.after_fit(configuration, share, noise, self.spent)
             for configuration, (share, noise) in zip(entrants, scores.tolist(), strict=True)
         ]
         return sorted(standings, key=lambda standing: standing.order)

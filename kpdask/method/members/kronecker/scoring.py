@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from itertools import groupby
+from itertools import chain, groupby
 from math import ceil, prod
 
 import numpy as np
@@ -21,9 +21,15 @@ from kpdask.kernels.tiles import outer_sum
 
 LARGEST_SAMPLE = 1_000_000
 """In observed cells. It bounds a task's memory."""
-# A task scores about this many cells, which takes a tenth of a second, and reads at most this many at a time.
-_TASK_CELLS = 6_000_000
+# About what a block takes to score, and each cell of its sample. A killed job loses one step's work.
+_BLOCK_SECONDS = 5e-4
+_CELL_SECONDS = 5e-8
+_STEP_SECONDS = 100
+# Blocks that share their lines stay in one task, unless that would leave fewer than so many lots to share out.
+_FEWEST_LOTS = 48
+# A task reads this many cells at a time, or as many as take the memory of a tile, in which each needs far more.
 _POOL_CELLS = 1_500_000
+_POOL_CELLS_PER_TILE_CELL = 3
 # A line of the pool costs as much memory as this many cells, even if it is empty.
 _LINE_OVERHEAD = 3
 # Finding a run in a line takes as long as copying this many cells, so with many runs the whole line is read.
@@ -35,15 +41,33 @@ _Sampler = Callable[[int, int], AxisSample]
 
 def score_blocks(engine: Engine, cells: Cells, blocks: Sequence[Shape], size: int, seed: int, fold: int) -> np.ndarray:
     """For each block, on about `size` cells: the leading component's share of the variance, and that of noise."""
-    order = sorted(range(len(blocks)), key=lambda number: blocks[number])
-    tasks = max(min(2, len(blocks)), ceil(len(blocks) * size / _TASK_CELLS))
-    parts = np.array_split(np.array([blocks[number] for number in order]), tasks)
-    scores = np.empty((len(blocks), 2))
-    scores[order] = np.concatenate(engine.each("Scoring blocks", _score, None, parts, cells, size, seed, fold))
-    return scores
+    room = max(_POOL_CELLS, _POOL_CELLS_PER_TILE_CELL * engine.budget.tile_cells)
+    lots = _lots(sorted(set(blocks)))
+    seconds_each = len(blocks) * (_BLOCK_SECONDS + size * _CELL_SECONDS) / len(lots)
+    at_once = ceil(_STEP_SECONDS / seconds_each)
+    scores: dict[Shape, tuple[float, float]] = {}
+    for first in range(0, len(lots), at_once):
+        own = lots[first : first + at_once]
+        found = engine.in_runs("Scoring blocks", _score, own, len(own) * seconds_each, cells, size, seed, fold, room)
+        scores.update(zip(chain.from_iterable(own), found, strict=True))
+    return np.array([scores[block] for block in blocks])
 
 
-def _score(cells: Cells, size: int, seed: int, fold: int, _: None, blocks: np.ndarray) -> np.ndarray:
+def _lots(blocks: list[Shape]) -> list[list[Shape]]:
+    """Runs of the sorted blocks that differ in their last side alone."""
+    most = ceil(len(blocks) / _FEWEST_LOTS)
+    lots = []
+    for _, group in groupby(blocks, key=lambda block: block[:-1]):
+        alike = list(group)
+        count = ceil(len(alike) / most)
+        lots += [alike[len(alike) * lot // count : len(alike) * (lot + 1) // count] for lot in range(count)]
+    return lots
+
+
+def _score(
+    cells: Cells, size: int, seed: int, fold: int, room: int, lots: list[list[Shape]]
+) -> list[tuple[float, float]]:
+    blocks = list(chain.from_iterable(lots))
     staged = cells.staged
     # Where the cells are bunched, a sample may hold far more of them than their share.
     span = min(size * prod(staged.shape) / staged.observed, 2 * LARGEST_SAMPLE / staged.density)
@@ -56,16 +80,14 @@ def _score(cells: Cells, size: int, seed: int, fold: int, _: None, blocks: np.nd
 
     scorer = _Scorer(np.random.default_rng([seed, *streams.probe_start(size, 0)]))
     scores = []
-    for picks, pooled in _pools(list(map(tuple, blocks.tolist())), sampler, staged):
-        pool = cells.lines(picks, with_folds=fold > 0)
-        scores += [scorer.score(*sample) for sample in _samples(pool, picks, pooled, sampler, fold)]
-    return np.array(scores)
+    for picks, pooled in _pools(blocks, sampler, staged, room):
+        samples = _samples(cells.lines(picks, with_folds=fold > 0), picks, pooled, sampler, fold)
+        scores += [scorer.score(*sample) for sample in samples]
+    return scores
 
 
-def _pools(
-    blocks: list[Shape], sampler: _Sampler, staged: Staged, axis: int = 0
-) -> Iterator[tuple[Picks, list[Shape]]]:
-    """Runs of the sorted blocks, each with indices that hold all its samples."""
+def _pools(blocks: list[Shape], sampler: _Sampler, staged: Staged, room: int) -> Iterator[tuple[Picks, list[Shape]]]:
+    """Runs of the sorted blocks, each with indices that hold all its samples, and about `room` cells at most."""
     picks = []
     for along, sides in enumerate(map(set, zip(*blocks, strict=True))):
         indices, _ = distinct(np.concatenate([sampler(along, side).indices for side in sides]))
@@ -74,11 +96,19 @@ def _pools(
     if np.count_nonzero(np.diff(picks[-1]) > 1) * _SEEK_CELLS > staged.density * (length - len(picks[-1])):
         picks[-1] = np.arange(length)
     lines = prod(map(len, picks[:-1]))
-    if len(blocks) == 1 or lines * (_LINE_OVERHEAD + staged.density * len(picks[-1])) <= _POOL_CELLS:
+    if blocks[0] == blocks[-1] or lines * (_LINE_OVERHEAD + staged.density * len(picks[-1])) <= room:
         yield tuple(picks), blocks
         return
-    for _, alike in groupby(blocks, key=lambda block: block[axis]):
-        yield from _pools(list(alike), sampler, staged, axis + 1)
+    for half in _halves(blocks):
+        yield from _pools(half, sampler, staged, room)
+
+
+def _halves(blocks: list[Shape]) -> tuple[list[Shape], list[Shape]]:
+    """Cut between two sides of the first axis on which the sorted blocks differ."""
+    sides = next(along for along in zip(*blocks, strict=True) if along[0] != along[-1])
+    cuts = np.flatnonzero(np.diff(sides)) + 1
+    cut = cuts[len(cuts) // 2]
+    return blocks[:cut], blocks[cut:]
 
 
 def _samples(

@@ -24,6 +24,8 @@ _TWIN_PIECES = 4
 class Scout:
     training: Training
     only: Configuration | None = None
+    is_ordinary_first: bool = False
+    """Whether other blocks wait until ordinary low rank has taken all that it can."""
 
     def first_look(self, progress: Progress, residual: Cells) -> list[Standing]:
         race = self._race(progress, residual)
@@ -31,13 +33,14 @@ class Scout:
 
     def last_look(self, progress: Progress, residual: Cells) -> tuple[Progress, list[Standing]]:
         """On larger samples, and with any sides that show only now that the strongest products are gone."""
-        passes = _LAST_LOOK_PASSES if progress.terms else _EMPTY_HANDED_PASSES
+        usual_passes = _LAST_LOOK_PASSES if progress.terms else _EMPTY_HANDED_PASSES
+        passes = usual_passes * self.training.effort.last_look
         found = repeating_sides(self.training, residual, with_hints=not progress.terms)
         sides = tuple(tuple(sorted({*old, *new})) for old, new in zip(progress.sides, found, strict=True))
         progress = replace(progress, sides=sides)
         race = self._race(progress, residual)
-        sizes = race.sizes(passes * self.training.effort.last_look)
-        return progress, race.run(sizes[-1:], follows_hints=not progress.terms)
+        size = race.size_for(passes) if self.is_ordinary_first else race.sizes(passes)[-1]
+        return progress, race.run([size], follows_hints=not progress.terms)
 
     def _race(self, progress: Progress, residual: Cells) -> Race:
         settings = self.training.settings

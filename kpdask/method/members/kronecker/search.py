@@ -10,7 +10,7 @@ from kpdask.geometry.candidates import may_shift
 from kpdask.geometry.configuration import Configuration
 from kpdask.geometry.plan import solves_exactly
 from kpdask.kernels.hollow import ABOVE_NOISE
-from kpdask.method.members.kronecker.finalists import finalists, local_hybrids
+from kpdask.method.members.kronecker.finalists import finalists, local_hybrids, with_covariances
 from kpdask.method.members.kronecker.fitter import Fitter
 from kpdask.method.members.kronecker.passes import write_residual
 from kpdask.method.members.kronecker.pattern_fit import with_pattern
@@ -41,10 +41,16 @@ def _fit(training: Training) -> Proposal:
     shortlist = step(partial(draw_up_shortlist, training))
     if _is_settled_by_samples(fitter):
         return _fit_as_given(fitter, shortlist)
+    continued: list[Candidate[KroneckerSum]] = []
     if _is_pursuit_first(fitter):
         pursued = step(partial(_pursue, fitter, shortlist, inf))
         beside_pursuit = _with_rivals(fitter, pursued)
         leaders = shortlist.selection if _needs_covariances(fitter, pursued) else None
+        terms = _terms_of(pursued)
+        if leaders is not None and len(terms) == 1 and _dwarfs_thorough_fits(fitter) and not fitter.settings.terms:
+            # Fits to samples would not catch up with this one.
+            continued = step(partial(with_covariances, fitter, terms[0]))
+            leaders = None
         is_finished = leaders is None and _leaves_nothing_local(pursued)
         screened = [] if is_finished else step(partial(screen, beside_pursuit, leaders))
     else:
@@ -55,7 +61,7 @@ def _fit(training: Training) -> Proposal:
     log.info("Screened %d configurations", len(screened))
 
     sums = [progress.best for progress in pursued if progress.best is not None]
-    pool = _distinct([*step(partial(finalists, beside_pursuit, screened, bool(sums))), *sums])
+    pool = _distinct([*step(partial(finalists, beside_pursuit, screened, bool(sums))), *sums, *continued])
     pool += step(partial(local_hybrids, fitter, pool, screened))
     pool += step(partial(with_pattern, fitter, pool))
     trials = [Trial("screening", entry.label, entry.rank, 1, entry.error) for entry in screened]
@@ -66,12 +72,16 @@ def _fit(training: Training) -> Proposal:
 def _is_settled_by_samples(fitter: Fitter) -> bool:
     """With the blocks and a low rank given there is nothing to pursue, and on many cells that costs many passes."""
     settings = fitter.settings
-    if not (settings.blocks and settings.rank and fitter.dwarfs(int(fitter.effort.thorough.cells))):
+    if not (settings.blocks and settings.rank and _dwarfs_thorough_fits(fitter)):
         return False
     is_usual_rank = settings.rank <= fitter.effort.growth[-1].rank
     shape = fitter.cells.staged.shape
     widest = max(Configuration.of(shape, block).columns for block in settings.blocks)
     return is_usual_rank and solves_exactly(widest, settings.rank)
+
+
+def _dwarfs_thorough_fits(fitter: Fitter) -> bool:
+    return fitter.dwarfs(int(fitter.effort.thorough.cells))
 
 
 def _fit_as_given(fitter: Fitter, shortlist: Shortlist) -> Proposal:
@@ -126,7 +136,8 @@ def _pursue(fitter: Fitter, shortlist: Shortlist, to_beat: float) -> list[Progre
     if not (len(fitter.held) and shortlist.standings):
         return []
     if not settings.rank:
-        return [Pursuit(Scout(fitter), to_beat).run(shortlist.sides, shortlist.standings)]
+        scout = Scout(fitter, is_ordinary_first=shortlist.is_ordinary_first)
+        return [Pursuit(scout, to_beat).run(shortlist.sides, shortlist.standings)]
     pursued = []
     for standing in shortlist.standings[: settings.terms or 1]:
         only = standing.configuration if settings.terms else None
@@ -141,9 +152,13 @@ def _with_rivals(fitter: Fitter, pursued: Sequence[Progress]) -> Fitter:
     return replace(fitter, rivals=(*fitter.rivals, *sums))
 
 
+def _terms_of(pursued: Sequence[Progress]) -> list[Term]:
+    return [term for progress in pursued for term in progress.terms]
+
+
 def _needs_covariances(fitter: Fitter, pursued: Sequence[Progress]) -> bool:
     """Whether aligned blocks should also be fitted by the exact solver, which does better on short rows."""
-    terms = [term for progress in pursued for term in progress.terms]
+    terms = _terms_of(pursued)
     if not terms or fitter.settings.terms:
         return True
     observed = fitter.cells.staged.observed

@@ -55,6 +55,8 @@ _SIZED_CELLS = 1_000_000
 _LONGEST_SIZED_LINE = 65_536
 # In mean sizes, so that a spike cannot stand for a position.
 _LARGEST_SIZE = 4
+# A side whose lags have no pairs of cells then scores 0.
+_LEAST_VARIANCE = 1e-30
 
 Sides = tuple[tuple[int, ...], ...]
 
@@ -191,7 +193,7 @@ def _repeats(agreement: np.ndarray, squares: np.ndarray, least_score: float) -> 
     while len(found) < _MOST_FOUND:
         excess = (agreement - nearby(agreement)) * is_open
         variance = np.maximum(squares, nearby(squares)) * is_open
-        scores = np.bincount(side_of, excess[lags]) / np.sqrt(np.bincount(side_of, variance[lags]) + 1e-30)
+        scores = np.bincount(side_of, excess[lags]) / np.sqrt(np.bincount(side_of, variance[lags]) + _LEAST_VARIANCE)
         best = int(np.argmax(scores.round(3)))
         if scores[best] < least_score:
             break

@@ -29,8 +29,6 @@ from kpdask.job.workspace import job_folder, planned_engine
 
 def complete_source(source: Any, output: PathLike | None, options: CompleteOptions) -> xr.Dataset:
     """Fit a model to `source`, and fill it: into the store `output`, or else into memory."""
-    if options.model_only and options.draws:
-        raise OptionError("--model-only writes no filled array, and so no --draws. Leave one of them out.")
     job = FitJob.of(source, options)
     plan = job.plan(options.field_count)
     if output is None:

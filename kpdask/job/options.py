@@ -119,6 +119,11 @@ class CompleteOptions(ResumeOptions, FitOptions, DrawOptions):
         OUTPUT, "Save the model and no filled array; see `kpdask predict`.", default=False, text=bool
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model_only and self.draws:
+            raise OptionError("--model-only writes no filled array, and so no --draws. Leave one of them out.")
+
     @property
     def field_count(self) -> int:
         return 0 if self.model_only else super().field_count

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -136,3 +137,14 @@ def test_version_3_predictors(tmp_path):
     predicted = model.predict(np.argwhere(gaps), std=True)
     for field in ("data", "data_std"):
         np.testing.assert_allclose(predicted[field], result[field].values[gaps], rtol=1e-3, atol=1e-3)
+
+
+def test_version_3_draws_go_on_in_an_update(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "version3-drawn.zarr.zip", tmp_path / "result.zarr")
+    before = xr.open_zarr(tmp_path / "result.zarr")["data_draws"].values
+    hours = pd.date_range("2024-01-09 08:00", periods=2, freq="h", name="time")
+    new = pd.DataFrame({"air": [0.1, np.nan], "flow": [np.nan, 2.0], "rain": [np.nan, 0.0]}, hours)
+    drawn = kpdask.update(tmp_path / "result.zarr", new)["data_draws"].values
+    np.testing.assert_array_equal(drawn[:, :200], before)
+    expected = [[-10.85, 0.0044, -0.0801], [-9.3836, 0.0042, 0.0522], [-10.7266, 0.0, -0.0272]]
+    np.testing.assert_allclose(drawn[:, 200:][:, new.isna()], expected, atol=2e-3)

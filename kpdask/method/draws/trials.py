@@ -139,7 +139,8 @@ def _reaching_scratch(engine: Engine, prepared: Prepared) -> Cells:
     trend = prepared.preparation.trend
     of_predictors = [] if trend is None else [effect.layers.pieces for effect in trend.effects]
     cells = prepared.cells
-    return replace(cells, shelf=Overlay(engine.scratch, cells.shelf, frozenset([*TILE_PIECES, *of_predictors])))
+    own = frozenset([*TILE_PIECES, cells.dropped, *of_predictors])
+    return replace(cells, shelf=Overlay(engine.scratch, cells.shelf, own))
 
 
 def _axes_within(axes: Axes, window: Box) -> Axes:

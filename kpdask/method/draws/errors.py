@@ -11,7 +11,8 @@ from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.method.draws.field import ErrorField, layer_amplitudes
 from kpdask.method.draws.field_fit import Choices, Scores, fit_shares
-from kpdask.method.draws.laws import Laws, fit_laws, normal_laws
+from kpdask.method.draws.law_fit import fit_laws
+from kpdask.method.draws.laws import Laws
 from kpdask.method.draws.mixing import fit_mixing
 from kpdask.method.draws.outlook import Outlook
 from kpdask.method.draws.trials import Tried, try_model
@@ -58,7 +59,7 @@ def learn_errors(engine: Engine, prepared: Prepared, ensemble: Ensemble, setting
     count = preparation.axes.columns_in(shape)
     tried = try_model(engine, prepared, ensemble, settings) if ensemble.members else None
     if tried is None:
-        return ErrorModel(normal_laws(count), _independent_field(len(shape), count), holes=0)
+        return ErrorModel(Laws.unlearned(count), _independent_field(len(shape), count), holes=0)
     is_transformed = preparation.is_skewed.reshape(count, -1).any(axis=1)
     axes = Axes(preparation.axes.time, groups=preparation.axes.groups)
     staged = prepared.given.staged

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from kpdask.basics import Z90
 from kpdask.method.draws.outlook import Outlook
 
 SCORES = np.linspace(-4, 4, 129)
@@ -19,36 +17,8 @@ SCORES = np.linspace(-4, 4, 129)
 NEAR = 3.0
 """Within so many deviations of a bound, a miss is measured in that part of the way to it, so that NEAR is the bound."""
 
-# The laws of the columns that have none of their own, and the number of the first own one.
-_SHARED_PLAIN, _SHARED_BINNED, _FIRST_OWN = range(3)
-# A column is binned if it is transformed, or if this share of its fills are near a bound.
-_NEAR_SHARE = 0.02
-# Fewer cells show too little of a law's tails. A column with fewer shares a law with the others that have.
-_CELLS_PER_LAW = 250
-_MOST_OWN_LAWS = 256
-_MOST_BINS = (16, 4)
-# A plain law is drawn towards the normal one as if by this many holes.
-_NORMAL_HOLES = 50
-# The edges of bins lie at even steps of the normal score, out to this, so that the extremes have bins of their own.
-_OUTERMOST_SCORE = 2.5
-# In a law that is plain or shared, no miss counts for more deviations. A wild one would come back in unlike cells.
-_WILDEST = 12.0
-# Most fills have no tilt, so one must stand out by so many standard errors.
-_TILT_ERRORS = 2.0
-# A side of a binned law is never shrunk to less, so that its intervals still hold.
-_LEAST_KEPT = 0.7
 # Keeps the logarithm of a fill's distance from a bound finite.
 _LEAST_ROOM = 1e-6
-
-
-class HeldErrors(NamedTuple):
-    outlook: Outlook
-    truth: np.ndarray
-    holes: np.ndarray
-    """The number of each cell's hole. Errors in one hole are not independent."""
-
-    def at(self, where: np.ndarray) -> "HeldErrors":
-        return HeldErrors(self.outlook.at(where), self.truth[where], self.holes[where])
 
 
 class Placed(NamedTuple):
@@ -77,6 +47,21 @@ class Laws:
     """By law: how many deviations the truth lies above the fill for each unit of level; then the lowest, the mean and
     the highest level that this was seen at. Without it, a fill that is too near the mean would lose its extremes."""
 
+    @classmethod
+    def normal(
+        cls, of_column: np.ndarray, is_binned: np.ndarray, room_edges: np.ndarray, level_edges: np.ndarray
+    ) -> "Laws":
+        """With the normal law in every bin, and no tilt."""
+        is_used = np.arange(level_edges.shape[1]) <= np.isfinite(room_edges).sum(axis=1, keepdims=True)
+        rows = np.where(is_used, 1 + np.isfinite(level_edges).sum(axis=2), 0)
+        first_rows = np.cumsum(rows).reshape(rows.shape) - rows
+        quantiles = np.tile(SCORES, (rows.sum(), 1))
+        return cls(of_column, is_binned, room_edges, level_edges, first_rows, quantiles, np.zeros((len(is_binned), 4)))
+
+    @classmethod
+    def unlearned(cls, columns: int) -> "Laws":
+        return cls.normal(np.zeros(columns, np.int64), np.zeros(1, bool), np.empty((1, 0)), np.empty((1, 1, 0)))
+
     def placed(self, outlook: Outlook) -> Placed:
         laws = self.of_column[outlook.column]
         middle = outlook.fill
@@ -87,16 +72,12 @@ class Laws:
         for law in np.flatnonzero(self.is_binned):
             own = np.flatnonzero(laws == law)
             near = outlook.at(own)
-            rooms = np.searchsorted(self.room_edges[law], _room_of(near))
+            rooms = np.searchsorted(self.room_edges[law], room_of(near))
             levels = np.count_nonzero(self.level_edges[law, rooms] < near.level[:, None], axis=1)
             placed.rows[own] = self.first_rows[law, rooms] + levels
             placed.down[own] = np.minimum(near.std, (near.fill - near.low) / NEAR)
             placed.up[own] = np.minimum(near.std, (near.high - near.fill) / NEAR)
         return placed
-
-
-def normal_laws(columns: int) -> Laws:
-    return _with_bins(None, np.zeros(columns, np.int64), np.zeros(1, bool))
 
 
 def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray) -> np.ndarray:
@@ -114,162 +95,8 @@ def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray) 
     return np.where((misses >= NEAR) & (placed.up < outlook.std), outlook.high, values)
 
 
-def _room_of(outlook: Outlook) -> np.ndarray:
+def room_of(outlook: Outlook) -> np.ndarray:
     """It rises from the low bound to the high one."""
     rooms = [(outlook.fill - outlook.low) / outlook.std, (outlook.high - outlook.fill) / outlook.std]
     below, above = (np.log(np.where(np.isfinite(room), room.clip(_LEAST_ROOM), 1)) for room in rooms)
     return below - above
-
-
-def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.ndarray, np.ndarray]:
-    """With each held-out cell's normal score, and how much of the noise behind it that shows. A bound hides some."""
-    of_column, is_binned = _laws_of_columns(held.outlook, is_transformed)
-    laws = _with_bins(held.outlook, of_column, is_binned)
-    by_law = _grouped(of_column[held.outlook.column], len(is_binned))
-    for law in np.flatnonzero(~is_binned).tolist():
-        laws.tilts[law] = _tilt_of(held.at(by_law[law]))
-    placed = laws.placed(held.outlook)
-    misses = _misses_of(held, placed)
-    scores = np.zeros(len(misses))
-    loadings = np.ones(len(misses))
-    for row, own in enumerate(_grouped(placed.rows, len(laws.quantiles))):
-        if len(own):
-            laws.quantiles[row] = np.quantile(misses[own], ndtr(SCORES))
-            scores[own] = _normal_scores(misses[own])
-            loadings[own] = np.mean(scores[own] ** 2)
-    for law, own in enumerate(by_law):
-        if len(own) and is_binned[law]:
-            _take_off_chance(laws.quantiles, held.at(own), Placed(*(each[own] for each in placed)))
-            if law == _SHARED_BINNED:
-                rows = np.unique(placed.rows[own])
-                laws.quantiles[rows] = laws.quantiles[rows].clip(-_WILDEST, _WILDEST)
-        elif len(own):
-            row = laws.first_rows[law, 0]
-            laws.quantiles[row] = _with_stated_intervals(laws.quantiles[row], len(np.unique(held.holes[own])))
-    return laws, scores, loadings
-
-
-def _grouped(numbers: np.ndarray, count: int) -> list[np.ndarray]:
-    """The places of each number."""
-    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=count))[:-1])
-
-
-def _laws_of_columns(outlook: Outlook, is_transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The number of each column's law, and whether each law is binned."""
-    count = len(is_transformed)
-    is_near = np.minimum(outlook.fill - outlook.low, outlook.high - outlook.fill) < NEAR * outlook.std
-    cells = np.bincount(outlook.column, minlength=count)
-    needs_bins = is_transformed | (np.bincount(outlook.column, is_near, count) > _NEAR_SHARE * cells)
-    has_own = (cells >= _CELLS_PER_LAW) & (count <= _MOST_OWN_LAWS)
-    can_share_bins = cells[needs_bins & ~has_own].sum() >= _CELLS_PER_LAW
-    of_column = np.where(needs_bins & can_share_bins, _SHARED_BINNED, _SHARED_PLAIN)
-    of_column[has_own] = _FIRST_OWN + np.arange(np.count_nonzero(has_own))
-    return of_column, np.array([False, can_share_bins, *needs_bins[has_own]])
-
-
-def _with_bins(outlook: Outlook | None, of_column: np.ndarray, is_binned: np.ndarray) -> Laws:
-    """Its quantiles are those of the normal law."""
-    most_rooms, most_levels = _MOST_BINS
-    room_edges = np.full((len(is_binned), most_rooms - 1), np.inf)
-    level_edges = np.full((len(is_binned), most_rooms, most_levels - 1), np.inf)
-    for law in np.flatnonzero(is_binned):
-        assert outlook is not None
-        own = outlook.at(of_column[outlook.column] == law)
-        rooms = _room_of(own)
-        room_edges[law] = _edges_of(rooms, most_rooms)
-        for room, places in enumerate(_grouped(np.searchsorted(room_edges[law], rooms), most_rooms)):
-            level_edges[law, room] = _edges_of(own.level[places], most_levels)
-    is_used = np.arange(most_rooms) <= np.isfinite(room_edges).sum(axis=1, keepdims=True)
-    rows = np.where(is_used, 1 + np.isfinite(level_edges).sum(axis=2), 0)
-    first_rows = np.cumsum(rows).reshape(rows.shape) - rows
-    quantiles = np.tile(SCORES, (rows.sum(), 1))
-    return Laws(of_column, is_binned, room_edges, level_edges, first_rows, quantiles, np.zeros((len(is_binned), 4)))
-
-
-def _edges_of(values: np.ndarray, most_bins: int) -> np.ndarray:
-    """Rising, and then infinite. Every bin has enough cells for a law."""
-    edges = np.full(most_bins - 1, np.inf)
-    ordered = np.sort(values[np.isfinite(values)])
-    outermost = _OUTERMOST_SCORE * (1 - 2 / most_bins)
-    wanted = ndtr(np.linspace(-outermost, outermost, most_bins - 1)) * len(ordered)
-    used = 0
-    below = 0
-    for place in wanted.astype(int):
-        place = max(place, below + _CELLS_PER_LAW)
-        if place > len(ordered) - _CELLS_PER_LAW:
-            break
-        with_ties = int(np.searchsorted(ordered, ordered[place - 1], side="right"))
-        if with_ties <= len(ordered) - _CELLS_PER_LAW:
-            edges[used] = (ordered[with_ties - 1] + ordered[with_ties]) / 2
-            used += 1
-            below = with_ties
-    return edges
-
-
-def _tilt_of(held: HeldErrors) -> np.ndarray:
-    """A row of `Laws.tilts`, with as much of the slope as lies beyond chance."""
-    outlook = held.outlook
-    if len(held.truth) < _CELLS_PER_LAW or not np.ptp(outlook.level):
-        return np.zeros(4)
-    misses = np.clip((held.truth - outlook.fill) / outlook.std, -NEAR, NEAR)
-    centred = outlook.level - outlook.level.mean()
-    products = centred * (misses - misses.mean())
-    kept = 1 - _share_by_chance(products, held.holes, _TILT_ERRORS)
-    slope = kept * products.sum() / np.sum(centred**2)
-    return np.array([slope, outlook.level.min(), outlook.level.mean(), outlook.level.max()])
-
-
-def _share_by_chance(terms: np.ndarray, holes: np.ndarray, standard_errors: float = 1.0) -> float:
-    """Of the sum of the terms: all of it, if it lies within so many standard errors of zero."""
-    by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], terms - terms.mean())
-    chance = standard_errors * float(np.linalg.norm(by_hole))
-    total = abs(float(terms.sum()))
-    return 1.0 if total <= chance else (chance / total) ** 2
-
-
-def _misses_of(held: HeldErrors, placed: Placed) -> np.ndarray:
-    outlook = held.outlook
-    apart = held.truth - placed.middle
-    units = np.where(apart < 0, placed.down, placed.up)
-    misses = apart / np.where(units > 0, units, np.inf)
-    # Exactly, so that they tie, and also where the fill itself is at the bound.
-    misses[(held.truth <= outlook.low) & (placed.down < outlook.std)] = -NEAR
-    misses[(held.truth >= outlook.high) & (placed.up < outlook.std)] = NEAR
-    return misses
-
-
-def _normal_scores(misses: np.ndarray) -> np.ndarray:
-    """Misses that tie get the mean of the scores that they span."""
-    _, which, counts = np.unique(misses, return_inverse=True, return_counts=True)
-    bounds = ndtri(np.append(0, np.cumsum(counts)) / len(misses))
-    densities = np.exp(-(bounds**2) / 2) / np.sqrt(2 * np.pi)
-    return (-np.diff(densities) / counts * len(misses))[which]
-
-
-def _with_stated_intervals(quantiles: np.ndarray, holes: int) -> np.ndarray:
-    """With a mean of zero, and the 90% interval of the normal law."""
-    width = np.diff(np.interp([-Z90, Z90], SCORES, quantiles))[0] / (2 * Z90)
-    if not width > 0:
-        return SCORES
-    trust = holes / (holes + _NORMAL_HOLES)
-    scaled = np.clip((quantiles - np.median(quantiles)) / width, -_WILDEST, _WILDEST)
-    centred = scaled - np.average(scaled, weights=np.exp(-(SCORES**2) / 2))
-    return trust * centred + (1 - trust) * SCORES
-
-
-def _take_off_chance(quantiles: np.ndarray, held: HeldErrors, placed: Placed) -> None:
-    """Take as much of one law's bias off its rows as chance explains, since that would be in every total alike.
-
-    A few large misses make most of a bias, so the side that has too much is shrunk, and the middle stays.
-    """
-    apart = held.truth - held.outlook.fill
-    bias = apart.sum()
-    is_free = (held.truth > held.outlook.low) & (held.truth < held.outlook.high)
-    on_that_side = apart[is_free & (apart * bias > 0)].sum()
-    if not on_that_side:
-        return
-    kept = max(_LEAST_KEPT, 1 - _share_by_chance(apart, held.holes) * bias / on_that_side)
-    rows = np.unique(placed.rows)
-    own = quantiles[rows]
-    is_shrunk = (own * bias > 0) & (np.abs(own) != NEAR)
-    quantiles[rows] = np.sort(np.where(is_shrunk, kept * own, own), axis=1)

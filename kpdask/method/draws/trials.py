@@ -17,7 +17,7 @@ from kpdask.kernels.noise import key_of
 from kpdask.method.auto.holdout.survey import hold_out_like_gaps
 from kpdask.method.auto.prepare.profile import gaps_to_mimic, profile
 from kpdask.method.auto.retest import copied
-from kpdask.method.draws.laws import HeldErrors
+from kpdask.method.draws.law_fit import HeldErrors
 from kpdask.method.draws.outlook import Outlook
 from kpdask.method.model.ensemble import Ensemble
 from kpdask.method.model.fill import OutputRules, estimate_on_grid

@@ -7,7 +7,8 @@ from synthetic import smooth
 from kpdask.method.draws import pairs
 from kpdask.method.draws.field import WHOLE_AXIS, ErrorField, layer_amplitudes
 from kpdask.method.draws.field_fit import Choices, Scores, fit_shares
-from kpdask.method.draws.laws import HeldErrors, fit_laws, values_at
+from kpdask.method.draws.law_fit import HeldErrors, fit_laws
+from kpdask.method.draws.laws import values_at
 from kpdask.method.draws.mixing import fit_mixing
 from kpdask.method.draws.outlook import Outlook
 

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,9 @@ def bytes_to_pack(model: HeldModel) -> int:
         term.configuration.rows * (term.factors.rank + _SPARE_ENTRIES) for term in terms_of(fitted.ensemble.members)
     )
     cells = fitted.prepared.given.staged.observed if model.has_cells else 0
+    trend = fitted.prepared.preparation.trend
+    if trend is not None:
+        cells += sum(prod(effect.layers.tiling.shape) for effect in trend.effects)
     return _BYTES_PER_CELL * cells + _BYTES_PER_ENTRY * sum(rows)
 
 

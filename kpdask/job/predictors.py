@@ -83,19 +83,8 @@ def _stage(
     engine: Engine, given: Cells, labels: Labels, name: str, traits: Traits | None, sources: Numbering, seed: int
 ) -> tuple[Layers, list[str], float | None]:
     """The fields of a `StagedPredictor`, as a checkpoint can hold them."""
-    variable = labels.coords.variables[name].to_base_variable()
-    if not variable.dims:
-        variable = variable.set_dims({labels.dims[0]: labels.shape[0]})
-    axes = tuple(axis for axis, dim in enumerate(labels.dims) if dim in variable.dims)
-    dims = tuple(labels.dims[axis] for axis in axes)
-    variable = variable.transpose(*dims)
-    coords = {dim: labels.coords.variables[dim] for dim in dims if dim in labels.coords.variables}
-    for axis, dim in zip(axes, dims, strict=True):
-        order = sources.along(axis)
-        if order is not None:
-            variable = variable.isel({dim: order}).where(xr.Variable(dim, order != ABSENT))
-            coords.pop(dim, None)
-    own = Labels(name, dims, variable.shape, np.dtype(np.float64), xr.Dataset(coords=coords))
+    variable, own = _in_order_of_cells(labels, name, sources)
+    axes = tuple(map(labels.dims.index, own.dims))
     cells = _staged_cells(engine, given, variable, len(axes) == len(labels.fields[0].dims))
     warnings = [f"The predictor {name} has no value, so it says nothing of the gaps."]
     if cells is not None:
@@ -117,6 +106,22 @@ def _stage(
             prepared, model = _fit_stand_ins(engine, cells, own, options)
         engine.store("Preparing a predictor", layers.pieces, _make_piece, model, len(tiling), cells, prepared, layers)
     return layers, warnings, None if cells is None else cells.staged.mean
+
+
+def _in_order_of_cells(labels: Labels, name: str, sources: Numbering) -> tuple[xr.Variable, Labels]:
+    """The predictor with its axes and its indices in the order of the data's, and labels for it alone."""
+    variable = labels.coords.variables[name].to_base_variable()
+    if not variable.dims:
+        variable = variable.set_dims({labels.dims[0]: labels.shape[0]})
+    dims = tuple(dim for dim in labels.dims if dim in variable.dims)
+    variable = variable.transpose(*dims)
+    coords = {dim: labels.coords.variables[dim] for dim in dims if dim in labels.coords.variables}
+    for dim in dims:
+        order = sources.along(labels.dims.index(dim))
+        if order is not None:
+            variable = variable.isel({dim: order}).where(xr.Variable(dim, order != ABSENT))
+            coords.pop(dim, None)
+    return variable, Labels(name, dims, variable.shape, np.dtype(np.float64), xr.Dataset(coords=coords))
 
 
 def _staged_cells(engine: Engine, given: Cells, variable: xr.Variable, is_on_all_axes: bool) -> Cells | None:
@@ -153,7 +158,7 @@ def _put_tile(
 
 
 def _fit_stand_ins(engine: Engine, cells: Cells, labels: Labels, options: MethodOptions) -> tuple[Cells, _StandInModel]:
-    """A quick fit to the predictor alone, after its prepared cells."""
+    """Its prepared cells, and a quick fit to them alone."""
     log.info("Finding stand-ins for the gaps of %s", labels.name)
     metadata = metadata_for(labels, timeline_of(labels), options)
     outcome = engine.journal.step(partial(fit_auto, engine, cells, checked_settings(labels.shape, options), metadata))

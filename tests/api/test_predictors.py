@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client
 from scipy.ndimage import gaussian_filter
 
 import kpdask
@@ -123,11 +122,11 @@ def table():
     return frame.assign(walk=rng.normal(size=900).cumsum()), truth, is_gap
 
 
-def test_a_gappy_column_informs_and_comes_back_as_it_was(table):
+def test_a_gappy_column_informs_and_comes_back_as_it_was(table, monkeypatch):
     frame, truth, is_gap = table
-    # With a client, all that tasks share must go through the work directory.
-    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
-        filled = kpdask.fill(frame, using=["sun", "walk"], effort="low", std=True, flags=True)
+    # As on a cluster, where all that tasks share must go through the work directory.
+    monkeypatch.setattr("kpdask.engine.core.current_client", object)
+    filled = kpdask.fill(frame, using=["sun", "walk"], effort="low", std=True, flags=True)
     assert list(filled) == [*frame, "flux_std", "flux_flag"]
     pd.testing.assert_frame_equal(filled[["sun", "walk"]], frame[["sun", "walk"]])
     is_told = is_gap & frame["sun"].notna().to_numpy()

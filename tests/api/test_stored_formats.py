@@ -133,6 +133,8 @@ def test_version_3_predictors(tmp_path):
         ("sun (W)", True),
         ("state", True),
     ]
+    # The terms describe what the predictors leave, and most of the flux is theirs.
+    assert model.factors()[0]["scale"][0] < 0.7 * result["data"][:, 0].std()
     gaps = result["data_flag"].values == 1
     predicted = model.predict(np.argwhere(gaps), std=True)
     for field in ("data", "data_std"):

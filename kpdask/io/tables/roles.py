@@ -65,7 +65,9 @@ class Roles:
 def assign_roles(sheet: Sheet, options: ReadOptions, fitted: FittedNames) -> Roles:
     known = columns.fitted_columns(sheet.head, fitted)
     predictors = _predictors(sheet.head, options, fitted)
-    head = columns.with_late_columns(sheet, options, {*known, *_without_text(sheet.head, predictors)})
+    # Some libraries give the type of text to a column without a value.
+    blank = [at for at in predictors if not any(sheet.head.columns[at])]
+    head = columns.with_late_columns(sheet, options, {*known, *blank})
     for at in predictors:
         if head.kinds[at] == ColumnKind.TEXT and not columns.is_flag(head, at):
             raise no_numbers(head.shown(at), head.origin)
@@ -83,10 +85,6 @@ def _predictors(head: Head, options: ReadOptions, fitted: FittedNames) -> list[i
         if name.strip() not in shown:
             raise absent_predictor(name, head.origin, head.listed(range(len(shown))), fitted)
     return _named(head, options.predictors, "--using")
-
-
-def _without_text(head: Head, positions: list[int]) -> list[int]:
-    return [at for at in positions if not any(head.columns[at])]
 
 
 def _roles_beside(

@@ -84,9 +84,9 @@ class PredictorTrial:
         blended = blend_candidates(training, propose(training), preparation.separate)
         means = np.zeros(len(held))
         for fold in folds:
-            estimate = (
-                blended.estimate if fold == VALIDATION_FOLD else _estimate_of(training, blended.ensemble, held, fold)
-            )
+            estimate = blended.estimate
+            if fold != VALIDATION_FOLD:
+                estimate = _estimate_of(training, blended.ensemble, held, fold)
             means[held.folds == fold] = estimate.mean
         truth, _ = preparation.with_trend(self.given, self.held_indices, held.values)
         filled, _ = preparation.with_trend(self.given, self.held_indices, means)

@@ -20,7 +20,7 @@ from kpdask.method.model.member import Estimate, Member, Query, whole_numbers
 from kpdask.method.model.training import Training
 
 # No fit goes beyond these, so a store that does is damaged.
-_FEWEST_WINDOW_CELLS = 4096
+FEWEST_WINDOW_CELLS = 4096
 _MOST_WINDOW_CELLS = 2**26
 _MOST_ITERATIONS = 10_000
 _LAYERS: Any = slice(None)
@@ -39,7 +39,7 @@ class Windowed(Member):
     """Whether those windows hold the means alone, with NaN where they had nothing to go by."""
 
     def __post_init__(self) -> None:
-        whole_numbers(vars(self), "window_cells", _FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS)
+        whole_numbers(vars(self), "window_cells", FEWEST_WINDOW_CELLS, _MOST_WINDOW_CELLS)
         whole_numbers(vars(self), "iterations", 0, _MOST_ITERATIONS)
 
     @property

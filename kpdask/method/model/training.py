@@ -7,6 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from kpdask.basics import Shape
 from kpdask.engine.cells import Cells
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
@@ -93,9 +94,10 @@ class Training:
             return self
         return replace(self, held=list_held_out(self.engine, self.cells, self.held.rule, self.held.windows, folds))
 
-    def judged(self, members: Sequence[M], along: Sequence[int] = ()) -> list[Candidate[M]]:
+    def judged(self, members: Sequence[M], along: Shape = ()) -> list[Candidate[M]]:
         """The members as candidates, each with what it predicts for the held-out cells, which may be cut `along`."""
-        estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * len(members), along)
+        count = len(members)
+        estimates = predict_held_out(self.engine, self.cells, self.held, members, [self.fold] * count, [along] * count)
         pairs = zip(members, estimates, strict=True)
         return [Candidate(member, estimate, self.held.error(estimate.mean)) for member, estimate in pairs]
 

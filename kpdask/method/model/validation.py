@@ -210,24 +210,29 @@ def predict_held_out(
     held: HeldOut,
     fits: Sequence[Estimator],
     folds: Sequence[int],
-    along: Sequence[int] = (),
+    along: Sequence[Shape] | None = None,
 ) -> list[Estimate]:
-    """Each fit's estimate at the cells of the fold that it left out. Cuts `along` some axes cost these fits nothing."""
-    if len(fits) < _FEW_FITS and all(np.ptp(held.windows[axis]) < len(held.windows[axis]) for axis in along):
-        along = (0,)
-    portions = {fold: Portions.of(held.windows, held.of_fold(fold), along) for fold in set(folds)}
-    items = [(number, fold, portion) for number, fold in enumerate(folds) for portion in range(portions[fold].count)]
-    parts = iter(engine.each("Validating", _predict, (list(fits), held, list(along)), items, cells))
+    """Each fit's estimate at the cells of the fold that it left out.
+
+    `along` has, for each fit, the axes along which the cells can be cut without repeating its work.
+    """
+    cuts = []
+    for fold, axes in zip(folds, along or [()] * len(fits), strict=True):
+        is_uncut = all(np.ptp(held.windows[axis]) < len(held.windows[axis]) for axis in axes)
+        cuts.append((fold, (0,) if is_uncut and len(fits) < _FEW_FITS else axes))
+    portions = {(fold, axes): Portions.of(held.windows, held.of_fold(fold), axes) for fold, axes in set(cuts)}
+    items = [(number, *cut, portion) for number, cut in enumerate(cuts) for portion in range(portions[cut].count)]
+    parts = iter(engine.each("Validating", _predict, (list(fits), held), items, cells))
     estimates = []
-    for fold in folds:
-        own = islice(parts, portions[fold].count)
-        estimates.append(Estimate(*map(portions[fold].gathered, zip(*own, strict=True))))
+    for cut in cuts:
+        own = islice(parts, portions[cut].count)
+        estimates.append(Estimate(*map(portions[cut].gathered, zip(*own, strict=True))))
     return estimates
 
 
-def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut, list[int]], item: tuple[int, ...]) -> Estimate:
-    fits, held, along = shared
-    number, fold, portion = item
+def _predict(cells: Cells, shared: tuple[list[Estimator], HeldOut], item: tuple[int, int, Shape, int]) -> Estimate:
+    fits, held = shared
+    number, fold, along, portion = item
     indices = held.of_fold(fold)
     return fits[number].estimate(cells, Portions.of(held.windows, indices, along).query(indices, portion))
 

@@ -80,7 +80,8 @@ class Fitter(Training):
 
         def predict() -> list[Estimate]:
             ready = store_rows(self.engine, self.cells, terms, self.held.windows)
-            return predict_held_out(self.engine, self.cells, self.held, ready, [self.fold] * len(ready))
+            along = [_local_axis(term) for term in ready]
+            return predict_held_out(self.engine, self.cells, self.held, ready, [self.fold] * len(ready), along)
 
         estimates = iter(self.engine.journal.step(predict))
         judged = []
@@ -122,3 +123,11 @@ class Fitter(Training):
             solver = replace(solver, changes=request.start.changes)
             solver = solver.from_factors(request.start.factors.with_covariances())
         return SolverGroup(self.cells.using(request.column), rows, [solver])
+
+
+def _local_axis(term: Term) -> tuple[int, ...]:
+    """The first along which a shifted term reads only the cells nearby. Such a term is the slowest to validate."""
+    if term.shifts == 1:
+        return ()
+    sides = zip(term.configuration.block, term.configuration.shape, strict=True)
+    return tuple(axis for axis, (side, length) in enumerate(sides) if side < length)[:1]

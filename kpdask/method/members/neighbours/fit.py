@@ -28,6 +28,8 @@ from kpdask.method.settings import Settings
 _SHORTEST_AXIS = 8
 # However little memory there is, since smaller windows would be mostly halo.
 _LEAST_WINDOW_CELLS = 500_000
+# A stack's coarse level is small, and as one window it would keep all other workers waiting.
+_COARSE_WINDOW_CELLS = 600_000
 # Above this observed share, lone gaps are kriged from patches and not solved by windows.
 _NEARLY_WHOLE = 0.95
 # In multiples of a sample's cells: a window that is too large to make dense, and a stack that is still taken whole.
@@ -291,6 +293,7 @@ def _fit(training: Training) -> Proposal:
     member = NeighbourPrior(
         shape=shape,
         window_cells=window_cells,
+        coarse_cells=None if lesson.frames.time is None else _COARSE_WINDOW_CELLS,
         iterations=training.effort.neighbour_iterations,
         fold=training.fold,
         frames=lesson.frames,
@@ -300,7 +303,7 @@ def _fit(training: Training) -> Proposal:
         by_patches=prod(largest) == 1 and cells.staged.rate > _NEARLY_WHOLE and prod(shape) > window_cells,
         depths=depths,
     )
-    return Proposal(training.judged([member], along=range(len(shape))))
+    return Proposal(training.judged([member], along=tuple(range(len(shape)))))
 
 
 def _refit(training: Training, members: list[NeighbourPrior]) -> list[NeighbourPrior]:

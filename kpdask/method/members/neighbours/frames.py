@@ -69,11 +69,11 @@ class Frames:
             is_open = self.stacked(cells.allowed(picks)).max(axis=0)
         return Stack(values, weight, is_open)
 
-    def levels(self, shape: Shape, cells: int) -> list[Windows]:
+    def levels(self, shape: Shape, cells: int, coarse_cells: int) -> list[Windows]:
         """Each has boxes of the one before as its cells, along the axes whose `unit` says so. The last is uncut."""
         levels = [self._cut(shape, cells)]
         while any(cut.unit > 1 for cut in levels[-1].cuts):
-            levels.append(self._cut(tuple(cut.length for cut in boxes_of(levels[-1]).cuts), cells))
+            levels.append(self._cut(tuple(cut.length for cut in boxes_of(levels[-1]).cuts), coarse_cells))
         return levels
 
     def _cut(self, shape: Shape, cells: int) -> Windows:

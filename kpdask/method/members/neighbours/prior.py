@@ -18,7 +18,7 @@ from kpdask.kernels.multigrid import Precision, most_probable
 from kpdask.method.members.neighbours.depth import LAGS, Depths, distances
 from kpdask.method.members.neighbours.frames import BOX, Frames, Stack, boxes_of
 from kpdask.method.members.neighbours.lone_gaps import PatchKriging
-from kpdask.method.members.windowed import Windowed, faded, kept_part, store_pieces
+from kpdask.method.members.windowed import FEWEST_WINDOW_CELLS, Windowed, faded, kept_part, store_pieces
 from kpdask.method.model.member import Estimate, Query, Saved, saved_axis, whole_numbers
 
 # A window's rim takes from the coarse level the waves that are longer than about four boxes.
@@ -27,7 +27,7 @@ _COARSE_ROUGHNESS = (2 * np.pi / (4 * BOX)) ** 2
 _CROWDED = 0.25
 # The rim is the outermost of so many parts of the halo, well away from what a window keeps.
 _RIM_PARTS = 3
-_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations", "trial_steps", "has_holes")
+_NUMBERS = ("sealed", "by_patches", "window_cells", "iterations", "trial_steps", "has_holes", "coarse_cells")
 _ARRAY_SHAPES = {"terms": (2, 3), "links": (4,), "drift": (2,), "variograms": (2, len(LAGS)), "powers": (4,)}
 
 
@@ -48,6 +48,8 @@ class NeighbourPrior(Windowed):
     depths: Depths
     trial_steps: int = 0
     """Those of the stacks on which it was learned. Earlier releases did not note them."""
+    coarse_cells: int | None = None
+    """The most in a window of a coarse level, if those are to be smaller."""
     by_patches: bool = False
     """Whether lone gaps are kriged from their neighbours, so that only windows with holes need solving."""
     coarse: str = ""
@@ -61,7 +63,8 @@ class NeighbourPrior(Windowed):
 
     @cached
     def levels(self) -> list[Windows]:
-        return self.frames.levels(self.shape, self.window_cells)
+        coarse_cells = min(self.window_cells, self.coarse_cells or self.window_cells)
+        return self.frames.levels(self.shape, self.window_cells, coarse_cells)
 
     @property
     def windows(self) -> Windows:
@@ -282,8 +285,10 @@ class NeighbourPrior(Windowed):
             raise ValueError("a neighbour prior does not fit its array")
         precision = Precision(terms, links, drift, record["lasting"])
         depths = Depths(variograms, powers)
-        record = {"trial_steps": 0, "has_holes": True, **record}
+        record = {"trial_steps": 0, "has_holes": True, "coarse_cells": None, **record}
         whole_numbers(record, "trial_steps", 0)
+        if record["coarse_cells"] is not None:
+            whole_numbers(record, "coarse_cells", FEWEST_WINDOW_CELLS)
         numbers = {key: record[key] for key in _NUMBERS}
         member = cls(shape=shape, frames=frames, precision=precision, depths=depths, **numbers)
         if len(member.levels) > 1 and member.has_holes:

@@ -63,39 +63,40 @@ def check(folder: Path) -> None:
     quiet = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     for name, (data, options) in JOBS.items():
         source = data.write(folder)
-        trace = record(source, MANY, **options)
         for workers in (1, 2):
             with LocalCluster(n_workers=workers, **quiet) as cluster, Client(cluster):
                 warm_up(folder)
                 real = _real_seconds(source, options)
-            simulated = trace.seconds_on(workers)
+            simulated = record(source, workers, **options).seconds_on(workers)
             row(name, workers, simulated, real, real / simulated)
 
 
-def _unshared_seconds(trace: Trace, workers: int) -> float:
-    """What the job takes beyond an equal share of its tasks: the driver, the scheduler, and waits for last tasks."""
-    return trace.seconds_on(workers) - trace.work / workers
+def _waiting_seconds(trace: Trace, workers: int) -> float:
+    """For the scheduler and for each graph's last task: what the graphs take beyond an equal share of their work."""
+    return trace.seconds_on(workers) - trace.driver_seconds - trace.work / workers
 
 
 def projection(folder: Path) -> None:
-    """Straight lines through ever longer cloudy cubes, for the work that is shared and for the rest."""
-    header("days", "GB", "tasks", "worker-seconds", "for each GB", "driver, s", f"unshared on {PROJECTED_WORKERS}, s")
+    """Straight lines through ever longer cloudy cubes, for the tasks' work and for the driver's.
+
+    The waiting is shown and not projected. It follows the length of a task, and not the size of the job.
+    """
+    waiting = f"waiting on {PROJECTED_WORKERS}, s"
+    header("days", "GB", "tasks", "worker-seconds", "for each GB", "driver, s", "after its last graph", waiting)
     sizes = []
     figures = []
     for days in PROJECTED_FROM_DAYS:
         cube = Sea((days, *CLOUDY.shape[1:]))
         trace = record(cube.write(folder), PROJECTED_WORKERS, **SEA_OPTIONS)
         gigabytes = 4 * prod(cube.shape) / 1e9
-        unshared = _unshared_seconds(trace, PROJECTED_WORKERS)
-        row(days, gigabytes, trace.tasks, trace.work, trace.work / gigabytes, trace.driver_seconds, unshared)
+        unshared = trace.driver_seconds, trace.closing_seconds, _waiting_seconds(trace, PROJECTED_WORKERS)
+        row(days, gigabytes, trace.tasks, trace.work, trace.work / gigabytes, *unshared)
         sizes.append(gigabytes)
-        figures.append((trace.work, unshared))
+        figures.append((trace.work, trace.driver_seconds))
     slopes, fixed = np.polyfit(sizes, figures, 1)
-    # Noise can give the unshared part a falling line, which a larger job would not follow.
-    slopes = np.maximum(slopes, 0)
     far = f"{PROJECTED_GIGABYTES / 1000:g} TB on {PROJECTED_WORKERS} workers, minutes"
     header("part", "for any size, s", "for each GB, s", far)
-    for title, start, slope, among in zip(("shared", "unshared"), fixed, slopes, (PROJECTED_WORKERS, 1), strict=True):
+    for title, start, slope, among in zip(("tasks", "driver"), fixed, slopes, (PROJECTED_WORKERS, 1), strict=True):
         row(title, start, slope, (start + slope * PROJECTED_GIGABYTES) / among / 60)
 
 

@@ -60,8 +60,9 @@ def report(name: str, case: Hidden, result: xr.Dataset) -> None:
         show(title, groups, lambda values: values)
     for title, groups in case.counts.items():
         show(title, groups, lambda values: values > extreme)
-    spread = drawn.std(axis=0, ddof=1) / std
-    notes = [f"spread over --std {np.median(spread):.2f}, or {np.mean(spread**2) ** 0.5:.2f} by squares"]
+    spread = drawn.std(axis=0, ddof=1)
+    pooled = np.linalg.norm(spread) / np.linalg.norm(std)
+    notes = [f"spread over --std {np.median(spread / std):.2f} at the median cell, and {pooled:.2f} pooled"]
     notes.append(f"extremes {np.mean(drawn > extreme) / np.mean(truth > extreme):.2f} of the truth's")
     if truth.min() >= 0:
         notes.append(f"total {drawn.mean() / truth.mean():.2f}, and the fill's {fill.mean() / truth.mean():.2f}")

@@ -11,7 +11,7 @@ from kpdask.basics import FILLED, IRRECOVERABLE, Box, Shape
 from kpdask.geometry.numbering import ABSENT
 from kpdask.geometry.panels import Picks, picked
 from kpdask.geometry.tiling import box_indices
-from kpdask.kernels.noise import key_of
+from kpdask.kernels.noise import key_of, white_noise
 from kpdask.method.draws.codes import CodeDraws
 from kpdask.method.draws.errors import ErrorModel
 from kpdask.method.draws.laws import values_at
@@ -24,7 +24,7 @@ from kpdask.method.model.prepared import Prepared
 from kpdask.method.model.snapping import snapped_within_sums
 from kpdask.method.model.symmetry import mirror_values
 
-_FIELD, _FACTORS = range(2)
+_FIELD, _FACTORS, _DOUBTS = range(3)
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,9 @@ class _GapDraws:
             return np.empty(0)
         model = self._model
         scores = self._scores(number)
-        values = values_at(model.draws.errors.laws, self._outlook, self._placed, scores)
+        laws = model.draws.errors.laws
+        by_law = white_noise([np.arange(len(laws.doubts))], key_of(model.draws.key, number, _DOUBTS))
+        values = values_at(laws, self._outlook, self._placed, scores, by_law)
         values = bounded_at(model.prepared, model.rules, self._listed, values)
         for codes in self._codes:
             values[codes.places] = codes.drawn(values[codes.places], scores[codes.places])

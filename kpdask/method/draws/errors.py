@@ -46,7 +46,7 @@ class ErrorModel:
         suits_axes = field.scales.shape == (len(field.layers), ndim) and field.scales.min() >= 0
         suits_columns = len(self.laws.of_column) == len(field.tops) == columns
         has_numbers = (
-            all(np.isfinite(each).all() for each in (self.laws.quantiles, self.laws.tilts))
+            all(np.isfinite(each).all() for each in (self.laws.quantiles, self.laws.tilts, self.laws.doubts))
             and (field.shares >= 0).all()
         )
         if not (suits_axes and suits_columns and has_numbers):

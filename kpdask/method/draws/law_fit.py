@@ -27,8 +27,8 @@ _OUTERMOST_SCORE = 2.5
 _WILDEST = 12.0
 # Most fills have no tilt, so one must stand out by so many standard errors.
 _TILT_ERRORS = 2.0
-# A side of a binned law is never shrunk to less, so that its intervals still hold.
-_LEAST_KEPT = 0.7
+# A larger doubt comes of one wild miss, and would widen every cell's interval.
+_MOST_DOUBT = 0.3
 
 
 class HeldErrors(NamedTuple):
@@ -54,12 +54,12 @@ def fit_laws(held: HeldErrors, is_transformed: np.ndarray) -> tuple[Laws, np.nda
     loadings = np.ones(len(misses))
     for row, own in enumerate(_grouped(placed.rows, len(laws.quantiles))):
         if len(own):
-            laws.quantiles[row] = np.quantile(misses[own], ndtr(SCORES))
+            laws.quantiles[row] = np.quantile(misses[own], ndtr(SCORES), method="hazen")
             scores[own] = _normal_scores(misses[own])
             loadings[own] = np.mean(scores[own] ** 2)
     for law, own in enumerate(by_law):
         if len(own) and is_binned[law]:
-            _take_off_chance(laws.quantiles, held.at(own), Placed(*(each[own] for each in placed)))
+            laws.doubts[law] = _doubt_of(held.at(own))
             if law == _SHARED_BINNED:
                 rows = np.unique(placed.rows[own])
                 laws.quantiles[rows] = laws.quantiles[rows].clip(-_WILDEST, _WILDEST)
@@ -129,17 +129,17 @@ def _tilt_of(held: HeldErrors) -> np.ndarray:
     misses = np.clip((held.truth - outlook.fill) / outlook.std, -NEAR, NEAR)
     centred = outlook.level - outlook.level.mean()
     products = centred * (misses - misses.mean())
-    kept = 1 - _share_by_chance(products, held.holes, _TILT_ERRORS)
-    slope = kept * products.sum() / np.sum(centred**2)
+    chance = _TILT_ERRORS * _standard_error(products, held.holes)
+    if abs(products.sum()) <= chance:
+        return np.zeros(4)
+    slope = (1 - (chance / products.sum()) ** 2) * products.sum() / np.sum(centred**2)
     return np.array([slope, outlook.level.min(), outlook.level.mean(), outlook.level.max()])
 
 
-def _share_by_chance(terms: np.ndarray, holes: np.ndarray, standard_errors: float = 1.0) -> float:
-    """Of the sum of the terms: all of it, if it lies within so many standard errors of zero."""
+def _standard_error(terms: np.ndarray, holes: np.ndarray) -> float:
+    """That of their sum."""
     by_hole = np.bincount(np.unique(holes, return_inverse=True)[1], terms - terms.mean())
-    chance = standard_errors * float(np.linalg.norm(by_hole))
-    total = abs(float(terms.sum()))
-    return 1.0 if total <= chance else (chance / total) ** 2
+    return float(np.linalg.norm(by_hole))
 
 
 def _misses_of(held: HeldErrors, placed: Placed) -> np.ndarray:
@@ -172,19 +172,8 @@ def _with_stated_intervals(quantiles: np.ndarray, holes: int) -> np.ndarray:
     return trust * centred + (1 - trust) * SCORES
 
 
-def _take_off_chance(quantiles: np.ndarray, held: HeldErrors, placed: Placed) -> None:
-    """Take as much of one law's bias off its rows as chance explains, since that would be in every total alike.
-
-    A few large misses make most of a bias, so the side that has too much is shrunk, and the middle stays.
-    """
+def _doubt_of(held: HeldErrors) -> float:
+    """The standard error of the sum of the misses, as a share of those that lie above their fills."""
     apart = held.truth - held.outlook.fill
-    bias = apart.sum()
-    is_free = (held.truth > held.outlook.low) & (held.truth < held.outlook.high)
-    on_that_side = apart[is_free & (apart * bias > 0)].sum()
-    if not on_that_side:
-        return
-    kept = max(_LEAST_KEPT, 1 - _share_by_chance(apart, held.holes) * bias / on_that_side)
-    rows = np.unique(placed.rows)
-    own = quantiles[rows]
-    is_shrunk = (own * bias > 0) & (np.abs(own) != NEAR)
-    quantiles[rows] = np.sort(np.where(is_shrunk, kept * own, own), axis=1)
+    above = apart.clip(min=0).sum()
+    return min(_MOST_DOUBT, _standard_error(apart, held.holes) / above) if above else 0.0

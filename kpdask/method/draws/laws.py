@@ -46,6 +46,9 @@ class Laws:
     tilts: np.ndarray
     """By law: how many deviations the truth lies above the fill for each unit of level; then the lowest, the mean and
     the highest level that this was seen at. Without it, a fill that is too near the mean would lose its extremes."""
+    doubts: np.ndarray
+    """By law: how far the sum of the misses above the fill may be off, as a share. A binned law keeps the bias that the
+    trials showed, and a few large misses make most of that. All the cells of a draw share this error."""
 
     @classmethod
     def normal(
@@ -56,7 +59,8 @@ class Laws:
         rows = np.where(is_used, 1 + np.isfinite(level_edges).sum(axis=2), 0)
         first_rows = np.cumsum(rows).reshape(rows.shape) - rows
         quantiles = np.tile(SCORES, (rows.sum(), 1))
-        return cls(of_column, is_binned, room_edges, level_edges, first_rows, quantiles, np.zeros((len(is_binned), 4)))
+        tilts = np.zeros((len(is_binned), 4))
+        return cls(of_column, is_binned, room_edges, level_edges, first_rows, quantiles, tilts, np.zeros(len(tilts)))
 
     @classmethod
     def unlearned(cls, columns: int) -> "Laws":
@@ -80,16 +84,17 @@ class Laws:
         return placed
 
 
-def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray) -> np.ndarray:
-    """The inverse of taking the normal scores."""
+def values_at(laws: Laws, outlook: Outlook, placed: Placed, scores: np.ndarray, by_law: np.ndarray) -> np.ndarray:
+    """The inverse of taking the normal scores. `by_law` has one further score for the doubt of each law."""
     steps = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1)
     below = np.minimum(steps.astype(np.int64), len(SCORES) - 2)
     entries = placed.rows * len(SCORES) + below
     lower = laws.quantiles.take(entries)
     misses = lower + (steps - below) * (laws.quantiles.take(entries + 1) - lower)
-    values = placed.middle + misses * np.where(misses < 0, placed.down, placed.up)
     if not laws.is_binned.any():
-        return values
+        return placed.middle + misses * outlook.std
+    stretches = np.exp(laws.doubts * by_law - laws.doubts**2 / 2)[laws.of_column]
+    values = placed.middle + misses * np.where(misses < 0, placed.down, placed.up * stretches[outlook.column])
     # Exactly, or a dry cell would get the drizzle of a rounding error.
     values = np.where((misses <= -NEAR) & (placed.down < outlook.std), outlook.low, values)
     return np.where((misses >= NEAR) & (placed.up < outlook.std), outlook.high, values)

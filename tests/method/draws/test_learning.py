@@ -97,7 +97,7 @@ def redrawn(fill, std, truth, low):
     count = len(fill)
     outlook = Outlook(*np.broadcast_arrays(fill, std, low, np.inf, fill, std**2, 0))
     laws, _, _ = fit_laws(HeldErrors(outlook, truth, np.arange(count)), np.zeros(1, bool))
-    return values_at(laws, outlook, laws.placed(outlook), np.random.default_rng(9).normal(size=count))
+    return values_at(laws, outlook, laws.placed(outlook), np.random.default_rng(9).normal(size=count), np.zeros(3))
 
 
 def test_drizzle_is_drawn_as_dry_cells_and_showers():
@@ -110,6 +110,16 @@ def test_drizzle_is_drawn_as_dry_cells_and_showers():
     assert np.mean(drawn == 0) == pytest.approx(np.mean(truth == 0), abs=0.02)
     assert np.mean(drawn[chance < 0.05] == 0) > 0.95
     assert drawn.mean() == pytest.approx(truth.mean(), rel=0.05)
+
+
+def test_the_doubt_of_a_bias_is_shared_by_all_the_cells_of_a_draw():
+    rng = np.random.default_rng(7)
+    truth = rng.exponential(size=50).repeat(40)
+    outlook = Outlook(*np.broadcast_arrays(np.ones(2000), 1.0, 0.0, np.inf, 1.0, 1.0, 0))
+    laws, _, _ = fit_laws(HeldErrors(outlook, truth, np.arange(2000) // 40), np.zeros(1, bool))
+    scores = rng.normal(size=2000)
+    low, high = (values_at(laws, outlook, laws.placed(outlook), scores, np.full(3, each)).mean() for each in (-1, 1))
+    assert (high - low) / 2 == pytest.approx(truth.std() / 50**0.5, rel=0.3)
 
 
 def test_a_fill_that_is_drawn_too_far_towards_the_mean_gets_its_extremes_back():

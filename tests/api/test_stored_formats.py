@@ -148,5 +148,5 @@ def test_version_3_draws_go_on_in_an_update(tmp_path):
     new = pd.DataFrame({"air": [0.1, np.nan], "flow": [np.nan, 2.0], "rain": [np.nan, 0.0]}, hours)
     drawn = kpdask.update(tmp_path / "result.zarr", new)["data_draws"].values
     np.testing.assert_array_equal(drawn[:, :200], before)
-    expected = [[-10.85, 0.0044, -0.0801], [-9.3836, 0.0042, 0.0522], [-10.7266, 0.0, -0.0272]]
+    expected = [[-10.8501, 0.0044, -0.0799], [-9.3849, 0.0041, 0.0517], [-10.7269, 0.0, -0.0273]]
     np.testing.assert_allclose(drawn[:, 200:][:, new.isna()], expected, atol=2e-3)

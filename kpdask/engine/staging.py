@@ -85,7 +85,8 @@ def _stage_tile(tiling: Tiling, number: int, origin: str, dense: np.ndarray, mas
 def _sort_part(scratch: Scratch, tiling: Tiling, number: int, part: tuple[np.ndarray, np.ndarray]) -> None:
     indices, values = part
     tiles = tiling.number_of(list(indices))
-    order = np.argsort(tiles, kind="stable")
+    # Small integers are sorted by their digits, which is several times as fast.
+    order = np.argsort(tiles.astype(np.min_scalar_type(len(tiling))), kind="stable")
     edges = np.searchsorted(tiles[order], np.arange(len(tiling) + 1))
     within_tiles = [index % side for index, side in zip(indices, tiling.tile, strict=True)]
     positions = np.ravel_multi_index(within_tiles, tiling.tile)

@@ -153,7 +153,9 @@ class Effort:
     least_step_gain: float = 0.0
     """It ends after a step that takes less than this share off the error."""
     covariance_sweeps: int = 8
-    """Of the exact solver, from a lone term whose rows are short."""
+    """Of the exact solver, from a lone term with many short rows. With none, their pattern is not tried either."""
+    converges_fully: bool = True
+    """Whether the last fit of its terms goes further than those of the search."""
 
     # A shifted term for what it leaves
     local_growth: tuple[Phase, ...] = (Phase(8, rank=8), Phase(12, rank=16))
@@ -261,7 +263,8 @@ _LEVELS: dict[str, dict[str, Any]] = {
         "pattern_sweeps": 15,
         "last_look": 0.1,
         "least_step_gain": 0.03,
-        "covariance_sweeps": 2,
+        "covariance_sweeps": 0,
+        "converges_fully": False,
         "local_rounds": 0,
         "most_folds": 1,
         "members": 3,

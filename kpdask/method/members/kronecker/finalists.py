@@ -58,6 +58,8 @@ def finalists(fitter: Fitter, screened: list[Screened], has_a_sum: bool) -> _Sum
 
 def with_covariances(fitter: Fitter, term: Term) -> _Sums:
     """A pursued term, taken further by the exact solver."""
+    if not fitter.effort.covariance_sweeps:
+        return []
     phase = Phase(fitter.effort.covariance_sweeps, rank=term.factors.rank + _SPARE_FOR_ROWS)
     return fitter.judge([fitter.fit([fitter.continuing(term, phase)])])
 

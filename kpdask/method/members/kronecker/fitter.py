@@ -50,6 +50,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Fitter(Training):
+    @property
+    def dwarfs_thorough_fits(self) -> bool:
+        return self.dwarfs(int(self.effort.thorough.cells))
+
     def lag_of(self, fits: Iterable[Any]) -> float:
         """The least error of some fits, over that of the best member of another kind."""
         to_beat = min((rival.error for rival in self.rivals), default=inf)

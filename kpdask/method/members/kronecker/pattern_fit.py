@@ -156,6 +156,8 @@ def with_pattern(fitter: Fitter, pool: Sequence[Candidate[KroneckerSum]]) -> lis
     lone = [each for each in pool if len(each.member.terms) == 1 and _is_plain(each.member.terms[0])]
     if not lone or settings.names_terms or staged.rate > _MOST_OBSERVED:
         return []
+    if fitter.dwarfs_thorough_fits and not fitter.effort.covariance_sweeps:
+        return []
     base = min(lone, key=lambda candidate: candidate.error)
     (term,) = base.member.terms
     rank = term.factors.rank + _SPARE_COMPONENTS

@@ -113,7 +113,7 @@ class Pursuit:
     ) -> tuple[Progress, list[Standing], list[Finding]]:
         """When small samples show nothing. A lone term's own block comes first: all its cells are at hand."""
         own = self._findings(progress, standings) if len(progress.terms) == 1 else []
-        if any(finding.wanted for finding in own):
+        if any(finding.wanted for finding in own) or (own and not self.scout.has_last_look):
             return progress, standings, own
         progress, standings = self.scout.last_look(progress, self._left_by(progress.terms))
         if own and not tied(standings):

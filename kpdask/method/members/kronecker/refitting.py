@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from kpdask.method.effort import Phase
 from kpdask.method.members.kronecker.backfitting import settle
-from kpdask.method.members.kronecker.descent import FINAL_TOLERANCE
+from kpdask.method.members.kronecker.descent import FINAL_TOLERANCE, SEARCH_TOLERANCE
 from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.fitter import Fitter
 from kpdask.method.members.kronecker.passes import store_rows
@@ -28,11 +28,12 @@ def refit_sums(training: Training, members: list[KroneckerSum]) -> list[Kronecke
     lone = [member.terms[0] for member in members if len(member.terms) == 1 and _is_exact(member.terms[0])]
     # Together, so that they run side by side.
     refitted = iter(store_rows(engine, cells, _refit_exactly(fitter, lone)))
+    tolerance = FINAL_TOLERANCE if training.effort.converges_fully else SEARCH_TOLERANCE
     finished = []
     for member in members:
         terms = list(member.terms)
         if _is_pursued(terms):
-            terms = settle(training, terms, FINAL_TOLERANCE, prunes=False)
+            terms = settle(training, terms, tolerance, prunes=False)
         elif isinstance(terms[0].factors, PatternFactors):
             terms = store_rows(engine, cells, [refit_with_pattern(fitter, terms[0])])
         elif len(terms) == 1:

@@ -27,6 +27,11 @@ class Scout:
     is_ordinary_first: bool = False
     """Whether other blocks wait until ordinary low rank has taken all that it can."""
 
+    @property
+    def has_last_look(self) -> bool:
+        """In a list, one that is smaller than usual would have too few cells to show anything."""
+        return not self.is_ordinary_first or self.training.effort.last_look >= 1
+
     def first_look(self, progress: Progress, residual: Cells) -> list[Standing]:
         race = self._race(progress, residual)
         return race.run(race.sizes(passes=0)[:1])

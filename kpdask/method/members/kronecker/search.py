@@ -47,7 +47,7 @@ def _fit(training: Training) -> Proposal:
         beside_pursuit = _with_rivals(fitter, pursued)
         leaders = shortlist.selection if _needs_covariances(fitter, pursued) else None
         terms = _terms_of(pursued)
-        if leaders is not None and len(terms) == 1 and _dwarfs_thorough_fits(fitter) and not fitter.settings.terms:
+        if leaders is not None and len(terms) == 1 and fitter.dwarfs_thorough_fits and not fitter.settings.terms:
             # Fits to samples would not catch up with this one.
             continued = step(partial(with_covariances, fitter, terms[0]))
             leaders = None
@@ -72,16 +72,12 @@ def _fit(training: Training) -> Proposal:
 def _is_settled_by_samples(fitter: Fitter) -> bool:
     """With the blocks and a low rank given there is nothing to pursue, and on many cells that costs many passes."""
     settings = fitter.settings
-    if not (settings.blocks and settings.rank and _dwarfs_thorough_fits(fitter)):
+    if not (settings.blocks and settings.rank and fitter.dwarfs_thorough_fits):
         return False
     is_usual_rank = settings.rank <= fitter.effort.growth[-1].rank
     shape = fitter.cells.staged.shape
     widest = max(Configuration.of(shape, block).columns for block in settings.blocks)
     return is_usual_rank and solves_exactly(widest, settings.rank)
-
-
-def _dwarfs_thorough_fits(fitter: Fitter) -> bool:
-    return fitter.dwarfs(int(fitter.effort.thorough.cells))
 
 
 def _fit_as_given(fitter: Fitter, shortlist: Shortlist) -> Proposal:

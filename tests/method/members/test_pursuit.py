@@ -18,7 +18,8 @@ from kpdask.method.auto.holdout.survey import begin_training
 from kpdask.method.members.kronecker.diagonal import DiagonalFactors
 from kpdask.method.members.kronecker.progress import Progress
 from kpdask.method.members.kronecker.pursuit import Pursuit
-from kpdask.method.members.kronecker.scouting import Scout
+from kpdask.method.members.kronecker.race import Standing
+from kpdask.method.members.kronecker.scouting import Scout, contenders
 from kpdask.method.members.kronecker.shortlist import draw_up_shortlist
 from kpdask.method.members.kronecker.sides import repeating_sides
 from kpdask.method.settings import Settings
@@ -196,6 +197,12 @@ def test_low_effort_stops_at_weak_products_and_says_so():
     with pytest.warns(kpdask.KpdaskWarning, match="--effort low stopped the search .* --effort normal"):
         assert len(found(kpdask.fit(array, effort="low", block=blocks, keep_outliers=True))) == 2
     assert len(found(quietly(kpdask.fit, array, block=blocks, keep_outliers=True))) == 3
+
+
+def test_a_block_that_divides_the_array_contends_with_overhanging_equals():
+    shares = {(500, 50): 0.461, (600, 50): 0.46, (480, 50): 0.44, (450, 50): 0.39, (300, 50): 0.24}
+    standings = [Standing(Configuration.of((600, 300_000), block), share, 0.02) for block, share in shares.items()]
+    assert [each.block for each in contenders(Progress(((), ())), standings)] == [(500, 50), (450, 50), (600, 50)]
 
 
 def training_on(engine, cells):

@@ -82,12 +82,18 @@ def _pieces(one: Configuration, other: Configuration) -> int:
     return prod(lcm(a, b) // gcd(a, b) for a, b in zip(one.block, other.block, strict=True))
 
 
+def _divides(configuration: Configuration) -> bool:
+    return all(length % side == 0 for length, side in zip(configuration.shape, configuration.block, strict=True))
+
+
 def contenders(progress: Progress, standings: list[Standing]) -> list[Configuration]:
-    """Those to look at on all cells: the leader, its cheapest equal and a twin, or else what a sample may miss."""
+    """Those to look at on all cells: the leader and a few of its equals, or else what a sample may miss."""
     leaders = [standing.configuration for standing in tied(standings)]
     if leaders:
         cheapest = min(leaders, key=lambda configuration: configuration.rows + configuration.columns)
-        chosen = [leaders[0], cheapest, *twins(standings)[:1]]
+        # A side that is a little short of its axis explains nearly as much as the whole, and a sample may favour it.
+        dividing = [each for each in leaders if _divides(each)]
+        chosen = [leaders[0], cheapest, *dividing[:1], *twins(standings)[:1]]
     elif progress.terms:
         chosen = [each for each in progress.configurations if each not in progress.failed]
     else:

@@ -107,10 +107,14 @@ def test_version_3_baseline(tmp_path):
         ("walks", "walks", "data >= 0"),
         ("symmetric", "remainder", "data is symmetric in row and column, with 0 on the diagonal"),
         ("mixture", "mixture", None),
+        ("spiked", "neighbours", None),
     ],
 )
 def test_version_3_rules_and_members(name, kind, rule, tmp_path):
-    """The first has uneven times, a stuck sensor, a named class, an angle that was found, a sum and a counter."""
+    """The first has uneven times, a stuck sensor, a named class, an angle that was found, a sum and a counter.
+
+    The last has spikes that stay in their tiles, several windows, and a coarse level.
+    """
     archive = Path(__file__).parents[1] / "fixtures" / f"version3-{name}.zarr.zip"
     shutil.unpack_archive(archive, tmp_path / "result.zarr")
     result = xr.open_zarr(tmp_path / "result.zarr").load()

@@ -20,7 +20,8 @@ def misses_of(sizes, cells, rng):
     """`sizes` has a row each for the fill, the mean and the line."""
     columns = np.repeat(np.arange(len(cells)), cells)
     fill, mean, line = rng.normal(size=(3, len(columns))) * np.array(sizes)[:, columns]
-    return Misses(columns, np.array(cells, float), np.ones(len(columns)), fill, mean, line, -mean, columns >= 0)
+    ones = np.ones(len(columns), int)
+    return Misses(columns, np.array(cells, float), ones, fill, mean, line, -mean, columns >= 0, -ones, ones.cumsum())
 
 
 def columns_prepared(separate):

@@ -1,7 +1,7 @@
 """Choose the components whose sums over boxes of every shape vary as those of the held-out errors do."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations_with_replacement, product
 from math import log
 from typing import NamedTuple
 
@@ -105,14 +105,15 @@ class _PairSums(NamedTuple):
 
     @classmethod
     def of(cls, scores: Scores, ladders: list[pairs.Ladder]) -> "_PairSums":
-        loadings = scores.loadings.astype(float)
+        loadings = scores.loadings.astype(float, copy=False)
         count = len(loadings)
         first, second = np.triu_indices(count)
-        weighted = [values * loadings for values in (scores.values, *scores.explained)]
-        columns = np.concatenate([loadings[first] * loadings[second], *weighted]).T
-        sums = pairs.by_rungs(
-            pairs.squared_box_sums(scores.trials, scores.indices, np.ascontiguousarray(columns), ladders)
-        )
+        weighted = [scores.values, *scores.explained]
+        factors = [*combinations_with_replacement(loadings, 2), *product(weighted, loadings)]
+        columns = np.empty((len(scores.values), len(factors)))
+        for column, (one, other) in enumerate(factors):
+            columns[:, column] = one * other
+        sums = pairs.by_rungs(pairs.squared_box_sums(scores.trials, scores.indices, columns, ladders))
         weights = np.empty((len(sums), count, count))
         weights[:, first, second] = sums[:, : len(first)]
         weights[:, second, first] = sums[:, : len(first)]

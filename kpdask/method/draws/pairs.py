@@ -47,33 +47,31 @@ def squared_box_sums(
     trials: np.ndarray, indices: np.ndarray, values: np.ndarray, ladders: Sequence[Ladder]
 ) -> np.ndarray:
     """By the rung on each axis, and by the column of `values`. Cells of different `trials` share no box."""
-    positions = np.array([trials, *indices])
-    return _along_axes(positions, values, list(ladders), axis=1)
+    return _along_axes([trials, *indices], values, list(ladders), axis=1)
 
 
-def _along_axes(positions: np.ndarray, sums: np.ndarray, ladders: list[Ladder], axis: int) -> np.ndarray:
+def _along_axes(positions: list[np.ndarray], sums: np.ndarray, ladders: list[Ladder], axis: int) -> np.ndarray:
     if not ladders:
         return np.einsum("ij,ij->j", sums, sums)
     by_rung = []
     last_side = 1
     for side in ladders[0]:
         if side != 1:
-            positions = positions.copy()
-            positions[axis] = 0 if side == WHOLE_AXIS else positions[axis] // (side // last_side)
-            positions, sums = _merged(positions, sums)
+            boxes = np.zeros_like(positions[axis]) if side == WHOLE_AXIS else positions[axis] // (side // last_side)
+            positions, sums = _merged([*positions[:axis], boxes, *positions[axis + 1 :]], sums)
         by_rung.append(_along_axes(positions, sums, ladders[1:], axis + 1))
         last_side = side
     return np.array(by_rung)
 
 
-def _merged(positions: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    keys = np.ravel_multi_index(tuple(positions), tuple(positions.max(axis=1) + 1))
+def _merged(positions: list[np.ndarray], sums: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    keys = np.ravel_multi_index(tuple(positions), [index.max() + 1 for index in positions])
     distinct, boxes = np.unique(keys, return_inverse=True)
     count = len(keys)
     adding = scipy.sparse.csc_array((np.ones(count), boxes, np.arange(count + 1)), shape=(len(distinct), count))
     any_cell = np.empty(len(distinct), np.int64)
     any_cell[boxes] = np.arange(count)
-    return positions[:, any_cell], adding @ sums
+    return [index[any_cell] for index in positions], adding @ sums
 
 
 def by_rungs(squared_sums: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kpdask.engine.cells import Staged
 from kpdask.engine.core import Engine
 from kpdask.geometry.axes import Axes
 from kpdask.method.draws.field import ErrorField, layer_amplitudes
@@ -62,8 +63,7 @@ def learn_errors(engine: Engine, prepared: Prepared, ensemble: Ensemble, setting
         return ErrorModel(Laws.unlearned(count), _independent_field(len(shape), count), holes=0)
     is_transformed = preparation.is_skewed.reshape(count, -1).any(axis=1)
     axes = Axes(preparation.axes.time, groups=preparation.axes.groups)
-    staged = prepared.given.staged
-    fixed = (axes, preparation.separate, prod(shape) - staged.observed - staged.masked)
+    fixed = (axes, preparation.separate, prepared.given.staged)
     (errors,) = engine.each("Learning the errors", _fitted_to, tried, [is_transformed], *fixed)
     return errors
 
@@ -73,7 +73,7 @@ def _independent_field(ndim: int, columns: int) -> ErrorField:
     return ErrorField(scales, np.zeros(1, np.int64), np.ones((1, 1)), np.full((columns, 1), np.inf), _UNMIXED)
 
 
-def _fitted_to(axes: Axes, are_unlike: bool, gaps: int, tried: Tried, is_transformed: np.ndarray) -> ErrorModel:
+def _fitted_to(axes: Axes, are_unlike: bool, staged: Staged, tried: Tried, is_transformed: np.ndarray) -> ErrorModel:
     """Columns that `are_unlike` get components of their own."""
     outlook = tried.errors.outlook
     count = len(is_transformed)
@@ -88,6 +88,7 @@ def _fitted_to(axes: Axes, are_unlike: bool, gaps: int, tried: Tried, is_transfo
     lengths = (tried.indices.max(axis=1) + 1).tolist()
     if mixed_axis is not None:
         lengths[mixed_axis] = 1
+    gaps = prod(staged.shape) - staged.observed - staged.masked
     choices = Choices(lengths, axes.time, gaps / len(values))
 
     if mixed_axis is None:
@@ -96,6 +97,7 @@ def _fitted_to(axes: Axes, are_unlike: bool, gaps: int, tried: Tried, is_transfo
         shares = _shares_by_column(scores, choices, outlook.column, has_own)
     shares, tops = _with_untried_layer(shares, tops, _by_column(_most_tried, outlook, has_own), choices)
     field = _field_of(shares, choices, tops)
+    field = replace(field, scales=choices.within(field.scales, staged.shape))
     if mixed_axis is not None:
         scores = scores._replace(values=values, loadings=field.amplitudes(outlook.variance, outlook.column) * loadings)
         field = replace(field, mixing=fit_mixing(field, scores, mixed_axis, axes.time))

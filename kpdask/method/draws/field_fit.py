@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from kpdask.basics import cached
+from kpdask.basics import Shape, cached
 from kpdask.method.draws import pairs
 from kpdask.method.draws.field import WHOLE_AXIS
 
@@ -64,10 +64,23 @@ class Choices:
 
     @property
     def stretched(self) -> np.ndarray:
-        """For each, the number of that which is one rung higher on the axes along which it is smooth."""
+        """For each, the number of that which is one rung higher wherever it is smooth, short of the whole axis."""
         shape = tuple(map(len, self.ladders))
-        rungs = np.indices(shape)
-        return np.ravel_multi_index(tuple(np.where(rungs > 0, rungs + 1, 0)), shape, mode="clip").ravel()
+        rungs = np.indices(shape).reshape(len(shape), -1)
+        can_rise = (rungs > 0) & (rungs + 2 < np.array(shape)[:, None])
+        return np.ravel_multi_index(tuple(np.where(can_rise, rungs + 1, rungs)), shape)
+
+    def within(self, scales: np.ndarray, shape: Shape) -> np.ndarray:
+        """The `scales` of chosen components, for an array of which the trials may have seen only a window.
+
+        A patch that spans the window need not span the array. An offset of whole rows or images is taken to do so.
+        """
+        is_patch = (scales > 1).any(axis=1)
+        scales = scales.copy()
+        for axis, (seen, length) in enumerate(zip(self.lengths, shape, strict=True)):
+            if 2 * seen < length and (scales[:, axis] > 1).any():
+                scales[is_patch & (scales[:, axis] == WHOLE_AXIS), axis] = seen
+        return scales
 
     @property
     def are_streaks(self) -> np.ndarray:

@@ -67,6 +67,14 @@ def test_independent_errors_get_no_component_that_a_large_sum_would_magnify():
     assert shares[0] == 1
 
 
+def test_a_patch_that_spans_a_window_does_not_span_the_array():
+    choices = Choices([60, 60, 60], time=0, gaps_per_cell=1)
+    scales = np.array([[1, 9, WHOLE_AXIS], [1, WHOLE_AXIS, WHOLE_AXIS], [WHOLE_AXIS, 3, 3]])
+    assert choices.within(scales, (60, 900, 900)).tolist() == [[1, 9, 60], *scales[1:].tolist()]
+    stretched = dict(zip(map(tuple, choices.scales), choices.scales[choices.stretched].tolist(), strict=True))
+    assert stretched[1, 3, 27] == [1, 9, 27]
+
+
 def test_a_field_has_no_seams():
     field = one_layer([[1, 3, 9], [9, 1, 0], [0, 27, 3], [1, 1, 1]], [[0.25]] * 4)
     picks = tuple(map(np.arange, (20, 60, 40)))

@@ -15,9 +15,10 @@ def export_result(
     stored = open_result(result, storage_options)
     extras = extras_for(std, flags)
     destination = Destination.of(output, [stored.path], extras, overwrite, storage_options)
-    if stored.has(ERRORS) and destination.format.write_dataset is not None:
+    has_draws = stored.has(ERRORS)
+    if has_draws and destination.format.write_dataset is not None:
         extras += (DRAWS,)
-    elif stored.has(ERRORS):
+    elif has_draws:
         warn(f"{destination.place} has no place for a further dimension, so it lacks the draws. Write .nc or .zarr.")
     fills = Fills(stored.labels, stored.dataset_without_dask(), extras, store=stored.path)
     name = fills.stored[0].name

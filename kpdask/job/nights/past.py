@@ -130,8 +130,7 @@ class Reach:
         ensemble = fitted.ensemble
         if ensemble.method != PAPER:
             ensemble = ensemble.freed_along(axis)
-        longer = (*shape[:axis], shape[axis] + 1, *shape[axis + 1 :])
-        is_free = [not member.misfit(longer) for member in ensemble.members]
+        is_free = [not is_tied for is_tied in ensemble.tied_members(axis, shape)]
         if not all(is_free) and (ensemble.leading or not any(is_free)):
             return cls(fitted_steps, 1, fitted_steps, is_fixed=True)
         cycle = 1

@@ -84,9 +84,7 @@ def _windows_of(engine: Engine, prepared: Prepared, ensemble: Ensemble, settings
 
 def _tied_axes(ensemble: Ensemble, shape: Shape) -> list[int]:
     """Those of which some member can describe no mere part. One in reserve can be done without."""
-    members = [member for member, weights in zip(ensemble.members, ensemble.weights, strict=True) if weights.any()]
-    longer = [(*shape[:axis], length + 1, *shape[axis + 1 :]) for axis, length in enumerate(shape)]
-    return [axis for axis, other in enumerate(longer) if any(member.misfit(other) for member in members)]
+    return [axis for axis in range(len(shape)) if ensemble.weights[ensemble.tied_members(axis, shape)].any()]
 
 
 def _window_picks(cells: Cells, settings: Settings, entire: Shape, number: int) -> Picks:

@@ -115,10 +115,13 @@ class Ensemble(ABC):
     def freed_along(self, axis: int) -> Self:
         return replace(self, members=tuple(member.freed_along(axis) for member in self.members))
 
+    def tied_members(self, axis: int, shape: Shape) -> list[bool]:
+        """For each member, whether it could not describe another length of this axis."""
+        return [bool(member.misfit(_lengthened(shape, (axis,)))) for member in self.members]
+
     def is_tied_to(self, axis: int, shape: Shape) -> bool:
         """Whether most of the weight lies with members that could not describe another length of this axis."""
-        is_tied = [bool(member.misfit(_lengthened(shape, (axis,)))) for member in self.members]
-        return bool(self.weights[is_tied].sum() > self.weights.sum() / 2)
+        return bool(self.weights[self.tied_members(axis, shape)].sum() > self.weights.sum() / 2)
 
     def with_only(self, numbers: list[int]) -> Self:
         weights = self.weights[numbers]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def _walks_among(pool: list[Candidate[Member]]) -> list[Candidate[Member]]:
 
 def _is_clearly_better(held: HeldOut, estimate: Estimate, rival: Estimate) -> bool:
     """Series that wander seem alike by chance, and some blend of other members always seems to gain by that."""
-    numbers = held.rule.hole_numbers(max(held.rule.holes, key=prod), held.indices)
+    numbers = held.hole_numbers
     _, holes = np.unique(numbers, return_inverse=True)
     own, of_rival = (np.bincount(holes, (held.values - each.mean) ** 2) for each in (estimate, rival))
     if _is_significant(of_rival - own):
